@@ -1,0 +1,43 @@
+"""Where the watts go."""
+
+from typing import Literal
+
+from jbqa_env.allocation import Allocation, CombinerAllocation
+from jbqa_env.arrays import FloatArray, IntArray
+from jbqa_env.config import SystemConfig
+
+FrontEnd = Literal["switches", "phase shifters", "digital"]
+
+
+def adc_power(bits: FloatArray | IntArray, config: SystemConfig) -> FloatArray:
+    """Watts that the I and Q converters of each chain draw together: φ·f_s·2^(b+1)."""
+    return config.adc_step_energy * config.sample_rate * 2.0 ** (bits + 1.0)
+
+
+def fixed_power(config: SystemConfig, front_end: FrontEnd = "switches") -> dict[str, float]:
+    """Watts of each part that draws the same under any allocation. Their sum is P_o."""
+    chains = config.n_antennas if front_end == "digital" else config.n_chains
+    parts = {
+        "baseband": config.baseband_power,
+        "RF chains": chains * config.rf_chain_power,
+        "LNAs": chains * config.lna_power,
+    }
+    if front_end == "switches":
+        parts[front_end] = chains * config.switch_power
+    elif front_end == "phase shifters":
+        parts[front_end] = chains * config.n_antennas * config.phase_shifter_power
+    return parts
+
+
+def power_breakdown(
+    allocation: Allocation | CombinerAllocation, config: SystemConfig
+) -> dict[str, float]:
+    """Watts of every part. Their sum is P_C."""
+    front_end: FrontEnd = "switches"
+    if isinstance(allocation, CombinerAllocation):
+        front_end = "digital" if allocation.combiner is None else "phase shifters"
+    return {
+        "users": float(allocation.powers.sum()),
+        "ADCs": float(adc_power(allocation.bits, config).sum()),
+        **fixed_power(config, front_end),
+    }

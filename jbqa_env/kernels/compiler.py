@@ -1,0 +1,37 @@
+"""The one way in which this project calls Numba."""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, cache it on disk, and run it without the GIL."""
+    # Numba keys its cache on the function's own file, and would keep stale machine code after a
+    # change to a kernel that it calls. It names cache files after the qualified name, so a digest
+    # there covers the neighboring files and this package.
+    folder = Path(inspect.getfile(function)).parent
+    function.__qualname__ += f"_{_digest(Path(__file__).parent)}{_digest(folder)}"
+    try:
+        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+    except RuntimeError:  # Neither the install folder nor the user's cache folder is writable.
+        return cast(Function, numba.njit(function, nogil=True, error_model="numpy"))
+
+
+def subroutine(function: Function) -> Function:
+    """Compile `function` as a part of the kernels that call it. Python cannot call it."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    return cast(Function, numba.njit(function, **options))
+
+
+@functools.cache
+def _digest(folder: Path) -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.blake2b(sources, digest_size=4).hexdigest()

@@ -1,0 +1,236 @@
+"""SIMD vectors as Numba values: write the algebra for one problem, and it runs on 8 or 16.
+
+A `Lanes` value holds 512 bits of reals, one per problem; a complex one holds two such vectors.
+Operators act lane by lane, and a scalar operand is broadcast. LLVM splits the vectors where the
+processor's are narrower. No operation mixes lanes, so a problem's result never depends on which
+problems share its vector.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+# For annotations. These exist only inside kernels, where Numba does the type checking.
+Lanes: TypeAlias = Any
+LaneArray: TypeAlias = Any
+
+VECTOR_BYTES = 64
+_FUSE = ("contract",)  # Allows fused multiply-adds, and no other liberty with rounding.
+
+native: Callable[[Callable[..., Any]], Any] = intrinsic
+
+
+class LanesType(types.Type):  # type: ignore[misc]
+    """The Numba type of a vector of float32, float64, complex64 or complex128."""
+
+    def __init__(self, scalar: Any) -> None:
+        self.scalar = scalar
+        self.is_complex = isinstance(scalar, types.Complex)
+        self.real = scalar.underlying_float if self.is_complex else scalar
+        self.width = 8 * VECTOR_BYTES // self.real.bitwidth
+        super().__init__(f"Lanes({scalar})")
+
+    @property
+    def vector(self) -> Any:
+        element = ir.FloatType() if self.real == types.float32 else ir.DoubleType()
+        return ir.VectorType(element, self.width)
+
+    def with_parts(self, count: int) -> "LanesType":
+        """The real (1) or complex (2) type of this precision."""
+        pair = types.complex64 if self.real == types.float32 else types.complex128
+        return LanesType(pair if count == 2 else self.real)
+
+
+class MaskType(types.Type):  # type: ignore[misc]
+    """The Numba type of a comparison between vectors."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Mask({width})")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        pair = ir.LiteralStructType([kind.vector] * 2)
+        super().__init__(manager, kind, pair if kind.is_complex else kind.vector)
+
+
+@register_model(MaskType)
+class _MaskModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: MaskType) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.IntType(1), kind.width))
+
+
+def _split(context: Any, builder: Any, value: Any, kind: Any, like: LanesType) -> list[Any]:
+    """The LLVM vectors of an operand: [real], or [real, imaginary]."""
+    if isinstance(kind, LanesType):
+        return [builder.extract_value(value, i) for i in (0, 1)] if kind.is_complex else [value]
+    scalar = context.cast(builder, value, kind, like.real)
+    first = builder.insert_element(like.vector(ir.Undefined), scalar, cgutils.int32_t(0))
+    return [builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, like.width)(None))]
+
+
+def _join(builder: Any, parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
+
+
+def _lanewise(emit: Callable[..., list[Any]], *kinds: Any, parts: int | None = None) -> Any:
+    """Signature and code of an operation, from `emit(builder, *split operands)`."""
+    vectors = [kind for kind in kinds if isinstance(kind, LanesType)]
+    like = vectors[0]
+    result = like.with_parts(parts or 1 + any(kind.is_complex for kind in vectors))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return _join(builder, emit(builder, *(_split(context, builder, *p, like) for p in pairs)))
+
+    return result(*kinds), generate
+
+
+def _add(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
+    sums = [builder.fadd(a, b, flags=_FUSE) for a, b in zip(x, y, strict=False)]
+    return sums + x[len(sums) :] + y[len(sums) :]
+
+
+def _negate(builder: Any, x: list[Any]) -> list[Any]:
+    return [builder.fneg(part) for part in x]
+
+
+def _subtract(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
+    return _add(builder, x, _negate(builder, y))
+
+
+def _multiply(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
+    terms = [builder.fmul(a, b, flags=_FUSE) for a in x for b in y]
+    if len(terms) < 4:
+        return terms
+    return _add(builder, terms[:2], [builder.fneg(terms[3]), terms[2]])
+
+
+def _divide(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
+    (divisor,) = y
+    return [builder.fdiv(part, divisor) for part in x]
+
+
+def _overload_binary(symbols: list[Any], typer: Callable[[Any, Any], Any]) -> None:
+    operation = native(lambda _, x, y: typer(x, y))
+
+    def select(x: Any, y: Any) -> Any:
+        if isinstance(x, LanesType) or isinstance(y, LanesType):
+            return lambda x, y: operation(x, y)
+        return None
+
+    select.__annotations__.clear()  # Numba wants the signature of the lambda, to the letter.
+    for symbol in symbols:
+        overload(symbol)(select)
+
+
+def _comparison(symbol: str, x: Any, y: Any) -> Any:
+    signature, generate = _lanewise(lambda b, x, y: [b.fcmp_ordered(symbol, *x, *y)], x, y)
+    return MaskType(signature.return_type.width)(x, y), generate
+
+
+_overload_binary([operator.add, operator.iadd], lambda x, y: _lanewise(_add, x, y))
+_overload_binary([operator.sub, operator.isub], lambda x, y: _lanewise(_subtract, x, y))
+_overload_binary([operator.mul, operator.imul], lambda x, y: _lanewise(_multiply, x, y))
+_overload_binary([operator.truediv], lambda x, y: _lanewise(_divide, x, y))
+_overload_binary([operator.lt], lambda x, y: _comparison("<", x, y))
+_overload_binary([operator.gt], lambda x, y: _comparison(">", x, y))
+
+
+@native
+def real(_: Any, z: Any) -> Any:
+    return _lanewise(lambda builder, z: z[:1], z, parts=1)
+
+
+@native
+def conj(_: Any, z: Any) -> Any:
+    return _lanewise(lambda builder, z: [z[0], builder.fneg(z[1])], z)
+
+
+@native
+def abs2(_: Any, z: Any) -> Any:
+    """|z|² of a complex vector."""
+    return _lanewise(
+        lambda b, z: _add(b, _multiply(b, z[:1], z[:1]), _multiply(b, z[1:], z[1:])), z, parts=1
+    )
+
+
+@native
+def cartesian(_: Any, x: Any, y: Any) -> Any:
+    """x + jy."""
+    return _lanewise(lambda builder, x, y: x + y, x, y, parts=2)
+
+
+@native
+def constant(_: Any, value: Any, like: Any) -> Any:
+    """A real scalar in every lane, at the precision of `like`."""
+    return _lanewise(lambda builder, value, like: value, value, like, parts=1)
+
+
+def _llvm_function(name: str) -> Any:
+    def emit(builder: Any, x: list[Any]) -> list[Any]:
+        vector = x[0].type
+        full_name = f"llvm.{name}.v{vector.count}f{8 * VECTOR_BYTES // vector.count}"
+        prototype = ir.FunctionType(vector, [vector])
+        function = cgutils.get_or_insert_function(builder.module, prototype, full_name)
+        return [builder.call(function, x)]
+
+    return native(lambda _, x: _lanewise(emit, x))
+
+
+sqrt = _llvm_function("sqrt")
+rint = _llvm_function("rint")
+
+
+@native
+def where(_: Any, mask: Any, x: Any, y: Any) -> Any:
+    """x in the lanes where `mask` holds, y in the others. Both are real."""
+    signature, _unused = _lanewise(_add, x, y)
+    result = signature.return_type
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        chosen, other = (
+            _split(context, builder, values[i], signature.args[i], result)[0] for i in (1, 2)
+        )
+        return builder.select(values[0], chosen, other)
+
+    return result(mask, x, y), generate
+
+
+def _float_layout(vector: Any) -> tuple[Any, Any, Any]:
+    """The integer vector of the same size, and in it the mantissa width and the exponent bias."""
+    size = 8 * VECTOR_BYTES // vector.count
+    integers = ir.VectorType(ir.IntType(size), vector.count)
+    mantissa, bias = (23, 127) if size == 32 else (52, 1023)
+    return integers, integers([mantissa] * vector.count), integers([bias] * vector.count)
+
+
+@native
+def binary_exponent(_: Any, x: Any) -> Any:
+    """⌊log2 x⌋ of positive, normal numbers."""
+
+    def emit(builder: Any, x: list[Any]) -> list[Any]:
+        integers, mantissa, bias = _float_layout(x[0].type)
+        biased = builder.lshr(builder.bitcast(x[0], integers), mantissa)
+        return [builder.sitofp(builder.sub(biased, bias), x[0].type)]
+
+    return _lanewise(emit, x)
+
+
+@native
+def power_of_two(_: Any, n: Any) -> Any:
+    """2^n of whole numbers, where that is a normal number."""
+
+    def emit(builder: Any, n: list[Any]) -> list[Any]:
+        integers, mantissa, bias = _float_layout(n[0].type)
+        biased = builder.add(builder.fptosi(n[0], integers), bias)
+        return [builder.bitcast(builder.shl(biased, mantissa), n[0].type)]
+
+    return _lanewise(emit, n)

@@ -1,0 +1,51 @@
+"""Outputs that appear whole or not at all, and never in place of something else."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+class OutputExistsError(FileExistsError, ValueError):
+    """Writing would replace a file, or a folder that holds something."""
+
+
+def check_free(path: PathLike, *, folder: bool = False) -> Path:
+    """`path`, if nothing would be lost by writing there. An empty folder is free for a folder."""
+    path = Path(path)
+    if os.path.lexists(path) and not (folder and path.is_dir() and not any(path.iterdir())):
+        raise OutputExistsError(f"{path} already exists. Choose another name, or remove it first.")
+    return path
+
+
+@contextmanager
+def new_output(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
+    """Yield a draft file or folder to write, which becomes `path` if the block succeeds."""
+    path = check_free(path, folder=folder)
+    place = path.resolve()
+    place.parent.mkdir(parents=True, exist_ok=True)
+    staging = Path(tempfile.mkdtemp(prefix=f".{place.name}.", dir=place.parent))
+    draft = staging / place.name
+    try:
+        if folder:
+            draft.mkdir()
+        yield draft
+        if check_free(path, folder=folder).is_dir():
+            # It may be someone's working directory, so fill it and leave it in place.
+            for entry in list(draft.iterdir()):
+                entry.rename(path / entry.name)
+        else:
+            draft.rename(path)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def commit(draft: Path, path: Path) -> None:
+    """Rename a finished file once its bytes are on disk, so that a power cut cannot tear it."""
+    with draft.open("r+b") as file:
+        os.fsync(file.fileno())
+    draft.replace(path)

@@ -1,0 +1,67 @@
+"""Power control in NumPy: the definition that `jbqa_env.kernels.power` is tested against.
+
+Gains are [M, K], noise is QᴴQ, powers are fractions of P_max, and rates are in nats.
+"""
+
+import numpy as np
+
+from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.config import SystemConfig
+from jbqa_env.kernels.power import LOG_FLOOR
+from jbqa_env.physics import mmse_receivers, sinr
+from jbqa_env.power import ITERATIONS
+
+
+def equalized_powers(gains: ComplexArray) -> FloatArray:
+    """The start: every user held down to the level of the M-th strongest one that is heard."""
+    heard = (np.abs(gains) ** 2).sum(axis=0)
+    powers = np.zeros(len(heard))
+    if heard.any():
+        level = np.sort(heard[heard > 0])[::-1][: len(gains)][-1]
+        powers[heard > 0] = np.minimum(1, level / heard[heard > 0])
+    return np.maximum(powers, np.exp(LOG_FLOOR))
+
+
+def power_step(
+    gains: ComplexArray, beta: FloatArray, phi: FloatArray, filters: ComplexArray, price: float
+) -> FloatArray:
+    """The paper's closed-form update, before the limit P_max.
+
+    `filters` has the columns λ_k·D·u_k, and `price` is η·P_max.
+    """
+    alpha = 1 - beta
+    response = filters.conj().T @ (alpha[:, None] * gains)
+    interference = (np.abs(response) ** 2).sum(axis=0)
+    quantization = (alpha * beta * (np.abs(filters) ** 2).sum(axis=1)) @ np.abs(gains) ** 2
+    benefit = np.maximum(np.sqrt(1 + phi) * response.diagonal().real, 0)
+    return np.asarray((benefit / np.maximum(price + interference + quantization, 1e-300)) ** 2)
+
+
+def ascend(
+    gains: ComplexArray, noise: ComplexArray, beta: FloatArray, circuit: float, config: SystemConfig
+) -> FloatArray:
+    """The best powers on the way up from the start. `circuit` is all watts but the users'."""
+
+    def update(log_powers: FloatArray) -> tuple[float, FloatArray]:
+        powers = np.exp(log_powers)
+        receivers = mmse_receivers(gains, noise, beta, powers)
+        phi = sinr(gains, noise, beta, powers, receivers)
+        rate, consumed = np.log1p(phi).sum(), circuit + config.max_power * powers.sum()
+        price = config.kappa * config.max_power * rate / consumed
+        stepped = power_step(gains, beta, phi, receivers * np.sqrt(powers * (1 + phi)), price)
+        return rate / consumed**config.kappa, np.log(np.clip(stepped, np.exp(LOG_FLOOR), 1))
+
+    current = previous = best = np.log(equalized_powers(gains))
+    last = highest = -1.0
+    streak = 1
+    for _ in range(ITERATIONS):
+        value, stepped = update(current)
+        if value > highest:
+            highest, best = value, current
+        if value < last:
+            current, streak = previous, 1
+            continue
+        momentum = (streak - 1) / (streak + 2)
+        current = np.clip(stepped + momentum * (stepped - previous), LOG_FLOOR, 0)
+        previous, last, streak = stepped, value, streak + 1
+    return np.asarray(np.exp(best))

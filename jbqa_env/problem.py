@@ -1,0 +1,87 @@
+"""One channel in one system: what a solver is given."""
+
+import hashlib
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env.arrays import ComplexArray, IntArray
+from jbqa_env.beamspace import dft_beams, to_beamspace
+from jbqa_env.config import SystemConfig
+
+
+class Problem:
+    """A channel, with the codebook and the noise that it has under a config.
+
+    Attributes:
+        channel: H, complex [antennas, users].
+        codebook: the DFT column of each codeword, [S]. Codeword 0 receives the most energy.
+        noise_power: σ² in watts.
+        gains: WᴴH·√(P_max / σ²), complex [S, users]. |gain|² is a user's SNR on a codeword at
+            full power. With the config, this is all that a score depends on.
+    """
+
+    def __init__(self, channel: ArrayLike, config: SystemConfig | None = None) -> None:
+        self.config = config = config or SystemConfig()
+        self.channel = _checked_channel(channel, config)
+        space = to_beamspace(self.channel[None], config, config.snr_db)
+        self.codebook: IntArray = space.codebook[0]
+        self.noise_power = float(space.noise_power[0])
+        self.gains: ComplexArray = space.gains[0]
+        for array in (self.channel, self.codebook, self.gains):
+            array.setflags(write=False)
+
+    @classmethod
+    def from_gains(cls, gains: ComplexArray, config: SystemConfig) -> Self:
+        """The problem whose codeword s is DFT column s, and has these gains [S, users]."""
+        problem = cls.__new__(cls)
+        problem.config = config
+        problem.codebook = np.arange(config.n_codewords)
+        problem.noise_power = config.noise_floor
+        problem.gains = np.array(gains, dtype=complex)
+        scale = np.sqrt(problem.noise_power / config.max_power)
+        problem.channel = problem.beams @ problem.gains * scale
+        return problem
+
+    @property
+    def beams(self) -> ComplexArray:
+        """W, the codewords as columns, [antennas, S]."""
+        return dft_beams(self.codebook, self.config.n_antennas)
+
+    def random_stream(self, seed: int) -> np.random.Generator:
+        """A stream that depends on the seed and the channel, and not on what was solved before."""
+        return np.random.default_rng([fingerprint(self.channel), seed])
+
+    def __repr__(self) -> str:
+        config = self.config
+        sizes = f"N={config.n_antennas}, K={config.n_users}, S={config.n_codewords}"
+        return f"Problem({sizes}, M={config.n_chains}, snr_db={config.snr_db})"
+
+
+def fingerprint(channel: ComplexArray) -> int:
+    """A 64-bit hash of a channel's values, whatever their dtype and memory layout."""
+    values = np.asarray(channel, dtype="<c16") + 0.0  # The sum turns -0.0 into 0.0.
+    return int.from_bytes(hashlib.blake2b(values.tobytes(), digest_size=8).digest())
+
+
+def _checked_channel(channel: ArrayLike, config: SystemConfig) -> ComplexArray:
+    try:
+        matrix = np.array(channel, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The channel must be an array of numbers: {error}.") from None
+    expected = (config.n_antennas, config.n_users)
+    if matrix.shape != expected:
+        fix = "Transpose it" if matrix.shape == expected[::-1] else "Change these settings to fit"
+        raise ValueError(
+            f"The channel has shape {matrix.shape}, but (n_antennas, n_users) is {expected}. {fix}."
+        )
+    if not np.isfinite(matrix).all():
+        antenna, user = np.argwhere(~np.isfinite(matrix))[0]
+        raise ValueError(
+            f"The channel is NaN or infinite at antenna {antenna}, user {user}. "
+            "Give a blocked user zeros instead."
+        )
+    if not matrix.any():
+        raise ValueError("The channel is all zero. At least one user must reach the array.")
+    return matrix

@@ -1,0 +1,175 @@
+"""Where problems come from: the channel model or the user's channels, at one SNR or a range."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.channel_model import draw_channels
+from jbqa_env.checks import real_number
+from jbqa_env.config import MAX_SNR_DB, SystemConfig
+from jbqa_env.outputs import PathLike
+from jbqa_env.problem import Problem
+from jbqa_env.readers import arrange_channels, read_channels
+
+logger = logging.getLogger("jbqa")
+
+
+class Pool:
+    """The user's channels, [samples, antennas, users], and how a problem's users are picked."""
+
+    def __init__(self, channels: ComplexArray, n_users: int, name: str) -> None:
+        self.channels, self.n_users, self.name = channels, n_users, name
+        self._heard = channels.any(axis=1)
+        counts = self._heard.sum(axis=1)
+        if not counts.any():
+            raise ValueError(f"{name} is all zero. At least one user must reach the array.")
+        self._usable = np.flatnonzero(counts >= (1 if self.is_ordered else n_users))
+        if not len(self._usable):
+            raise ValueError(
+                f"No sample in {name} has n_users={n_users} nonzero users. "
+                f"Lower it: --n-users {counts.max()}."
+            )
+        if not self.is_ordered and (silent := (~self._heard).sum()):
+            logger.warning(f"{name}: {silent} all-zero users are never drawn.")
+        if skipped := len(channels) - len(self._usable):
+            logger.warning(f"{name}: {skipped} samples have too few nonzero users to be drawn.")
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether each sample is a problem as it stands, with exactly `n_users` users."""
+        return bool(self.channels.shape[2] == self.n_users)
+
+    def draw(self, stream: np.random.Generator) -> ComplexArray:
+        """A random sample, and unless it is a problem as it stands, some of its nonzero users."""
+        sample = self._usable[stream.integers(len(self._usable))]
+        if self.is_ordered:
+            return np.asarray(self.channels[sample])
+        users = stream.choice(np.flatnonzero(self._heard[sample]), self.n_users, replace=False)
+        return np.asarray(self.channels[sample][:, users])
+
+    def check_first(self, count: int) -> None:
+        """Refuse to take `count` samples in order, unless each of them is a problem."""
+        if count > len(self.channels):
+            raise ValueError(
+                f"{self.name} holds {len(self.channels)} samples, not {count}. "
+                f"Use --samples {len(self.channels)}."
+            )
+        if len(empty := np.flatnonzero(~self._heard[:count].any(axis=1))):
+            raise ValueError(f"Sample {empty[0]} of {self.name} is all zero. Remove it.")
+
+
+@dataclass(frozen=True)
+class ProblemSource:
+    """A distribution of problems. Without a pool, channels come from the paper's model."""
+
+    config: SystemConfig
+    pool: Pool | None = None
+    snr_range: tuple[float, float] | None = None
+
+    def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
+        """A channel from each random stream, [streams, antennas, users]."""
+        if self.pool is None:
+            return draw_channels(self.config, streams)
+        return np.stack([self.pool.draw(stream) for stream in streams])
+
+    def draw_snr_db(self, streams: Sequence[np.random.Generator]) -> FloatArray:
+        """An SNR from each random stream. NaN stands for the link budget."""
+        if self.snr_range is None:
+            return np.full(len(streams), self.config.snr_db, dtype=float)
+        return np.array([stream.uniform(*self.snr_range) for stream in streams])
+
+    def draw(self, stream: np.random.Generator, channel: ComplexArray | None = None) -> Problem:
+        """A problem, with the given channel if there is one."""
+        if channel is None:
+            channel = self.draw_channels([stream])[0]
+        if self.snr_range is None:
+            return Problem(channel, self.config)
+        return problem_at(channel, self.config, self.draw_snr_db([stream])[0])
+
+    def check_rows(self, count: int) -> None:
+        """Refuse, before any work is done, if `rows` could not supply this many."""
+        if self.pool is not None and self.pool.is_ordered:
+            self.pool.check_first(count)
+
+    def rows(self, seed: int, rows: range) -> tuple[ComplexArray, FloatArray]:
+        """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
+        streams = [
+            np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(i,))) for i in rows
+        ]
+        if self.pool is not None and self.pool.is_ordered:
+            channels = self.pool.channels[list(rows)]
+        else:
+            channels = self.draw_channels(streams)
+        return channels, self.draw_snr_db(streams)
+
+    def problems(self, count: int, seed: int = 0) -> list[Problem]:
+        """The first `count` problems of the numbered series."""
+        self.check_rows(count)
+        channels, snrs = self.rows(seed, range(count))
+        return [problem_at(h, self.config, snr) for h, snr in zip(channels, snrs, strict=True)]
+
+
+def problem_at(channel: ComplexArray, config: SystemConfig, snr_db: float) -> Problem:
+    """The problem at an SNR of its own. NaN stands for the link budget."""
+    snr = None if np.isnan(snr_db) else float(snr_db)
+    return Problem(channel, config if snr == config.snr_db else config.replace(snr_db=snr))
+
+
+def open_source(
+    config: SystemConfig | Mapping[str, Any] | None = None,
+    *,
+    channels: PathLike | ComplexArray | None = None,
+    key: str | None = None,
+    axes: str | None = None,
+    snr_range: Sequence[float] | None = None,
+    **settings: Any,
+) -> ProblemSource:
+    """The source that a user's options describe.
+
+    Args:
+        config, settings: a config, and fields to change in it.
+        channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
+            Its number of antennas is adopted, unless `n_antennas` was set.
+        snr_range: (low, high) in dB, to draw each problem's SNR from.
+    """
+    settings = {
+        **(config.to_dict() if isinstance(config, SystemConfig) else config or {}),
+        **settings,
+    }
+    span = _checked_range(snr_range)
+    if channels is None:
+        if key is not None or axes is not None:
+            raise ValueError("key and axes describe a file of channels. Give channels too.")
+        return ProblemSource(SystemConfig.from_dict(settings), None, span)
+
+    sizes = {name: settings[name] for name in ("n_antennas", "n_users") if name in settings}
+    expected = SystemConfig(n_codewords=1, n_chains=1, **sizes)
+    if isinstance(channels, str | os.PathLike):
+        name, array = Path(channels).name, read_channels(channels, key, axes, expected)
+    else:
+        name = "the channel array"
+        array = arrange_channels(np.asarray(channels), name, axes, expected)
+    if settings.setdefault("n_antennas", array.shape[1]) != array.shape[1]:
+        raise ValueError(
+            f"{name} has {array.shape[1]} antennas, but n_antennas={settings['n_antennas']}. "
+            "Leave n_antennas out, or check the axes."
+        )
+    system = SystemConfig.from_dict(settings)
+    return ProblemSource(system, Pool(array, system.n_users, name), span)
+
+
+def _checked_range(span: Sequence[float] | None) -> tuple[float, float] | None:
+    if span is None:
+        return None
+    if np.shape(span) != (2,):
+        raise ValueError(f"snr_range must be (low, high) in dB, not {span!r}.")
+    low, high = (real_number("snr_range", end, -MAX_SNR_DB, MAX_SNR_DB) for end in span)
+    if low > high:
+        raise ValueError(f"snr_range runs from low to high. Use ({high:g}, {low:g}).")
+    return low, high

@@ -1,0 +1,62 @@
+"""`exact`: branch and bound over beams, bits and powers, with a proven upper bound."""
+
+import math
+
+import numpy as np
+
+from jbqa_env import Allocation, Problem
+from jbqa_env.checks import real_number, whole_number
+from jbqa_oracle.exact.bounds import Space
+from jbqa_oracle.exact.tree import branch_and_bound
+from jbqa_oracle.search import search
+from jbqa_oracle.solution import Solution, polish
+
+# Covers the rounding in a bound, which is a sum of a few positive terms in double precision.
+_ROUNDING_MARGIN = 1e-9
+
+
+def exact(
+    problem: Problem,
+    stream: np.random.Generator,
+    *,
+    gap: float = 0.01,
+    max_nodes: int = 1_000_000,
+    warm_start: bool = True,
+) -> Solution:
+    """An allocation, and an `upper_bound` on the objective of every feasible one.
+
+    Args:
+        gap: stop, with `converged=True`, once upper_bound ≤ (1 + gap)·objective.
+        max_nodes: stop after bounding this many nodes. The bound is then looser, and still valid.
+        warm_start: take the first incumbent from `search`. Without, it shares nothing with it.
+    """
+    gap = real_number("gap", gap, 1e-6, 1e3)
+    max_nodes = whole_number("max_nodes", max_nodes, 1, 2e9)
+    config = problem.config
+    incumbent, value = _first_incumbent(problem, stream, warm_start)
+    picks = np.zeros(config.n_codewords, dtype=np.int64)
+    picks[incumbent.codewords] = incumbent.bits
+    powers = incumbent.powers / config.max_power
+
+    inner_gap = gap - 4 * _ROUNDING_MARGIN * (1 + gap)
+    nats = branch_and_bound(
+        Space.of(problem), picks, powers, value * math.log(2), inner_gap, max_nodes
+    )
+    codewords = np.flatnonzero(picks)
+    allocation, value = polish(problem, codewords, picks[codewords], powers * config.max_power)
+    bound = max(nats / math.log(2), value) * (1 + _ROUNDING_MARGIN)
+    converged = bound <= (1 + gap) * value
+    return Solution.of(problem, allocation, converged=converged, upper_bound=bound)
+
+
+def _first_incumbent(
+    problem: Problem, stream: np.random.Generator, warm_start: bool
+) -> tuple[Allocation, float]:
+    config = problem.config
+    if warm_start:
+        solution = search(problem, stream)
+        assert isinstance(solution.allocation, Allocation)
+        return solution.allocation, solution.objective
+    bits = np.full(config.n_chains, config.min_bits)
+    powers = np.full(config.n_users, config.max_power)
+    return polish(problem, np.arange(config.n_chains), bits, powers)

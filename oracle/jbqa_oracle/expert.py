@@ -1,0 +1,91 @@
+"""A solver with the `predict` of a Stable-Baselines3 policy."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env import Allocation, Problem, SystemConfig
+from jbqa_env.actions import to_action, to_pick
+from jbqa_env.arrays import ComplexArray, IntArray
+from jbqa_env.observations import decode
+from jbqa_env.threads import thread_map
+from jbqa_oracle.methods import find_method, solve
+
+
+class Expert:
+    """Acts in either environment by solving the problem that the observation describes.
+
+    In JBQA-Sequential-v0 it completes whatever has been picked, and returns the completion's
+    strongest new codeword. While the picks are part of the method's own solution, that is the
+    completion. Once they depart from it, `search` completes them, as the one method that can
+    hold picks fixed.
+
+    Args:
+        env: a single or vector environment, wrapped or not, or its `SystemConfig`.
+        method, seed, options: as for `solve`.
+    """
+
+    def __init__(self, env: Any, method: str = "fmp", seed: int = 0, **options: Any) -> None:
+        self.config = config_of(env)
+        if find_method(method, self.config, options).receiver != "codebook":
+            raise ValueError(
+                f"{method} is another kind of receiver, so it has no action in this environment. "
+                "Score it with solve(), or choose a codebook method such as fmp or search."
+            )
+        self.method, self.seed, self.options = method, seed, options
+        self._plans: dict[bytes, Allocation] = {}
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: object = None,
+        deterministic: bool = True,
+        action_masks: object = None,
+    ) -> tuple[IntArray, None]:
+        """The action for an observation, or a batch of actions for a batch. The rest is unused."""
+        gains, picks = decode(observation, self.config)
+        batch = list(gains.reshape(-1, *gains.shape[-2:]))
+        if picks is None:
+            plans = thread_map(lambda each: self._solve(each, self.method, **self.options), batch)
+            actions = [to_action(plan.codewords, plan.bits, self.config) for plan in plans]
+        else:
+            actions = self._next_picks(batch, picks.reshape(len(batch), -1))
+        return (np.stack(actions) if gains.ndim == 3 else actions[0]), None
+
+    def _next_picks(self, batch: list[ComplexArray], picks: IntArray) -> list[IntArray]:
+        def plan(gains: ComplexArray) -> Allocation:
+            known = self._plans.get(gains.tobytes())
+            return known or self._solve(gains, self.method, **self.options)
+
+        plans = thread_map(plan, batch)
+        # Each episode's next step shows the same gains, and need not be solved again.
+        self._plans = {gains.tobytes(): plan for gains, plan in zip(batch, plans, strict=True)}
+        rows = list(zip(batch, picks, plans, strict=True))
+        return thread_map(lambda row: self._next_pick(*row), rows)
+
+    def _next_pick(self, gains: ComplexArray, picks: IntArray, plan: Allocation) -> IntArray:
+        fixed = {int(codeword): int(picks[codeword]) for codeword in np.flatnonzero(picks)}
+        if not fixed.items() <= set(zip(plan.codewords.tolist(), plan.bits.tolist(), strict=True)):
+            options = self.options if self.method == "search" else {}
+            plan = self._solve(gains, "search", **options | {"fixed": fixed})
+        # After the last pick no chain is open, and an auto-resetting vector env ignores the action.
+        chain = np.argmax(picks[plan.codewords] == 0)
+        return to_pick(plan.codewords[chain], plan.bits[chain], self.config)
+
+    def _solve(self, gains: ComplexArray, method: str, **options: Any) -> Allocation:
+        solution = solve(Problem.from_gains(gains, self.config), method, self.seed, **options)
+        assert isinstance(solution.allocation, Allocation)
+        return solution.allocation
+
+
+def config_of(env: Any) -> SystemConfig:
+    """The config of a Gymnasium env or vector env, or of a Stable-Baselines3 `VecEnv`."""
+    base = getattr(env, "unwrapped", env)
+    config = (
+        base.get_attr("config")[0] if hasattr(base, "get_attr") else getattr(base, "config", env)
+    )
+    if not isinstance(config, SystemConfig):
+        raise ValueError(f"Expected a JBQA environment or a SystemConfig, not {env!r}.")
+    return config

@@ -1,0 +1,56 @@
+"""FMP: fractional programming, majorization-minimization and penalty dual decomposition."""
+
+import numpy as np
+
+from jbqa_env import Problem
+from jbqa_oracle.bits import uniform_bits
+from jbqa_oracle.fmp import compiled
+from jbqa_oracle.fmp.algorithm import FMPSettings, best_of_starts
+from jbqa_oracle.fmp.state import Model
+from jbqa_oracle.solution import Solution
+
+__all__ = ["FMPSettings", "fmp", "fmp_reference", "shc"]
+
+STARTS = 12
+_PAPER = FMPSettings()
+
+
+def fmp(
+    problem: Problem,
+    stream: np.random.Generator,
+    *,
+    starts: int = STARTS,
+    settings: FMPSettings = _PAPER,
+    trace: bool = False,
+) -> Solution:
+    """The paper's Algorithm 1, compiled, as the best of several starts. The paper has one."""
+    model = Model.of(problem, settings.proximal)
+    return best_of_starts(problem, model, compiled.inner_loop, stream, starts, settings, trace)
+
+
+def fmp_reference(
+    problem: Problem,
+    stream: np.random.Generator,
+    *,
+    starts: int = 1,
+    settings: FMPSettings = _PAPER,
+    trace: bool = False,
+) -> Solution:
+    """The same algorithm in NumPy and CVXPY, for reading and for checking `fmp`."""
+    from jbqa_oracle.fmp import reference  # CVXPY takes a second to import.
+
+    model = Model.of(problem, settings.proximal)
+    return best_of_starts(problem, model, reference.inner_loop, stream, starts, settings, trace)
+
+
+def shc(
+    problem: Problem,
+    stream: np.random.Generator,
+    *,
+    starts: int = STARTS,
+    settings: FMPSettings = _PAPER,
+    trace: bool = False,
+) -> Solution:
+    """FMP with every chain held at `avg_bits`."""
+    model = Model.of(problem, settings.proximal, uniform_bits(problem.config))
+    return best_of_starts(problem, model, compiled.inner_loop, stream, starts, settings, trace)

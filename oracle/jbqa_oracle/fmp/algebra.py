@@ -1,0 +1,67 @@
+"""Small dense algebra for FMP's kernels. At these sizes, a BLAS call costs more than the work."""
+
+import numpy as np
+
+from jbqa_env.arrays import Array, FloatArray
+from jbqa_env.kernels.compiler import subroutine
+
+
+@subroutine
+def weighted_gram(rows: Array, weights: FloatArray, out: Array) -> None:
+    """out = rows·diag(weights)·rowsᴴ."""
+    for i in range(len(rows)):
+        for j in range(i + 1):
+            total = 0j
+            for k in range(len(weights)):
+                total += weights[k] * (rows[i, k] * np.conj(rows[j, k]))
+            out[i, j], out[j, i] = total, np.conj(total)
+
+
+@subroutine
+def solve_in_place(matrix: Array, columns: Array) -> None:
+    """columns = matrix⁻¹·columns, for a positive definite matrix, which is overwritten."""
+    size, count = columns.shape
+    for i in range(size):
+        inverse = 1.0 / matrix[i, i].real
+        for j in range(i + 1, size):
+            matrix[i, j] *= inverse
+        for k in range(count):
+            columns[i, k] *= inverse
+        for m in range(i + 1, size):
+            multiplier = matrix[m, i]
+            for j in range(i + 1, size):
+                matrix[m, j] -= multiplier * matrix[i, j]
+            for k in range(count):
+                columns[m, k] -= multiplier * columns[i, k]
+    for done in range(size):
+        i = size - 1 - done
+        for m in range(i):
+            multiplier = matrix[m, i]
+            for k in range(count):
+                columns[m, k] -= multiplier * columns[i, k]
+
+
+@subroutine
+def project(point: FloatArray, low: float, high: float, budget: float, out: FloatArray) -> None:
+    """The nearest point with entries in [low, high] and a sum of at most `budget`."""
+    below, above = 0.0, point.max() - low
+    if _shift_and_clip(point, below, low, high, out) <= budget:
+        return
+    for _ in range(60):
+        middle = 0.5 * (below + above)
+        if _shift_and_clip(point, middle, low, high, out) > budget:
+            below = middle
+        else:
+            above = middle
+    _shift_and_clip(point, above, low, high, out)
+
+
+@subroutine
+def _shift_and_clip(
+    point: FloatArray, shift: float, low: float, high: float, out: FloatArray
+) -> float:
+    total = 0.0
+    for m in range(len(point)):
+        out[m] = min(max(point[m] - shift, low), high)
+        total += out[m]
+    return total

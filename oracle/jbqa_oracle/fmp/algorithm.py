@@ -1,0 +1,134 @@
+"""The outer loop of the paper's Algorithm 1, with its starts and its rounding."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from jbqa_env import Problem
+from jbqa_env.arrays import FloatArray, IntArray
+from jbqa_env.checks import real_number, whole_number
+from jbqa_env.power_equations import equalized_powers
+from jbqa_oracle.fmp.state import Duals, Model, State, violation
+from jbqa_oracle.solution import Solution, Trace, polish
+
+# Runs the blocks for at most so many iterations, or until the Lagrangian changes by less than the
+# given fraction. Returns the objective and the violation after each, [iterations, 2].
+InnerLoop = Callable[[Model, State, Duals, int, float], FloatArray]
+
+_STALL_WINDOW = 8  # outer iterations
+_STALL_PENALTY = 1e-2  # Above this ρ, the rate still outweighs the penalty, and ε need not fall.
+
+
+@dataclass(frozen=True)
+class FMPSettings:
+    """The defaults are the paper's, except the last two, which it leaves open."""
+
+    proximal: float = 10.0  # ϑ
+    penalty: float = 10.0  # ρ at the start
+    shrink: float = 0.7  # χ
+    tolerance: float = 1e-4  # τ
+    max_inner: int = 30  # V
+    max_outer: int = 150  # T
+    inner_tolerance: float = 1e-4
+    start_mix: float = 0.3  # the uniform matrix's weight in a start
+
+    def __post_init__(self) -> None:
+        for name in ("proximal", "penalty", "tolerance", "inner_tolerance"):
+            real_number(name, getattr(self, name), 1e-15)
+        for name in ("max_inner", "max_outer"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, 1e6))
+        real_number("shrink", self.shrink, 0.01, 0.999)
+        real_number("start_mix", self.start_mix, 0, 1)
+
+
+class Run(NamedTuple):
+    converged: bool
+    stalls: int
+    trace: Trace
+
+
+def best_of_starts(
+    problem: Problem,
+    model: Model,
+    inner_loop: InnerLoop,
+    stream: np.random.Generator,
+    starts: int,
+    settings: FMPSettings,
+    trace: bool,
+) -> Solution:
+    """Run FMP from the strongest beams and then from random ones, and keep the best result."""
+    config = problem.config
+    results = []
+    for start in range(whole_number("starts", starts, 1)):
+        order = stream.permutation(config.n_codewords) if start else np.arange(config.n_codewords)
+        state = initial_state(model, order[: config.n_chains], settings.start_mix)
+        run = run_fmp(model, state, inner_loop, settings)
+        codewords, bits = nearest_codewords(state.selection), round_bits(state.bits, model.budget)
+        results.append((*polish(problem, codewords, bits, state.powers * model.max_power), run))
+    allocation, _, run = max(results, key=lambda result: result[1])
+    facts = run._asdict() | {"trace": run.trace if trace else None}
+    return Solution.of(problem, allocation, **facts)
+
+
+def initial_state(model: Model, codewords: IntArray, mix: float) -> State:
+    """A selection blended with the uniform matrix, even bits, and equalized powers."""
+    (n_codewords, n_users), n_chains = model.gains.shape, len(codewords)
+    selection = (1 - mix) * _selection(codewords, n_codewords) + mix / n_codewords
+    bits = np.full(n_chains, min(model.budget / n_chains, model.max_bits))
+    powers = equalized_powers(model.gains[codewords])
+    filters = np.zeros((n_chains, n_users), dtype=complex)
+    return State(selection, selection.copy(), bits, powers, np.zeros(n_users), filters)
+
+
+def run_fmp(model: Model, state: State, inner_loop: InnerLoop, settings: FMPSettings) -> Run:
+    """Penalty dual decomposition from `state`, which ends at the result."""
+    duals, threshold = Duals.zero(state, settings.penalty), math.inf
+    history, recent, stalls = [], [], 0
+    for _ in range(settings.max_outer):
+        history.append(
+            inner_loop(model, state, duals, settings.max_inner, settings.inner_tolerance)
+        )
+        epsilon = violation(state)
+        if epsilon <= settings.tolerance:
+            break
+        if epsilon <= threshold:
+            duals = duals.updated(state)
+        else:
+            duals = duals._replace(penalty=settings.shrink * duals.penalty)
+        threshold = settings.shrink * epsilon
+
+        recent.append(epsilon)
+        if duals.penalty < _STALL_PENALTY and _has_stalled(recent):
+            snapped = _selection(nearest_codewords(state.selection), len(state.selection))
+            state.selection[:] = state.twin[:] = snapped
+            duals, threshold = Duals.zero(state, duals.penalty), math.inf
+            recent, stalls = [], stalls + 1
+    return Run(epsilon <= settings.tolerance, stalls, Trace(*np.concatenate(history).T))
+
+
+def nearest_codewords(selection: FloatArray) -> IntArray:
+    """The distinct codewords, one per chain, that carry the most weight in G."""
+    return np.asarray(linear_sum_assignment(selection.T, maximize=True)[1])
+
+
+def round_bits(bits: FloatArray, budget: float) -> IntArray:
+    """Round up where the fraction exceeds δ: ½, or the least above that which keeps the budget."""
+    floor = np.floor(bits)
+    fraction = bits - floor
+    highest_first = np.argsort(-fraction, kind="stable")
+    raised = highest_first[: min(int(budget - floor.sum()), np.count_nonzero(fraction > 0.5))]
+    floor[raised] += 1
+    return floor.astype(np.int64)
+
+
+def _has_stalled(recent: list[float]) -> bool:
+    """Whether ε stays large and will not halve, as when two chains share fractional beams."""
+    return len(recent) > _STALL_WINDOW and recent[-1] > max(0.05, recent[-1 - _STALL_WINDOW] / 2)
+
+
+def _selection(codewords: IntArray, n_codewords: int) -> FloatArray:
+    return np.asarray(np.arange(n_codewords)[:, None] == codewords, dtype=float)

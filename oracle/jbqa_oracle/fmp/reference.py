@@ -1,0 +1,153 @@
+"""FMP's inner loop as the paper writes it, with CVXPY for the constrained steps."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+
+from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.physics import detected, mmse_receivers, sinr
+from jbqa_env.power_equations import power_step
+from jbqa_oracle.fmp.state import MAX_DOUBLINGS, Duals, Model, State, residuals, violation
+
+
+def inner_loop(
+    model: Model, state: State, duals: Duals, max_inner: int, tolerance: float
+) -> FloatArray:
+    """Block coordinate ascent on the augmented Lagrangian 𝒥."""
+    history, last = [], math.inf
+    update_receivers(model, state)
+    for _ in range(max_inner):
+        eta = dinkelbach_price(model, state)
+        update_powers(model, state, eta)
+        update_bits(model, state, eta)
+        update_selection(model, state, duals)
+        update_twin(state, duals)
+        update_receivers(model, state)
+
+        rate = np.log1p(state.phi).sum()
+        objective = rate / math.log(2) / consumed_power(model, state) ** model.kappa
+        history.append((objective, violation(state)))
+        value = lagrangian(model, state, duals, eta)
+        if abs(value - last) <= tolerance * rate:
+            break
+        last = value
+    return np.array(history)
+
+
+def lagrangian(model: Model, state: State, duals: Duals, eta: float) -> float:
+    """𝒥 = Σ r̂_k - η·P_C - the penalty."""
+    pairs = zip(residuals(state), duals[:3], strict=True)
+    squares = sum(((gap + duals.penalty * dual) ** 2).sum() for gap, dual in pairs)
+    return float(_net_rate(model, state, eta) - squares / (2 * duals.penalty))
+
+
+def consumed_power(model: Model, state: State) -> float:
+    """P_C in watts."""
+    converters = model.adc_scale * (2**state.bits).sum()
+    return float(model.max_power * state.powers.sum() + converters + model.fixed_power)
+
+
+def dinkelbach_price(model: Model, state: State) -> float:
+    """η. Below kappa = 1, P_C^kappa is replaced by its tangent, which scales η by kappa."""
+    return float(model.kappa * np.log1p(state.phi).sum() / consumed_power(model, state))
+
+
+def update_receivers(model: Model, state: State) -> None:
+    """D and u by MMSE; φ by the Lagrangian dual transform; λ by the quadratic transform."""
+    link = _link(model, state)
+    receivers = mmse_receivers(*link)
+    state.phi[:] = sinr(*link, receivers)
+    wanted, unwanted = detected(*link, receivers)
+    gamma = np.abs(wanted) ** 2 + unwanted
+    state.filters[:] = receivers * np.sqrt(1 + state.phi) * wanted / np.where(gamma > 0, gamma, 1)
+
+
+def update_powers(model: Model, state: State, eta: float) -> None:
+    gains, _, beta, _ = _link(model, state)
+    stepped = power_step(gains, beta, state.phi, state.filters, eta * model.max_power)
+    state.powers[:] = np.minimum(stepped, 1)
+
+
+def bit_gradient(model: Model, state: State, eta: float) -> FloatArray:
+    """ω = ∂𝒥/∂b."""
+    gains, noise, beta, powers = _link(model, state)
+    covariance = (gains * powers) @ gains.conj().T + noise
+    psi = state.filters @ state.filters.conj().T
+    signal = (state.filters.conj() * gains).real @ np.sqrt(powers * (1 + state.phi))
+    coupling = (covariance * psi.T).real
+    by_alpha = 2 * signal - 2 * coupling @ (1 - beta) - (2 * beta - 1) * coupling.diagonal()
+    segment = np.minimum(state.bits.astype(int), len(model.log_beta) - 2)
+    beta_slope = beta * np.diff(model.log_beta)[segment]
+    return np.asarray(-by_alpha * beta_slope - eta * model.adc_scale * math.log(2) * 2**state.bits)
+
+
+def update_bits(model: Model, state: State, eta: float) -> None:
+    """The MM step. ϑ doubles until the surrogate's maximizer does not lower 𝒥."""
+    if model.min_bits == model.max_bits:
+        return
+    gradient, before = bit_gradient(model, state, eta), _net_rate(model, state, eta)
+    bits = cp.Variable(len(state.bits))
+    step = bits - state.bits
+    limits = [bits >= model.min_bits, bits <= model.max_bits, cp.sum(bits) <= model.budget]
+    for doublings in range(MAX_DOUBLINGS):
+        surrogate = gradient @ step - model.proximal * 2**doublings * cp.sum_squares(step)
+        trial = np.clip(_maximizer(bits, surrogate, limits), model.min_bits, model.max_bits)
+        if _net_rate(model, state._replace(bits=trial), eta) >= before - 1e-9:
+            state.bits[:] = trial
+            return
+
+
+def update_selection(model: Model, state: State, duals: Duals) -> None:
+    """G, a row g_s at a time: a concave quadratic under g_sᵀ1 ≤ 1."""
+    selection, rho = state.selection, duals.penalty
+    _, _, beta, powers = _link(model, state)
+    covariance = (model.gains * powers) @ model.gains.conj().T + np.eye(len(selection))
+    weighted = (1 - beta)[:, None] * state.filters
+    omega = weighted @ weighted.conj().T
+    omega += np.diag(omega.diagonal() * beta / (1 - beta))
+    signal = ((model.gains * np.sqrt(powers * (1 + state.phi))) @ weighted.conj().T).real
+
+    for s, twin in enumerate(state.twin):
+        row = cp.Variable(len(twin))
+        selection[s] = 0
+        rate = 2 * (signal[s] - (covariance[s] @ selection @ omega).real) @ row
+        rate -= covariance[s, s].real * cp.quad_form(row, cp.psd_wrap(omega.real))
+        squares = (
+            cp.sum_squares(row - twin + rho * duals.copy[s])
+            + cp.sum_squares(cp.multiply(row, 1 - twin) + rho * duals.binary[s])
+            + cp.sum_squares(row + selection.sum(axis=0) - 1 + rho * duals.column)
+        )
+        # Multiplied by 2ρ, since the solver would lose its footing as ρ goes to zero.
+        selection[s] = _maximizer(row, 2 * rho * rate - squares, [cp.sum(row) <= 1])
+
+
+def update_twin(state: State, duals: Duals) -> None:
+    """Ĝ, entry by entry: the first-order condition, clipped to [0, 1]."""
+    g, rho = state.selection, duals.penalty
+    state.twin[:] = np.clip(
+        (g + rho * duals.copy + g * (g + rho * duals.binary)) / (1 + g**2), 0, 1
+    )
+
+
+def _link(model: Model, state: State) -> tuple[ComplexArray, ComplexArray, FloatArray, FloatArray]:
+    """QᴴH, QᴴQ, β and p, as `jbqa_env.physics` takes them."""
+    beta = np.exp(np.interp(state.bits, np.arange(len(model.log_beta)), model.log_beta))
+    combiner = state.selection.T.astype(complex)
+    return combiner @ model.gains, combiner @ combiner.T, beta, state.powers
+
+
+def _net_rate(model: Model, state: State, eta: float) -> float:
+    """Σ r̂_k - η·P_C."""
+    wanted, unwanted = detected(*_link(model, state), state.filters)
+    phi, gamma = state.phi, np.abs(wanted) ** 2 + unwanted
+    rates = np.log1p(phi) - phi + 2 * np.sqrt(1 + phi) * wanted.real - gamma
+    return float(rates.sum() - eta * consumed_power(model, state))
+
+
+def _maximizer(variable: cp.Variable, objective: cp.Expression, limits: list[object]) -> FloatArray:
+    program = cp.Problem(cp.Maximize(objective), limits)
+    program.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    if variable.value is None:
+        raise RuntimeError(f"CVXPY ended a step of fmp-reference as {program.status}.")
+    return np.asarray(variable.value)

@@ -1,0 +1,83 @@
+"""The table of methods, and the two calls that run them."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal, NamedTuple
+
+from jbqa_env import Problem, SystemConfig
+from jbqa_env.checks import one_of, whole_number
+from jbqa_env.threads import thread_map
+from jbqa_oracle import baselines
+from jbqa_oracle.bits import uniform_bits
+from jbqa_oracle.exact import exact
+from jbqa_oracle.fmp import fmp, fmp_reference, shc
+from jbqa_oracle.search import search, shc_search
+from jbqa_oracle.solution import Solution
+
+
+class Method(NamedTuple):
+    """A solver takes a problem and a random stream, and its options as keywords."""
+
+    solver: Callable[..., Solution]
+    check: Callable[[SystemConfig], object] | None = None  # refuses a system that it cannot serve
+    receiver: Literal["codebook", "phase shifters", "digital"] = "codebook"
+    proves_bound: bool = False
+
+    @property
+    def options(self) -> list[str]:
+        return list(inspect.signature(self.solver).parameters)[2:]
+
+
+METHODS = {
+    "fmp": Method(fmp),
+    "fmp-reference": Method(fmp_reference),
+    "search": Method(search),
+    "exact": Method(exact, proves_bound=True),
+    "fdc": Method(baselines.fdc, baselines.check_digital, "digital"),
+    "mmsqe-ba": Method(baselines.mmsqe_ba),
+    "rhc": Method(baselines.rhc, uniform_bits),
+    "phc": Method(baselines.phc, uniform_bits, "phase shifters"),
+    "shc": Method(shc, uniform_bits),
+    "shc-search": Method(shc_search, uniform_bits),
+}
+
+
+def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) -> Solution:
+    """Solve one problem. The result depends on the problem, the seed and the options alone.
+
+    Args:
+        method: a key of `METHODS`.
+        options: the solver's own, such as `starts` for fmp, `effort` for search, `gap` for exact.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"Expected a Problem, not {type(problem).__name__}. Use Problem(channel).")
+    solver = find_method(method, problem.config, options).solver
+    return solver(problem, problem.random_stream(whole_number("seed", seed, 0)), **options)
+
+
+def solve_many(
+    problems: Iterable[Problem],
+    method: str = "search",
+    seed: int = 0,
+    *,
+    workers: int | None = None,
+    **options: Any,
+) -> list[Solution]:
+    """`solve` for each problem, on `workers` threads: by default, one per core."""
+    one_of("method", method, METHODS)
+    return thread_map(lambda each: solve(each, method, seed, **options), list(problems), workers)
+
+
+def find_method(
+    name: str, config: SystemConfig, options: Mapping[str, Any] | None = None
+) -> Method:
+    """The method, if it is known, takes these options, and can serve this system."""
+    method = METHODS[one_of("method", name, METHODS)]
+    for option in options or {}:
+        one_of(f"option of {name}:", option, method.options)
+    if method.check is not None:
+        try:
+            method.check(config)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return method

@@ -1,0 +1,100 @@
+"""`search`: population annealing over beams, bits and the set of users that transmit."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from jbqa_env import InfeasibleError, Problem, SystemConfig
+from jbqa_env.allocation import integers
+from jbqa_env.arrays import IntArray
+from jbqa_env.checks import real_number
+from jbqa_env.power import chain_table, plain
+from jbqa_oracle.bits import spread_bits, uniform_bits
+from jbqa_oracle.search.annealing import anneal
+from jbqa_oracle.search.moves import Rules
+from jbqa_oracle.solution import Solution, polish
+
+
+def search(
+    problem: Problem,
+    stream: np.random.Generator,
+    *,
+    effort: float = 1.0,
+    fixed: Mapping[int, int] | None = None,
+) -> Solution:
+    """The best allocation that annealing finds.
+
+    Args:
+        effort: multiplies the number of moves, and so the time.
+        fixed: {codeword: bits} of chains that are already decided.
+    """
+    config = problem.config
+    return _search(problem, stream, effort, fixed or {}, config.min_bits, config.max_bits)
+
+
+def shc_search(problem: Problem, stream: np.random.Generator, *, effort: float = 1.0) -> Solution:
+    """`search` with every chain held at `avg_bits`."""
+    bits = uniform_bits(problem.config)
+    return _search(problem, stream, effort, {}, bits, bits)
+
+
+def _search(
+    problem: Problem,
+    stream: np.random.Generator,
+    effort: float,
+    fixed: Mapping[int, int],
+    min_bits: int,
+    max_bits: int,
+) -> Solution:
+    config = problem.config
+    rounds = math.ceil(real_number("effort", effort, 1e-3, 1e5) * _standard_rounds(config))
+    codewords, bits = _start(config, fixed)
+    single = _single_precision_steers(problem)
+    powers = anneal(
+        plain(problem.gains, np.complex64 if single else np.complex128),
+        plain(chain_table(config), np.float32 if single else np.float64),
+        config.max_power,
+        config.kappa,
+        Rules(len(fixed), min_bits, max_bits, config.bit_budget),
+        codewords,
+        bits,
+        rounds,
+        stream,
+    )
+    return Solution.of(problem, polish(problem, codewords, bits, powers)[0])
+
+
+def _standard_rounds(config: SystemConfig) -> float:
+    """Grows with the number of neighbors that an allocation has."""
+    return (
+        1.5
+        * config.n_chains
+        * (math.sqrt(config.n_codewords) * 4 - 8 if config.n_codewords > 9 else 4)
+        + 6 * config.n_users
+    )
+
+
+def _start(config: SystemConfig, fixed: Mapping[int, int]) -> tuple[IntArray, IntArray]:
+    """The fixed chains first, then the strongest other beams with the rest of the budget."""
+    codewords, bits = integers("fixed", list(fixed)), integers("fixed", list(fixed.values()))
+    n_open = config.n_chains - len(fixed)
+    budget = config.bit_budget - int(bits.sum())
+    in_range = all(
+        0 <= codeword < config.n_codewords and config.min_bits <= resolution <= config.max_bits
+        for codeword, resolution in fixed.items()
+    )
+    if not in_range or n_open < 0 or budget < n_open * config.min_bits:
+        raise InfeasibleError(
+            f"fixed={dict(fixed)} cannot be completed: there are {config.n_chains} chains, "
+            f"{config.n_codewords} codewords, and {config.bit_budget} bits at "
+            f"{config.min_bits} to {config.max_bits} per chain."
+        )
+    others = np.setdiff1d(np.arange(config.n_codewords), codewords)[:n_open]
+    rest = np.minimum(spread_bits(budget, n_open), config.max_bits)
+    return np.concatenate([codewords, others]), np.concatenate([bits, rest])
+
+
+def _single_precision_steers(problem: Problem) -> bool:
+    """Whether float32 resolves the smallest errors, and holds the squares of the largest gains."""
+    return problem.config.max_bits <= 8 and bool(1e-3 < np.abs(problem.gains).max() < 1e4)

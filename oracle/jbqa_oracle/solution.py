@@ -1,0 +1,66 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jbqa_env import Allocation, CombinerAllocation, Problem, evaluate, optimize_power
+from jbqa_env.arrays import FloatArray, IntArray
+from jbqa_env.power import control_powers
+
+_POLISH_ITERATIONS = 60
+
+
+class Trace(NamedTuple):
+    """One run of FMP, with an entry per inner iteration."""
+
+    objective: FloatArray  # of the relaxed problem, where beams and bits may be fractional
+    violation: FloatArray  # ε
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An allocation, its score by `evaluate`, and what the solver knows about it.
+
+    Attributes:
+        converged: whether the solver met its own stopping test: violation ≤ τ for FMP, and the
+            gap for `exact`. It says nothing about optimality.
+        upper_bound: proven limit on any allocation's objective, or None without a proof.
+        stalls: how often FMP broke a stall in the run that it returns.
+        trace: that run's history, if it was asked for.
+    """
+
+    allocation: Allocation | CombinerAllocation
+    objective: float
+    ee: float
+    sum_rate: float
+    converged: bool = True
+    upper_bound: float | None = None
+    stalls: int = 0
+    trace: Trace | None = None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, allocation: Allocation | CombinerAllocation, **facts: Any
+    ) -> Self:
+        if isinstance(allocation, Allocation):
+            allocation = allocation.sorted()
+        score = evaluate(problem, allocation)
+        return cls(allocation, score.objective, score.ee, score.sum_rate, **facts)
+
+
+def polish(
+    problem: Problem, codewords: IntArray, bits: IntArray, powers: FloatArray
+) -> tuple[Allocation, float]:
+    """The allocation and objective after climbing from `powers` and from the environment's.
+
+    So a solver's own score is never below the reward for its codewords and bits.
+    """
+    starts = np.stack([powers, optimize_power(problem, codewords, bits).powers])
+    twice = [np.stack([array] * 2) for array in (problem.gains, codewords, bits)]
+    outcomes = control_powers(
+        twice[0], twice[1], twice[2], problem.config, start=starts, iterations=_POLISH_ITERATIONS
+    )
+    best = outcomes.objective.argmax()
+    return Allocation(codewords, bits, outcomes.powers[best]), float(outcomes.objective[best])
