@@ -1,4 +1,4 @@
-"""Names for the array types in signatures. Docstrings give the shapes."""
+"""Array types: their names in signatures, whose docstrings give the shapes, and their layout."""
 
 from typing import Any, TypeAlias
 
@@ -10,3 +10,9 @@ BoolArray: TypeAlias = NDArray[np.bool_]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
 ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+
+
+def plain(array: Array, dtype: type) -> Array:
+    """`array`, contiguous and writable. Numba would compile a kernel anew for any other kind."""
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.writeable else array.copy()

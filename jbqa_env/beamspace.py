@@ -1,11 +1,14 @@
 """From antennas to codewords: the DFT codebook, the noise level, and the gains that result."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.config import SystemConfig
+from jbqa_env.kernels.codebook import select_beams
 
 # Beyond 200 dB, the floor of the power control could no longer switch a user off.
 MAX_GAIN = 1e10
@@ -25,42 +28,44 @@ def dft_beams(columns: IntArray, n_antennas: int) -> ComplexArray:
     return np.asarray(np.exp(2j * np.pi * turns) / np.sqrt(n_antennas))
 
 
-def to_beamspace(
-    channels: ComplexArray, config: SystemConfig, snr_db: FloatArray | float | None
-) -> Beamspace:
-    """Choose the codewords for channels [n, N, K], and scale their gains to unit noise."""
-    count, n_antennas, n_users = channels.shape
-    # One memory layout for all callers, so that sums round alike.
-    beams = np.fft.fft(np.ascontiguousarray(channels.swapaxes(1, 2), complex), norm="ortho")
-    parts = beams.view(float)
-    squares = np.einsum("nkb,nkb->nb", parts, parts)
-    energy = squares[:, ::2] + squares[:, 1::2]
+def to_beamspace(by_user: ComplexArray, config: SystemConfig, snr_db: FloatArray) -> Beamspace:
+    """Choose the codewords for channels Hᵀ [n, K, N], and scale their gains to unit noise.
 
-    if config.codebook == "even":
-        spaced = np.arange(config.n_codewords) * n_antennas // config.n_codewords
-        codebook = spaced[np.argsort(-energy[:, spaced], kind="stable")]
-    else:
-        codebook = np.argsort(-energy, kind="stable")[:, : config.n_codewords]
-
-    total = energy.sum(axis=1)
-    if snr_db is None:
-        noise_power = np.full(count, config.noise_floor)
-    else:
-        noise_power = total * config.max_power / (n_antennas * n_users * 10 ** (snr_db / 10))
-    _check_levels(total, noise_power, config)
-    scale = np.sqrt(config.max_power / noise_power)
-    gains = beams[np.arange(count)[:, None], :, codebook] * scale[:, None, None]
-    return Beamspace(codebook, noise_power, gains)
-
-
-def _check_levels(energy: FloatArray, noise_power: FloatArray, config: SystemConfig) -> None:
-    if not 1e-200 < energy.min() <= energy.max() < 1e200:
+    `snr_db` [n] takes the place of the config's, with NaN for the link budget.
+    """
+    roots, candidates = _tables(config.n_antennas, config.n_codewords, config.codebook)
+    link_scale = config.max_power / config.noise_floor
+    codebook, gains, scales = select_beams(
+        plain(by_user, complex), roots, candidates, config.n_codewords, snr_db, link_scale
+    )
+    if math.isnan(scales.sum()):
         raise ValueError(
-            "The channel's energy is outside 1e-200 to 1e200, too extreme for double precision. "
-            "Give linear amplitude gains, or rescale them."
+            "The channel's mean power is outside 1e-200 to 1e200, too extreme for double "
+            "precision. Give linear amplitude gains, or rescale them."
         )
-    if (energy / noise_power).max() * config.max_power > MAX_GAIN**2:
+    if config.snr_db is None and np.abs(gains).max() > MAX_GAIN:
         raise ValueError(
             f"The channel is more than 200 dB above noise_dbm={config.noise_dbm:g}, so it cannot "
             "be in physical units. Set snr_db, which scales the noise to the channel."
         )
+    return Beamspace(codebook, config.max_power / scales, gains)
+
+
+def beamspace_equations(channel: ComplexArray, config: SystemConfig) -> Beamspace:
+    """The same in NumPy, for one channel H [N, K], and without the leading axis."""
+    noise_power = config.noise_floor
+    if config.snr_db is not None:
+        noise_power = config.max_power * np.mean(np.abs(channel) ** 2) / 10 ** (config.snr_db / 10)
+    _, candidates = _tables(config.n_antennas, config.n_codewords, config.codebook)
+    beams = dft_beams(candidates, config.n_antennas).conj().T @ channel
+    order = np.argsort(-(np.abs(beams) ** 2).sum(axis=1), kind="stable")[: config.n_codewords]
+    gains = beams[order] * np.sqrt(config.max_power / noise_power)
+    return Beamspace(candidates[order], np.array(noise_power), gains)
+
+
+@functools.lru_cache(maxsize=64)
+def _tables(n_antennas: int, n_codewords: int, rule: str) -> tuple[ComplexArray, IntArray]:
+    """The N-th roots of unity, and the DFT columns that may become codewords."""
+    count = n_codewords if rule == "even" else n_antennas
+    roots = np.exp(-2j * np.pi * np.arange(n_antennas) / n_antennas)
+    return roots, np.arange(count) * n_antennas // count

@@ -10,49 +10,51 @@ import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.config import SystemConfig
-from jbqa_env.kernels.multipath import sum_paths
+from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, sum_paths
 
 
 def draw_channel(
     config: SystemConfig, seed: int | np.random.Generator | None = None
 ) -> ComplexArray:
     """One channel H, [antennas, users]."""
-    channel: ComplexArray = draw_channels(config, [np.random.default_rng(seed)])[0]
-    return channel
+    by_user = np.empty((1, config.n_users, config.n_antennas), dtype=complex)
+    fill_channels(config, [np.random.default_rng(seed)], by_user)
+    return np.asarray(by_user[0].T)
 
 
-def draw_channels(config: SystemConfig, streams: Sequence[np.random.Generator]) -> ComplexArray:
-    """A channel from each random stream, [streams, antennas, users]."""
-    # Three uniform numbers place a user, and three more make each of its paths.
+def fill_channels(
+    config: SystemConfig, streams: Sequence[np.random.Generator], by_user: ComplexArray
+) -> None:
+    """Draw Hᵀ from each random stream into a contiguous array [streams, users, antennas]."""
     uniforms = np.empty((len(streams), config.n_users, 1 + config.n_paths, 3))
     for stream, block in zip(streams, uniforms, strict=True):
         stream.random(out=block)
-    users = uniforms.reshape(-1, 1 + config.n_paths, 3)
-    channels = sum_paths(users[:, 1:], amplitudes(users[:, 0], config), config.n_antennas)
-    return channels.reshape(len(streams), config.n_users, -1).swapaxes(1, 2)
+    ring = config.min_distance, config.cell_radius, config.shadowing_db
+    sum_paths(
+        uniforms.reshape(-1, *uniforms.shape[2:]), *ring, by_user.reshape(-1, config.n_antennas)
+    )
 
 
-def amplitudes(uniforms: FloatArray, config: SystemConfig) -> FloatArray:
-    """1/√loss of users spread evenly over the ring's area, from uniform numbers [users, 3]."""
-    area, radius, angle = uniforms.T
+def channel_from_uniforms(uniforms: FloatArray, config: SystemConfig) -> ComplexArray:
+    """The model in NumPy. Of uniforms [users, 1 + L, 3], three place a user, three make a path."""
+    area, radius, angle = uniforms[:, 0].T
     inner, outer = config.min_distance**2, config.cell_radius**2
     distance = np.sqrt(inner + area * (outer - inner))
-    gaussian = np.sqrt(-2 * np.log1p(-radius)) * np.cos(2 * np.pi * angle)
-    loss_db = 72 + 29.2 * np.log10(distance) + config.shadowing_db * gaussian
-    return np.asarray(10 ** (-loss_db / 20))
+    shadowing = config.shadowing_db * np.sqrt(2) * _complex_gaussian(radius, angle).real
+    loss = 10 ** ((LOSS_AT_ONE_METER_DB + LOSS_PER_DECADE_DB * np.log10(distance) + shadowing) / 10)
 
-
-def multipath(uniforms: FloatArray, n_antennas: int) -> ComplexArray:
-    """√(N/L)·Σ c·a(φ), [users, N], from uniform numbers [users, L, 3]: `sum_paths` in NumPy."""
-    power, phase, direction = np.moveaxis(uniforms, -1, 0)
-    gains = np.sqrt(-np.log1p(-power)) * np.exp(2j * np.pi * phase)
-    responses = array_response(np.sin(np.pi * (direction - 0.5)), n_antennas)
-    return np.asarray(
-        np.sqrt(n_antennas / gains.shape[1]) * np.einsum("kl,kln->kn", gains, responses)
-    )
+    power, phase, direction = np.moveaxis(uniforms[:, 1:], -1, 0)
+    responses = array_response(np.sin(np.pi * (direction - 0.5)), config.n_antennas)
+    paths = np.einsum("kl,kln->nk", _complex_gaussian(power, phase), responses)
+    return np.asarray(np.sqrt(config.n_antennas / (config.n_paths * loss)) * paths)
 
 
 def array_response(sines: FloatArray, n_antennas: int) -> ComplexArray:
     """a(φ) of a half-wavelength linear array, [..., N], from sin φ."""
     phases = np.pi * np.multiply.outer(sines, np.arange(n_antennas))
     return np.asarray(np.exp(1j * phases) / np.sqrt(n_antennas))
+
+
+def _complex_gaussian(power: FloatArray, phase: FloatArray) -> ComplexArray:
+    """CN(0, 1) from two uniform numbers, after Box and Muller."""
+    return np.asarray(np.sqrt(-np.log1p(-power)) * np.exp(2j * np.pi * phase))

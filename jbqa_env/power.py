@@ -8,15 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.allocation import Allocation, check_chains, integers
-from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.config import SystemConfig
 from jbqa_env.consumption import FrontEnd, adc_power, fixed_power
-from jbqa_env.kernels.power import LOG_FLOOR, control_power
+from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, control_power
 from jbqa_env.problem import Problem
 from jbqa_env.quantizers import distortion
-
-# Part of the definition of the reward: another value would need another environment version.
-ITERATIONS = 25
 
 _ORTHONORMAL = np.empty((0, 0, 0), dtype=complex)
 _STANDARD_START = np.empty((0, 0))
@@ -84,9 +81,3 @@ def chain_table(config: SystemConfig, front_end: FrontEnd = "switches") -> Float
     chains = config.n_antennas if front_end == "digital" else config.n_chains
     overhead = sum(fixed_power(config, front_end).values()) / chains
     return np.stack([beta / (1 - beta), adc_power(bits, config) + overhead])
-
-
-def plain(array: Array, dtype: type) -> Array:
-    """`array`, contiguous and writable. Numba would compile a kernel anew for any other kind."""
-    array = np.ascontiguousarray(array, dtype)
-    return array if array.flags.writeable else array.copy()

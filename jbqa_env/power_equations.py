@@ -3,13 +3,14 @@
 Gains are [M, K], noise is QᴴQ, powers are fractions of P_max, and rates are in nats.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.config import SystemConfig
-from jbqa_env.kernels.power import LOG_FLOOR
+from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, SCOUT_ITERATIONS
 from jbqa_env.physics import mmse_receivers, sinr
-from jbqa_env.power import ITERATIONS
 
 
 def equalized_powers(gains: ComplexArray) -> FloatArray:
@@ -37,10 +38,10 @@ def power_step(
     return np.asarray((benefit / np.maximum(price + interference + quantization, 1e-300)) ** 2)
 
 
-def ascend(
+def control_power(
     gains: ComplexArray, noise: ComplexArray, beta: FloatArray, circuit: float, config: SystemConfig
 ) -> FloatArray:
-    """The best powers on the way up from the start. `circuit` is all watts but the users'."""
+    """The environment's powers for one receiver. `circuit` is all watts but the users'."""
 
     def update(log_powers: FloatArray) -> tuple[float, FloatArray]:
         powers = np.exp(log_powers)
@@ -51,10 +52,20 @@ def ascend(
         stepped = power_step(gains, beta, phi, receivers * np.sqrt(powers * (1 + phi)), price)
         return rate / consumed**config.kappa, np.log(np.clip(stepped, np.exp(LOG_FLOOR), 1))
 
-    current = previous = best = np.log(equalized_powers(gains))
+    equalized = np.log(equalized_powers(gains))
+    scouts = [_ascend(update, start, SCOUT_ITERATIONS) for start in (equalized, equalized / 2)]
+    _, winner = max(scouts, key=lambda scout: scout[0])
+    return np.asarray(np.exp(_ascend(update, winner, ITERATIONS)[1]))
+
+
+def _ascend(
+    update: Callable[[FloatArray], tuple[float, FloatArray]], start: FloatArray, iterations: int
+) -> tuple[float, FloatArray]:
+    """The best objective and log powers met with momentum, which restarts where the value falls."""
+    current = previous = best = start
     last = highest = -1.0
     streak = 1
-    for _ in range(ITERATIONS):
+    for _ in range(iterations):
         value, stepped = update(current)
         if value > highest:
             highest, best = value, current
@@ -64,4 +75,4 @@ def ascend(
         momentum = (streak - 1) / (streak + 2)
         current = np.clip(stepped + momentum * (stepped - previous), LOG_FLOOR, 0)
         previous, last, streak = stepped, value, streak + 1
-    return np.asarray(np.exp(best))
+    return highest, best

@@ -25,7 +25,7 @@ class Problem:
     def __init__(self, channel: ArrayLike, config: SystemConfig | None = None) -> None:
         self.config = config = config or SystemConfig()
         self.channel = _checked_channel(channel, config)
-        space = to_beamspace(self.channel[None], config, config.snr_db)
+        space = to_beamspace(self.channel.T[None], config, np.array([config.snr_db], dtype=float))
         self.codebook: IntArray = space.codebook[0]
         self.noise_power = float(space.noise_power[0])
         self.gains: ComplexArray = space.gains[0]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray
-from jbqa_env.channel_model import draw_channels
+from jbqa_env.channel_model import fill_channels
 from jbqa_env.checks import real_number
 from jbqa_env.config import MAX_SNR_DB, SystemConfig
 from jbqa_env.outputs import PathLike
@@ -72,11 +72,19 @@ class ProblemSource:
     pool: Pool | None = None
     snr_range: tuple[float, float] | None = None
 
+    def fill(self, streams: Sequence[np.random.Generator], by_user: ComplexArray) -> None:
+        """Draw Hᵀ from each random stream into a contiguous array [streams, users, antennas]."""
+        if self.pool is None:
+            fill_channels(self.config, streams, by_user)
+        else:
+            for stream, transposed in zip(streams, by_user, strict=True):
+                transposed[:] = self.pool.draw(stream).T
+
     def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
         """A channel from each random stream, [streams, antennas, users]."""
-        if self.pool is None:
-            return draw_channels(self.config, streams)
-        return np.stack([self.pool.draw(stream) for stream in streams])
+        by_user = np.empty((len(streams), self.config.n_users, self.config.n_antennas), complex)
+        self.fill(streams, by_user)
+        return by_user.swapaxes(1, 2)
 
     def draw_snr_db(self, streams: Sequence[np.random.Generator]) -> FloatArray:
         """An SNR from each random stream. NaN stands for the link budget."""

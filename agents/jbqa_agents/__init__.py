@@ -1,0 +1,29 @@
+"""Learned allocators: the network, its training, the pretrained policy, and their evaluation."""
+
+from jbqa_agents.evaluation.comparison import TrainingOverlapWarning, compare
+from jbqa_agents.evaluation.report import Report
+from jbqa_agents.network import Architecture, EquivariantNetwork
+from jbqa_agents.onnx_export import export_onnx
+from jbqa_agents.policy import Policy
+from jbqa_agents.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
+from jbqa_agents.storage import load_policy, save_policy
+from jbqa_agents.training.imitation import train_imitation
+from jbqa_agents.training.reinforcement import train_rl
+from jbqa_agents.vec_env import JBQAVecEnv
+
+__all__ = [
+    "Architecture",
+    "EquivariantNetwork",
+    "EquivariantPolicy",
+    "JBQAVecEnv",
+    "MaskableEquivariantPolicy",
+    "Policy",
+    "Report",
+    "TrainingOverlapWarning",
+    "compare",
+    "export_onnx",
+    "load_policy",
+    "save_policy",
+    "train_imitation",
+    "train_rl",
+]

@@ -1,0 +1,17 @@
+"""HDF5 datasets of channels with their best known allocations."""
+
+from jbqa_datasets.dataset import Dataset, open_dataset
+from jbqa_datasets.generation import generate
+from jbqa_datasets.layout import FORMAT_VERSION
+from jbqa_datasets.minari_export import export_minari
+from jbqa_datasets.verification import Fault, verify
+
+__all__ = [
+    "FORMAT_VERSION",
+    "Dataset",
+    "Fault",
+    "export_minari",
+    "generate",
+    "open_dataset",
+    "verify",
+]

@@ -1,5 +1,6 @@
 """Both environments in native batches: arrays of episodes, with the kernels on all cores."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -19,7 +20,7 @@ from jbqa_env.actions import (
     repair,
     repair_picks,
 )
-from jbqa_env.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
+from jbqa_env.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.beamspace import to_beamspace
 from jbqa_env.checks import one_of, whole_number
 from jbqa_env.envs.rendering import RENDER_MODES, render
@@ -31,7 +32,7 @@ from jbqa_env.threads import count_workers, thread_map
 
 Result = TypeVar("Result")
 
-# Below this many episodes, starting a thread costs more than it saves.
+# Below this many episodes, handing work to a thread costs more than it saves.
 _EPISODES_PER_THREAD = 48
 
 
@@ -81,7 +82,8 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
 
         count = self.num_envs
         self._streams = [np.random.default_rng() for _ in range(count)]
-        self._channels: dict[int, ComplexArray] = {}
+        self._by_user = np.zeros((count, config.n_users, config.n_antennas), dtype=complex)
+        self._begun = np.zeros(count, dtype=bool)
         self._snr_db = np.zeros(count)
         self._gains = np.zeros((count, config.n_codewords, config.n_users), dtype=complex)
         self._encoded = encode(self._gains)
@@ -109,7 +111,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
     def step(self, actions: ArrayLike) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
         live = self._filled < self.config.n_chains
         waits = self.autoreset_mode is AutoresetMode.DISABLED and not live.all()
-        if waits or len(self._channels) < self.num_envs:
+        if waits or not self._begun.all():
             raise gym.error.ResetNeeded("An episode has ended or not begun. Call reset().")
         space: Any = self.single_action_space
         sizes = space.nvec if space.shape else space.n
@@ -129,7 +131,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
 
     def problem(self, index: int) -> Problem:
         """The problem that environment `index` is on."""
-        return problem_at(self._channels[index], self.config, self._snr_db[index])
+        return problem_at(self._by_user[index].T, self.config, self._snr_db[index])
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
@@ -155,19 +157,19 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         """A fresh array of all observations."""
 
     def _restart(self, rows: IntArray) -> None:
-        def draw(part: IntArray) -> None:
-            streams = [self._streams[row] for row in part.tolist()]
-            channels = self.source.draw_channels(streams)
-            snr_db = self._snr_db[part] = self.source.draw_snr_db(streams)
-            space = to_beamspace(channels, self.config, None if np.isnan(snr_db[0]) else snr_db)
-            self._channels.update(zip(part.tolist(), channels, strict=True))
-            self._gains[part], self._encoded[part] = space.gains, encode(space.gains)
+        def draw(part: slice) -> None:
+            streams, by_user = self._streams[part], self._by_user[part]
+            self.source.fill(streams, by_user)
+            self._snr_db[part] = self.source.draw_snr_db(streams)
+            gains = to_beamspace(by_user, self.config, self._snr_db[part]).gains
+            self._gains[part], self._encoded[part] = gains, encode(gains)
 
         self._in_parts(draw, rows)
         self._filled[rows], self._bits[rows], self._repaired[rows] = 0, 0, False
+        self._begun[rows] = True
 
     def _pay(self, ended: BoolArray) -> tuple[FloatArray, dict[str, Any]]:
-        def control(part: IntArray) -> Outcomes:
+        def control(part: slice) -> Outcomes:
             chains = self._codewords[part], self._bits[part]
             return control_powers(self._gains[part], *chains, self.config)
 
@@ -197,11 +199,17 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         going_on = {} if ended.all() else {"repaired": info["repaired"], "_repaired": ~ended}
         return going_on | final | {f"_{name}": ended.copy() for name in final}
 
-    def _in_parts(self, function: Callable[[IntArray], Result], rows: IntArray) -> list[Result]:
+    def _in_parts(self, function: Callable[[slice], Result], rows: IntArray) -> list[Result]:
+        """`function` of runs of consecutive rows, which as slices need no copies."""
         if not len(rows):
             return []
-        count = max(1, min(self.workers, len(rows) // _EPISODES_PER_THREAD))
-        return thread_map(function, np.array_split(rows, count), count)
+        threads = max(1, min(self.workers, len(rows) // _EPISODES_PER_THREAD))
+        cuts = {
+            *(np.flatnonzero(np.diff(rows) > 1) + 1),
+            *(len(rows) * np.arange(threads + 1) // threads),
+        }
+        parts = [slice(rows[a], rows[b - 1] + 1) for a, b in itertools.pairwise(sorted(cuts))]
+        return thread_map(function, parts, threads)
 
 
 class JBQAVectorEnv(ReceiverVectorEnv):

@@ -23,7 +23,11 @@ from jbqa_env.kernels.lanes import (
     where,
 )
 
+# These define the reward: other values would need another version of the environments.
 LOG_FLOOR = -40.0
+SCOUT_ITERATIONS = 7
+ITERATIONS = 12
+
 _TINY = 1e-30
 _HUGE = 1e30
 
@@ -234,8 +238,8 @@ def ascend(bank: Bank, scratch: Scratch, ascent: Ascent, iterations: int) -> Non
 
 
 @subroutine
-def equalize(bank: Bank, scratch: Scratch, start: LaneArray, rank: int) -> None:
-    """Log powers that hold every user down to the level of the `rank`-th strongest one."""
+def equalize(bank: Bank, scratch: Scratch, start: LaneArray) -> None:
+    """Log powers that hold every user down to the level of the M-th strongest one."""
     n_chains, n_users = bank.gains.shape
     heard = scratch.signal
     zero = constant(0.0, start[0])
@@ -250,10 +254,26 @@ def equalize(bank: Bank, scratch: Scratch, start: LaneArray, rank: int) -> None:
         place = zero
         for i in range(n_users):
             place += where(heard[i] < heard[k], zero, 1.0)
-        level = where(place < rank, level, where(heard[k] > level, heard[k], level))
+        level = where(place < n_chains, level, where(heard[k] > level, heard[k], level))
     for k in range(n_users):
         fraction = clip(log(clip(level / heard[k], _TINY, 1.0)), LOG_FLOOR, 0.0)
         start[k] = where(heard[k] > _TINY, fraction, LOG_FLOOR)
+
+
+@subroutine
+def _scout(bank: Bank, scratch: Scratch, ascent: Ascent, rival: LaneArray) -> None:
+    """Climb briefly from the equalized powers and from their square roots; start at the better."""
+    current, best = ascent.current, ascent.best
+    equalize(bank, scratch, current)
+    for k in range(len(current)):
+        rival[k] = 0.5 * current[k]
+    ascend(bank, scratch, ascent, SCOUT_ITERATIONS)
+    first = ascent.value[0]
+    for k in range(len(current)):
+        current[k], rival[k] = rival[k], best[k]
+    ascend(bank, scratch, ascent, SCOUT_ITERATIONS)
+    for k in range(len(current)):
+        current[k] = where(ascent.value[0] > first, best[k], rival[k])
 
 
 @subroutine
@@ -296,6 +316,7 @@ def control_power(
     bank, scratch, ascent = allocate(n_chains, n_users, max_power, kappa, table.dtype, gains.dtype)
     powers, objective, consumed = np.empty((count, n_users)), np.empty(count), np.empty(count)
     beams, resolutions = np.empty(n_chains, np.int64), np.empty(n_chains, np.int64)
+    rival = zeros((n_users,), table.dtype)
     for first in range(0, count, width(bank.gains)):
         rows = range(first, min(first + width(bank.gains), count))
         for lane, row in enumerate(rows):
@@ -307,7 +328,7 @@ def control_power(
             for k in range(n_users if len(start) else 0):
                 put(ascent.current, k, lane, start[row, k])
         if not len(start):
-            equalize(bank, scratch, ascent.current, n_chains)
+            _scout(bank, scratch, ascent, rival)
         ascend(bank, scratch, ascent, iterations)
         for lane, row in enumerate(rows):
             objective[row] = get(ascent.value, 0, lane)

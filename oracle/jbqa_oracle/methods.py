@@ -15,6 +15,10 @@ from jbqa_oracle.search import search, shc_search
 from jbqa_oracle.solution import Solution
 
 
+# Method names, or each method's options.
+Solvers = str | Iterable[str] | Mapping[str, Mapping[str, Any]]
+
+
 class Method(NamedTuple):
     """A solver takes a problem and a random stream, and its options as keywords."""
 
@@ -81,3 +85,14 @@ def find_method(
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     return method
+
+
+def checked_solvers(solvers: Solvers, config: SystemConfig) -> dict[str, dict[str, Any]]:
+    """{method: its options}, once `find_method` has accepted each."""
+    names = [name.strip() for name in solvers.split(",")] if isinstance(solvers, str) else solvers
+    table = {name: dict(names[name]) if isinstance(names, Mapping) else {} for name in names}
+    if not table:
+        raise ValueError(f"Name at least one solver: {', '.join(METHODS)}.")
+    for name, options in table.items():
+        find_method(name, config, options)
+    return table

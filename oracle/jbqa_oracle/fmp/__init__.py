@@ -11,7 +11,7 @@ from jbqa_oracle.solution import Solution
 
 __all__ = ["FMPSettings", "fmp", "fmp_reference", "shc"]
 
-STARTS = 12
+STARTS = 8
 _PAPER = FMPSettings()
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from jbqa_env import InfeasibleError, Problem, SystemConfig
 from jbqa_env.allocation import integers
-from jbqa_env.arrays import IntArray
+from jbqa_env.arrays import IntArray, plain
 from jbqa_env.checks import real_number
-from jbqa_env.power import chain_table, plain
+from jbqa_env.power import chain_table
 from jbqa_oracle.bits import spread_bits, uniform_bits
 from jbqa_oracle.search.annealing import anneal
 from jbqa_oracle.search.moves import Rules
@@ -66,12 +66,12 @@ def _search(
 
 
 def _standard_rounds(config: SystemConfig) -> float:
-    """Grows with the number of neighbors that an allocation has."""
+    """In step with the number of beam swaps, up to where a swap to a weak beam rarely helps."""
     return (
-        1.5
+        2
         * config.n_chains
-        * (math.sqrt(config.n_codewords) * 4 - 8 if config.n_codewords > 9 else 4)
-        + 6 * config.n_users
+        * max(4, min(config.n_codewords / 2, 5 * math.sqrt(config.n_codewords) - 8))
+        + 5 * config.n_users
     )
 
 

@@ -67,7 +67,7 @@ def anneal(
             for _ in range(1 if turn else lane):
                 mutate(trial, rules, energy, odds, stream)
             load(bank, lane, gains, trial.codewords, trial.bits, table)
-        equalize(bank, scratch, ascent.current, n_chains)
+        equalize(bank, scratch, ascent.current)
         for lane in range(count):
             for k in range(n_users):
                 level = trials.levels[lane, k] = get(ascent.current, k, lane)

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --constraint constraints.txt
+RUN := runs/pretrain
+
+.PHONY: demo test bench studies pretrain
+
+demo: .venv/.core
+	$(BIN)/jbqa demo
+
+test: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks speed scaling datasets device
+
+studies: .venv/.dev
+	$(BIN)/python -m benchmarks solvers certificates policies reinforcement converters
+
+# Rebuilds the policy that ships in the package. Most rows are of the default system; the others
+# keep the network from depending on its sizes.
+pretrain: .venv/.core
+	$(BIN)/jbqa generate $(RUN)/a.h5 --samples 50000 --seed 7001 --solvers search --snr-range -10 20
+	$(BIN)/jbqa generate $(RUN)/b.h5 --samples 6000 --seed 7002 --solvers search --snr-range -10 20 \
+		--n-users 10 --n-codewords 24 --n-chains 6
+	$(BIN)/jbqa generate $(RUN)/c.h5 --samples 4000 --seed 7003 --solvers search --snr-range -10 20 \
+		--n-users 14 --n-codewords 20 --n-chains 10 --avg-bits 4
+	$(BIN)/jbqa generate $(RUN)/d.h5 --samples 6000 --seed 7004 --solvers search --snr-range -10 20 \
+		--n-users 6 --n-codewords 8 --n-chains 4
+	$(BIN)/jbqa train $(RUN)/a.h5 $(RUN)/b.h5 $(RUN)/c.h5 $(RUN)/d.h5 --algo imitation \
+		--epochs 10 --width 64 --seed 0 --out $(RUN)/policy
+	cp $(RUN)/policy/policy.json $(RUN)/policy/weights.safetensors agents/jbqa_agents/pretrained/
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.core: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable ".[dev]"
+	touch $@ .venv/.core

@@ -1,0 +1,181 @@
+"""Policies, solvers and baselines on the same channels."""
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jbqa_agents.evaluation.contestants import (
+    Contestant,
+    Predictor,
+    for_best_label,
+    for_policy,
+    for_solver,
+)
+from jbqa_agents.evaluation.report import Report, Scores
+from jbqa_agents.policy import Policy
+from jbqa_datasets import Dataset
+from jbqa_env import Allocation, Problem, evaluate
+from jbqa_env.arrays import FloatArray
+from jbqa_env.checks import whole_number
+from jbqa_env.hardware import Link, Receiver
+from jbqa_env.problem import fingerprint
+from jbqa_oracle import METHODS
+from jbqa_oracle.methods import Solvers, checked_solvers, find_method
+
+logger = logging.getLogger("jbqa")
+
+STANDARD_SOLVERS = ("fmp", "search", "shc-search", "shc", "mmsqe-ba", "rhc", "phc", "fdc")
+CEILING = "best label, replayed"
+SERVED_RATE = 0.1  # bit/s/Hz
+
+_BLOCK_ROWS = 32
+_TIMED_ROWS = 8
+
+
+class TrainingOverlapWarning(UserWarning):
+    """A policy is being scored on channels that it was trained on."""
+
+
+def compare(
+    data: Dataset,
+    policies: Mapping[str, Policy | Predictor] | None = None,
+    *,
+    solvers: Solvers | None = None,
+    best_of: int = 1,
+    rows: int | None = None,
+    receiver: str | Receiver = "model",
+    receiver_options: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+) -> Report:
+    """Score every contestant on a dataset's channels, with `jbqa_env.evaluate`.
+
+    Args:
+        policies: by name; each a `Policy`, or anything with Stable-Baselines3's `predict`.
+        solvers: those to run where the dataset lacks their labels. By default FMP, search and all
+            baselines. The dataset's own are always listed.
+        best_of: above one, each `Policy` gets a second line as the best of so many samples.
+        rows: use only the first so many.
+        receiver: hardware to measure each allocation through, as in the environments.
+    """
+    count = len(data) if rows is None else min(whole_number("rows", rows, 1), len(data))
+    policies = dict(policies or {})
+    contestants = _policy_contestants(data, policies, whole_number("best_of", best_of, 1))
+    table = _solver_table(data, solvers, through_hardware=receiver != "model")
+    if taken := contestants.keys() & {*table, CEILING}:
+        raise ValueError(f"The name {taken.pop()!r} is taken by a solver. Rename the policy.")
+    contestants |= {method: for_solver(data, method, options) for method, options in table.items()}
+    notes = _overlap_notes(data, policies, count)
+    link = None if receiver == "model" else Link(receiver, data.config, **(receiver_options or {}))
+
+    blocks: list[dict[str, FloatArray]] = []
+    try:
+        for first in range(0, count, _BLOCK_ROWS):
+            indices = range(first, min(first + _BLOCK_ROWS, count))
+            blocks.append(_score_block(data, indices, contestants, link, workers))
+            progress(indices.stop, count)
+    finally:
+        if link is not None:
+            link.close()
+
+    timed = [data.problem(index) for index in range(min(count, _TIMED_ROWS))]
+    scores = {}
+    for name in blocks[0]:
+        seconds = contestants[name].seconds(timed) if name in contestants else np.nan
+        scores[name] = Scores(*np.concatenate([block[name] for block in blocks]).T, seconds)
+    oracles = [name for name in table if contestants[name].is_action] or list(table)
+    best = np.max([scores[name].objective for name in oracles], axis=0)
+    return Report(data.path.name, scores, best, notes)
+
+
+def _policy_contestants(
+    data: Dataset, policies: Mapping[str, Policy | Predictor], best_of: int
+) -> dict[str, Contestant]:
+    contestants = {}
+    for name, policy in policies.items():
+        contestants[name] = for_policy(policy, data.config, 1)
+        if best_of > 1 and isinstance(policy, Policy):
+            contestants[f"{name}, best of {best_of}"] = for_policy(policy, data.config, best_of)
+    return contestants
+
+
+def _solver_table(
+    data: Dataset, solvers: Solvers | None, through_hardware: bool
+) -> dict[str, dict[str, Any]]:
+    stored: dict[str, dict[str, Any]] = data.settings["solvers"]
+    if solvers is None:
+        solvers = [
+            method for method in STANDARD_SOLVERS if _is_usable(method, data, through_hardware)
+        ]
+    wanted = checked_solvers(solvers, data.config) if solvers else {}
+    for method, options in wanted.items():
+        if through_hardware and METHODS[method].receiver != "codebook":
+            raise ValueError(f"{method} has no codebook, so it cannot run on this receiver.")
+        if options and stored.get(method, options) != options:
+            raise ValueError(
+                f"{data.path.name} holds {method} with the options {stored[method]}, not {options}."
+            )
+    order = [*STANDARD_SOLVERS, *METHODS]
+    return dict(sorted((wanted | stored).items(), key=lambda item: order.index(item[0])))
+
+
+def _is_usable(method: str, data: Dataset, through_hardware: bool) -> bool:
+    try:
+        return find_method(method, data.config).receiver == "codebook" or not through_hardware
+    except ValueError as error:
+        logger.warning(f"Left out {error}")
+        return False
+
+
+def _overlap_notes(data: Dataset, policies: Mapping[str, object], count: int) -> list[str]:
+    trained = {name: policy for name, policy in policies.items() if isinstance(policy, Policy)}
+    prints = [fingerprint(data[index]["channel"]) for index in range(count if trained else 0)]
+    notes = []
+    for name, policy in trained.items():
+        if overlap := np.isin(np.array(prints, dtype=np.uint64), policy.seen).sum():
+            notes.append(
+                f"{overlap} of {count} test rows were in the training data of {name}, so its score "
+                "is too kind. Generate the test set with another --seed."
+            )
+            warnings.warn(notes[-1], TrainingOverlapWarning, stacklevel=3)
+    return notes
+
+
+def _score_block(
+    data: Dataset,
+    indices: range,
+    contestants: Mapping[str, Contestant],
+    link: Link | None,
+    workers: int | None,
+) -> dict[str, FloatArray]:
+    """For each line of the table, [rows, the per-row fields of `Scores`]."""
+    problems = [data.problem(index) for index in indices]
+    decisions = {
+        name: each.decide_rows(indices, problems, workers) for name, each in contestants.items()
+    }
+    labels = [decisions[name] for name, c in contestants.items() if c.is_solver and c.is_action]
+    if labels:
+        decisions[CEILING] = list(map(for_best_label, problems, zip(*labels, strict=True)))
+    return {
+        name: np.array([_score(p, *each, link) for p, each in zip(problems, line, strict=True)])
+        for name, line in decisions.items()
+    }
+
+
+def _score(problem: Problem, allocation: Any, repaired: bool, link: Link | None) -> list[float]:
+    score, measured = evaluate(problem, allocation), np.nan
+    if link is not None and isinstance(allocation, Allocation):
+        measured = link.measure(problem, allocation, problem.random_stream(0)).ee
+    served = np.count_nonzero(score.rates >= SERVED_RATE)
+    return [
+        score.objective,
+        score.ee,
+        score.sum_rate,
+        score.total_power,
+        served,
+        repaired,
+        measured,
+    ]

@@ -1,0 +1,127 @@
+"""The result of a comparison: per-row scores, their summary, and the files that hold them."""
+
+import csv
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from jbqa_agents.evaluation.plots import plot_distribution, plot_quality_against_time
+from jbqa_env.arrays import FloatArray
+from jbqa_env.outputs import PathLike, new_output
+from jbqa_oracle.intervals import half_interval
+
+
+class Scores(NamedTuple):
+    """One contestant's results: an entry per row, and the time of a decision."""
+
+    objective: FloatArray
+    ee: FloatArray
+    sum_rate: FloatArray
+    total_power: FloatArray
+    users_served: FloatArray
+    repaired: FloatArray
+    measured_ee: FloatArray  # NaN without hardware
+    seconds: float
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+_COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
+    "ee": ("EE", "{:.3f}".format),
+    "ee_ci95": ("±95%", "{:.3f}".format),
+    "measured_ee": ("measured", "{:.3f}".format),
+    "share": ("share", "{:.1%}".format),
+    "share_p5": ("5th pct", "{:.1%}".format),
+    "share_worst": ("worst", "{:.1%}".format),
+    "sum_rate": ("rate", "{:.2f}".format),
+    "total_power": ("watts", "{:.2f}".format),
+    "users_served": ("served", "{:.1f}".format),
+    "repair_rate": ("repaired", "{:.0%}".format),
+    "seconds": ("time", _duration),
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """What `compare` found.
+
+    Attributes:
+        best: each row's highest objective among the solvers for this receiver. Shares are of it,
+            so no policy's share depends on which other policies are compared.
+    """
+
+    dataset: str
+    scores: dict[str, Scores]
+    best: FloatArray
+    warnings: list[str]
+
+    def shares(self, name: str) -> FloatArray:
+        objective = self.scores[name].objective
+        return np.asarray(
+            np.divide(objective, self.best, np.ones(len(objective)), where=self.best > 0)
+        )
+
+    def summary(self) -> dict[str, dict[str, float | None]]:
+        """The table's numbers, by contestant and column. None stands for "does not apply"."""
+        return {name: self._summarize(name) for name in self.scores}
+
+    def table(self) -> Table:
+        summary = self.summary()
+        shown = [key for key in _COLUMNS if any(line[key] is not None for line in summary.values())]
+        title = f"{self.dataset}: {len(self.best)} channels, EE in bit/s/Hz/W, rate in bit/s/Hz"
+        table = Table("method", title=Text(title), box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
+        for key in shown:
+            table.add_column(_COLUMNS[key][0], justify="right")
+        for name, line in summary.items():
+            cells = ("" if (v := line[key]) is None else _COLUMNS[key][1](v) for key in shown)
+            table.add_row(Text(name), *cells)
+        return table
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.json, report.csv, rows.csv and two plots into a new folder."""
+        summary, shares = self.summary(), {name: self.shares(name) for name in self.scores}
+        document = {"dataset": self.dataset, "rows": len(self.best), "warnings": self.warnings}
+        lines = [["method", *next(iter(summary.values()))]]
+        rows: list[list[Any]] = [["row", "method", "share", *Scores._fields[:-1]]]
+        for name, scores in self.scores.items():
+            lines.append([name, *("" if v is None else str(v) for v in summary[name].values())])
+            values = np.column_stack([shares[name], *scores[:-1]]).tolist()
+            rows += ([index, name, *row] for index, row in enumerate(values))
+
+        with new_output(folder, folder=True) as draft:
+            (draft / "report.json").write_text(
+                json.dumps(document | {"methods": summary}, indent=2)
+            )
+            for file_name, content in (("report.csv", lines), ("rows.csv", rows)):
+                with (draft / file_name).open("w", newline="", encoding="utf-8") as file:
+                    csv.writer(file).writerows(content)
+            seconds = {name: scores.seconds for name, scores in self.scores.items()}
+            plot_distribution(shares, draft / "distribution.png")
+            plot_quality_against_time(shares, seconds, draft / "quality-against-time.png")
+
+    def _summarize(self, name: str) -> dict[str, float | None]:
+        scores, shares = self.scores[name], self.shares(name)
+        line = {
+            "ee": scores.ee.mean(),
+            "ee_ci95": half_interval(scores.ee),
+            "measured_ee": scores.measured_ee.mean(),
+            "objective": scores.objective.mean(),
+            "share": shares.mean(),
+            "share_p5": np.percentile(shares, 5),
+            "share_worst": shares.min(),
+            "sum_rate": scores.sum_rate.mean(),
+            "total_power": scores.total_power.mean(),
+            "users_served": scores.users_served.mean(),
+            "repair_rate": scores.repaired.mean(),
+            "seconds": scores.seconds,
+        }
+        return {key: None if math.isnan(value) else float(value) for key, value in line.items()}

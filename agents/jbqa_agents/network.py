@@ -1,0 +1,132 @@
+"""A network that is equivariant in beams and in users, so one set of weights serves any size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from jbqa_agents.probe import BEAM_FEATURES, EDGE_FEATURES, USER_FEATURES, Findings, Gains, probe
+from jbqa_env import SystemConfig
+from jbqa_env.checks import whole_number
+
+_THREE_BIT_EXCESS = 0.044
+
+
+@dataclass(frozen=True)
+class Architecture:
+    width: int = 48
+    rounds: int = 2
+    min_bits: int = 1
+    max_bits: int = 8
+
+    def __post_init__(self) -> None:
+        for name, limit in (("width", 1024), ("rounds", 32), ("min_bits", 12), ("max_bits", 12)):
+            low = {"width": 2, "max_bits": self.min_bits}.get(name, 1)
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), low, limit))
+
+    def check_fits(self, config: SystemConfig) -> None:
+        if config.min_bits < self.min_bits or config.max_bits > self.max_bits:
+            raise ValueError(
+                f"The policy chooses from {self.min_bits} to {self.max_bits} bits, but this system "
+                f"has min_bits={config.min_bits} and max_bits={config.max_bits}. Narrow that "
+                "range, or train a policy for it."
+            )
+
+
+class Output(NamedTuple):
+    logits: Tensor  # [n, S, B] log odds of a chain with these bits, against leaving the beam off
+    value: Tensor  # [n] for RL
+
+
+class EquivariantNetwork(nn.Module):
+    """Each round proposes a soft allocation, probes it, and passes the findings along."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture, width = architecture, architecture.width
+        self.invert: Callable[[Tensor], Tensor] = torch.linalg.inv
+        self.embed_picks = nn.Linear(2, width)
+        self.rounds = nn.ModuleList(_Round(width) for _ in range(architecture.rounds))
+        self.head = _mlp(width, width, architecture.max_bits - architecture.min_bits + 1)
+        self.critic = _mlp(2 * width, width, 1)
+
+    def forward(self, observations: Tensor, config: SystemConfig) -> Output:
+        """Score a batch of observations from either environment."""
+        n_codewords, n_users, n_chains = config.n_codewords, config.n_users, config.n_chains
+        size = 2 * n_codewords * n_users
+        gains = Gains.decode(observations[:, :size].reshape(-1, n_codewords, n_users, 2))
+        bits = torch.zeros_like(gains.energy[..., 0])
+        if observations.shape[1] > size:
+            bits = observations[:, size:] * config.max_bits
+        picked = (bits > 0).float()
+
+        beams = self.embed_picks(torch.stack([picked, bits / 4], -1))
+        users = torch.zeros_like(gains.heard)[..., None].expand(-1, -1, self.architecture.width)
+        level = gains.heard.topk(min(n_chains, n_users)).values[:, -1:]
+        # Where fewer users are heard than there are chains, this keeps the level from vanishing.
+        level = torch.maximum(level, gains.heard.amax(-1, keepdim=True).clamp(max=1))
+        equalized = (level.log() - gains.heard.log()).clamp(max=2)
+        for step in self.rounds:
+            assert isinstance(step, _Round)
+            gates, excess, log_powers = step.propose(beams, users, equalized, bits, n_chains)
+            findings = probe(gains, gates, excess, log_powers, self.invert)
+            beams, users, summary = step(beams, users, findings, gates / n_chains, n_chains)
+
+        first = config.min_bits - self.architecture.min_bits
+        logits = self.head(beams)[..., first : first + config.n_resolutions]
+        summary = torch.cat([summary, (beams * gates[..., None]).sum(1) / n_chains], -1)
+        return Output(logits, self.critic(summary)[:, 0])
+
+
+class _Round(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        edge = 2 * width // 3
+        self.beam_controls, self.user_controls = nn.Linear(width, 2), nn.Linear(width, 1)
+        self.edge_of_findings = nn.Linear(EDGE_FEATURES, edge)
+        self.edge_of_beam, self.edge_of_user = nn.Linear(width, edge), nn.Linear(width, edge)
+        self.summarize = _mlp(2 * width, width, width)
+        self.beam_update = _mlp(2 * width + edge + BEAM_FEATURES, 2 * width, width)
+        self.user_update = _mlp(2 * width + edge + USER_FEATURES, 2 * width, width)
+        self.beam_norm, self.user_norm = nn.LayerNorm(width), nn.LayerNorm(width)
+
+    def propose(
+        self, beams: Tensor, users: Tensor, equalized: Tensor, bits: Tensor, n_chains: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Gates that share out the open chains, quantization noise, and log powers."""
+        wish, fineness = self.beam_controls(beams).unbind(-1)
+        picked = bits > 0
+        wish = torch.where(picked, 0, wish.sigmoid())
+        n_open = n_chains - picked.sum(-1, keepdim=True)
+        gates = torch.where(picked, 1, (wish * n_open / (wish.sum(-1, keepdim=True) + 1e-6)))
+        extra_bits = torch.where(picked, bits.clamp(max=5) - 3, 2 * (fineness / 2).tanh())
+        boost = 6 * (self.user_controls(users)[..., 0] / 3).tanh()
+        log_powers = -nn.functional.softplus(-equalized - boost)
+        return gates.clamp(max=1), _THREE_BIT_EXCESS * 4.0**-extra_bits, log_powers
+
+    def forward(
+        self, beams: Tensor, users: Tensor, findings: Findings, beam_weights: Tensor, n_chains: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        # Sums are weighted by what is in use, so idle beams and users do not change their scale.
+        by_beam, by_user = beam_weights[:, None], findings.served[:, None] / n_chains
+        edges = self.edge_of_findings(findings.edges)
+        edges = (
+            edges + self.edge_of_beam(beams)[:, :, None] + self.edge_of_user(users)[:, None]
+        ).relu()
+        to_beams = (edges * by_user[..., None]).sum(2)
+        to_users = (by_beam @ edges.flatten(2)).reshape(-1, *edges.shape[2:])
+        similar_beams = (findings.beam_overlap * by_beam * n_chains) @ beams
+        similar_users = findings.user_overlap @ users
+
+        summary = self.summarize(torch.cat([by_beam @ beams, by_user @ users], -1))
+        beam_inputs = torch.cat([beams + summary, similar_beams, 3 * to_beams, findings.beams], -1)
+        user_inputs = torch.cat([users + summary, similar_users, 3 * to_users, findings.users], -1)
+        beams = self.beam_norm(beams + self.beam_update(beam_inputs))
+        users = self.user_norm(users + self.user_update(user_inputs))
+        return beams, users, summary[:, 0]
+
+
+def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, outputs))

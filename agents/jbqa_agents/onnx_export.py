@@ -1,0 +1,102 @@
+"""A policy as an ONNX graph from observations to feasible actions."""
+
+import copy
+import logging
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from jbqa_agents.policy import Policy
+from jbqa_agents.torch_decoding import best_action
+from jbqa_env import SystemConfig, open_source
+from jbqa_env.arrays import FloatArray
+from jbqa_env.extras import require
+from jbqa_env.observations import encode, with_picks
+from jbqa_env.outputs import PathLike, new_output
+
+_TOLERANCE = 1e-2  # on logits, which are of order ten
+
+
+def export_onnx(policy: Policy, path: PathLike) -> float:
+    """Write the graph for `policy.config`, once ONNX Runtime has reproduced the policy with it.
+
+    It takes `observation` [batch, size], and gives `action` and `logits`: for JBQA-Sequential-v0
+    if the policy was trained there, and else for JBQA-v0. Returns the largest logit difference.
+    """
+    runtime = require("onnxruntime", "export")
+    require("onnxscript", "export")
+    observations = _test_observations(policy.config, policy.sequential)
+    with new_output(path) as draft:
+        _export(_Graph(policy).eval(), observations).save(draft, external_data=False)
+        session = runtime.InferenceSession(str(draft), providers=["CPUExecutionProvider"])
+        (logits,) = session.run(["logits"], {"observation": observations})
+        difference = float(np.abs(logits - policy.logits(observations, policy.config)).max())
+        if not difference <= _TOLERANCE:
+            raise ValueError(
+                f"ONNX Runtime's logits differ from torch's by {difference:.2g}, so {path} was not "
+                "written. Try other versions of torch and onnxscript."
+            )
+    return difference
+
+
+class _Graph(nn.Module):
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        self.config, self.sequential = policy.config, policy.sequential
+        self.network = copy.deepcopy(policy.network).cpu()
+        self.network.invert = _invert_by_sweeps
+
+    def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        config = self.config
+        logits = self.network(observation, config).logits
+        if not self.sequential:
+            return best_action(logits, config), logits
+        picks = (observation[:, -config.n_codewords :] * config.max_bits).round()
+        later = config.n_chains - (picks > 0).sum(1) - 1
+        affordable = config.bit_budget - picks.sum(1) - later * config.min_bits
+        resolutions = torch.arange(config.min_bits, config.max_bits + 1)
+        allowed = (picks == 0)[..., None] & (resolutions <= affordable[:, None, None])
+        return torch.where(allowed, logits, -torch.inf).flatten(1).argmax(1), logits
+
+
+def _invert_by_sweeps(matrix: Tensor) -> Tensor:
+    """Gauss-Jordan elimination of positive definite matrices. ONNX has no inverse of its own."""
+    size = matrix.shape[-1]
+    identity = torch.eye(size)
+    both = torch.cat([matrix, torch.zeros_like(matrix) + identity], -1)
+    for i in range(size):
+        column, row = both[:, :, i : i + 1], both[:, i : i + 1]
+        both = both - (column - identity[:, i : i + 1]) * (row / row[:, :, i : i + 1])
+    return both[..., size:]
+
+
+def _test_observations(config: SystemConfig, sequential: bool) -> FloatArray:
+    # At a fixed SNR, since the channel model under this config's link budget may be far off scale.
+    problems = open_source(config, snr_db=10.0).problems(16)
+    encoded = encode(np.stack([problem.gains for problem in problems]))
+    picks = np.zeros((len(problems), config.n_codewords), dtype=np.int64)
+    picks[::2, 0] = config.min_bits
+    return with_picks(encoded, picks, config) if sequential else encoded
+
+
+def _export(graph: nn.Module, observations: FloatArray) -> torch.onnx.ONNXProgram:
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)  # It lists optional packages that it did not find.
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            program = torch.onnx.export(
+                graph,
+                (torch.tensor(observations),),
+                input_names=["observation"],
+                output_names=["action", "logits"],
+                dynamic_shapes=({0: torch.export.Dim("batch")},),
+                dynamo=True,
+                verbose=False,
+            )
+    finally:
+        logger.setLevel(level)
+    assert program is not None
+    return program

@@ -1,0 +1,105 @@
+"""A policy on disk: `policy.json` and `weights.safetensors`. Nothing is pickled."""
+
+import dataclasses
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+import torch
+
+from jbqa_agents.network import Architecture, EquivariantNetwork
+from jbqa_agents.policy import Policy
+from jbqa_env import SystemConfig, __version__
+from jbqa_env.outputs import PathLike, check_free, commit
+
+FORMAT_VERSION = 1
+PRETRAINED = Path(__file__).with_name("pretrained")
+DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
+
+
+def save_policy(policy: Policy, folder: PathLike) -> None:
+    """Write the policy's two files into a folder that holds no policy yet."""
+    folder = Path(folder)
+    check_free(folder / DESCRIPTION)
+    tensors = {name: value.cpu().numpy() for name, value in policy.network.state_dict().items()}
+    weights = safetensors.numpy.save(tensors | {"seen": policy.seen})
+    description = {
+        "format_version": FORMAT_VERSION,
+        "jbqa_version": __version__,
+        "architecture": dataclasses.asdict(policy.network.architecture),
+        "sequential": policy.sequential,
+        "config": policy.config.to_dict(),
+        "training": policy.training,
+        "weights_sha256": hashlib.sha256(weights).hexdigest(),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / WEIGHTS).write_bytes(weights)
+    # The description comes last, so a folder that has one is complete.
+    (folder / "draft").write_text(json.dumps(description, indent=2) + "\n")
+    commit(folder / "draft", folder / DESCRIPTION)
+
+
+def load_policy(
+    source: PathLike = "pretrained", config: SystemConfig | None = None, device: str = "cpu"
+) -> Policy:
+    """The policy that ships with the package, or one in a folder that `jbqa train` wrote.
+
+    Args:
+        config: the system that `predict` is to act in; by default, the one it was trained in.
+    """
+    folder = PRETRAINED if source == "pretrained" else Path(source)
+    description = _read_description(folder)
+    try:
+        weights = (folder / WEIGHTS).read_bytes()
+        if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
+            raise ValueError(f"{WEIGHTS} does not match the checksum in {DESCRIPTION}")
+        tensors = safetensors.numpy.load(weights)
+        seen = tensors.pop("seen")
+        with torch.random.fork_rng([]):  # Initial weights must not use up the user's seed.
+            network = EquivariantNetwork(Architecture(**description["architecture"]))
+        network.load_state_dict({name: torch.tensor(value) for name, value in tensors.items()})
+        trained_in = SystemConfig.from_dict(description["config"])
+        facts = {name: description[name] for name in ("sequential", "training")}
+    except (FileNotFoundError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
+        raise ValueError(
+            f"The policy in {folder} is damaged: {cause}. Copy or train it again."
+        ) from None
+    if not all(np.isfinite(value).all() for value in tensors.values()):
+        raise ValueError(f"The policy in {folder} has weights that are NaN. Train it again.")
+    return Policy(network.to(checked_device(device)), config or trained_in, seen=seen, **facts)
+
+
+def checked_device(name: str) -> torch.device:
+    """A torch device that works here. "auto" is CUDA where there is one."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).split("\n")[0][:200]
+        raise ValueError(f"Cannot use device {name!r}: {cause}. Try --device cpu.") from None
+    return torch.device(name)
+
+
+def _read_description(folder: Path) -> dict[str, Any]:
+    path = folder / DESCRIPTION
+    if not path.is_file():
+        raise ValueError(
+            f"{folder} holds no {DESCRIPTION}. Give 'pretrained', or the folder of a finished "
+            "`jbqa train`."
+        )
+    try:
+        description = json.loads(path.read_bytes())
+        is_newer = description["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({error}). Copy or train the policy again.") from None
+    if is_newer:
+        raise ValueError(
+            f"{path} has format_version {description['format_version']}, newer than the "
+            f"{FORMAT_VERSION} that this version of jbqa reads. Upgrade jbqa."
+        )
+    return dict(description)

@@ -1,0 +1,50 @@
+"""The dynamic program of `decoding` in torch, for where it needs a gradient or goes into ONNX."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jbqa_env import SystemConfig
+
+_IMPOSSIBLE = -1e9  # Finite, because -inf would make the gradient NaN.
+
+
+def log_partition(logits: Tensor, config: SystemConfig) -> Tensor:
+    """ln Σ e^score over the feasible allocations, [n], for logits [n, S, B]."""
+    table = _last_table(logits, config)
+    for scores in logits.unbind(1):
+        table = _continuations(table, scores).logsumexp(-1)
+    return table[:, -1, -1]
+
+
+def best_action(logits: Tensor, config: SystemConfig) -> Tensor:
+    """The JBQA-v0 action [n, 2M] of the likeliest feasible allocation."""
+    table, choices = _last_table(logits, config), []
+    for scores in reversed(logits.unbind(1)):
+        table, choice = _continuations(table, scores).max(-1)
+        choices.append(choice.flatten(1))
+    # A state is chains·(spare + 1) + bits, and the walk begins with all of both in hand.
+    _, n_counts, n_spares = table.shape
+    state, options = torch.full_like(choices[0][:, :1], n_counts * n_spares - 1), []
+    for choice in reversed(choices):
+        options.append(option := choice.gather(1, state))
+        state = torch.where(option > 0, state - n_spares - (option - 1), state)
+    chosen = torch.cat(options, 1)
+    urgency = (chosen > 0) * torch.arange(config.n_codewords, 0, -1, device=logits.device)
+    codewords = urgency.topk(config.n_chains).indices
+    return torch.cat([codewords, chosen.gather(1, codewords) - 1], 1)
+
+
+def _last_table(logits: Tensor, config: SystemConfig) -> Tensor:
+    """[n, M + 1, spare + 1]: with no codeword left, only zero chains can be filled."""
+    spare = config.bit_budget - config.n_chains * config.min_bits
+    no_chains = torch.zeros_like(logits[:, :1, :1]).expand(-1, 1, spare + 1)
+    return pad(no_chains, (0, 0, 0, config.n_chains), value=_IMPOSSIBLE)
+
+
+def _continuations(table: Tensor, scores: Tensor) -> Tensor:
+    """[n, M + 1, spare + 1, 1 + B]: the total after each option for one more codeword."""
+    n_spares, n_resolutions = table.shape[-1], scores.shape[-1]
+    fewer = pad(table[:, :-1], (n_resolutions - 1, 0, 1, 0), value=_IMPOSSIBLE)
+    left = torch.arange(n_spares)[:, None] + torch.arange(n_resolutions - 1, -1, -1)
+    return torch.cat([table[..., None], fewer[..., left] + scores[:, None, None]], -1)

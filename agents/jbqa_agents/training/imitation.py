@@ -1,0 +1,149 @@
+"""Learning from a dataset's labels."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy, pad
+
+from jbqa_agents.decoding import best_picks, from_chains, to_chains
+from jbqa_agents.network import Architecture, EquivariantNetwork
+from jbqa_agents.policy import Policy
+from jbqa_agents.storage import checked_device
+from jbqa_agents.training.run import Progress, Run, initial_network
+from jbqa_datasets import Dataset
+from jbqa_env import SystemConfig
+from jbqa_env.arrays import FloatArray, IntArray
+from jbqa_env.checks import real_number, whole_number
+from jbqa_env.observations import decode, encode
+from jbqa_env.outputs import PathLike
+from jbqa_env.power import control_powers
+from jbqa_env.problem import fingerprint
+
+_MONITORED_ROWS = 512
+
+
+class Examples(NamedTuple):
+    config: SystemConfig
+    observations: FloatArray  # [n, 2SK]
+    picks: IntArray  # [n, S] the best label
+    objective: FloatArray  # [n] the best label's
+    fingerprints: list[int]
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Examples":
+        config = data.config
+        picks = from_chains(*data.best_labels()[:2], config)
+        objective = np.max([data.column(f"{m}/objective") for m in data.action_methods()], axis=0)
+        observations = np.empty((len(data), 2 * config.n_codewords * config.n_users), np.float32)
+        fingerprints = []
+        for index in range(len(data)):
+            problem = data.problem(index)
+            observations[index] = encode(problem.gains)
+            fingerprints.append(fingerprint(problem.channel))
+        return cls(config, observations, picks, objective, fingerprints)
+
+
+def train_imitation(
+    datasets: Dataset | Sequence[Dataset],
+    out: PathLike,
+    *,
+    epochs: int = 10,
+    batch_size: int = 64,
+    learning_rate: float = 3e-3,
+    width: int = Architecture.width,
+    rounds: int = Architecture.rounds,
+    init: PathLike | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: Progress = lambda done, total: None,
+) -> Policy:
+    """Fit each row's best label. The datasets may differ in size, SNR and budget.
+
+    The run lives in the folder `out`, and after an interruption the same call resumes it.
+
+    Args:
+        init: a policy to start from, in place of a fresh network of `width` and `rounds`.
+    """
+    datasets = [datasets] if isinstance(datasets, Dataset) else list(datasets)
+    if not datasets:
+        raise ValueError("Imitation needs a dataset. Make one with: jbqa generate DATA.h5")
+    epochs, seed = whole_number("epochs", epochs, 1), whole_number("seed", seed, 0, 2**53)
+    batch_size = whole_number("batch_size", batch_size, 1)
+    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
+    network, seen = initial_network(datasets[0].config, seed, init, width, rounds)
+    for data in datasets:
+        network.architecture.check_fits(data.config)
+    optimizer = torch.optim.AdamW(network.to(checked_device(device)).parameters(), fused=True)
+    settings = {
+        "algo": "imitation",
+        "datasets": [data.settings for data in datasets],
+        "epochs": epochs,
+        "batch_size": batch_size,
+        "learning_rate": learning_rate,
+        "architecture": vars(network.architecture),
+        "init": None if init is None else Path(init).name,
+        "seed": seed,
+    }
+    run = Run(out, settings, network, optimizer)
+
+    groups = [Examples.of(data) for data in datasets]
+    for epoch, stream in run.stages(epochs):
+        batches, losses = _shuffled_batches(groups, batch_size, stream), []
+        for done, (examples, rows) in enumerate(batches, start=epoch * len(batches)):
+            loss = _loss(network, examples, rows)
+            rate = learning_rate * _schedule((done + 0.5) / (epochs * len(batches)))
+            losses.append(_descend(optimizer, loss, rate))
+            progress(done + 1, epochs * len(batches))
+        share = _share(network, groups[0])
+        run.record(epoch=epoch + 1, loss=float(np.mean(losses)), training_share=share)
+    seen += [value for examples in groups for value in examples.fingerprints]
+    return run.finish(datasets[0].config, seen=sorted(set(seen)))
+
+
+def _shuffled_batches(
+    groups: list[Examples], batch_size: int, stream: np.random.Generator
+) -> list[tuple[Examples, IntArray]]:
+    batches = [
+        (examples, rows)
+        for examples in groups
+        for count in [len(examples.picks)]
+        for rows in np.array_split(stream.permutation(count), math.ceil(count / batch_size))
+    ]
+    return [batches[i] for i in stream.permutation(len(batches))]
+
+
+def _schedule(fraction: float) -> float:
+    """A short warm-up, then a straight line down to zero."""
+    return min(fraction / 0.02, 1 - fraction)
+
+
+def _descend(optimizer: torch.optim.Optimizer, loss: Tensor, learning_rate: float) -> float:
+    (group,) = optimizer.param_groups
+    group["lr"] = learning_rate
+    optimizer.zero_grad()
+    torch.autograd.backward(loss)
+    torch.nn.utils.clip_grad_norm_(group["params"], 1.0, foreach=True)
+    optimizer.step()
+    return loss.item()
+
+
+def _loss(network: EquivariantNetwork, examples: Examples, rows: IntArray) -> Tensor:
+    """Cross-entropy per codeword, over "off" and each resolution."""
+    config, device = examples.config, network.embed_picks.weight.device
+    logits = network(torch.tensor(examples.observations[rows], device=device), config).logits
+    labels = torch.tensor(np.maximum(examples.picks[rows] - config.min_bits + 1, 0), device=device)
+    total = cross_entropy(pad(logits, (1, 0)).mT, labels, reduction="sum")
+    return total / (len(rows) * config.n_chains)
+
+
+def _share(network: EquivariantNetwork, examples: Examples) -> float:
+    """Many allocations are nearly tied, so this says more than the loss or an accuracy would."""
+    config, observations = examples.config, examples.observations[:_MONITORED_ROWS]
+    picks = best_picks(Policy(network, config).logits(observations, config), config)
+    outcomes = control_powers(decode(observations, config)[0], *to_chains(picks, config), config)
+    return float(np.mean(outcomes.objective / examples.objective[:_MONITORED_ROWS]))

@@ -1,0 +1,148 @@
+"""PPO and MaskablePPO from Stable-Baselines3, with the equivariant network as the policy."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from jbqa_agents.network import Architecture
+from jbqa_agents.policy import Policy
+from jbqa_agents.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
+from jbqa_agents.storage import checked_device
+from jbqa_agents.training.run import Progress, Run, initial_network
+from jbqa_agents.vec_env import JBQAVecEnv
+from jbqa_env.checks import one_of, real_number, whole_number
+from jbqa_env.observations import decode
+from jbqa_env.outputs import PathLike
+from jbqa_env.power import control_powers
+from jbqa_env.problem import fingerprint
+from jbqa_oracle.bits import spread_bits
+
+ALGORITHMS: dict[str, tuple[Any, Any, str]] = {
+    "ppo": (PPO, EquivariantPolicy, "JBQA-v0"),
+    "maskable-ppo": (MaskablePPO, MaskableEquivariantPolicy, "JBQA-Sequential-v0"),
+}
+
+_ROLLOUT_STEPS = 8  # per environment; at least one whole episode
+_STAGE_STEPS = 16_384
+_YARDSTICKS = 4
+
+
+def train_rl(
+    algo: str,
+    out: PathLike,
+    *,
+    steps: int = 150_000,
+    num_envs: int = 256,
+    batch_size: int = 128,
+    learning_rate: float = 1e-3,
+    width: int = Architecture.width,
+    rounds: int = Architecture.rounds,
+    init: PathLike | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: Progress = lambda done, total: None,
+    **env_options: Any,
+) -> Policy:
+    """Train with "ppo" on JBQA-v0, or with "maskable-ppo" on JBQA-Sequential-v0.
+
+    The run lives in the folder `out`, and after an interruption the same call resumes it.
+
+    Args:
+        steps: environment steps, rounded up to whole rollouts.
+        init: a policy to start from, in place of a fresh network of `width` and `rounds`.
+        env_options: as for `gym.make_vec`.
+    """
+    algorithm, policy_class, env_id = ALGORITHMS[one_of("algorithm", algo, ALGORITHMS)]
+    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
+    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
+    native = JBQAVecEnv(env_id, num_envs, **env_options)
+    env, source = _RelativeReward(native), native.batch.source
+    config, sequential = source.config, algorithm is MaskablePPO
+    network, seen = initial_network(config, seed, init, width, rounds)
+    episode = config.n_chains if sequential else 1
+    n_steps = episode * math.ceil(_ROLLOUT_STEPS / episode)
+    model = algorithm(
+        policy_class,
+        env,
+        n_steps=n_steps,
+        batch_size=min(whole_number("batch_size", batch_size, 2), n_steps * num_envs),
+        n_epochs=2,
+        gamma=1.0,
+        gae_lambda=0.9,
+        policy_kwargs={"network": network, "config": config},
+        device=checked_device(device),
+    )
+    settings = {
+        "algo": algo,
+        "config": config.to_dict(),
+        "channel_source": "model" if source.pool is None else source.pool.name,
+        "snr_range": source.snr_range,
+        "steps": steps,
+        "num_envs": num_envs,
+        "batch_size": batch_size,
+        "learning_rate": learning_rate,
+        "architecture": vars(network.architecture),
+        "init": None if init is None else Path(init).name,
+        "seed": seed,
+    }
+    run = Run(out, settings, network, model.policy.optimizer)
+
+    rollout = n_steps * num_envs
+    n_rollouts, per_stage = math.ceil(steps / rollout), math.ceil(_STAGE_STEPS / rollout)
+    for stage, stream in run.stages(math.ceil(n_rollouts / per_stage)):
+        model.set_random_seed(int(stream.integers(2**31)))
+        model.set_env(env)  # The reset that this forces is what applies the seed.
+        for done in range(stage * per_stage, min((stage + 1) * per_stage, n_rollouts)):
+            rate = learning_rate * (1 - done / n_rollouts)
+            model.lr_schedule = lambda _, rate=rate: rate
+            model.learn(rollout, reset_num_timesteps=False)
+            progress((done + 1) * rollout, n_rollouts * rollout)
+        run.record(steps=(done + 1) * rollout, **env.summarize())
+    if source.pool is not None and source.pool.is_ordered:
+        seen += [fingerprint(channel.astype(np.complex64)) for channel in source.pool.channels]
+    return run.finish(config, sequential=sequential, seen=sorted(set(seen)))
+
+
+class _RelativeReward(VecEnvWrapper):
+    """Pays the gain over a few fixed allocations on the same channel, in tens of percent.
+
+    The channel moves the raw reward several times as much as the action does, and would drown it.
+    """
+
+    def __init__(self, env: JBQAVecEnv) -> None:
+        super().__init__(env)
+        self.system = config = env.batch.config
+        stream = np.random.default_rng(0)
+        orders = [stream.permutation(config.n_codewords) for _ in range(_YARDSTICKS)]
+        self._codewords = np.array(orders)[:, : config.n_chains]
+        self._bits = spread_bits(config.bit_budget, config.n_chains)
+        self._episodes: list[tuple[float, float]] = []
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if ended.any():
+            finals = [infos[row]["terminal_observation"] for row in np.flatnonzero(ended)]
+            gains = decode(finals, self.system)[0].repeat(_YARDSTICKS, axis=0)
+            codewords = np.tile(self._codewords, (len(finals), 1))
+            bits = np.broadcast_to(self._bits, codewords.shape)
+            usual = control_powers(gains, codewords, bits, self.system).objective
+            usual = usual.reshape(-1, _YARDSTICKS).mean(axis=1)
+            ratios = rewards[ended] / np.maximum(usual, 1e-30)
+            self._episodes += zip(rewards[ended].tolist(), ratios.tolist(), strict=True)
+            rewards[ended] = 10 * np.log(np.clip(ratios, 0.1, 10))
+        return observations, rewards, ended, infos
+
+    def summarize(self) -> dict[str, float]:
+        """Means over the episodes since the last call."""
+        reward, ratio = np.mean(self._episodes, axis=0).tolist()
+        self._episodes = []
+        return {"mean_reward": reward, "ratio_to_random_beams": ratio}

@@ -1,0 +1,114 @@
+"""The folder of a training run: its checkpoint, its learning curve, and in the end its policy."""
+
+import csv
+import json
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from matplotlib.figure import Figure
+
+from jbqa_agents.network import Architecture, EquivariantNetwork
+from jbqa_agents.policy import Policy
+from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
+from jbqa_env import SystemConfig
+from jbqa_env.outputs import PathLike, check_free, commit
+
+# Called with the work done so far and the total, in any one unit.
+Progress = Callable[[int, int], object]
+
+
+class Run:
+    """Training in stages, each seeded by its number, so that a resumed run equals an unbroken one."""
+
+    def __init__(
+        self,
+        folder: PathLike,
+        settings: Mapping[str, Any],
+        network: EquivariantNetwork,
+        optimizer: torch.optim.Optimizer,
+    ) -> None:
+        self.folder, self.network, self.optimizer = Path(folder), network, optimizer
+        self.settings = json.loads(json.dumps(settings))
+        self.curve: list[dict[str, float]] = []
+        self._checkpoint = self.folder / "checkpoint.safetensors"
+        if self._checkpoint.exists() and not (self.folder / DESCRIPTION).exists():
+            self._restore()
+        else:
+            check_free(self.folder, folder=True)
+
+    def stages(self, count: int) -> Iterator[tuple[int, np.random.Generator]]:
+        """The stages that are still to do, each with its random stream."""
+        for stage in range(len(self.curve), count):
+            seed = np.random.SeedSequence(self.settings["seed"], spawn_key=(stage, 0))
+            yield stage, np.random.default_rng(seed)
+
+    def record(self, **point: float) -> None:
+        """End a stage: add a point to the learning curve, and write a checkpoint."""
+        self.curve.append(point)
+        tensors = {f"network/{name}": value for name, value in self.network.state_dict().items()}
+        for index, moments in self.optimizer.state_dict()["state"].items():
+            tensors |= {f"{index}/{name}": value for name, value in moments.items()}
+        notes = {"settings": json.dumps(self.settings), "curve": json.dumps(self.curve)}
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / "draft").write_bytes(safetensors.torch.save(tensors, notes))
+        commit(self.folder / "draft", self._checkpoint)
+        with (self.folder / "curve.csv").open("w", newline="") as file:
+            writer = csv.DictWriter(file, list(point))
+            writer.writeheader()
+            writer.writerows(self.curve)
+
+    def finish(self, config: SystemConfig, **facts: Any) -> Policy:
+        self._plot()
+        policy = Policy(self.network, config, training=self.settings, **facts)
+        save_policy(policy, self.folder)
+        self._checkpoint.unlink()
+        return policy
+
+    def _plot(self) -> None:
+        step, *names = self.curve[0]
+        figure = Figure(figsize=(4.5 * len(names), 3.4), layout="constrained")
+        for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+            axes.plot(*([point[key] for point in self.curve] for key in (step, name)), marker=".")
+            axes.set(xlabel=step, ylabel=name.replace("_", " "))
+            axes.grid(alpha=0.3)
+        figure.savefig(self.folder / "curve.png", dpi=120)
+
+    def _restore(self) -> None:
+        try:
+            with safetensors.safe_open(self._checkpoint, "pt") as file:
+                notes = file.metadata()
+            tensors = safetensors.torch.load(self._checkpoint.read_bytes())
+        except safetensors.SafetensorError as error:
+            raise ValueError(
+                f"{self._checkpoint} is damaged ({error}). Remove {self.folder} to start over."
+            ) from None
+        for name, before in json.loads(notes["settings"]).items():
+            if before != self.settings.get(name):
+                raise ValueError(
+                    f"{self.folder} holds an unfinished run with {name}={before!r}. Repeat its "
+                    "settings to resume, or remove it to start over."
+                )
+        groups: dict[str, dict[str, torch.Tensor]] = {}
+        for key, value in tensors.items():
+            group, name = key.split("/")
+            groups.setdefault(group, {})[name] = value
+        self.network.load_state_dict(groups.pop("network"))
+        moments = {int(index): values for index, values in groups.items()}
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        self.curve = json.loads(notes["curve"])
+
+
+def initial_network(
+    config: SystemConfig, seed: int, init: PathLike | None, width: int, rounds: int
+) -> tuple[EquivariantNetwork, list[int]]:
+    """A fresh network, or that of the policy `init`, with the channels that it has seen."""
+    if init is not None:
+        policy = load_policy(init, config)
+        return policy.network, policy.seen.tolist()
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        return EquivariantNetwork(Architecture(width, rounds, config.min_bits, config.max_bits)), []

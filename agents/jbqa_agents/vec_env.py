@@ -1,0 +1,76 @@
+"""The native vector environments behind Stable-Baselines3's `VecEnv` protocol."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from jbqa_env.arrays import Array
+from jbqa_env.envs.vector import ReceiverVectorEnv
+
+
+class JBQAVecEnv(VecEnv):
+    """`num_envs` copies of "JBQA-v0" or "JBQA-Sequential-v0". Options are as for `gym.make_vec`."""
+
+    def __init__(
+        self, env_id: str = "JBQA-v0", num_envs: int = 64, seed: int | None = None, **options: Any
+    ) -> None:
+        batch = gym.make_vec(env_id, num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **options)
+        assert isinstance(batch, ReceiverVectorEnv)
+        self.batch = batch
+        super().__init__(num_envs, batch.single_observation_space, batch.single_action_space)
+        self.metadata["render_fps"] = batch.metadata["render_fps"]
+        if seed is not None:
+            self.seed(seed)
+
+    def reset(self) -> Array:
+        if any(self._options):
+            raise ValueError("The native vector env takes no reset options. Use a DummyVecEnv.")
+        observations, _ = self.batch.reset(seed=self._seeds)
+        self._reset_seeds()
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, _, batched = self.batch.step(self._actions)
+        infos = []
+        for row in range(self.num_envs):
+            source = batched["final_info"] if ended[row] else batched
+            info = {name: source[name][row] for name in source if f"_{name}" in source}
+            if ended[row]:
+                info["terminal_observation"] = batched["final_obs"][row]
+            infos.append(info | {"TimeLimit.truncated": False})
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self.batch.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        value = getattr(self.batch, attr_name)
+        if attr_name == "problem":
+            return [value(index) for index in self._get_indices(indices)]
+        return [value for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(
+            f"Cannot set {attr_name}: a batch's settings are fixed when it is made."
+        )
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        if method_name not in ("action_masks", "render"):
+            raise AttributeError(f"A batch has action_masks and render per env, not {method_name}.")
+        results = getattr(self.batch, method_name)(*args, **kwargs)
+        return [results[index] for index in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def get_images(self) -> list[Array]:
+        return [self.batch.render_one(index) for index in range(self.num_envs)]

@@ -1,0 +1,103 @@
+"""The folder beside an unfinished dataset, which holds its settings and its finished parts.
+
+A part is written under another name and then renamed, so whatever kills the writer, each part
+in the folder is whole.
+"""
+
+import errno
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from jbqa_env.arrays import Array
+from jbqa_env.outputs import commit
+
+PART_ROWS = 64
+
+
+class Checkpoint:
+    def __init__(self, output: Path, settings: Mapping[str, Any]) -> None:
+        self.output, self.settings = output, settings
+        self.folder = output.with_name(f"{output.name}.parts")
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Be the only writer. The system drops the lock when its process ends, however it ends."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.folder / "lock", timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(
+                f"Another process is writing {self.output}. Wait for it, or choose another name."
+            ) from None
+        try:
+            self._claim()
+            try:
+                yield
+            except BaseException:
+                if not any(self.folder.glob("rows-*.npy")):
+                    self.remove()
+                raise
+        finally:
+            lock.release()
+
+    def parts(self) -> Iterator[range]:
+        count = self.settings["rows"]
+        return (range(i, min(i + PART_ROWS, count)) for i in range(0, count, PART_ROWS))
+
+    def has(self, rows: range) -> bool:
+        return self._path(rows).exists()
+
+    def save(self, rows: range, records: Array) -> None:
+        draft = self.folder / "draft"
+        with draft.open("wb") as file:
+            np.lib.format.write_array_header_2_0(
+                file, np.lib.format.header_data_from_array_1_0(records)
+            )
+            file.write(records.tobytes())  # `np.save` would report a full disk without its errno.
+        commit(draft, self._path(rows))
+
+    def load(self, rows: range) -> Array:
+        try:
+            return np.asarray(np.load(self._path(rows)))
+        except (ValueError, EOFError) as error:
+            raise ValueError(
+                f"{self._path(rows)} is damaged ({error}). Remove it, and run the command again."
+            ) from None
+
+    def remove(self) -> None:
+        # The settings go last: without them, leftover parts could not be told from foreign files.
+        for part in self.folder.glob("rows-*.npy"):
+            part.unlink()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _path(self, rows: range) -> Path:
+        return self.folder / f"rows-{rows.start:012d}.npy"
+
+    def _claim(self) -> None:
+        path, draft = self.folder / "settings.json", self.folder / "draft"
+        if path.exists():
+            self._check_same(json.loads(path.read_text()))
+        elif {entry.name for entry in self.folder.iterdir()} <= {"lock", draft.name}:
+            draft.write_text(json.dumps(self.settings, indent=2))
+            commit(draft, path)
+        else:
+            raise FileExistsError(errno.EEXIST, "Move this folder out of the way", str(self.folder))
+
+    def _check_same(self, stored: Mapping[str, Any]) -> None:
+        before, now = (
+            {**each, **each["config"], "config": None} for each in (stored, self.settings)
+        )
+        for name in now:
+            if before.get(name) != now[name]:
+                raise ValueError(
+                    f"{self.folder} holds an unfinished run with {name}={before.get(name)!r}, not "
+                    f"{now[name]!r}. Repeat its settings to resume, or remove it to start over."
+                )

@@ -1,0 +1,171 @@
+"""Reading a dataset."""
+
+import json
+import operator
+import os
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import h5py
+import numpy as np
+
+from jbqa_datasets.layout import FORMAT_VERSION, columns, to_allocation
+from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig
+from jbqa_env.actions import to_action
+from jbqa_env.arrays import Array, FloatArray, IntArray
+from jbqa_env.checks import one_of
+from jbqa_env.outputs import PathLike
+from jbqa_env.readers.hdf5 import open_hdf5
+from jbqa_env.sources import problem_at
+from jbqa_oracle import METHODS
+
+_JSON_ATTRIBUTES = ("config", "solvers", "snr_range")
+
+
+class Dataset:
+    """Rows of channels and their labels. It can be pickled and forked, so it fits a `DataLoader`.
+
+    Attributes:
+        config: the system. Under an `snr_range`, each row has an `snr_db` of its own.
+        methods: the solvers whose labels it holds.
+        settings: the file's attributes, which say how it was made.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path).absolute()
+        with open_hdf5(Path(path)) as file:
+            self.settings = _read_settings(file, path)
+            self.config = SystemConfig.from_dict(self.settings["config"])
+            self.methods = tuple(
+                one_of("method", name, METHODS) for name in self.settings["solvers"]
+            )
+            self.columns = columns(self.config, self.methods)
+            for name, column in self.columns.items():
+                if getattr(file.get(name), "shape", None) != (len(self), *column.shape):
+                    raise ValueError(
+                        f"{path} is damaged: /{name} is missing, or its shape is not "
+                        f"{(len(self), *column.shape)}."
+                    )
+        self._opened: dict[int, dict[str, Any]] = {}
+
+    def __len__(self) -> int:
+        return int(self.settings["rows"])
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        """Row `index`, by column path, such as "channel" and "search/bits", with its "index"."""
+        index = self._row(index)
+        row = {name: column[index].copy() for name, column in self._open().items()}
+        return row | {"index": index}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": {}}
+
+    def __repr__(self) -> str:
+        return f"Dataset({self.path.name!r}, rows={len(self)}, methods={self.methods})"
+
+    def column(self, name: str, rows: slice = slice(None)) -> Array:
+        """A column in memory: all of it, or a slice of rows."""
+        return np.array(self._open()[one_of("column", name, self.columns)][rows])
+
+    def problem(self, index: int) -> Problem:
+        index, stored = self._row(index), self._open()
+        return problem_at(stored["channel"][index], self.config, stored["snr_db"][index])
+
+    def allocation(self, index: int, method: str) -> Allocation | CombinerAllocation:
+        return to_allocation(self[index], one_of("method", method, self.methods))
+
+    def best_labels(self) -> tuple[IntArray, IntArray, FloatArray]:
+        """Codewords [n, M], bits [n, M] and reward [n] of each row's highest-objective action."""
+        methods = self.action_methods()
+        best = np.argmax([self.column(f"{method}/objective") for method in methods], axis=0)
+        codewords, bits, reward = (
+            np.stack([self.column(f"{method}/{name}") for method in methods])[
+                best, range(len(self))
+            ]
+            for name in ("codewords", "bits", "reward")
+        )
+        return codewords, bits, reward
+
+    def action_methods(self) -> list[str]:
+        """The methods whose labels are actions of the environment: all but fdc and phc."""
+        methods = [name for name in self.methods if METHODS[name].receiver == "codebook"]
+        if not methods:
+            raise ValueError(
+                f"{self.path.name} has labels from {', '.join(self.methods)} only, which are not "
+                "actions. Generate it with --solvers search."
+            )
+        return methods
+
+    def action(self, index: int, method: str | None = None) -> IntArray:
+        """A label as a JBQA-v0 action: that of `method`, or the row's best."""
+        row, methods = self[index], self.action_methods()
+        best = max(methods, key=lambda name: row[f"{name}/objective"])
+        method = one_of("method", method or best, methods)
+        return to_action(row[f"{method}/codewords"], row[f"{method}/bits"], self.config)
+
+    def env_options(self) -> dict[str, Any]:
+        """Keywords for the environment that the rows came from. A file's channels are the rows'."""
+        options = {"config": self.config.to_dict(), "snr_range": self.settings["snr_range"]}
+        return options | ({"channels": str(self.path)} if self.settings["channel_digest"] else {})
+
+    def make_env(self, env_id: str = "JBQA-v0", **options: Any) -> gym.Env[Any, Any]:
+        return gym.make(env_id, **self.env_options() | options)
+
+    def replay(self, index: int, method: str | None = None) -> tuple[float, dict[str, Any]]:
+        """The reward and the info that JBQA-v0 gives for a row's label."""
+        with self.make_env(channels=None) as env:
+            env.reset(options={"problem": self.problem(index)})
+            _, reward, _, _, info = env.step(self.action(index, method))
+        return float(reward), info
+
+    def _row(self, index: int) -> int:
+        index = operator.index(index)
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"{self.path.name} has {len(self)} rows, so there is no row {index}.")
+        return index % len(self)
+
+    def _open(self) -> dict[str, Any]:
+        """This process's view of the columns. An HDF5 handle must not cross a fork."""
+        if os.getpid() not in self._opened:
+            file = open_hdf5(self.path)
+            views = {name: _mapped(self.path, file[name]) for name in self.columns}
+            if all(isinstance(view, np.ndarray) for view in views.values()):
+                file.close()
+            self._opened[os.getpid()] = views
+        return self._opened[os.getpid()]
+
+
+def open_dataset(path: PathLike) -> Dataset:
+    """Open a file that `generate` wrote. Rows are read when they are asked for."""
+    if not Path(path).exists() and Path(f"{path}.parts").is_dir():
+        raise ValueError(f"{path} is unfinished. Run its `jbqa generate` command again to resume.")
+    return Dataset(path)
+
+
+def _read_settings(file: h5py.File, path: PathLike) -> dict[str, Any]:
+    stored = {k: v.item() if isinstance(v, np.generic) else v for k, v in file.attrs.items()}
+    version = stored.get("format_version")
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(
+            f"{path} is HDF5, but not a JBQA dataset. To label the channels in it, run: "
+            f"jbqa generate OUT.h5 --channels {path}"
+        )
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format_version {version}, newer than the {FORMAT_VERSION} that this "
+            "version of jbqa reads. Upgrade jbqa."
+        )
+    try:
+        parsed = {name: json.loads(stored[name]) for name in _JSON_ATTRIBUTES}
+        return stored | parsed | {"rows": len(file["channel"])}
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged: cannot read its settings ({error}).") from None
+
+
+def _mapped(path: Path, column: h5py.Dataset) -> Any:
+    """The column as a memory map, which reads a row far faster, unless it has been repacked."""
+    offset = column.id.get_offset()
+    if offset is None or column.id.get_storage_size() != column.size * column.dtype.itemsize:
+        return column
+    return np.asarray(np.memmap(path, column.dtype, "r", offset, column.shape))

@@ -1,0 +1,161 @@
+"""Writing a dataset, in parts that survive an interruption."""
+
+import errno
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from jbqa_datasets.checkpoint import Checkpoint
+from jbqa_datasets.cluster import label_on_cluster
+from jbqa_datasets.dataset import Dataset, open_dataset
+from jbqa_datasets.labeling import Recipe, label
+from jbqa_datasets.layout import FORMAT_VERSION, columns, row_dtype
+from jbqa_env import ProblemSource, SystemConfig
+from jbqa_env.arrays import Array
+from jbqa_env.checks import whole_number
+from jbqa_env.outputs import PathLike, check_free, commit
+from jbqa_env.threads import count_workers
+from jbqa_oracle.methods import Solvers, checked_solvers
+
+MAX_ROWS = 10**9
+
+
+def generate(
+    path: PathLike,
+    source: ProblemSource | SystemConfig,
+    samples: int,
+    *,
+    solvers: Solvers = ("fmp", "search"),
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int], object] = lambda rows: None,
+) -> Dataset:
+    """Draw and label `samples` problems. After any interruption, the same call resumes.
+
+    Args:
+        source: what `jbqa_env.open_source` returns, or a config for the channel model.
+        solvers: method names, or {method: its options}.
+        workers: threads; by default, one per core.
+        scheduler: the address of a Dask scheduler, whose workers then do the labeling.
+        progress: called with the number of rows in each part that is finished.
+    """
+    source = ProblemSource(source) if isinstance(source, SystemConfig) else source
+    samples, workers = whole_number("samples", samples, 1, MAX_ROWS), count_workers(workers)
+    source.check_rows(samples)
+    seed = whole_number("seed", seed, 0, 2**53)
+    recipe = Recipe(source.config, seed, checked_solvers(solvers, source.config))
+    checkpoint = Checkpoint(Path(path), _settings(recipe, source, samples))
+
+    if not _only_cleanup_is_left(checkpoint):
+        check_free(path)
+    try:
+        with checkpoint.held():
+            if not _only_cleanup_is_left(checkpoint):
+                check_free(path)
+                parts = _missing_parts(checkpoint, progress)
+                for rows, records in _labeled(recipe, source, parts, workers, scheduler):
+                    checkpoint.save(rows, records)
+                    progress(len(rows))
+                _assemble(recipe, checkpoint)
+            checkpoint.remove()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        advice = "Finished rows are kept. Make room, and run the same command again."
+        raise OSError(error.errno, f"The disk is full while writing {path}. {advice}") from None
+    return open_dataset(path)
+
+
+def _settings(recipe: Recipe, source: ProblemSource, samples: int) -> dict[str, Any]:
+    """What makes this dataset the one it is. These become the file's attributes."""
+    pool = source.pool
+    digest = hashlib.blake2b(digest_size=16)
+    for sample in () if pool is None else pool.channels:
+        digest.update(sample.tobytes())
+    settings = {
+        "format_version": FORMAT_VERSION,
+        "jbqa_version": recipe.version,
+        "config": recipe.config.to_dict(),
+        "seed": recipe.seed,
+        "rows": samples,
+        "solvers": recipe.solvers,
+        "snr_range": source.snr_range,
+        "channel_source": "model" if pool is None else pool.name,
+        "channel_digest": "" if pool is None else digest.hexdigest(),
+    }
+    return dict(json.loads(json.dumps(settings, default=_plain)))
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy number or an options dataclass, as JSON can hold it."""
+    return value.item() if hasattr(value, "item") else vars(value)
+
+
+def _only_cleanup_is_left(checkpoint: Checkpoint) -> bool:
+    """Whether a run with these settings was killed between its last rename and tidying up."""
+    if not (checkpoint.output.is_file() and checkpoint.folder.is_dir()):
+        return False
+    try:
+        return open_dataset(checkpoint.output).settings == checkpoint.settings
+    except ValueError:
+        return False
+
+
+def _missing_parts(checkpoint: Checkpoint, progress: Callable[[int], object]) -> Iterator[range]:
+    for rows in checkpoint.parts():
+        if checkpoint.has(rows):
+            progress(len(rows))
+        else:
+            yield rows
+
+
+def _labeled(
+    recipe: Recipe,
+    source: ProblemSource,
+    parts: Iterable[range],
+    workers: int,
+    scheduler: str | None,
+) -> Iterator[tuple[range, Array]]:
+    drawn = ((rows, *source.rows(recipe.seed, rows)) for rows in parts)
+    if scheduler is not None:
+        return label_on_cluster(recipe, drawn, scheduler)
+    return ((rows, label(recipe, channels, snr, workers)) for rows, channels, snr in drawn)
+
+
+def _assemble(recipe: Recipe, checkpoint: Checkpoint) -> None:
+    """Copy the parts into contiguous columns, which are the fastest to read in shuffled order."""
+    draft, count = checkpoint.folder / "draft", checkpoint.settings["rows"]
+    layout = columns(recipe.config, recipe.solvers)
+    try:
+        _check_room(draft, count * row_dtype(recipe.config, recipe.solvers).itemsize + 2**17)
+        # The checkpoint's lock covers this file, and HDF5's own fails on some network file systems.
+        with h5py.File(draft, "w", locking=False) as file:
+            file.attrs.update(_attributes(checkpoint.settings))
+            stored = {}
+            for name, (shape, dtype, units) in layout.items():
+                stored[name] = file.create_dataset(name, (count, *shape), dtype, track_times=False)
+                stored[name].attrs["units"] = units
+            for rows in checkpoint.parts():
+                records = checkpoint.load(rows)
+                for name, column in stored.items():
+                    column[rows.start : rows.stop] = records[name]
+        commit(draft, check_free(checkpoint.output))
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _attributes(settings: Mapping[str, Any]) -> dict[str, int | str]:
+    return {k: v if isinstance(v, int | str) else json.dumps(v) for k, v in settings.items()}
+
+
+def _check_room(path: Path, size: int) -> None:
+    """Meet a full disk here and not inside HDF5, which can crash on one."""
+    if hasattr(os, "posix_fallocate"):
+        with path.open("wb") as probe:
+            os.posix_fallocate(probe.fileno(), 0, size)

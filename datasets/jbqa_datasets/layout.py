@@ -1,0 +1,68 @@
+"""Format 1: which columns a dataset has, and how a solution is stored in them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbqa_env import Allocation, CombinerAllocation, SystemConfig
+from jbqa_oracle import METHODS, Solution
+
+FORMAT_VERSION = 1
+
+
+class Column(NamedTuple):
+    shape: tuple[int, ...]  # of one row
+    dtype: str
+    units: str
+
+
+def columns(config: SystemConfig, methods: Iterable[str]) -> dict[str, Column]:
+    """Every column, by its path in the file."""
+    layout = {
+        "channel": Column((config.n_antennas, config.n_users), "<c8", "linear amplitude gain"),
+        "noise_power": Column((), "<f8", "W"),
+        "snr_db": Column((), "<f8", "dB"),
+        "codebook": Column((config.n_codewords,), "<i4", "DFT column"),
+    }
+    for method in methods:
+        layout |= {f"{method}/{name}": spec for name, spec in _labels(config, method).items()}
+    return layout
+
+
+def row_dtype(config: SystemConfig, methods: Iterable[str]) -> np.dtype[Any]:
+    """One row as a NumPy record, with a field per column."""
+    return np.dtype([(path, c.dtype, c.shape) for path, c in columns(config, methods).items()])
+
+
+def to_fields(solution: Solution) -> dict[str, Any]:
+    """A solution's values by column name. Only some of them are columns for any one method."""
+    return vars(solution) | vars(solution.allocation)
+
+
+def to_allocation(row: Mapping[str, Any], method: str) -> Allocation | CombinerAllocation:
+    bits, powers = row[f"{method}/bits"], row[f"{method}/powers"]
+    if METHODS[method].receiver == "codebook":
+        return Allocation(row[f"{method}/codewords"], bits, powers)
+    return CombinerAllocation(row.get(f"{method}/combiner"), bits, powers)
+
+
+def _labels(config: SystemConfig, method: str) -> dict[str, Column]:
+    receiver = METHODS[method].receiver
+    chains = (config.n_antennas if receiver == "digital" else config.n_chains,)
+    score = Column((), "<f8", "bit/s/Hz/W" + ("" if config.kappa == 1 else f"^{config.kappa:g}"))
+    labels = {
+        "bits": Column(chains, "<i4", "bit"),
+        "powers": Column((config.n_users,), "<f8", "W"),
+        "objective": score,
+        "ee": Column((), "<f8", "bit/s/Hz/W"),
+        "sum_rate": Column((), "<f8", "bit/s/Hz"),
+        "converged": Column((), "?", "true or false"),
+    }
+    if receiver == "codebook":
+        labels |= {"codewords": Column(chains, "<i4", "index into codebook"), "reward": score}
+    if receiver == "phase shifters":
+        labels["combiner"] = Column((config.n_antennas, *chains), "<c16", "linear amplitude gain")
+    if METHODS[method].proves_bound:
+        labels["upper_bound"] = score
+    return labels

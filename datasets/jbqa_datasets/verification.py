@@ -1,0 +1,68 @@
+"""Recomputing every stored number from the row's channel and allocation."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbqa_datasets.dataset import Dataset
+from jbqa_datasets.layout import to_allocation
+from jbqa_env import Allocation, Problem, evaluate, optimize_power
+
+# Wide enough for another processor's rounding, and far below any difference that matters.
+TOLERANCE = 1e-7
+
+
+class Fault(NamedTuple):
+    row: int
+    message: str
+
+
+def verify(data: Dataset, progress: Callable[[int], object] = lambda rows: None) -> Iterator[Fault]:
+    """Everything that is wrong in a dataset, row by row."""
+    for index in range(len(data)):
+        yield from (Fault(index, message) for message in _check_row(data, index))
+        progress(1)
+
+
+def _check_row(data: Dataset, index: int) -> Iterator[str]:
+    row = data[index]
+    try:
+        problem = data.problem(index)
+    except ValueError as error:
+        yield f"channel: {error}"
+        return
+    snr_db = problem.config.snr_db
+    if span := data.settings["snr_range"]:
+        if snr_db is None or not span[0] <= snr_db <= span[1]:
+            yield f"snr_db is {snr_db}, outside the dataset's range {span}"
+    elif snr_db != data.config.snr_db:
+        yield f"snr_db is {snr_db}, but the config has {data.config.snr_db}"
+    if not np.array_equal(row["codebook"], problem.codebook):
+        yield f"codebook is {row['codebook'].tolist()}, but should be {problem.codebook.tolist()}"
+    yield from _compare(row, {"noise_power": problem.noise_power})
+    for method in data.methods:
+        yield from _check_label(row, problem, method)
+
+
+def _check_label(row: Mapping[str, Any], problem: Problem, method: str) -> Iterator[str]:
+    try:
+        allocation = to_allocation(row, method)
+        score = evaluate(problem, allocation)
+    except ValueError as error:
+        yield f"{method} is infeasible: {error}"
+        return
+    values = {"objective": score.objective, "ee": score.ee, "sum_rate": score.sum_rate}
+    if isinstance(allocation, Allocation):
+        played = optimize_power(problem, allocation.codewords, allocation.bits)
+        values["reward"] = evaluate(problem, played).objective
+        for name in row:
+            if name.endswith("/upper_bound") and not row[name] >= score.objective:
+                yield f"{name} is {row[name]:.10g}, below the {score.objective:.10g} of {method}"
+    yield from _compare(row, {f"{method}/{name}": value for name, value in values.items()})
+
+
+def _compare(row: Mapping[str, Any], expected: Mapping[str, float]) -> Iterator[str]:
+    for name, value in expected.items():
+        if not abs(row[name] - value) <= TOLERANCE * abs(value):
+            yield f"{name} is {row[name]:.10g}, but should be {value:.10g}"

@@ -1,0 +1,104 @@
+"""Choosing codewords, with one user per SIMD lane. `jbqa_env.beamspace` has its NumPy twin."""
+
+import math
+
+import numpy as np
+
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.kernels.compiler import kernel, subroutine
+from jbqa_env.kernels.lane_arrays import get, put, width, zeros
+from jbqa_env.kernels.lanes import LaneArray, Lanes, abs2, cartesian, constant, real
+
+
+@kernel
+def select_beams(
+    by_user: ComplexArray,
+    roots: ComplexArray,
+    candidates: IntArray,
+    n_codewords: int,
+    snr_db: FloatArray,
+    link_scale: float,
+) -> tuple[IntArray, ComplexArray, FloatArray]:
+    """Codebooks [n, S], gains [n, S, K] and their P_max / σ² [n], for channels Hᵀ [n, K, N].
+
+    `roots` holds exp(-2πj·i/N). Where `snr_db` is NaN, P_max / σ² is `link_scale`. It comes back
+    as NaN for a channel whose energy is too extreme to compute with.
+    """
+    count, n_users, n_antennas = by_user.shape
+    codebooks, scales = np.empty((count, n_codewords), np.int64), np.empty(count)
+    gains = np.empty((count, n_codewords, n_users), np.complex128)
+    squares, energy = zeros((n_antennas,), np.float64), np.empty(n_antennas)
+    lanes = width(squares)
+    blocks = zeros((-(-n_users // lanes), 2, n_antennas), np.complex128)
+    zero = constant(0.0, squares[0])
+    for row in range(count):
+        for n in range(n_antennas):
+            squares[n], blocks[-1, 0, n] = zero, cartesian(zero, zero)
+        for k in range(n_users):
+            for n in range(n_antennas):
+                put(blocks, (k // lanes, 0, n), k % lanes, by_user[row, k, n])
+        for block in range(len(blocks)):
+            side = _fft(blocks[block], roots)
+            for n in range(n_antennas):
+                squares[n] += abs2(blocks[block, side, n])
+        for n in range(n_antennas):
+            energy[n] = 0.0
+            for lane in range(lanes):
+                energy[n] += get(squares, n, lane)
+        _strongest(energy, candidates, codebooks[row])
+
+        mean = energy.sum() / (n_antennas**2 * n_users)
+        scale = link_scale if np.isnan(snr_db[row]) else 10 ** (snr_db[row] / 10) / mean
+        scales[row] = scale if 1e-200 < mean < 1e200 else np.nan
+        amplitude = math.sqrt(scale / n_antennas)
+        for s in range(n_codewords):
+            for k in range(n_users):
+                place = (k // lanes, side, codebooks[row, s])
+                gains[row, s, k] = amplitude * get(blocks, place, k % lanes)
+    return codebooks, gains, scales
+
+
+@subroutine
+def _fft(sides: LaneArray, roots: ComplexArray) -> int:
+    """Stockham's FFT of `sides[0]`, a pass per prime factor. Returns the side that has the result."""
+    size, side, stride = len(roots), 0, 1
+    zero = constant(0.0, real(sides[0, 0]))
+    while stride < size:
+        radix = 2
+        while (size // stride) % radix:
+            radix += 1
+        leap = size // radix
+        source, target = sides[side], sides[1 - side]
+        for start in range(0, leap, stride):
+            if radix == 2:
+                twiddle = _broadcast(roots[start], zero)
+                for q in range(start, start + stride):
+                    first, second = source[q], source[q + leap]
+                    target[start + q] = first + second
+                    target[start + q + stride] = (first - second) * twiddle
+                continue
+            for j, q in np.ndindex(radix, stride):
+                total = cartesian(zero, zero)
+                for i in range(start, size, leap):
+                    total += _broadcast(roots[i * j % size], zero) * source[i + q]
+                target[radix * start + j * stride + q] = total
+        side, stride = 1 - side, stride * radix
+    return side
+
+
+@subroutine
+def _broadcast(value: complex, like: Lanes) -> Lanes:
+    return cartesian(constant(value.real, like), constant(value.imag, like))
+
+
+@subroutine
+def _strongest(energy: FloatArray, candidates: IntArray, codebook: IntArray) -> None:
+    """Fill `codebook` by insertion, so that of two equal beams the earlier stays ahead."""
+    for seen, beam in enumerate(candidates):
+        place = min(seen, len(codebook))
+        while place > 0 and energy[codebook[place - 1]] < energy[beam]:
+            if place < len(codebook):
+                codebook[place] = codebook[place - 1]
+            place -= 1
+        if place < len(codebook):
+            codebook[place] = beam

@@ -1,0 +1,142 @@
+"""Splitting delimited text into a header and rows of numbers."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from jbqa_env.arrays import ComplexArray
+from jbqa_env.readers.variables import ChannelFileError
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLED_LINES = 60
+
+
+class Grid(NamedTuple):
+    header: list[str]  # lower case; blank where the file has none
+    values: ComplexArray  # [rows, columns]
+    written_complex: list[bool]  # for each column, whether any cell has an imaginary unit
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_grid(text: str, file_name: str) -> Grid:
+    """The table in the text, without titles, comments, blank rows and columns, or row names."""
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    delimiter = max(_DELIMITERS, key=lambda each: _score(lines[-_SAMPLED_LINES:], each))
+    rows = [_Row(number, _split(line, delimiter)) for number, line in lines]
+    rows = [row for row in rows if any(row.cells)]
+    counts = Counter(
+        _count_numbers(row.cells) for row in rows[-_SAMPLED_LINES:] if not _is_comment(row)
+    )
+    usual = max((count for count in counts if count), key=counts.__getitem__, default=0)
+    if not usual:
+        raise ChannelFileError(f"{file_name} has no rows of numbers such as 1+2i or (1+2j).")
+
+    # A first row with a typo in it is still a row of numbers, and is reported, not skipped.
+    first = next(i for i, row in enumerate(rows) if _is_data(row, usual))
+    if _is_numbering(rows[first].cells) and first + 1 < len(rows):
+        first += 1
+    body = [row for row in rows[first:] if not _is_comment(row)]
+    used = [j for j in range(max(len(row.cells) for row in body)) if any(_cell(r, j) for r in body)]
+    if len(used) > 1 and all(_number(_cell(row, used[0])) is None for row in body):
+        del used[0]
+
+    header = [""] * len(used)
+    if first:
+        names = [name.lstrip("#% ").lower() for name in rows[first - 1].cells]
+        names = names[1:] if delimiter == " " and not names[0] else names
+        names = [""] * (len(names) == used[-1]) + names  # R leaves out the name of its row names.
+        if sum(map(bool, names)) >= max(2, len(used) - 1):
+            header = [_cell(_Row(0, names), j) for j in used]
+    _check_one_decimal_mark(body, used, file_name)
+    values = np.array([[_required(row, j, file_name) for j in used] for row in body])
+    written = [any(_cell(row, j).rstrip(") ")[-1] in "ijIJ" for row in body) for j in used]
+    return Grid(header, values, written)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":  # A sign with spaces around it is inside a number, as in MATLAB's 1 + 2i.
+        line = re.sub(r"\s+([-+])\s+", r"\1", line.strip())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # The line is one enormous field, so this is not its delimiter.
+        return [line]
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _score(lines: list[tuple[int, str]], delimiter: str) -> int:
+    """How many lines it cuts cleanly into several numbers, allowing for a row name."""
+    filled = ([cell for cell in _split(line, delimiter) if cell] for _, line in lines)
+    return sum(
+        len(cells) > 1 and _count_numbers(cells) >= max(len(cells) - 1, 2 - _is_name(cells[0]))
+        for cells in filled
+    )
+
+
+def _is_name(cell: str) -> bool:
+    return cell[0].isalpha()
+
+
+def _number(cell: str) -> complex | None:
+    plain = re.sub(r"\s*([-+()])\s*", r"\1", cell.lower()).replace(",", ".").replace("+-", "-")
+    try:
+        return None if "_" in plain else complex(re.sub(r"\s*\*?(im|i|j)(?=\)?$)", "j", plain))
+    except ValueError:
+        return None
+
+
+def _required(row: _Row, column: int, file_name: str) -> complex:
+    cell = _cell(row, column)
+    if (value := _number(cell)) is None:
+        found = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
+        raise ChannelFileError(
+            f"{file_name}, line {row.line}, column {column + 1}: {found}. Every row needs the same "
+            "columns, with values such as 0.5, 1+2i or (1+2j)."
+        )
+    return value
+
+
+def _cell(row: _Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(_number(cell) is not None for cell in cells)
+
+
+def _is_comment(row: _Row) -> bool:
+    """Spreadsheet errors such as #N/A are values gone wrong, not comments."""
+    return bool(re.match(r"%|#(?![A-Z/0]+[!?]?$)", row.cells[0]))
+
+
+def _is_data(row: _Row, usual: int) -> bool:
+    return not _is_comment(row) and 2 * _count_numbers(row.cells) >= usual
+
+
+def _is_numbering(cells: list[str]) -> bool:
+    """Whether a row reads 0, 1, 2, ... or 1, 2, 3, ..., as the header that pandas writes does."""
+    filled = [cell for cell in cells if _number(cell) is not None]
+    return len(filled) > 1 and any(
+        filled == [str(n) for n in range(start, start + len(filled))] for start in (0, 1)
+    )
+
+
+def _check_one_decimal_mark(body: list[_Row], used: list[int], file_name: str) -> None:
+    """With both marks in a file, one of them groups thousands, and nothing says which."""
+    found: dict[str, str] = {}
+    for row in body:
+        for cell in (_cell(row, j) for j in used):
+            for mark in ".,":
+                if mark in cell:
+                    found.setdefault(mark, f"{cell[:40]!r} on line {row.line}")
+    if len(found) == 2:
+        raise ChannelFileError(
+            f"{file_name} mixes decimal marks: {found['.']} and {found[',']}. Save it with one "
+            "kind, and without thousands separators."
+        )

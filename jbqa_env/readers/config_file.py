@@ -1,0 +1,43 @@
+"""A TOML file of `SystemConfig` fields."""
+
+import dataclasses
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from jbqa_env.checks import one_of
+from jbqa_env.config import SystemConfig
+from jbqa_env.outputs import PathLike
+from jbqa_env.readers.text import read_text
+
+_STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
+
+
+def read_settings(path: PathLike) -> dict[str, Any]:
+    """The fields that the file sets, at its top level or under one heading such as [system].
+
+    Names may be spelled as flags are. TOML has no null, so the link budget is snr_db = "none".
+    """
+    text = read_text(Path(path)).translate(_STRAIGHT_QUOTES)
+    text = re.sub(r"(?im)^(\s*snr[-_]db\s*=\s*)none\b", r'\1"none"', text)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else text.strip().split("\n")[-1]
+        raise ValueError(
+            f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. Write each setting "
+            'once, as in kappa = 0.5 or quantizer = "uniform", with a decimal point.'
+        ) from None
+    if len(document) == 1 and isinstance(section := next(iter(document.values())), dict):
+        document = section
+
+    known = [spec.name for spec in dataclasses.fields(SystemConfig)]
+    settings: dict[str, Any] = {}
+    for spelled, value in document.items():
+        name = one_of(f"setting in {path}:", spelled.lower().replace("-", "_"), known)
+        if name in settings:
+            raise ValueError(f"{path} sets {name} twice. Remove one.")
+        settings[name] = None if isinstance(value, str) and value.lower() == "none" else value
+    return settings

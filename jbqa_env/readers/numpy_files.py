@@ -1,0 +1,51 @@
+"""NumPy's .npy and .npz."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from jbqa_env.arrays import Array
+from jbqa_env.config import SystemConfig
+from jbqa_env.readers.formats import read_start
+from jbqa_env.readers.variables import MAX_VALUES, ChannelFileError, Variable, parsing
+
+
+def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
+    with parsing(path):
+        if read_start(path, 2) != b"PK":
+            with path.open("rb") as file:
+                return [_describe(path, "", file, path.stat().st_size)]
+        with zipfile.ZipFile(path) as archive:
+            members = [m for m in archive.infolist() if m.filename.endswith(".npy")]
+            if not members:
+                raise ChannelFileError(
+                    f"{path} is a zip archive without NumPy arrays. Save a spreadsheet as CSV, "
+                    "and a torch tensor with numpy.save."
+                )
+            return [_describe(path, m.filename[:-4], archive.open(m), m.file_size) for m in members]
+
+
+def _describe(path: Path, name: str, file: IO[bytes], size: int) -> Variable:
+    """From the header alone, so that nothing is allocated for an array that will be refused."""
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    read_header = (
+        np.lib.format.read_array_header_1_0
+        if is_first_version
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(file)
+    count = math.prod(shape)
+    if not dtype.hasobject and count <= MAX_VALUES and file.tell() + count * dtype.itemsize > size:
+        raise EOFError(f"it is too short for an array of shape {shape}")
+
+    def load() -> Array:
+        with parsing(path), path.open("rb") as source:
+            loaded = np.load(source, allow_pickle=False)
+            return np.asarray(loaded[name] if name else loaded)
+
+    if dtype.hasobject:
+        return Variable(name, shape, "pickled objects, which are never loaded", load)
+    return Variable.lazy(name, shape, dtype, load)

@@ -1,0 +1,89 @@
+"""Which of a file's variables holds the channels."""
+
+import re
+
+from jbqa_env.config import SystemConfig
+from jbqa_env.readers.axes import resolve_axes
+from jbqa_env.readers.variables import ChannelFileError, Variable, join_parts, part_of
+
+_LISTED = 40
+
+
+def select_variable(
+    variables: list[Variable],
+    file_name: str,
+    key: str | None,
+    axes: str | None,
+    config: SystemConfig,
+) -> Variable:
+    """The variable that `key` names, or else the only one that could be channels."""
+    joined = _with_pairs_joined(variables)
+    more = [f"and {len(joined) - _LISTED} more"] * (len(joined) > _LISTED)
+    contents = "\nIt holds:\n  " + "\n  ".join([*map(str, joined[:_LISTED]), *more] or ["nothing"])
+    if key is not None:
+        variable = _find(key, variables, joined)
+        if variable is None or not variable.is_numeric:
+            raise ChannelFileError(f"{file_name} has no numeric array {key!r}.{contents}")
+        return variable
+
+    numeric = [variable for variable in joined if variable.is_numeric]
+    if len(joined) == len(numeric) == 1:
+        return numeric[0]
+    matrices = [v for v in numeric if v.axes or sum(size > 1 for size in v.shape) >= 2]
+    candidates = [variable for variable in matrices if variable.kind == "complex"]
+    if not candidates:  # Real arrays are mostly positions and the like, so one must fit to count.
+        candidates = [variable for variable in matrices if _fits(variable, axes, config)]
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
+        choices = " or ".join(f"--key {variable.name}" for variable in candidates[:6])
+        raise ChannelFileError(
+            f"{file_name} has several arrays that could be channels. Give {choices}.{contents}"
+        )
+    advice = " If one of these is, name it with --key and its axes with --axes." * bool(numeric)
+    raise ChannelFileError(
+        f"No array in {file_name} looks like a channel matrix.{advice}{contents}"
+    )
+
+
+def _with_pairs_joined(variables: list[Variable]) -> list[Variable]:
+    """Real arrays of one shape, named like H_re and H_im, become the complex H_re+H_im."""
+    halves = {(part_of(v.name), v.shape): v for v in variables if v.kind == "real"}
+    joined = list(variables)
+    for (part, shape), real in halves.items():
+        if part and part[1] == 0 and (imaginary := halves.get(((part[0], 1), shape))):
+            joined[joined.index(real)] = _pair(real, imaginary)
+            joined.remove(imaginary)
+    return joined
+
+
+def _pair(real: Variable, imaginary: Variable) -> Variable:
+    name = f"{real.name}+{imaginary.name}"
+    return Variable(name, real.shape, "complex", lambda: join_parts(real.load(), imaginary.load()))
+
+
+def _find(key: str, variables: list[Variable], joined: list[Variable]) -> Variable | None:
+    key = key.strip().lstrip("/")
+    for variable in joined:
+        if variable.name in (key, key.replace(".", "/")):
+            return variable
+    for variable in joined:
+        # Half a pair, or its stem, means the pair: a real part alone would be a wrong channel.
+        halves = variable.name.split("+")
+        if len(halves) == 2 and (key in halves or part_of(f"{key} re") == part_of(halves[0])):
+            return variable
+    reals = {variable.name: variable for variable in variables if variable.kind == "real"}
+    match [reals.get(name.strip()) for name in re.split("[+,]", key)]:
+        case [Variable() as real, Variable() as imaginary] if real.shape == imaginary.shape:
+            return _pair(real, imaginary)
+    return None
+
+
+def _fits(variable: Variable, axes: str | None, config: SystemConfig) -> bool:
+    if axes is None:
+        return config.n_antennas in variable.shape
+    try:
+        resolve_axes(variable, variable.name, axes, config)
+    except ChannelFileError:
+        return False
+    return True

@@ -1,0 +1,38 @@
+"""The paper's figures and claims, recomputed."""
+
+from collections.abc import Callable
+
+from jbqa_env import SystemConfig
+from jbqa_env.checks import whole_number
+from jbqa_env.outputs import PathLike, new_output
+from jbqa_oracle.paper.claims import Claim, check_claims, to_markdown
+from jbqa_oracle.paper.experiments import run_experiments
+from jbqa_oracle.paper.figures import draw_figures
+
+__all__ = ["Claim", "check_claims", "reproduce"]
+
+
+def reproduce(
+    out: PathLike,
+    config: SystemConfig | None = None,
+    *,
+    samples: int | None = None,
+    quick: bool = False,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+) -> list[Claim]:
+    """Write each figure's CSV and PNG, and claims.md, into a new folder.
+
+    Args:
+        samples: channels per point; by default 150, or 6 in quick mode.
+        quick: fewer points too.
+    """
+    samples = whole_number("samples", (6 if quick else 150) if samples is None else samples, 2)
+    seed = whole_number("seed", seed, 0)
+    with new_output(out, folder=True) as draft:
+        run_experiments(draft, config or SystemConfig(), samples, quick, seed, workers, progress)
+        draw_figures(draft)
+        claims = check_claims(draft)
+        (draft / "claims.md").write_text(to_markdown(claims), encoding="utf-8")
+    return claims

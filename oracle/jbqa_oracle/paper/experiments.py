@@ -1,0 +1,118 @@
+"""The sweeps behind the figures. Every method, at every point, meets the same users and paths."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbqa_env import ProblemSource, SystemConfig
+from jbqa_oracle.intervals import half_interval
+from jbqa_oracle.methods import checked_solvers, solve_many
+from jbqa_oracle.paper.tables import write_table
+from jbqa_oracle.solution import Solution
+
+ADAPTIVE = ("fmp", "search")
+FIXED_BIT = ("shc", "shc-search", "rhc", "phc", "fdc")
+COMPARED = (*ADAPTIVE, "mmsqe-ba", *FIXED_BIT)
+
+_TRACED_CHANNELS = 4
+
+
+class Sweep(NamedTuple):
+    field: str
+    values: Sequence[float]
+    quick_values: Sequence[float]
+    methods: Sequence[str] = COMPARED
+
+
+SWEEPS = {
+    "ee-vs-snr": Sweep("snr_db", (-20, -10, -5, 0, 5, 10, 20, 30), (-10, 10, 30)),
+    "ee-vs-chains": Sweep("n_chains", (2, 4, 6, 8, 10, 12), (4, 8)),
+    "ee-vs-antennas": Sweep("n_antennas", (16, 32, 64, 128, 256), (32, 64)),
+    "ee-vs-bits": Sweep("avg_bits", range(1, 9), (2, 3, 4, 6)),
+    "rate-vs-power": Sweep("kappa", (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1), (0, 0.5, 1), ADAPTIVE),
+}
+
+
+def run_experiments(
+    folder: Path,
+    base: SystemConfig,
+    samples: int,
+    quick: bool,
+    seed: int,
+    workers: int | None,
+    progress: Callable[[int, int], object],
+) -> None:
+    """Write a CSV for each sweep, one of bits by beam strength, and one of FMP's traces."""
+
+    @functools.cache  # The sweeps cross at the base config.
+    def solved(config: SystemConfig, method: str) -> list[Solution]:
+        problems = ProblemSource(config).problems(samples, seed)
+        return solve_many(problems, method, seed, workers=workers)
+
+    points = {name: _configs(sweep, base, quick) for name, sweep in SWEEPS.items()}
+    jobs = [(c, method) for name in SWEEPS for c in points[name] for method in SWEEPS[name].methods]
+    for config, method in jobs:
+        checked_solvers(method, config)
+    for done, job in enumerate(jobs, start=1):
+        solved(*job)
+        progress(done, len(jobs))
+
+    for name, sweep in SWEEPS.items():
+        rows = [
+            {"method": method, sweep.field: getattr(config, sweep.field)}
+            | _means(solved(config, method))
+            for method in sweep.methods
+            for config in points[name]
+        ]
+        write_table(folder / f"{name}.csv", rows)
+    bits = [
+        {"method": method, "snr_db": config.snr_db} | _bit_profile(solved(config, method))
+        for method in ADAPTIVE
+        for config in points["ee-vs-snr"]
+    ]
+    write_table(folder / "bits-by-beam.csv", bits)
+    write_table(folder / "convergence.csv", _traces(base, seed))
+
+
+def _configs(sweep: Sweep, base: SystemConfig, quick: bool) -> list[SystemConfig]:
+    if sweep.field == "kappa":  # A tight budget would hide what more bits can buy.
+        base = base.replace(avg_bits=base.max_bits)
+    values = sweep.quick_values if quick else sweep.values
+    return [base.replace(**{sweep.field: value}) for value in values]
+
+
+def _means(solutions: list[Solution]) -> dict[str, Any]:
+    columns = {
+        "ee": [solution.ee for solution in solutions],
+        "sum_rate": [solution.sum_rate for solution in solutions],
+        "total_power": [solution.sum_rate / solution.ee for solution in solutions],
+    }
+    means: dict[str, Any] = {"channels": len(solutions)}
+    for name, values in columns.items():
+        means |= {name: float(np.mean(values)), f"{name}_ci95": half_interval(values)}
+    return means
+
+
+def _bit_profile(solutions: list[Solution]) -> dict[str, Any]:
+    """Solvers list chains from the strongest beam down, so the first half is the stronger one."""
+    bits = np.array([solution.allocation.bits for solution in solutions])
+    half = max(1, bits.shape[1] // 2)
+    lead = bits[:, :half].mean(axis=1) - bits[:, -half:].mean(axis=1)
+    return {
+        "stronger_half_lead": float(lead.mean()),
+        "stronger_half_lead_ci95": half_interval(lead),
+        "bits_std": float(bits.std(axis=1).mean()),
+        **{f"chain_{m}": float(mean) for m, mean in enumerate(bits.mean(axis=0))},
+    }
+
+
+def _traces(config: SystemConfig, seed: int) -> Iterator[dict[str, Any]]:
+    problems = ProblemSource(config).problems(_TRACED_CHANNELS, seed)
+    for channel, solution in enumerate(solve_many(problems, "fmp", seed, starts=1, trace=True)):
+        assert solution.trace is not None
+        for iteration, (objective, violation) in enumerate(zip(*solution.trace, strict=True), 1):
+            point = {"iteration": iteration, "objective": objective, "violation": violation}
+            yield {"method": "fmp", "channel": channel} | point

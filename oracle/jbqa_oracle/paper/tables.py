@@ -1,0 +1,31 @@
+"""The CSV files that the experiments write, and that figures and claims are made from."""
+
+import csv
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from jbqa_env.arrays import FloatArray
+
+# For each method, its columns by name.
+Curves = dict[str, dict[str, FloatArray]]
+
+
+def write_table(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
+    lines = [{k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows]
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(lines[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(lines)
+
+
+def read_curves(path: Path) -> Curves:
+    by_method: dict[str, list[dict[str, str]]] = {}
+    with path.open(newline="") as file:
+        for row in csv.DictReader(file):
+            by_method.setdefault(row.pop("method"), []).append(row)
+    return {
+        method: {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
+        for method, rows in by_method.items()
+    }

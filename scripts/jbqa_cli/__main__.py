@@ -1,0 +1,3 @@
+from jbqa_cli.app import main
+
+main()

@@ -1,0 +1,60 @@
+import itertools
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jbqa_cli import options
+from jbqa_cli.terminal import print_table, progress_bar
+from jbqa_env import open_source
+from jbqa_env.outputs import check_free
+
+
+def demo(
+    out: Annotated[Path | None, typer.Option(help="A folder. Default: jbqa-demo.")] = None,
+    train_rows: Annotated[int, typer.Option(min=1, help="Labels to learn from.")] = 4000,
+    test_rows: Annotated[int, typer.Option(min=1, help="Unseen channels of each kind.")] = 100,
+    seed: options.Seed = 0,
+) -> None:
+    """The whole loop in a few minutes: label channels, train a policy, and compare it with FMP."""
+    folder = check_free(out or _first_free_name(), folder=True)
+    print("The first run also compiles the solvers, which takes about a minute.", flush=True)
+
+    from jbqa_agents import compare, train_imitation
+    from jbqa_datasets import Dataset, generate
+
+    def label(name: str, channels: str | None, rows: int, solvers: str, offset: int) -> Dataset:
+        source = open_source(channels=channels)
+        with progress_bar(f"Labeling {name}", rows) as bar:
+            return generate(
+                folder / name,
+                source,
+                rows,
+                solvers=solvers,
+                seed=seed + offset,
+                progress=bar.advance,
+            )
+
+    training = label("train.h5", None, train_rows, "search", 0)
+    with progress_bar("Training") as bar:
+        policy = train_imitation(
+            training, folder / "policy", epochs=4, seed=seed, progress=bar.update
+        )
+    for name, channels, report in (
+        ("test.h5", None, "report"),
+        ("munich.h5", "munich", "report-munich"),
+    ):
+        data = label(name, channels, test_rows, "fmp,search,rhc", 1)
+        with progress_bar("Comparing") as bar:
+            result = compare(data, {"policy": policy}, solvers=(), progress=bar.update)
+        result.save(folder / report)
+        print_table(result.table())
+
+    print(f"The policy is in {folder / 'policy'}. The plots are:")
+    for plot in sorted(folder.rglob("*.png")):
+        print(f"  {plot}")
+
+
+def _first_free_name() -> Path:
+    names = itertools.chain(["jbqa-demo"], (f"jbqa-demo-{n}" for n in itertools.count(2)))
+    return next(path for path in map(Path, names) if not path.exists())

@@ -1,0 +1,65 @@
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jbqa_cli import options
+from jbqa_cli.terminal import print_table, progress_bar
+from jbqa_env.outputs import check_free
+
+
+def evaluate(
+    data: Annotated[Path, typer.Argument(help="A dataset of test channels.")],
+    out: Annotated[Path | None, typer.Option(help="A folder for JSON, CSV and plots.")] = None,
+    policy: Annotated[
+        list[str] | None, typer.Option(help="A policy's folder, or pretrained. May be repeated.")
+    ] = None,
+    solvers: Annotated[
+        str | None,
+        typer.Option(help="Methods beside the dataset's own. Default: fmp, search, all baselines."),
+    ] = None,
+    option: options.SolverOptions = None,
+    best_of: Annotated[
+        int, typer.Option(min=1, help="Also score the best of so many samples.")
+    ] = 1,
+    rows: Annotated[int | None, typer.Option(min=1, help="Use only the first so many.")] = None,
+    receiver: Annotated[
+        str, typer.Option(help="Also measure through bit-true, rtl or a device's address.")
+    ] = "model",
+    workers: options.Workers = None,
+) -> None:
+    """Compare policies, solvers and baselines on a dataset's channels."""
+    if out is not None:
+        check_free(out, folder=True)
+    if option and solvers is None:
+        raise ValueError("--option needs --solvers, to name the methods that run.")
+
+    from jbqa_agents import TrainingOverlapWarning, compare, load_policy
+    from jbqa_datasets import open_dataset
+
+    dataset, sources = open_dataset(data), policy or []
+    names = [Path(source).name or source for source in sources]
+    names = names if len(set(names)) == len(names) else sources
+    policies = {
+        name: load_policy(s, dataset.config) for name, s in zip(names, sources, strict=True)
+    }
+    warnings.simplefilter("ignore", TrainingOverlapWarning)  # It is printed under the table.
+    with progress_bar("Evaluating") as bar:
+        report = compare(
+            dataset,
+            policies,
+            solvers=None if solvers is None else options.parse_solvers(solvers, option),
+            best_of=best_of,
+            rows=rows,
+            receiver=receiver,
+            workers=workers,
+            progress=bar.update,
+        )
+    print_table(report.table())
+    for warning in report.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if out is not None:
+        report.save(out)
+        print(f"Wrote the table and the plots to {out}.")

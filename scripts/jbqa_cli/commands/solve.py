@@ -1,0 +1,73 @@
+import json
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+from rich import box
+from rich.table import Table
+
+from jbqa_cli import options
+from jbqa_cli.terminal import print_table, progress_bar
+from jbqa_env import Problem, open_source
+from jbqa_env.threads import thread_map
+
+
+@options.with_system_flags
+def solve(
+    file: Annotated[str, typer.Argument(help="A file of channels, or munich.")],
+    method: Annotated[
+        str, typer.Option(help="The solver: fmp, search, exact or a baseline.")
+    ] = "fmp",
+    key: options.Key = None,
+    axes: options.Axes = None,
+    samples: Annotated[int, typer.Option(min=1, help="Problems to take from the file.")] = 1,
+    seed: options.Seed = 0,
+    option: options.SolverOptions = None,
+    workers: options.Workers = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print a JSON list, not a table.")
+    ] = False,
+    *,
+    settings: options.Settings,
+) -> None:
+    """Find allocations for the channels in a file."""
+    import jbqa_oracle
+
+    problems = open_source(settings, channels=file, key=key, axes=axes).problems(samples, seed)
+    solver_options = options.parse_solvers(method, option).get(method, {})
+
+    def solve_one(problem: Problem) -> dict[str, Any]:
+        solution = jbqa_oracle.solve(problem, method, seed, **solver_options)
+        bar.advance(1)
+        names = ("objective", "ee", "sum_rate", "converged", "upper_bound")
+        arrays = {k: v for k, v in vars(solution.allocation).items() if k != "combiner"}
+        if "codewords" in arrays:
+            arrays["dft_columns"] = problem.codebook[arrays["codewords"]]
+        values = {name: getattr(solution, name) for name in names} | arrays
+        return {"method": method} | {k: np.asarray(v).tolist() for k, v in values.items()}
+
+    with progress_bar(f"Solving with {method}", samples) as bar:
+        results = thread_map(solve_one, problems, workers)
+    if as_json:
+        print(json.dumps(results, indent=2))
+    else:
+        print_table(_table(results, with_objective=problems[0].config.kappa != 1))
+
+
+def _table(results: list[dict[str, Any]], with_objective: bool) -> Table:
+    lines = []
+    for index, result in enumerate(results):
+        line = {"sample": str(index), "EE (bit/s/Hz/W)": f"{result['ee']:.4f}"}
+        if with_objective:
+            line["objective"] = f"{result['objective']:.4f}"
+        if result["upper_bound"] is not None:
+            line["upper bound"] = f"{result['upper_bound']:.4f}"
+        line |= {"sum rate": f"{result['sum_rate']:.3f}", "converged": str(result["converged"])}
+        if "codewords" in result:
+            line |= {name: " ".join(map(str, result[name])) for name in ("codewords", "bits")}
+        line["powers (mW)"] = " ".join(f"{1e3 * power:.2f}" for power in result["powers"])
+        lines.append(line)
+    table = Table(*lines[0], box=box.SIMPLE_HEAD)
+    for line in lines:
+        table.add_row(*line.values())
+    return table

@@ -1,0 +1,102 @@
+"""Options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jbqa_env import SystemConfig
+from jbqa_env.readers.config_file import read_settings
+
+Seed = Annotated[int, typer.Option(min=0, help="Seed of all that is random.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Threads. Default: one per core.")]
+Channels = Annotated[
+    str | None, typer.Option(help="A file of channels, or munich. Default: the paper's model.")
+]
+Key = Annotated[str | None, typer.Option(help="The variable in the file that holds the channels.")]
+Axes = Annotated[str | None, typer.Option(help="The file's axes, such as antenna,user,sample.")]
+SnrRange = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="LOW HIGH", help="Draw each problem's SNR from this range, in dB."),
+]
+SolverOptions = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--option",
+        metavar="METHOD.NAME=VALUE",
+        help="A solver's option, such as search.effort=4 or fmp.starts=1. May be repeated.",
+    ),
+]
+
+# The `SystemConfig` fields that the user has set.
+Settings = dict[str, Any]
+
+_PANEL = "System"
+
+
+def with_system_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `settings` parameter by --config and a flag per `SystemConfig` field."""
+    fields = dataclasses.fields(SystemConfig)
+
+    @functools.wraps(command)
+    def wrapper(*, config: Path | None, **values: Any) -> None:
+        flags = {spec.name: values.pop(spec.name) for spec in fields}
+        given = {name: value for name, value in flags.items() if value is not None}
+        if "snr_db" in given:
+            given["snr_db"] = _parse_value(given["snr_db"])
+        if "snr_db" in given and values.get("snr_range"):
+            raise ValueError("Give --snr-db or --snr-range, not both.")
+        command(settings=(read_settings(config) if config else {}) | given, **values)
+
+    own = inspect.signature(command).parameters
+    parameters = [parameter for name, parameter in own.items() if name != "settings"]
+    parameters.append(_flag("config", Path, "A TOML file of these settings. Flags win over it."))
+    for spec in fields:
+        kind = str if spec.name == "snr_db" else spec.type
+        parameters.append(
+            _flag(spec.name, kind, f"{spec.metadata['help']} Default: {spec.default}.")
+        )
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def parse_solvers(names: str, options: list[str] | None) -> dict[str, dict[str, Any]]:
+    """{method: its options}, from "fmp,search" and entries like "search.effort=4"."""
+    solvers: dict[str, dict[str, Any]] = {n.strip(): {} for n in names.split(",") if n.strip()}
+    for option in options or []:
+        target, equals, value = option.partition("=")
+        method, _, name = target.rpartition(".")
+        if not method and len(solvers) == 1:
+            (method,) = solvers
+        if not equals or method not in solvers:
+            raise ValueError(
+                f"Cannot use --option {option}. Write METHOD.NAME=VALUE, with one of the solvers "
+                f"in use: {', '.join(solvers)}."
+            )
+        solvers[method][name.replace("-", "_")] = _parse_value(value)
+    return solvers
+
+
+def _flag(name: str, kind: Any, meaning: str) -> inspect.Parameter:
+    annotation = Annotated[kind | None, typer.Option(help=meaning, rich_help_panel=_PANEL)]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _parse_value(text: str) -> Any:
+    """None, a number or a truth value if the text is one. Whoever uses it checks the type."""
+    if text.lower() == "none":
+        return None
+    for parse in (int, float, json.loads):
+        try:
+            return parse(text.lower())
+        except ValueError:
+            continue
+    return text
