@@ -1,0 +1,21 @@
+"""Hardware in the loop: rewards measured from quantized samples."""
+
+from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.link import Link, open_receiver
+from jbqa_env.hardware.receiver import ChainSettings, DeviceError, Receiver
+from jbqa_env.hardware.recording import replay
+from jbqa_env.hardware.remote import RemoteReceiver
+from jbqa_env.hardware.rtl import RTLReceiver
+
+__all__ = [
+    "BitTrueReceiver",
+    "ChainSettings",
+    "DeviceError",
+    "Impairments",
+    "Link",
+    "RTLReceiver",
+    "Receiver",
+    "RemoteReceiver",
+    "open_receiver",
+    "replay",
+]

@@ -1,0 +1,92 @@
+"""A receiver put to work: allocations in, measured scores out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jbqa_env.allocation import Allocation, check_feasible
+from jbqa_env.checks import one_of, whole_number
+from jbqa_env.config import SystemConfig
+from jbqa_env.consumption import power_breakdown
+from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.measurement import measure_rates, receive, transmit
+from jbqa_env.hardware.receiver import MAX_BITS, Receiver
+from jbqa_env.hardware.recording import Recorder
+from jbqa_env.hardware.remote import TIMEOUT, RemoteReceiver
+from jbqa_env.hardware.rtl import RTLReceiver
+from jbqa_env.outputs import PathLike
+from jbqa_env.physics import Evaluation
+from jbqa_env.problem import Problem
+
+BACKENDS = {"bit-true": BitTrueReceiver, "rtl": RTLReceiver}
+
+
+def open_receiver(
+    receiver: str | Receiver,
+    timeout: float = TIMEOUT,
+    impairments: Impairments | Mapping[str, Any] | None = None,
+) -> Receiver:
+    """The receiver that a name or an address stands for. A `Receiver` is returned as it is."""
+    if isinstance(receiver, str) and "://" not in receiver:
+        backend = BACKENDS[one_of("receiver", receiver, [*BACKENDS, "tcp://HOST:PORT"])]
+        if isinstance(impairments, Mapping):
+            known = list(vars(Impairments()))
+            impairments = Impairments(**{one_of("impairment", k, known): v for k, v in impairments.items()})
+        return backend(impairments)
+    if impairments is not None:
+        raise ValueError("impairments apply to 'bit-true' and 'rtl'. Give a device's to `jbqa device`.")
+    if isinstance(receiver, str):
+        return RemoteReceiver(receiver, timeout)
+    if not isinstance(receiver, Receiver):
+        raise ValueError(f"A receiver needs configure, process and close, which {receiver!r} lacks.")
+    return receiver
+
+
+class Link:
+    """Sends pilots and data through the channel and a receiver, and scores what returns.
+
+    Args:
+        receiver, timeout, impairments: as for `open_receiver`.
+        n_pilots, n_data: symbols in a burst. Each user loses about 1.44·M / n_pilots bit/s/Hz to
+            the training of its linear receiver.
+        record: the name of a SigMF recording to write.
+    """
+
+    def __init__(
+        self,
+        receiver: str | Receiver,
+        config: SystemConfig,
+        *,
+        timeout: float = TIMEOUT,
+        impairments: Impairments | Mapping[str, Any] | None = None,
+        n_pilots: int = 2048,
+        n_data: int = 4096,
+        record: PathLike | None = None,
+    ) -> None:
+        if config.max_bits > MAX_BITS:
+            raise ValueError(f"Receivers have up to {MAX_BITS} bits, not max_bits={config.max_bits}.")
+        self.n_pilots = whole_number("n_pilots", n_pilots, 2 * config.n_chains, 2**20)
+        self.n_data = whole_number("n_data", n_data, 256, 2**20)
+        self._recorder = None if record is None else Recorder(record, config)
+        self.receiver = open_receiver(receiver, timeout, impairments)
+
+    def measure(
+        self, problem: Problem, allocation: Allocation, stream: np.random.Generator
+    ) -> Evaluation:
+        """The measured twin of `evaluate`. Power is the model's, unless the receiver reports it."""
+        if not isinstance(allocation, Allocation):
+            raise ValueError("fdc and phc have no codebook, so they cannot run on this receiver.")
+        config = problem.config
+        check_feasible(allocation, config)
+        burst = transmit(problem, allocation, self.n_pilots + self.n_data, stream)
+        samples, watts = receive(self.receiver, burst)
+        parts = power_breakdown(allocation, config)
+        total_power = sum(parts.values()) if watts is None else parts["users"] + watts
+        if self._recorder is not None:
+            self._recorder.add(burst, samples, self.n_pilots, total_power)
+        rates = measure_rates(burst.symbols, samples, self.n_pilots)
+        return Evaluation.of(rates, total_power, config.kappa)
+
+    def close(self) -> None:
+        self.receiver.close()

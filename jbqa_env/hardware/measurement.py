@@ -1,0 +1,67 @@
+"""A burst of symbols through the channel, and the rates that are measured from what comes back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jbqa_env.allocation import Allocation
+from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.hardware.receiver import MAX_GAIN, ChainSettings, DeviceError, Receiver
+from jbqa_env.problem import Problem
+from jbqa_env.quantizers import UNIFORM_STEPS
+
+_HEADROOM = 8.0  # full scale, in standard deviations of the loudest port's I or Q
+
+
+class Burst(NamedTuple):
+    symbols: ComplexArray  # [n, K] pilots, then data; CN(0, 1), as the model assumes
+    ports: ComplexArray  # [n, S] the signal at every beam port, with noise
+    settings: ChainSettings
+
+
+def transmit(
+    problem: Problem, allocation: Allocation, n_symbols: int, stream: np.random.Generator
+) -> Burst:
+    """What reaches the beam ports, and the gains that fit each quantizer's step to its input."""
+    config = problem.config
+    symbols = _complex_gaussian(stream, n_symbols, config.n_users)
+    gains = problem.gains * np.sqrt(allocation.powers / config.max_power)
+    deviations = np.sqrt(((np.abs(gains) ** 2).sum(axis=1) + 1) / 2)
+    scale = 1 / (_HEADROOM * deviations.max())
+    ports = _complex_gaussian(stream, n_symbols, config.n_codewords)
+    ports += symbols @ gains.T.astype(np.complex64)
+    ports *= np.float32(scale)
+    steps = scale * deviations[allocation.codewords] * UNIFORM_STEPS[allocation.bits - 1]
+    chains = allocation.codewords, allocation.bits, np.minimum(1 / steps, MAX_GAIN)
+    return Burst(symbols, ports, ChainSettings(config.n_codewords, *(tuple(c) for c in chains)))
+
+
+def receive(receiver: Receiver, burst: Burst) -> tuple[ComplexArray, float | None]:
+    """The receiver's samples and watts, if they are what the protocol promises."""
+    watts = receiver.configure(burst.settings)
+    if watts is not None and not 0 < watts < np.inf:
+        raise DeviceError(f"{receiver} reported a power of {watts} W.")
+    samples = np.asarray(receiver.process(burst.ports), np.complex64)
+    expected = (len(burst.ports), len(burst.settings.ports))
+    if samples.shape != expected:
+        raise DeviceError(f"{receiver} returned samples of shape {samples.shape}, not {expected}.")
+    if not np.isfinite(samples).all():
+        raise DeviceError(f"{receiver} returned samples that are NaN or infinite.")
+    return samples, watts
+
+
+def measure_rates(symbols: ComplexArray, samples: ComplexArray, n_pilots: int) -> FloatArray:
+    """Fit a linear receiver to the pilots, and return log2(1 + SINR) of each user on the data."""
+    sent, heard = symbols.astype(complex), samples.astype(complex)
+    adjoint = heard[:n_pilots].conj().T
+    # Least squares, since a dead or doubled chain makes the covariance singular.
+    filters = np.linalg.lstsq(adjoint @ heard[:n_pilots], adjoint @ sent[:n_pilots])[0]
+    data, estimates = sent[n_pilots:], heard[n_pilots:] @ filters
+    signal = np.abs(np.vecdot(data, estimates, axis=0)) ** 2 / np.vecdot(data, data, axis=0).real
+    rest = np.vecdot(estimates, estimates, axis=0).real - signal
+    return np.asarray(np.log2(1 + signal / np.where(rest > 0, rest, np.inf)))
+
+
+def _complex_gaussian(stream: np.random.Generator, rows: int, columns: int) -> ComplexArray:
+    parts = stream.standard_normal((rows, 2 * columns), dtype=np.float32)
+    return (parts * np.float32(np.sqrt(0.5))).view(np.complex64)

@@ -1,0 +1,81 @@
+"""What a receiver must do, whether it is simulated or on a bench."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from jbqa_env.arrays import ComplexArray
+from jbqa_env.checks import real_number, whole_number
+from jbqa_env.config import MAX_CHAINS, MAX_CODEWORDS
+
+MAX_BITS = 8
+GAIN_FRACTION_BITS = 8  # A gain is a 32-bit unsigned number with so many bits after the point.
+MAX_GAIN = (2**32 - 1) / 2**GAIN_FRACTION_BITS
+
+
+class DeviceError(OSError):
+    """A receiver did not answer, or not as the protocol says. No reward was measured."""
+
+
+@dataclass(frozen=True)
+class ChainSettings:
+    """For each chain: the beam port that its switch selects, its resolution, and its gain.
+
+    A gain is in quantizer steps per unit of input, and is rounded to a multiple of 1/256.
+    """
+
+    n_ports: int
+    ports: tuple[int, ...]
+    bits: tuple[int, ...]
+    gains: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        n_ports = whole_number("n_ports", self.n_ports, 1, MAX_CODEWORDS)
+        whole_number("The number of chains", len(self.ports), 1, MAX_CHAINS)
+        if not len(self.ports) == len(self.bits) == len(self.gains):
+            raise ValueError("ports, bits and gains need one entry for each chain.")
+        unit = 2**GAIN_FRACTION_BITS
+        checked = {
+            "n_ports": n_ports,
+            "ports": tuple(whole_number("A port", p, 0, n_ports - 1) for p in self.ports),
+            "bits": tuple(whole_number("A resolution", b, 1, MAX_BITS) for b in self.bits),
+            "gains": tuple(round(real_number("A gain", g, 0, MAX_GAIN) * unit) / unit for g in self.gains),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def gain_words(self) -> list[int]:
+        """The gains as the integers that a register holds."""
+        return [round(gain * 2**GAIN_FRACTION_BITS) for gain in self.gains]
+
+
+@runtime_checkable
+class Receiver(Protocol):
+    def configure(self, settings: ChainSettings) -> float | None:
+        """Apply the settings. Returns the watts that the receiver then draws, if it knows them."""
+
+    def process(self, samples: ComplexArray) -> ComplexArray:
+        """Beam-port IQ [n, ports] in, with full scale at ±1; quantized IQ [n, chains] out.
+
+        The output is in quantizer steps: with b bits, I and Q are each one of the 2^b levels
+        ±0.5, ±1.5, ... ±(2^(b-1) - 0.5).
+        """
+
+    def close(self) -> None:
+        """Release what the receiver holds."""
+
+
+def checked_input(
+    samples: ComplexArray, settings: ChainSettings | None
+) -> tuple[ComplexArray, ChainSettings]:
+    """The argument of `process` as contiguous complex64, and the settings that apply to it."""
+    if settings is None:
+        raise ValueError("The receiver has no settings yet. Call configure() first.")
+    samples = np.ascontiguousarray(samples, np.complex64)
+    if samples.ndim != 2 or samples.shape[1] != settings.n_ports:
+        raise ValueError(f"samples must be [n, {settings.n_ports}], not {list(samples.shape)}.")
+    if not np.isfinite(samples.view(np.float32)).all():
+        raise ValueError("samples must be finite, but some are NaN or infinite.")
+    return samples, settings

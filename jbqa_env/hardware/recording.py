@@ -1,0 +1,108 @@
+"""A run's IQ and settings as a SigMF recording.
+
+It has K + S + M channels of cf32: the users' symbols, the beam ports, and the chains' outputs.
+Each measurement is one annotation. So it replays without the seed, the actions or the device.
+"""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jbqa_env.arrays import ComplexArray
+from jbqa_env.config import SystemConfig
+from jbqa_env.extras import require
+from jbqa_env.hardware.measurement import Burst, measure_rates, receive
+from jbqa_env.hardware.receiver import ChainSettings, Receiver
+from jbqa_env.outputs import PathLike, check_free, commit
+from jbqa_env.physics import Evaluation
+from jbqa_env.readers.formats import read_start
+from jbqa_env.readers.variables import parsing
+
+FORMAT_VERSION = 1
+
+
+class Recorder:
+    """The recording is complete after every `add`, so a crash loses nothing that was measured."""
+
+    def __init__(self, name: PathLike, config: SystemConfig) -> None:
+        require("sigmf", "hardware")
+        self._data, self._meta = map(check_free, _paths(name))
+        self._config, self._length = config, 0
+        self._annotations: list[dict[str, Any]] = []
+
+    def add(self, burst: Burst, samples: ComplexArray, n_pilots: int, total_power: float) -> None:
+        block = np.hstack([burst.symbols, burst.ports, samples]).astype("<c8")
+        if not self._annotations:
+            check_free(self._data).parent.mkdir(parents=True, exist_ok=True)
+        with self._data.open("r+b" if self._annotations else "xb") as file:
+            file.seek(self._length * block[0].nbytes)
+            file.write(block.tobytes())
+        self._annotations.append(
+            {
+                "core:sample_start": self._length,
+                "core:sample_count": len(block),
+                "jbqa:settings": dataclasses.asdict(burst.settings),
+                "jbqa:n_pilots": n_pilots,
+                "jbqa:total_power": total_power,
+            }
+        )
+        self._length += len(block)
+        self._write_metadata(block.shape[1])
+
+    def _write_metadata(self, n_channels: int) -> None:
+        recording = require("sigmf", "hardware").SigMFFile(
+            global_info={
+                "core:datatype": "cf32_le",
+                "core:num_channels": n_channels,
+                "core:sample_rate": min(self._config.sample_rate, 1e12),
+                "core:description": "Channels: users' symbols, beam ports, chains' outputs.",
+                "core:extensions": [{"name": "jbqa", "version": "1.0.0", "optional": True}],
+                "jbqa:format_version": FORMAT_VERSION,
+                "jbqa:config": self._config.to_dict(),
+            }
+        )
+        recording.add_capture(0)
+        recording.get_annotations().extend(self._annotations)
+        draft = self._meta.with_suffix(".draft")
+        draft.write_text(recording.dumps())
+        commit(draft, self._meta)
+
+
+def replay(name: PathLike, receiver: Receiver | None = None) -> list[Evaluation]:
+    """Each recorded measurement, scored again from its samples. `objective` is its reward.
+
+    With a `receiver`, the recorded beam-port IQ goes through that, at the recorded power.
+    """
+    data, meta = _paths(name)
+    for path in (meta, data):
+        read_start(path, 1)
+    sigmf = require("sigmf", "hardware")
+    with parsing(meta):
+        recording = sigmf.fromfile(str(meta), skip_checksum=True)
+    version = recording.get_global_field("jbqa:format_version")
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{meta} was not recorded by JBQA."
+            if version is None
+            else f"{meta} has format_version {version}, newer than this jbqa reads. Upgrade jbqa."
+        )
+    config, scores = SystemConfig.from_dict(recording.get_global_field("jbqa:config")), []
+    for note in recording.get_annotations():
+        with parsing(data):
+            block = recording.read_samples(note["core:sample_start"], note["core:sample_count"])
+            if len(block) != note["core:sample_count"] or not np.isfinite(block).all():
+                raise EOFError("samples are missing or NaN")
+            symbols, ports, samples = np.split(block, [config.n_users, -config.n_chains], axis=1)
+            burst = Burst(symbols, ports, ChainSettings(**note["jbqa:settings"]))
+        if receiver is not None:
+            samples, _ = receive(receiver, burst)
+        rates = measure_rates(symbols, samples, note["jbqa:n_pilots"])
+        scores.append(Evaluation.of(rates, note["jbqa:total_power"], config.kappa))
+    return scores
+
+
+def _paths(name: PathLike) -> tuple[Path, Path]:
+    stem = str(name).removesuffix(".sigmf-meta").removesuffix(".sigmf-data")
+    return Path(f"{stem}.sigmf-data"), Path(f"{stem}.sigmf-meta")

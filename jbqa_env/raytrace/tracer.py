@@ -1,0 +1,98 @@
+"""The process that runs Sionna RT. It reports to its parent in lines: "traced N", "refused WHY"."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from sionna import rt
+
+from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.checks import one_of
+from jbqa_env.raytrace import LLVM_ADVICE, Survey
+
+_OLDEST_LLVM = 16
+_BATCH_USERS = 50
+_MASTS = {"munich": (8.5, 21.0, 27.0)}  # on a roof beside a square
+
+
+def trace(survey: Survey, out: Path) -> None:
+    if "llvm" in mi.variant() and (version := dr.detail.llvm_version()[0]) < _OLDEST_LLVM:
+        raise ValueError(f"LLVM {version} is too old. {LLVM_ADVICE}")
+    scene = _load_scene(survey)
+    bounds = scene.mi_scene.bbox()
+    above_center = (*np.array(bounds.center())[:2], bounds.max[2] + 2)
+    mast = np.array(survey.position or _MASTS.get(survey.scene, above_center), dtype=float)
+    scene.add(rt.Transmitter("base-station", mast.tolist()))
+
+    positions, batches = _outdoor_positions(scene, mast, survey), []
+    for first in range(0, survey.users, _BATCH_USERS):
+        batches.append(_trace_users(scene, positions[first : first + _BATCH_USERS], survey))
+        print("traced", len(batches[-1]), flush=True)
+    channels = np.concatenate(batches)
+    if not channels.any():
+        raise ValueError("No ray reached a user. Move the base station with --position.")
+    np.savez_compressed(out, channels=channels, positions=positions, survey=json.dumps(vars(survey)))
+
+
+def _load_scene(survey: Survey) -> Any:
+    built_in = {k: v for k, v in vars(rt.scene).items() if str(v).endswith(".xml")}
+    if survey.scene.lower().endswith(".xml"):
+        path = survey.scene
+    else:
+        path = built_in[one_of("scene", survey.scene, [*built_in, "YOUR-SCENE.xml"])]
+    try:
+        scene = rt.load_scene(path)
+        scene.frequency = survey.frequency
+    except Exception as error:  # Mitsuba and the XML parser have many ways to refuse a file.
+        cause = " ".join(str(error).split())
+        raise ValueError(f"Cannot use {survey.scene} at {survey.frequency:g} Hz: {cause}") from None
+    element = {"num_rows": 1, "pattern": "iso", "polarization": "V"}
+    scene.tx_array = rt.PlanarArray(num_cols=survey.n_antennas, horizontal_spacing=0.5, **element)
+    scene.rx_array = rt.PlanarArray(num_cols=1, **element)
+    return scene
+
+
+def _outdoor_positions(scene: Any, mast: FloatArray, survey: Survey) -> FloatArray:
+    """Points spread evenly over the disk around the mast, within the scene and under open sky."""
+    stream, bounds = np.random.default_rng(survey.seed), scene.mi_scene.bbox()
+    low = np.maximum(np.array(bounds.min)[:2], mast[:2] - survey.radius)
+    high = np.maximum(low, np.minimum(np.array(bounds.max)[:2], mast[:2] + survey.radius))
+    kept = np.empty((0, 3))
+    for _ in range(100):
+        ground = stream.uniform(low, high, (max(survey.users, 256), 2))
+        points = np.column_stack([ground, np.full(len(ground), survey.user_height)])
+        upward = mi.Ray3f(mi.Point3f(points.T.astype(np.float32)), mi.Vector3f(0, 0, 1))
+        is_open = ~np.array(scene.mi_scene.ray_test(upward))
+        is_near = np.linalg.norm(ground - mast[:2], axis=1) <= survey.radius
+        kept = np.concatenate([kept, points[is_open & is_near]])
+        if len(kept) >= survey.users:
+            return kept[: survey.users].astype(np.float32)
+    raise ValueError(
+        f"There is no open ground at z={survey.user_height:g} m within {survey.radius:g} m of the "
+        "base station. Change --position, --radius or --user-height."
+    )
+
+
+def _trace_users(scene: Any, positions: FloatArray, survey: Survey) -> ComplexArray:
+    """[users, antennas] at the carrier. By reciprocity it is the uplink too, without a conjugate."""
+    for name in list(scene.receivers):
+        scene.remove(name)
+    for index, position in enumerate(positions):
+        scene.add(rt.Receiver(f"user-{index}", position.tolist()))
+    solver = rt.PathSolver(deterministic=True)
+    paths = solver(scene, max_depth=survey.depth, samples_per_src=survey.rays, seed=survey.seed)
+    response = paths.cfr(
+        frequencies=mi.Float([0.0]), normalize_delays=False, normalize=False, out_type="numpy"
+    )
+    return np.asarray(response[:, 0, 0, :, 0, 0], np.complex64)
+
+
+if __name__ == "__main__":
+    try:
+        trace(Survey(**json.loads(sys.argv[1])), Path(sys.argv[2]))
+    except ValueError as refusal:
+        sys.exit(f"refused {refusal}")

@@ -1,0 +1,35 @@
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import jbqa_env.raytrace
+from jbqa_cli import options
+from jbqa_cli.terminal import progress_bar
+from jbqa_env.raytrace import Survey
+
+
+def raytrace(
+    out: Annotated[Path, typer.Argument(help="The .npz file to write.")],
+    scene: Annotated[str, typer.Option(help="One of Sionna's, or an XML file.")] = Survey.scene,
+    users: Annotated[int, typer.Option(help="Outdoor positions to trace.")] = Survey.users,
+    n_antennas: Annotated[int, typer.Option(help="In a line along y.")] = Survey.n_antennas,
+    frequency: Annotated[float, typer.Option(help="The carrier, in Hz.")] = Survey.frequency,
+    position: Annotated[
+        tuple[float, float, float] | None,
+        typer.Option(metavar="X Y Z", help="Of the base station. Default: above the center."),
+    ] = None,
+    radius: Annotated[float, typer.Option(help="Of the cell, in meters.")] = Survey.radius,
+    user_height: Annotated[float, typer.Option(help="The users' z.")] = Survey.user_height,
+    rays: Annotated[int, typer.Option(help="Fewer are faster, and miss paths.")] = Survey.rays,
+    depth: Annotated[int, typer.Option(help="Interactions per path.")] = Survey.depth,
+    seed: options.Seed = Survey.seed,
+) -> None:
+    """Trace a pool of users with Sionna RT."""
+    survey = Survey(scene, users, n_antennas, frequency, position, radius, user_height, rays, depth, seed)
+    with progress_bar("Tracing", users) as bar:
+        jbqa_env.raytrace.raytrace(out, survey, bar.advance)
+    with np.load(out) as pool:
+        reached = pool["channels"].any(axis=1).sum()
+    print(f"Wrote {users} users to {out}; rays reach {reached}. Use it with --channels {out}.")
