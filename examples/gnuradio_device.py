@@ -80,7 +80,7 @@ def answer(request: bytes) -> bytes:
 
 
 def main() -> None:
-    socket = zmq.Context.instance().socket(zmq.REP)
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.REP)
     socket.setsockopt(zmq.MAXMSGSIZE, MAX_MESSAGE_BYTES)
     socket.bind(sys.argv[1] if len(sys.argv) > 1 else "tcp://127.0.0.1:5555")
     print("Serving GNU Radio on", socket.getsockopt_string(zmq.LAST_ENDPOINT), flush=True)

@@ -11,6 +11,7 @@ import numpy as np
 from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.config import SystemConfig
 from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, sum_paths
+from jbqa_env.kernels.streams import draw_uniforms
 
 
 def draw_channel(
@@ -26,13 +27,10 @@ def fill_channels(
     config: SystemConfig, streams: Sequence[np.random.Generator], by_user: ComplexArray
 ) -> None:
     """Draw Hᵀ from each random stream into a contiguous array [streams, users, antennas]."""
-    uniforms = np.empty((len(streams), config.n_users, 1 + config.n_paths, 3))
-    for stream, block in zip(streams, uniforms, strict=True):
-        stream.random(out=block)
+    rows = 1 + config.n_paths
+    uniforms = draw_uniforms(streams, config.n_users * rows * 3).reshape(-1, rows, 3)
     ring = config.min_distance, config.cell_radius, config.shadowing_db
-    sum_paths(
-        uniforms.reshape(-1, *uniforms.shape[2:]), *ring, by_user.reshape(-1, config.n_antennas)
-    )
+    sum_paths(uniforms, *ring, by_user.reshape(-1, config.n_antennas))
 
 
 def channel_from_uniforms(uniforms: FloatArray, config: SystemConfig) -> ComplexArray:

@@ -1,29 +1,29 @@
 """What an agent sees: the gains, with their magnitudes compressed so that they are of order one."""
 
 import math
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.beamspace import MAX_GAIN
 from jbqa_env.config import SystemConfig
+from jbqa_env.kernels.compression import compress
 
 _LIMIT = math.ceil(math.asinh(MAX_GAIN))
 
 
-def observation_space(config: SystemConfig, *, sequential: bool = False) -> Box:
+def observation_space(config: SystemConfig, *, sequential: bool = False) -> Box[Any]:
     size = 2 * config.n_codewords * config.n_users + sequential * config.n_codewords
     return Box(-_LIMIT, _LIMIT, (size,), np.float32)
 
 
 def encode(gains: ComplexArray) -> FloatArray:
     """Gains a [..., S, K] as a·asinh|a| / |a|, flattened from [S, K, (real, imaginary)]."""
-    single = np.ascontiguousarray(gains, np.complex64)
-    magnitude = np.maximum(np.abs(single), np.float32(1e-20))
-    compressed = single * (np.arcsinh(magnitude) / magnitude)
-    return np.asarray(compressed.view(np.float32).reshape(*gains.shape[:-2], -1))
+    compressed = compress(plain(gains, complex).ravel())
+    return compressed.view(np.float32).reshape(*gains.shape[:-2], -1)
 
 
 def with_picks(observation: FloatArray, picks: IntArray, config: SystemConfig) -> FloatArray:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jbqa_env.arrays import FloatArray
 
-PAPER_COEFFICIENT = math.pi * math.sqrt(3) / 2
+_PAPER_COEFFICIENT = math.pi * math.sqrt(3) / 2
 
 # Entry b - 1 is for b bits.
 _TABLES = {
@@ -34,6 +34,6 @@ def distortion(bits: ArrayLike, quantizer: str) -> FloatArray:
     """
     bits = np.asarray(bits, dtype=float)
     if quantizer == "paper":
-        return PAPER_COEFFICIENT * 4.0**-bits
+        return np.asarray(_PAPER_COEFFICIENT * 4.0**-bits)
     table = _TABLES[quantizer]
     return np.asarray(np.exp(np.interp(bits, np.arange(1, len(table) + 1), np.log(table))))

@@ -25,7 +25,7 @@ class Pool:
 
     def __init__(self, channels: ComplexArray, n_users: int, name: str) -> None:
         self.channels, self.n_users, self.name = channels, n_users, name
-        self._heard = channels.any(axis=1)
+        self._heard = np.asarray(channels.any(axis=1))
         counts = self._heard.sum(axis=1)
         if not counts.any():
             raise ValueError(f"{name} is all zero. At least one user must reach the array.")

@@ -2,17 +2,15 @@
 
 import functools
 import os
-import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from jbqa_env.checks import whole_number
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-_PREFIX = "jbqa-worker"
 
 
 def count_workers(workers: int | None) -> int:
@@ -26,17 +24,37 @@ def count_workers(workers: int | None) -> int:
 def thread_map(
     function: Callable[[Item], Result], items: Sequence[Item], workers: int | None = None
 ) -> list[Result]:
-    """`function` of each item, in order. Inside another `thread_map`, it stays on its thread."""
+    """`function` of each item, in order. The calling thread is one of the workers."""
     workers = count_workers(workers)
-    if min(workers, len(items)) <= 1 or threading.current_thread().name.startswith(_PREFIX):
-        return [function(item) for item in items]
-    return list(_pool(workers).map(function, items))
+    waiting, results = deque(enumerate(items)), {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # After an error or Ctrl-C, the others stop too.
+
+    helpers = [_pool(workers - 1).submit(work) for _ in range(min(workers, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        # One that has not begun is not waited for, so a call from within a worker cannot deadlock.
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return [results[index] for index in range(len(items))]
 
 
 @functools.cache
 def _pool(workers: int) -> ThreadPoolExecutor:
-    """Kept between calls: a new thread can take longer to get a core than a batch of steps lasts."""
-    return ThreadPoolExecutor(workers, thread_name_prefix=_PREFIX)
+    """Kept between calls: a new thread can take longer to get a core than a batched step lasts."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="jbqa")
 
 
 if hasattr(os, "register_at_fork"):  # Threads do not survive a fork, so a child makes its own.

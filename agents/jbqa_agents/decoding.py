@@ -101,7 +101,7 @@ def _continuations(
 
 @subroutine
 def _log_sum_exp(terms: FloatArray) -> float:
-    largest, total = terms.max(), 0.0
+    largest, total = max(terms), 0.0
     for term in terms:
         if term > largest - 30:
             total += math.exp(term - largest)

@@ -28,7 +28,8 @@ def label_on_cluster(
     with client:
         if not client.nthreads():
             logger.warning(f"Waiting for a worker. Start one with `dask worker {scheduler}`.")
-        pending, finished = {}, distributed.as_completed(loop=client.loop)
+        pending: dict[object, range] = {}
+        finished = distributed.as_completed(loop=client.loop)
         while True:
             # Two parts per thread keep every worker busy, and this process's memory flat.
             room = 2 * max(1, sum(client.nthreads().values())) - len(pending)

@@ -63,7 +63,9 @@ class _Bench:
         return wire.encode_request(7, self.settings(), self.signal[:4])
 
     def expect_refusal(self, message: bytes, status: wire.Status, what: str) -> None:
-        reply = wire.read_header(self.device.exchange(message, time.monotonic() + self.device.timeout))
+        reply = wire.read_header(
+            self.device.exchange(message, time.monotonic() + self.device.timeout)
+        )
         if reply.status != status:
             raise _Broken(f"{what} got status {reply.status}, not {status.value} ({status.name}).")
 
@@ -98,7 +100,9 @@ def _gains(bench: _Bench) -> None:
         settings = bench.settings(gain=gain)
         measured = bench.run(settings).std(axis=(0, 2)) / bench.selected(settings).std(axis=(0, 2))
         if (error := np.abs(measured / gain - 1)).max() > 0.1:
-            raise _Broken(f"chain {error.argmax()} has gain {measured[error.argmax()]:.1f}, not {gain:g}.")
+            raise _Broken(
+                f"chain {error.argmax()} has gain {measured[error.argmax()]:.1f}, not {gain:g}."
+            )
 
 
 def _levels(bench: _Bench) -> None:
@@ -106,7 +110,9 @@ def _levels(bench: _Bench) -> None:
         output = bench.run(bench.settings(bits, gain=1.2 * 2**bits))
         levels = np.arange(2**bits) - 2 ** (bits - 1) + 0.5
         if len(stray := np.setdiff1d(output, levels)):
-            raise _Broken(f"with {bits} bits it gave {stray[0]:g}, not one of ±0.5 to ±{levels[-1]:g}.")
+            raise _Broken(
+                f"with {bits} bits it gave {stray[0]:g}, not one of ±0.5 to ±{levels[-1]:g}."
+            )
         for m in range(bench.n_chains):
             if len(np.unique(output[:, m])) < 0.9 * len(levels):
                 raise _Broken(f"with {bits} bits, chain {m} misses levels. A bit may be stuck.")
@@ -137,7 +143,11 @@ def _version(bench: _Bench) -> None:
 
 def _malformed(bench: _Bench) -> None:
     request = bench.request()
-    cases = {"a 3-byte request": b"JBQ", "a wrong magic": b"ABCD" + request[4:], "a short request": request[:-8]}
+    cases = {
+        "a 3-byte request": b"JBQ",
+        "a wrong magic": b"ABCD" + request[4:],
+        "a short request": request[:-8],
+    }
     for what, message in cases.items():
         bench.expect_refusal(message, wire.Status.MALFORMED, what)
 
@@ -145,7 +155,9 @@ def _malformed(bench: _Bench) -> None:
 def _bad_settings(bench: _Bench) -> None:
     request, start = bench.request(), wire.HEADER.size
     for what, chain in {"a port out of range": (bench.n_ports, 4), "9 bits": (0, 9)}.items():
-        message = request[:start] + wire.CHAIN.pack(*chain, 256) + request[start + wire.CHAIN.size :]
+        message = (
+            request[:start] + wire.CHAIN.pack(*chain, 256) + request[start + wire.CHAIN.size :]
+        )
         bench.expect_refusal(message, wire.Status.BAD_SETTINGS, what)
 
 

@@ -32,14 +32,20 @@ def open_receiver(
         backend = BACKENDS[one_of("receiver", receiver, [*BACKENDS, "tcp://HOST:PORT"])]
         if isinstance(impairments, Mapping):
             known = list(vars(Impairments()))
-            impairments = Impairments(**{one_of("impairment", k, known): v for k, v in impairments.items()})
+            impairments = Impairments(
+                **{one_of("impairment", k, known): v for k, v in impairments.items()}
+            )
         return backend(impairments)
     if impairments is not None:
-        raise ValueError("impairments apply to 'bit-true' and 'rtl'. Give a device's to `jbqa device`.")
+        raise ValueError(
+            "impairments apply to 'bit-true' and 'rtl'. Give a device's to `jbqa device`."
+        )
     if isinstance(receiver, str):
         return RemoteReceiver(receiver, timeout)
     if not isinstance(receiver, Receiver):
-        raise ValueError(f"A receiver needs configure, process and close, which {receiver!r} lacks.")
+        raise ValueError(
+            f"A receiver needs configure, process and close, which {receiver!r} lacks."
+        )
     return receiver
 
 
@@ -65,7 +71,9 @@ class Link:
         record: PathLike | None = None,
     ) -> None:
         if config.max_bits > MAX_BITS:
-            raise ValueError(f"Receivers have up to {MAX_BITS} bits, not max_bits={config.max_bits}.")
+            raise ValueError(
+                f"Receivers have up to {MAX_BITS} bits, not max_bits={config.max_bits}."
+            )
         self.n_pilots = whole_number("n_pilots", n_pilots, 2 * config.n_chains, 2**20)
         self.n_data = whole_number("n_data", n_data, 256, 2**20)
         self._recorder = None if record is None else Recorder(record, config)

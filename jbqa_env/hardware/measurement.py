@@ -56,9 +56,9 @@ def measure_rates(symbols: ComplexArray, samples: ComplexArray, n_pilots: int) -
     adjoint = heard[:n_pilots].conj().T
     # Least squares, since a dead or doubled chain makes the covariance singular.
     filters = np.linalg.lstsq(adjoint @ heard[:n_pilots], adjoint @ sent[:n_pilots])[0]
-    data, estimates = sent[n_pilots:], heard[n_pilots:] @ filters
-    signal = np.abs(np.vecdot(data, estimates, axis=0)) ** 2 / np.vecdot(data, data, axis=0).real
-    rest = np.vecdot(estimates, estimates, axis=0).real - signal
+    data, estimates = sent[n_pilots:].T, (heard[n_pilots:] @ filters).T
+    signal = np.abs(np.vecdot(data, estimates)) ** 2 / np.vecdot(data, data).real
+    rest = np.vecdot(estimates, estimates).real - signal
     return np.asarray(np.log2(1 + signal / np.where(rest > 0, rest, np.inf)))
 
 

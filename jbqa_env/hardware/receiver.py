@@ -40,7 +40,9 @@ class ChainSettings:
             "n_ports": n_ports,
             "ports": tuple(whole_number("A port", p, 0, n_ports - 1) for p in self.ports),
             "bits": tuple(whole_number("A resolution", b, 1, MAX_BITS) for b in self.bits),
-            "gains": tuple(round(real_number("A gain", g, 0, MAX_GAIN) * unit) / unit for g in self.gains),
+            "gains": tuple(
+                round(real_number("A gain", g, 0, MAX_GAIN) * unit) / unit for g in self.gains
+            ),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -59,7 +59,7 @@ class RemoteReceiver:
             socket.close()
 
     def exchange(self, message: bytes, deadline: float) -> bytes:
-        """Send one message, and return the reply that comes by `deadline` on the monotonic clock."""
+        """Send one message, and return the reply due by `deadline` on the monotonic clock."""
         zmq, socket = require("zmq", "hardware"), self._socket()
 
         def wait(event: int, failure: str) -> None:

@@ -73,7 +73,9 @@ def _library() -> ctypes.CDLL:
 def _build(path: Path) -> None:
     logger.warning(f"Building the RTL receiver with Verilator, once, into {path.parent}.")
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(shutil.copytree(SOURCES, Path(temporary) / "build", copy_function=shutil.copyfile))
+        folder = Path(
+            shutil.copytree(SOURCES, Path(temporary) / "build", copy_function=shutil.copyfile)
+        )
         folder.chmod(0o700)  # The copy has the mode of the install, which may be read-only.
         sources = sorted(source.name for source in folder.iterdir())
         command = [sys.executable, "-m", "verilator", *_FLAGS, *sources]

@@ -31,7 +31,9 @@ def serve(
             ) from None
         bound = socket.last_endpoint.decode()
         if not bound.startswith(("tcp://127.", "ipc://")):
-            logger.warning(f"{bound} is open to the network, and the protocol has no authentication.")
+            logger.warning(
+                f"{bound} is open to the network, and the protocol has no authentication."
+            )
         on_ready(bound)
         while True:
             # Waking now and then lets Ctrl-C through on every system.
@@ -50,9 +52,13 @@ def answer(receiver: Receiver, frames: list[bytes]) -> bytes:
             raise wire.ProtocolError(f"a request is one frame, not {len(frames)}")
         header, settings, samples = wire.decode_request(frames[0])
         watts = receiver.configure(settings)
-        return wire.encode_reply(header, receiver.process(samples) if len(samples) else samples, watts)
+        return wire.encode_reply(
+            header, receiver.process(samples) if len(samples) else samples, watts
+        )
     except wire.ProtocolError as error:
         return wire.encode_refusal(frames[0], error.status, str(error))
-    except Exception as error:  # The back end is the user's code, and one fault must not end service.
+    except (
+        Exception
+    ) as error:  # The back end is the user's code, and one fault must not end service.
         logger.exception("The receiver failed.")
         return wire.encode_refusal(frames[0], wire.Status.DEVICE_FAULT, repr(error))

@@ -73,7 +73,9 @@ def encode_reply(request: Header, samples: ComplexArray, watts: float | None) ->
 
 
 def encode_refusal(request: bytes, status: Status, reason: str) -> bytes:
-    request_id = Header(*HEADER.unpack_from(request)).request_id if len(request) >= HEADER.size else 0
+    request_id = (
+        Header(*HEADER.unpack_from(request)).request_id if len(request) >= HEADER.size else 0
+    )
     return HEADER.pack(*Header(status=status, request_id=request_id)) + reason.encode()
 
 
@@ -90,12 +92,16 @@ def decode_reply(message: bytes, request: Header) -> tuple[ComplexArray, float |
             raise ProtocolError(f"{name} is {getattr(header, name)}, not {getattr(request, name)}")
     if not 0 <= header.watts < math.inf:
         raise ProtocolError(f"it reported a power of {header.watts} W")
-    return _read_samples(message, HEADER.size, header.n_samples, header.n_chains), header.watts or None
+    return _read_samples(
+        message, HEADER.size, header.n_samples, header.n_chains
+    ), header.watts or None
 
 
 def read_header(message: bytes) -> Header:
     if len(message) < HEADER.size or not message.startswith(MAGIC):
-        raise ProtocolError(f"the message lacks the {HEADER.size}-byte header that begins with JBQA")
+        raise ProtocolError(
+            f"the message lacks the {HEADER.size}-byte header that begins with JBQA"
+        )
     header = Header(*HEADER.unpack_from(message))
     if header.version != VERSION:
         reason = f"the message has protocol version {header.version}, not {VERSION}"

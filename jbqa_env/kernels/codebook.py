@@ -60,7 +60,7 @@ def select_beams(
 
 @subroutine
 def _fft(sides: LaneArray, roots: ComplexArray) -> int:
-    """Stockham's FFT of `sides[0]`, a pass per prime factor. Returns the side that has the result."""
+    """Stockham's FFT of `sides[0]`, a pass per prime factor. Returns the result's side."""
     size, side, stride = len(roots), 0, 1
     zero = constant(0.0, real(sides[0, 0]))
     while stride < size:

@@ -11,6 +11,14 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# A real call would pass every array of a tuple word by word, which costs a third of the speed.
+_INLINED = {
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+}
+
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, cache it on disk, and run it without the GIL."""
@@ -26,9 +34,16 @@ def kernel(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """Compile `function` as a part of the kernels that call it. Python cannot call it."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return cast(Function, numba.njit(function, **options))
+    """Compile `function` into the kernels that call it. Python cannot call it.
+
+    It may not create or return arrays, and so is spared Numba's atomic reference counting.
+    """
+    return cast(Function, numba.njit(function, _nrt=False, **_INLINED))
+
+
+def array_maker(function: Function) -> Function:
+    """A `subroutine` that may create and return arrays."""
+    return cast(Function, numba.njit(function, _nrt=True, **_INLINED))
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.compiler import kernel, subroutine
+from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_env.kernels.elementary import clip, exp, log
 from jbqa_env.kernels.lane_arrays import get, put, width, zeros
 from jbqa_env.kernels.lanes import (
@@ -65,7 +65,7 @@ class Ascent(NamedTuple):
     value: LaneArray  # [1] the objective at `best`
 
 
-@subroutine
+@array_maker
 def allocate(
     n_chains: int, n_users: int, max_power: float, kappa: float, reals: Any, complexes: Any
 ) -> tuple[Bank, Scratch, Ascent]:

@@ -35,7 +35,9 @@ def trace(survey: Survey, out: Path) -> None:
     channels = np.concatenate(batches)
     if not channels.any():
         raise ValueError("No ray reached a user. Move the base station with --position.")
-    np.savez_compressed(out, channels=channels, positions=positions, survey=json.dumps(vars(survey)))
+    np.savez_compressed(
+        out, channels=channels, positions=positions, survey=json.dumps(vars(survey))
+    )
 
 
 def _load_scene(survey: Survey) -> Any:
@@ -78,7 +80,7 @@ def _outdoor_positions(scene: Any, mast: FloatArray, survey: Survey) -> FloatArr
 
 
 def _trace_users(scene: Any, positions: FloatArray, survey: Survey) -> ComplexArray:
-    """[users, antennas] at the carrier. By reciprocity it is the uplink too, without a conjugate."""
+    """[users, antennas] at the carrier. By reciprocity it is the uplink too, unconjugated."""
     for name in list(scene.receivers):
         scene.remove(name)
     for index, position in enumerate(positions):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def arrange(values: Array, names: list[str]) -> ComplexArray:
         values = join_parts(*np.moveaxis(values, names.index("part"), 0))
         names = [name for name in names if name != "part"]
     values = np.moveaxis(values, [names.index("antenna"), names.index("user")], [-2, -1])
-    dtype = np.complex64 if values.dtype.type in (np.complex64, np.float32) else np.complex128
+    dtype: Any = np.complex64 if values.dtype.type in (np.complex64, np.float32) else np.complex128
     return np.array(values, dtype, order="C").reshape(-1, *values.shape[-2:])
 
 

@@ -53,7 +53,7 @@ def _numbers_the_rows(grid: Grid, column: int) -> bool:
 def _values(grid: Grid, columns: list[int], file_name: str) -> Array:
     """The columns as complex numbers, or as reals if nothing says how they pair up."""
     if any(grid.written_complex[j] for j in columns):
-        # Spreadsheets write 1+0i as 1, so a few real cells are ordinary, and zeros are silent users.
+        # Spreadsheets write 1+0i as 1, so real cells are ordinary; a whole column is suspect.
         for j in columns:
             if not grid.written_complex[j] and grid.values[:, j].any():
                 logger.warning(
@@ -92,7 +92,7 @@ def _part(name: str, header: list[str]) -> tuple[str, int] | None:
 def _by_index(
     grid: Grid, indices: dict[str, int], values: ComplexArray, file_name: str
 ) -> Variable:
-    """Rows that say where they belong. Several values in a row run over the axis that is unnamed."""
+    """Rows that say where they belong. Several values in a row run over the unnamed axis."""
     names = list(indices)
     if values.shape[1] > 1:
         names += [name for name in ("antenna", "user") if name not in indices]

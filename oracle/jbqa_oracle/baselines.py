@@ -35,7 +35,7 @@ def fdc(problem: Problem, stream: np.random.Generator) -> Solution:
 
 
 def phc(problem: Problem, stream: np.random.Generator) -> Solution:
-    """Phase shifters fitted to the channel's leading singular vectors, with `avg_bits` per chain."""
+    """Phase shifters fitted to the channel's leading singular vectors, with `avg_bits` each."""
     return _behind_combiner(problem, _phase_shifter_combiner(problem))
 
 
@@ -43,7 +43,7 @@ def check_digital(config: SystemConfig) -> None:
     uniform_bits(config)
     if config.n_antennas > MAX_DIGITAL_ANTENNAS:
         raise ValueError(
-            f"fdc handles up to {MAX_DIGITAL_ANTENNAS} antennas, not n_antennas={config.n_antennas}."
+            f"fdc handles up to {MAX_DIGITAL_ANTENNAS} antennas, not {config.n_antennas}."
         )
 
 

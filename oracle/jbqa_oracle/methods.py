@@ -14,7 +14,6 @@ from jbqa_oracle.fmp import fmp, fmp_reference, shc
 from jbqa_oracle.search import search, shc_search
 from jbqa_oracle.solution import Solution
 
-
 # Method names, or each method's options.
 Solvers = str | Iterable[str] | Mapping[str, Mapping[str, Any]]
 

@@ -58,9 +58,7 @@ def polish(
     So a solver's own score is never below the reward for its codewords and bits.
     """
     starts = np.stack([powers, optimize_power(problem, codewords, bits).powers])
-    twice = [np.stack([array] * 2) for array in (problem.gains, codewords, bits)]
-    outcomes = control_powers(
-        twice[0], twice[1], twice[2], problem.config, start=starts, iterations=_POLISH_ITERATIONS
-    )
+    twice = np.stack([problem.gains] * 2), np.stack([codewords] * 2), np.stack([bits] * 2)
+    outcomes = control_powers(*twice, problem.config, start=starts, iterations=_POLISH_ITERATIONS)
     best = outcomes.objective.argmax()
     return Allocation(codewords, bits, outcomes.powers[best]), float(outcomes.objective[best])

@@ -85,7 +85,7 @@ def compare(
     scores = {}
     for name in blocks[0]:
         seconds = contestants[name].seconds(timed) if name in contestants else np.nan
-        scores[name] = Scores(*np.concatenate([block[name] for block in blocks]).T, seconds)
+        scores[name] = Scores._make([*np.concatenate([block[name] for block in blocks]).T, seconds])
     oracles = [name for name in table if contestants[name].is_action] or list(table)
     best = np.max([scores[name].objective for name in oracles], axis=0)
     return Report(data.path.name, scores, best, notes)
@@ -169,7 +169,7 @@ def _score(problem: Problem, allocation: Any, repaired: bool, link: Link | None)
     score, measured = evaluate(problem, allocation), np.nan
     if link is not None and isinstance(allocation, Allocation):
         measured = link.measure(problem, allocation, problem.random_stream(0)).ee
-    served = np.count_nonzero(score.rates >= SERVED_RATE)
+    served = int((score.rates >= SERVED_RATE).sum())
     return [
         score.objective,
         score.ee,

@@ -22,7 +22,7 @@ Progress = Callable[[int, int], object]
 
 
 class Run:
-    """Training in stages, each seeded by its number, so that a resumed run equals an unbroken one."""
+    """Training in stages, each seeded by its number, so a resumed run equals an unbroken one."""
 
     def __init__(
         self,

@@ -51,7 +51,9 @@ class Node(NamedTuple):
 def tighten(space: Space, node: Node) -> bool:
     """Narrow the bits to what the chain count and the budget imply. False if nothing is left."""
     fewest, most = node.fewest, node.most
-    taken, possible = np.count_nonzero(fewest), np.count_nonzero(most)
+    taken = possible = 0
+    for s in range(len(most)):
+        taken, possible = taken + (fewest[s] > 0), possible + (most[s] > 0)
     spare = space.budget - fewest.sum() - (space.n_chains - taken) * space.min_bits
     if taken > space.n_chains or possible < space.n_chains or spare < 0:
         return False

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from jbqa_env.arrays import Array, FloatArray, IntArray
-from jbqa_env.kernels.compiler import kernel, subroutine
+from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_oracle.exact.bounds import Node, Space, tighten, upper_bound
 
 
@@ -45,7 +45,7 @@ def branch_and_bound(
     return max(value, discarded, -queue[0][0] if queue else 0.0)
 
 
-@subroutine
+@array_maker
 def _node(bits: Array, boxes: FloatArray, slot: int) -> Node:
     return Node(bits[slot, 0], bits[slot, 1], boxes[slot, 0], boxes[slot, 1])
 

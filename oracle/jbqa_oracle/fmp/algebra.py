@@ -44,7 +44,7 @@ def solve_in_place(matrix: Array, columns: Array) -> None:
 @subroutine
 def project(point: FloatArray, low: float, high: float, budget: float, out: FloatArray) -> None:
     """The nearest point with entries in [low, high] and a sum of at most `budget`."""
-    below, above = 0.0, point.max() - low
+    below, above = 0.0, max(point) - low
     if _shift_and_clip(point, below, low, high, out) <= budget:
         return
     for _ in range(60):

@@ -1,4 +1,4 @@
-"""FMP's inner loop compiled. It follows `reference`, block by block, with closed forms for CVXPY."""
+"""FMP's inner loop compiled. It mirrors `reference`, with closed forms for CVXPY."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray
-from jbqa_env.kernels.compiler import kernel, subroutine
+from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_oracle.fmp.algebra import project, solve_in_place, weighted_gram
 from jbqa_oracle.fmp.state import MAX_DOUBLINGS, Duals, Model, State
 
@@ -54,7 +54,7 @@ def inner_loop(
     return history
 
 
-@subroutine
+@array_maker
 def allocate(state: State) -> Terms:
     n_chains, n_users = state.filters.shape
     square, grid = (n_chains, n_chains), (n_chains, n_users)
@@ -210,7 +210,7 @@ def update_twin(state: State, duals: Duals) -> None:
     for s, m in np.ndindex(state.twin.shape):
         g, rho = state.selection[s, m], duals.penalty
         free = (g + rho * duals.copy[s, m] + g * (g + rho * duals.binary[s, m])) / (1 + g * g)
-        state.twin[s, m] = min(max(free, 0.0), 1.0)
+        state.twin[s, m] = min(max(float(free), 0.0), 1.0)
 
 
 @subroutine

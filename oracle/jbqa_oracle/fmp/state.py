@@ -12,7 +12,6 @@ from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.consumption import adc_power, fixed_power
 from jbqa_env.quantizers import distortion
 
-
 MAX_DOUBLINGS = 20  # of ϑ within one bit step
 
 

@@ -1,4 +1,4 @@
-"""The paper's claims, each tested on the CSV files. JBQA in a claim is `fmp`, the paper's solver."""
+"""The paper's claims, each tested on the CSV files. JBQA there is `fmp`, the paper's solver."""
 
 from collections.abc import Iterable
 from pathlib import Path

@@ -66,13 +66,9 @@ def _search(
 
 
 def _standard_rounds(config: SystemConfig) -> float:
-    """In step with the number of beam swaps, up to where a swap to a weak beam rarely helps."""
-    return (
-        2
-        * config.n_chains
-        * max(4, min(config.n_codewords / 2, 5 * math.sqrt(config.n_codewords) - 8))
-        + 5 * config.n_users
-    )
+    """In step with the number of moves, except that swaps to weak beams count for less."""
+    swaps = min(config.n_codewords, 10 * math.sqrt(config.n_codewords) - 16)
+    return config.n_chains * max(8, swaps) + 5 * config.n_users
 
 
 def _start(config: SystemConfig, fixed: Mapping[int, int]) -> tuple[IntArray, IntArray]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.compiler import kernel, subroutine
+from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_env.kernels.lane_arrays import get, put, width
 from jbqa_env.kernels.power import allocate, ascend, equalize, load
 from jbqa_oracle.search.moves import OFF, Candidate, Rules, mutate
@@ -89,7 +89,8 @@ def anneal(
 
     _assign(codewords, best.codewords[0])
     _assign(bits, best.bits[0])
-    return max_power * np.exp(best.log_powers[0])
+    powers: FloatArray = max_power * np.exp(best.log_powers[0])
+    return powers
 
 
 @subroutine
@@ -103,7 +104,7 @@ def _cull(walkers: Walkers, stream: np.random.Generator) -> None:
     _copy(walkers, first if value[first] > value[second] else second, walkers, worst)
 
 
-@subroutine
+@array_maker
 def _walkers(count: int, n_chains: int, n_users: int) -> Walkers:
     chains, users = (count, n_chains), (count, n_users)
     codewords, bits = np.zeros(chains, np.int64), np.zeros(chains, np.int64)

@@ -10,7 +10,9 @@ from jbqa_env.hardware.server import DEFAULT_ADDRESS, serve
 
 
 def device(
-    listen: Annotated[str, typer.Option(help="The address. Port 0 is any free one.")] = DEFAULT_ADDRESS,
+    listen: Annotated[
+        str, typer.Option(help="The address. Port 0 is any free one.")
+    ] = DEFAULT_ADDRESS,
     backend: Annotated[str, typer.Option(help="bit-true or rtl.")] = "bit-true",
     gain_error: Annotated[float, typer.Option(help="As a fraction: 0.1 is 10% too much.")] = 0.0,
     dc_offset: Annotated[float, typer.Option(help="As a fraction of full scale.")] = 0.0,
@@ -20,4 +22,6 @@ def device(
     impairments = Impairments(gain_error, dc_offset, stuck_bit)
     receiver = BACKENDS[one_of("backend", backend, BACKENDS)](impairments)
     with closing(receiver), suppress(KeyboardInterrupt):
-        serve(receiver, listen, lambda address: print(f"Serving {backend} on {address}", flush=True))
+        serve(
+            receiver, listen, lambda address: print(f"Serving {backend} on {address}", flush=True)
+        )

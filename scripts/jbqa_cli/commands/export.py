@@ -24,7 +24,7 @@ def export(
     *,
     settings: options.Settings,
 ) -> None:
-    """Export a dataset as Minari episodes, or a policy as ONNX for the system that the flags give."""
+    """Export a dataset as Minari episodes, or a policy as ONNX for the system in the flags."""
     if one_of("format", kind, ("minari", "onnx")) == "minari":
         if settings:
             raise ValueError("A dataset brings its own system. Leave out the system flags.")

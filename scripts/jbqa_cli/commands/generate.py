@@ -28,7 +28,7 @@ def generate(
     *,
     settings: options.Settings,
 ) -> None:
-    """Write a dataset of channels and allocations. After an interruption, the same command resumes."""
+    """Write a dataset of labeled channels. After an interruption, the same command resumes."""
     import jbqa_datasets
 
     source = open_source(settings, channels=channels, key=key, axes=axes, snr_range=snr_range)

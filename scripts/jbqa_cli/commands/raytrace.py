@@ -27,7 +27,9 @@ def raytrace(
     seed: options.Seed = Survey.seed,
 ) -> None:
     """Trace a pool of users with Sionna RT."""
-    survey = Survey(scene, users, n_antennas, frequency, position, radius, user_height, rays, depth, seed)
+    survey = Survey(
+        scene, users, n_antennas, frequency, position, radius, user_height, rays, depth, seed
+    )
     with progress_bar("Tracing", users) as bar:
         jbqa_env.raytrace.raytrace(out, survey, bar.advance)
     with np.load(out) as pool:

@@ -13,7 +13,8 @@ def verify(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     import jbqa_datasets
 
     dataset = jbqa_datasets.open_dataset(data)
-    details, wrong = [], set()
+    details: list[str] = []
+    wrong = set()
     with progress_bar("Verifying", len(dataset)) as bar:
         for fault in jbqa_datasets.verify(dataset, bar.advance):
             wrong.add(fault.row)

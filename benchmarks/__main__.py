@@ -1,0 +1,17 @@
+import importlib
+import sys
+
+from benchmarks.reporting import machine
+from jbqa_env.checks import one_of
+
+NAMES = (
+    *("speed", "scaling", "datasets", "device"),
+    *("solvers", "certificates", "policies", "reinforcement", "converters"),
+)
+
+if __name__ == "__main__":
+    chosen = [one_of("benchmark", name, NAMES) for name in sys.argv[1:] or NAMES]
+    print(machine(), flush=True)
+    for name in chosen:
+        print(f"\n## {name}", flush=True)
+        importlib.import_module(f"benchmarks.{name}").run()

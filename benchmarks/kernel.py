@@ -1,0 +1,109 @@
+"""The power-control kernel against its peers and against the core's peak, on one thread."""
+
+import re
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+
+from benchmarks.peers import batched_power_control
+from benchmarks.reporting import in_turns, print_table, seconds, spread
+from jbqa_env import SystemConfig, open_source
+from jbqa_env.kernels import power
+from jbqa_env.kernels.compiler import kernel
+from jbqa_env.kernels.lane_arrays import get, zeros
+from jbqa_env.power import chain_table, control_powers
+
+_BATCH, _PEAK_STEPS = 256, 10_000_000
+_PEAK_FLOP = _PEAK_STEPS * 10 * 8 * 2  # ten chains of eight-lane multiply-adds
+
+
+def run() -> None:
+    config = SystemConfig()
+    n_chains = config.n_chains
+    gains = np.stack([problem.gains for problem in open_source().problems(_BATCH)])
+    codewords, bits = np.tile(np.arange(n_chains), (_BATCH, 1)), np.full((_BATCH, n_chains), 3)
+    excess, watts = chain_table(config)[:, bits]
+    arrays = gains[:, :n_chains].copy(), excess, watts.sum(axis=1)
+    tensors: Any = [torch.tensor(array) for array in arrays]
+    contenders: dict[str, Any] = {
+        "kernel": lambda: control_powers(gains, codewords, bits, config).objective * np.log(2),
+        "NumPy": lambda: batched_power_control(np, *arrays, config),
+        "torch": lambda: batched_power_control(torch, tensors[0], tensors[1], tensors[2], config),
+    }
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    for contender in contenders.values():
+        np.testing.assert_allclose(np.asarray(contender()), contenders["kernel"](), rtol=1e-9)
+    trials: dict[str, Any] = {
+        name: lambda c=c: seconds(c, 0.3) / _BATCH for name, c in contenders.items()
+    }
+    times = in_turns(
+        trials | {"peak": lambda: seconds(lambda: _multiply_adds(_PEAK_STEPS, 0.5), 0.3)}
+    )
+    torch.set_num_threads(threads)
+
+    peak = _PEAK_FLOP / times["peak"]
+    packed, scalar = _count_instructions()
+    print_table(
+        ["power control, double precision", "measured"],
+        [
+            *([f"{name}, µs per problem", spread(1e6 * times[name])] for name in contenders),
+            [
+                "kernel over the better peer",
+                spread(np.minimum(times["NumPy"], times["torch"]) / times["kernel"]),
+            ],
+            ["multiply-add peak, GFLOP/s", spread(peak / 1e9)],
+            [
+                "kernel's share of the peak",
+                spread(_matrix_flop(config) / times["kernel"] / peak, ".0%"),
+            ],
+            ["arithmetic instructions in an update: vector, scalar", f"{packed}, {scalar}"],
+        ],
+    )
+
+
+def _matrix_flop(config: SystemConfig) -> float:
+    """Of one problem, counting the matrix products and solves alone, at 8 per complex term."""
+    m, k = config.n_chains, config.n_users
+    terms = 3 * k * m * m / 2 + m**3 / 6 + m * k * k / 2
+    return 8 * terms * (2 * power.SCOUT_ITERATIONS + power.ITERATIONS)
+
+
+@kernel
+def _multiply_adds(steps: int, factor: float) -> float:
+    """Ten independent chains hide the latency of each."""
+    v = zeros((10,), np.float64)
+    a, b, c, d, e, f, g, h, i, j = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9]
+    for _ in range(steps):
+        a, b, c, d, e = (
+            a * factor + 1,
+            b * factor + 2,
+            c * factor + 3,
+            d * factor + 4,
+            e * factor + 5,
+        )
+        f, g, h, i, j = (
+            f * factor + 6,
+            g * factor + 7,
+            h * factor + 8,
+            i * factor + 9,
+            j * factor + 10,
+        )
+    v[0] = a + b + c + d + e + f + g + h + i + j
+    return float(get(v, 0, 0))
+
+
+def _count_instructions() -> tuple[int, int]:
+    """In the x86 machine code of `update` and all that it calls."""
+
+    def once() -> None:
+        bank, scratch, ascent = power.allocate(8, 12, 0.01, 1.0, np.float64, np.complex128)
+        power.update(bank, scratch, ascent.current, ascent.plain)
+
+    numba.njit(once).compile(())
+    update: Any = power.update
+    assembly = next(iter(update.inspect_asm().values()))
+    kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d+|add|sub|mul|div|sqrt)([ps])d\b", assembly)
+    return kinds.count("p"), kinds.count("s")

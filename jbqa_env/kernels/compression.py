@@ -1,0 +1,29 @@
+"""The compression of gains into observations. `jbqa_env.observations.decode` is its inverse."""
+
+import numpy as np
+
+from jbqa_env.arrays import ComplexArray
+from jbqa_env.kernels.compiler import kernel
+from jbqa_env.kernels.elementary import log
+from jbqa_env.kernels.lane_arrays import get, put, width, zeros
+from jbqa_env.kernels.lanes import abs2, sqrt, where
+
+_BLOCK = 18  # vectors at a time, so that their logarithms overlap in the processor
+
+
+@kernel
+def compress(gains: ComplexArray) -> ComplexArray:
+    """a·asinh|a| / |a| for each entry of a flat array, in single precision."""
+    compressed, block = np.empty(len(gains), np.complex64), zeros((_BLOCK,), np.complex128)
+    lanes = width(block)
+    for first in range(0, len(gains), _BLOCK * lanes):
+        source, target = gains[first : first + _BLOCK * lanes], compressed[first:]
+        for i in range(len(source)):
+            put(block, i // lanes, i % lanes, source[i])
+        for j in range(_BLOCK):
+            square = abs2(block[j])
+            magnitude = sqrt(square)
+            block[j] *= where(square < 1e-10, 1.0, log(magnitude + sqrt(square + 1.0)) / magnitude)
+        for i in range(len(source)):
+            target[i] = get(block, i // lanes, i % lanes)
+    return compressed
