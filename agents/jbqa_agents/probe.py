@@ -65,7 +65,7 @@ def probe(
     rows = torch.cat([white, rotated], 1)
     gram = rows.mT @ (rows * torch.cat([gates, gates], -1)[..., None])
     covariance = invert(gram + torch.eye(2 * n_users, device=gram.device))
-    errors = covariance.diagonal(dim1=1, dim2=2)[:, :n_users].clamp(_EPSILON, 1)
+    errors = covariance.diagonal(dim1=1, dim2=2)[:, :n_users].clamp(_EPSILON, 1.0)
     filters = white @ covariance
 
     match = _add_halves(filters * white)

@@ -25,7 +25,7 @@ def open_hdf5(path: Path) -> h5py.File:
         try:
             return h5py.File(path, "r")
         except OSError as error:
-            if "lock" not in str(error).split("(", 1)[-1]:
+            if "unable to lock" not in str(error):
                 raise
             raise ChannelFileError(
                 f"{path} cannot be locked. Either a program is writing it, or this file system has "

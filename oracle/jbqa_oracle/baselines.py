@@ -13,6 +13,8 @@ from jbqa_oracle.solution import Solution
 
 # Its covariance has N² entries per SIMD lane: 130 MB at this size.
 MAX_DIGITAL_ANTENNAS = 1024
+# With many chains the ascent is slow, and the environment's count would cost fdc up to 1%.
+_ITERATIONS = 72
 
 
 def rhc(problem: Problem, stream: np.random.Generator) -> Solution:
@@ -88,6 +90,7 @@ def _behind_combiner(problem: Problem, combiner: ComplexArray | None) -> Solutio
         np.arange(len(gains))[None],
         bits[None],
         problem.config,
+        iterations=_ITERATIONS,
         noise=noise[None],
         front_end="digital" if combiner is None else "phase shifters",
     )

@@ -20,7 +20,7 @@ from jbqa_oracle.solution import Solution, Trace, polish
 InnerLoop = Callable[[Model, State, Duals, int, float], FloatArray]
 
 _STALL_WINDOW = 8  # outer iterations
-_STALL_PENALTY = 1e-2  # Above this ρ, the rate still outweighs the penalty, and ε need not fall.
+_STALL_PENALTY = 1e-2  # Above this ρ, the rate still outweighs the penalty, and G need not settle.
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def run_fmp(model: Model, state: State, inner_loop: InnerLoop, settings: FMPSett
             duals = duals._replace(penalty=settings.shrink * duals.penalty)
         threshold = settings.shrink * epsilon
 
-        recent.append(epsilon)
+        recent.append(1 - state.selection.max(axis=0).min())
         if duals.penalty < _STALL_PENALTY and _has_stalled(recent):
             snapped = _selection(nearest_codewords(state.selection), len(state.selection))
             state.selection[:] = state.twin[:] = snapped
@@ -125,9 +125,13 @@ def round_bits(bits: FloatArray, budget: float) -> IntArray:
     return floor.astype(np.int64)
 
 
-def _has_stalled(recent: list[float]) -> bool:
-    """Whether ε stays large and will not halve, as when two chains share fractional beams."""
-    return len(recent) > _STALL_WINDOW and recent[-1] > max(0.05, recent[-1 - _STALL_WINDOW] / 2)
+def _has_stalled(gaps: list[float]) -> bool:
+    """Whether the least decided chain's largest weight stays short of one, by these gaps.
+
+    Chains can come to share fractional beams, or in a large codebook to spread over all of them.
+    ε would miss the second, since it falls toward 1/S on the way.
+    """
+    return len(gaps) > _STALL_WINDOW and gaps[-1] > max(0.1, 0.9 * gaps[-1 - _STALL_WINDOW])
 
 
 def _selection(codewords: IntArray, n_codewords: int) -> FloatArray:

@@ -1,0 +1,124 @@
+import json
+import shlex
+import sys
+
+import h5py
+import numpy as np
+import pytest
+
+from jbqa_cli.app import COMMANDS, main
+from jbqa_datasets import open_dataset
+from jbqa_env import Problem, SystemConfig
+from jbqa_oracle import METHODS, solve
+from support import SMALL, SMALL_FLAGS, device, random_channels
+
+SYSTEM = " ".join(SMALL_FLAGS)
+H = random_channels(3, 16, 4)
+
+
+@pytest.fixture
+def jbqa(workdir, capsys):
+    np.save("h.npy", H)
+
+    def run(line, status=0):
+        with pytest.raises(SystemExit) as ending:
+            main(shlex.split(line))
+        printed = capsys.readouterr()
+        assert ending.value.code == status, printed
+        return printed.err if status == 2 else printed.out
+
+    return run
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help(jbqa, command):
+    assert f"jbqa {command}" in jbqa(f"{command} --help")
+
+
+def test_solve_with_flags_over_a_config_file(jbqa, workdir):
+    (workdir / "c.toml").write_text("kappa = 0.5\nsnr_db = 20\n")
+    line = f"solve h.npy {SYSTEM} --config c.toml --snr-db -5 --option starts=1 --samples 2"
+    results = json.loads(jbqa(f"{line} --json"))
+    expected = solve(Problem(H[1], SystemConfig(**SMALL, kappa=0.5, snr_db=-5)), "fmp", starts=1)
+    assert results[1]["objective"] == expected.objective
+    assert results[1]["bits"] == expected.allocation.bits.tolist()
+    assert f"{expected.ee:.4f}" in jbqa(line)
+
+
+def test_every_method_from_generate_to_evaluate(jbqa, workdir):
+    methods = [method for method in METHODS if method != "fmp-reference"]
+    for method in methods:
+        assert json.loads(jbqa(f"solve h.npy {SYSTEM} --method {method} --json"))[0]["ee"] > 0
+    solvers = f"--solvers {','.join(methods)} --option exact.gap=0.1"
+    jbqa(f"generate d.h5 --channels h.npy {SYSTEM} {solvers}")
+    assert open_dataset("d.h5").settings["solvers"]["exact"] == {"gap": 0.1}
+    assert "All 3 rows" in jbqa("verify d.h5")
+    assert f"{open_dataset('d.h5').column('phc/ee').mean():.3f}" in jbqa("info d.h5")
+    jbqa("train d.h5 --algo imitation --epochs 1 --out first")
+    jbqa("train d.h5 --algo maskable-ppo --steps 1 --num-envs 4 --init first --out second")
+    table = jbqa("evaluate d.h5 --policy first --policy second --policy pretrained --out report")
+    assert all(name in table for name in [*methods, "first", "second", "pretrained"])
+    assert (
+        "3 of 3 test rows"
+        in json.loads((workdir / "report/report.json").read_text())["warnings"][0]
+    )
+    assert "3 episodes" in jbqa("export d.h5 expert-v0 --format minari")
+
+    with h5py.File("d.h5", "r+") as file:
+        file["fmp/ee"][1:] = 0
+    assert "2 of 3 rows are wrong: 1-2" in jbqa("verify d.h5", status=1)
+
+
+def test_hardware_commands(jbqa):
+    jbqa(f"generate d.h5 --samples 2 {SYSTEM} --snr-db none --solvers rhc")
+    with device() as (_, address):
+        assert "The device conforms" in jbqa(f"conform {address}")
+        assert "measured" in jbqa(f"evaluate d.h5 --receiver {address}")
+        assert "Cannot listen" in jbqa(f"device --listen {address}", status=2)
+    assert "FAIL  answers" in jbqa(f"conform {address} --timeout 0.2", status=1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("generate d.h5 --n-chains 13", "exceeds n_codewords"),
+        ("generate d.h5 --avg-bits 0.5", "below the minimum"),
+        ("generate d.h5 --avg-bits 2.5 --solvers rhc", "whole number"),
+        ("generate d.h5 --snr-db loud", "snr_db must be a number"),
+        ("generate d.h5 --snr-db 0 --snr-range 0 5", "not both"),
+        ("generate d.h5 --solvers fpm", "Did you mean 'fmp'"),
+        ("generate d.h5 --option effort=2", "METHOD.NAME=VALUE"),
+        ("generate d.h5 --sampels 3", "No such option"),
+        ("generate d.h5 --channels h.npy", "Name the axes"),
+        ("generate d.h5 --channels absent.mat", "does not exist"),
+        ("generate h.npy", "already exists"),
+        ("info h.npy", "not an HDF5 file"),
+        ("train --out p", "needs a dataset"),
+        ("train --out p --algo ppo --epochs 3", "does not apply"),
+        ("evaluate d.h5 --out h.npy", "already exists"),
+        ("export pretrained p.onnx --format onx", "Did you mean 'onnx'"),
+        ("reproduce --avg-bits 2.5", "whole number"),
+        ("demo --out .", "already exists"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_nothing(jbqa, workdir, line, message):
+    assert message in jbqa(line, status=2)
+    assert [path.name for path in workdir.iterdir()] == ["h.npy"]
+
+
+def test_a_missing_extra_names_the_install_command(jbqa, monkeypatch):
+    monkeypatch.setitem(sys.modules, "zmq", None)
+    assert (
+        jbqa("device --listen tcp://127.0.0.1:0", status=2)
+        .strip()
+        .endswith('pip install ".[hardware]"')
+    )
+
+
+def test_demo(jbqa, workdir):
+    printed = jbqa("demo --train-rows 1000 --test-rows 20")
+    lines = json.loads((workdir / "jbqa-demo/report/report.json").read_text())
+    assert (
+        lines["methods"]["policy"]["ee"] > lines["methods"]["rhc"]["ee"] and not lines["warnings"]
+    )
+    assert "munich.h5: 20 channels" in printed and "jbqa-demo/report/distribution.png" in printed

@@ -1,0 +1,161 @@
+import json
+import shutil
+
+import gymnasium as gym
+import h5py
+import numpy as np
+import pytest
+from torch.utils.data import DataLoader
+
+from jbqa_datasets import export_minari, generate, open_dataset, verify
+from jbqa_env import Problem, SystemConfig, evaluate, open_source, read_channels
+from jbqa_oracle import METHODS, solve
+from support import DATA, SMALL, random_channels
+
+
+@pytest.fixture
+def editable(labeled, tmp_path):
+    return shutil.copy(labeled.path, tmp_path / "copy.h5")
+
+
+def test_plain_h5py_sees_the_documented_layout(labeled):
+    with h5py.File(labeled.path) as file:
+        assert (file.attrs["format_version"], file.attrs["seed"]) == (1, 11)
+        assert SystemConfig(**json.loads(file.attrs["config"])) == SystemConfig()
+        assert (file["channel"].shape, file["channel"].dtype) == ((70, 64, 12), np.complex64)
+        assert set(file["search"]) == {
+            "codewords",
+            "bits",
+            "powers",
+            "objective",
+            "ee",
+            "sum_rate",
+            "reward",
+            "converged",
+        }
+        assert (
+            set(file["phc"]) - set(file["search"]) == {"combiner"} and "reward" not in file["fdc"]
+        )
+        assert all(file[name].attrs["units"] for name in labeled.columns)
+        expected = solve(Problem(file["channel"][69]), "search", seed=11)
+        assert file["search/ee"][69] == expected.ee
+        assert labeled.allocation(69, "search") == expected.allocation
+
+
+def test_the_format_1_file_opens_whole():
+    data = open_dataset(DATA / "format1.h5")
+    assert len(data) == 4 and set(data.methods) == set(METHODS) - {"fmp-reference"}
+    assert list(verify(data)) == []
+    with h5py.File(data.path) as file:
+        stored = []
+        file.visititems(
+            lambda name, node: stored.append(name) if isinstance(node, h5py.Dataset) else None
+        )
+        for name in stored:
+            np.testing.assert_array_equal(data.column(name), file[name])
+    assert data.replay(2, "fmp")[0] == pytest.approx(data[2]["fmp/reward"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("search/ee", 1.0, "search/ee is 1"),
+        ("search/reward", np.nan, "search/reward is nan"),
+        ("rhc/bits", 8, "over the budget"),
+        ("rhc/codewords", 0, "repeat"),
+        ("fdc/powers", 0.001, "fdc/objective"),
+        ("phc/combiner", 1, "modulus"),
+        ("noise_power", 1e-13, "noise_power"),
+        ("snr_db", 3.0, "the config has 10"),
+        ("codebook", 0, "codebook"),
+        ("channel", np.nan, "NaN"),
+    ],
+)
+def test_verify_names_the_wrong_row(editable, column, value, message):
+    with h5py.File(editable, "r+") as file:
+        file[column][65] = value
+    faults = list(verify(open_dataset(editable)))
+    assert {fault.row for fault in faults} == {65} and message in faults[0].message
+
+
+def test_verify_catches_a_bound_that_a_label_beats(tmp_path):
+    with h5py.File(shutil.copy(DATA / "format1.h5", tmp_path), "r+") as file:
+        file["exact/upper_bound"][1] = 0.1
+    assert {fault.row for fault in verify(open_dataset(tmp_path / "format1.h5"))} == {1}
+
+
+def test_files_that_cannot_be_opened(editable):
+    whole = editable.read_bytes()
+    for change, message in (
+        (lambda file: file.pop("rhc/ee"), "/rhc/ee is missing"),
+        (lambda file: file.attrs.create("format_version", 2), "format_version 2, newer"),
+        (lambda file: file.attrs.pop("format_version"), "not a JBQA dataset"),
+    ):
+        with h5py.File(editable, "r+") as file:
+            change(file)
+        with pytest.raises(ValueError, match=message):
+            open_dataset(editable)
+    for content, message in (
+        (whole[:-999], "truncated"),
+        (b"a,b", "not an HDF5 file"),
+        (b"", "empty"),
+    ):
+        editable.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            open_dataset(editable)
+
+
+def test_a_compressed_copy_reads_the_same(labeled, editable):
+    with h5py.File(editable, "r+") as file:
+        file.create_dataset("channel", data=file.pop("channel")[:], compression="gzip")
+    np.testing.assert_equal(open_dataset(editable)[-1], labeled[69])
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_a_shuffled_loader_yields_each_row_once(labeled, context):
+    expected = labeled.column("channel")  # This opens the file in the parent first.
+    batches = list(
+        DataLoader(labeled, 16, shuffle=True, num_workers=2, multiprocessing_context=context)
+    )
+    order = np.concatenate([batch["index"] for batch in batches])
+    assert sorted(order) == list(range(70)) != order.tolist()
+    np.testing.assert_array_equal(
+        np.concatenate([batch["channel"] for batch in batches]), expected[order]
+    )
+
+
+@pytest.mark.parametrize("options", [{"snr_db": None}, {"snr_range": (-5, 5), "kappa": 0.5}])
+def test_rows_from_a_file_replay_in_their_environment(tmp_path, options):
+    channels = 1e-6 * random_channels(5, 16, 4)
+    data = generate(
+        tmp_path / "d.h5", open_source(channels=channels, **SMALL, **options), 5, solvers="search"
+    )
+    np.testing.assert_array_equal(read_channels(data.path), channels.astype(np.complex64))
+    assert np.isnan(data.column("snr_db")).all() == ("snr_db" in options)
+    assert list(verify(data)) == []
+    for row in range(5):
+        assert data.replay(row)[0] == data[row]["search/reward"]
+        assert (
+            evaluate(data.problem(row), data.allocation(row, "search")).ee == data[row]["search/ee"]
+        )
+    env = data.make_env()
+    env.reset(seed=0)
+    assert env.unwrapped.problem.channel[0, 0] in data.column("channel")[:, 0, 0]
+
+
+@pytest.mark.parametrize(("name", "sequential"), [("expert-v0", False), ("steps", True)])
+def test_minari_loads_the_export_and_recovers_the_environment(
+    labeled, tmp_path, monkeypatch, name, sequential
+):
+    import minari
+
+    export_minari(labeled, tmp_path / name, sequential=sequential)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    episodes = minari.load_dataset(name)
+    assert (episodes.total_episodes, episodes.total_steps) == (70, 560 if sequential else 70)
+    env, episode = episodes.recover_environment(), episodes[5]
+    assert isinstance(env.action_space, gym.spaces.Discrete) == sequential
+    observation, _ = env.reset(options={"problem": labeled.problem(5)})
+    np.testing.assert_array_equal(episode.observations[0], observation)
+    assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
+    assert episode.rewards.sum() == labeled[5]["search/reward"] and episode.terminations[-1]

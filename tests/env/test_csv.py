@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+
+from jbqa_env import SystemConfig, read_channels
+from support import random_channels
+
+CONFIG = SystemConfig(n_antennas=8, n_users=3, n_codewords=4, n_chains=2)
+H = np.round(random_channels(8, 3), 4) * [1, 1e-7, 1]
+
+
+def table(form, separator=",", cells=H):
+    rows = ([form.format(re=float(z.real), im=float(z.imag)) for z in row] for row in cells)
+    return "".join(separator.join(row) + "\n" for row in rows)
+
+
+def numbered(text, label="{}"):
+    return "".join(f"{label.format(n)},{line}\n" for n, line in enumerate(text.splitlines()))
+
+
+MATLAB, PAIRS = table("{re}{im:+}i"), table("{re},{im}")
+TEXTS = {
+    "matlab": MATLAB,
+    "python": table("({re}{im:+}j)"),
+    "savetxt": "# made by numpy\n" + table(" ({re}{im:+}j)", " "),
+    "spaced": MATLAB.replace("+", " + ").replace(",", ", "),
+    "display": table("{re}{im:+}i", "   ").replace("+", " + "),
+    "quoted": table('"{re}{im:+}i"'),
+    "tabs": table("{re}{im:+}i", "\t"),
+    "european": table("{re}{im:+}i", ";").replace(".", ","),
+    "excel": "sep=;\n" + table("{re}{im:+}i", ";").replace("\n", ";;\r\n") + ";;;;\r\n",
+    "typographic": MATLAB.replace("-", "−"),
+    "titled": "Messung Köln, 28 GHz\n\nuser 1,user 2,user 3\n" + MATLAB.replace("\n", "\n\n"),
+    "pandas": ",0,1,2\n" + numbered(table("({re}{im:+}j)")),
+    "pandas without index": "0,1,2\n" + MATLAB,
+    "row names": ",a,b,c\n" + numbered(MATLAB, "ant{}"),
+    "pairs": "re_0,im_0,re_1,im_1,re_2,im_2\n" + PAIRS,
+    "pairs unnumbered": "Real,Imag,Real,Imag,Real,Imag\n" + PAIRS,
+    "pairs reversed": "Im(h1),Re(h1),Im(h2),Re(h2),Im(h3),Re(h3)\n" + table("{im},{re}"),
+    "pairs of I and Q": "antenna,I0,Q0,I1,Q1,I2,Q2\n" + numbered(PAIRS),
+    "pairs european": ("re1,im1,re2,im2,re3,im3\n" + PAIRS).replace(",", ";").replace(".", ","),
+    "blocks": "# re0,re1,re2,im0,im1,im2\n" + table("{re}", cells=np.hstack([H.real, H.imag])),
+    "long": "user,antenna,re,im\n"
+    + "".join(f"{k},{n},{z.real},{z.imag}\n" for (n, k), z in reversed(list(np.ndenumerate(H)))),
+    "transposed": table("{re}{im:+}i", cells=H.T),
+}
+
+
+def read(tmp_path, text, encoding="utf-8", **options):
+    (tmp_path / "h.csv").write_bytes(text.encode(encoding))
+    return read_channels(tmp_path / "h.csv", config=CONFIG, **options)
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_csv_as_people_save_it(tmp_path, name):
+    np.testing.assert_array_equal(read(tmp_path, TEXTS[name]), [H])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("name", ["matlab", "titled"])
+def test_encodings(tmp_path, name, encoding):
+    np.testing.assert_array_equal(read(tmp_path, TEXTS[name], encoding), [H])
+
+
+def test_bare_real_columns_need_their_pairing_named(tmp_path):
+    for axes in (None, "antenna,user"):
+        with pytest.raises(ValueError, match="--axes antenna,user,part"):
+            read(tmp_path, PAIRS, axes=axes)
+    np.testing.assert_array_equal(read(tmp_path, PAIRS, axes="antenna,user,part"), [H])
+    blocks = TEXTS["blocks"].split("\n", 1)[1]
+    np.testing.assert_array_equal(read(tmp_path, blocks, axes="antenna,part,user"), [H])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1+2k,1+2i,1+2i\n" + MATLAB, "line 1, column 1: '1\\+2k' is not a number"),
+        (MATLAB + "1+2i,3+4i\n", "line 9, column 3: a value is missing"),
+        (MATLAB + "#N/A,1+2i,3+4i\n", "line 9, column 1"),
+        ("NaN,1+2i,3+4i\n" + MATLAB.split("\n", 1)[1], "NaN or infinite"),
+        (TEXTS["european"] + "1.234;1;1\n", "mixes decimal marks"),
+        ("re0,im0,re1,im1,re2,distance\n" + PAIRS, "not half of a pair"),
+        (TEXTS["long"] + "0,0,1,1\n", "exactly one for each"),
+        ("just,some\nwords,here\n", "no rows of numbers"),
+        ("", "empty"),
+    ],
+)
+def test_faulty_csv_is_never_guessed_at(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text, axes=None)

@@ -1,0 +1,101 @@
+"""Each compiled formula against its NumPy twin, or against theory."""
+
+import numpy as np
+import pytest
+from scipy.special import j0
+
+from jbqa_env import Problem, SystemConfig, draw_channel, evaluate, open_source, optimize_power
+from jbqa_env.beamspace import beamspace_equations
+from jbqa_env.channel_model import channel_from_uniforms
+from jbqa_env.consumption import adc_power, fixed_power
+from jbqa_env.kernels.streams import draw_uniforms
+from jbqa_env.observations import decode, encode
+from jbqa_env.power import control_powers
+from jbqa_env.power_equations import control_power
+from jbqa_env.quantizers import distortion
+from jbqa_env.threads import thread_map
+from support import REGIMES, problems, random_channels, reference, share
+
+
+@pytest.mark.parametrize("rule", ["strongest", "even"])
+@pytest.mark.parametrize(("antennas", "users"), [(64, 12), (30, 9), (13, 3), (1, 1), (96, 17)])
+def test_channels_and_beamspace(antennas, users, rule):
+    config = SystemConfig(
+        n_antennas=antennas, n_users=users, n_codewords=min(antennas, 12), n_chains=1, codebook=rule
+    )
+    channel = draw_channel(config, 3)
+    twin = channel_from_uniforms(np.random.default_rng(3).random((users, 11, 3)), config)
+    np.testing.assert_allclose(channel, twin, atol=1e-11 * np.abs(twin).max())
+    problem, expected = Problem(channel, config), beamspace_equations(channel, config)
+    np.testing.assert_array_equal(problem.codebook, expected.codebook)
+    np.testing.assert_allclose(problem.gains, expected.gains, atol=1e-11)
+    assert problem.noise_power == pytest.approx(expected.noise_power, rel=1e-12)
+
+
+def test_channel_statistics_against_theory():
+    at_100_m = open_source(min_distance=100, cell_radius=100, shadowing_db=0)
+    channels = at_100_m.rows(0, range(1500))[0] * 10 ** ((72 + 58.4) / 20)
+    # Angles uniform in (-π/2, π/2) give antennas n apart the correlation J0(πn).
+    correlation = (channels[:, :4] * channels[:, :1].conj()).mean(axis=(0, 2))
+    np.testing.assert_allclose(correlation, j0(np.pi * np.arange(4)), atol=0.03)
+
+    ring = open_source(n_paths=300, n_antennas=256).rows(0, range(150))[0]
+    loss_db = -10 * np.log10((np.abs(ring) ** 2).mean(axis=1))
+    assert np.median(loss_db) == pytest.approx(72 + 29.2 * np.log10(np.sqrt(20050)), abs=0.4)
+
+
+def test_batched_uniforms_are_numpys_own():
+    kinds = (np.random.PCG64, np.random.MT19937, np.random.Philox)
+    ours, theirs = ([np.random.Generator(kind(1)) for kind in kinds] for _ in range(2))
+    for count in (5, 3):
+        np.testing.assert_array_equal(draw_uniforms(ours, count), [g.random(count) for g in theirs])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"snr_db": -60}, {"snr_db": None}, {"kappa": 0.3, "quantizer": "uniform"}, {"n_users": 3}],
+)
+def test_power_control_follows_its_equations(settings):
+    codewords, bits = np.array([9, 0, 3, 5, 2, 7, 8, 1]), np.array([1, 2, 3, 4, 5, 2, 3, 4])
+    for problem in problems(4, **settings):
+        config = problem.config
+        circuit = adc_power(bits, config).sum() + sum(fixed_power(config).values())
+        beta = distortion(bits, config.quantizer)
+        twin = control_power(problem.gains[codewords], np.eye(8), beta, circuit, config)
+        allocation = optimize_power(problem, codewords, bits)
+        np.testing.assert_allclose(allocation.powers / 0.01, twin, atol=1e-6)
+        outcome = control_powers(problem.gains[None], codewords[None], bits[None], config)
+        assert outcome.objective[0] == pytest.approx(
+            evaluate(problem, allocation).objective, rel=1e-11
+        )
+
+
+def test_a_result_ignores_its_neighbors_and_the_order_of_chains():
+    gains = np.stack([problem.gains for problem in problems(19)])
+    codewords, bits = np.tile(np.arange(8), (19, 1)), np.tile([1, 2, 3, 4, 5, 2, 3, 4], (19, 1))
+    config = SystemConfig()
+    batch = control_powers(gains, codewords, bits, config)
+    for row in range(19):
+        alone = control_powers(gains[[row]], codewords[:1, ::-1], bits[:1, ::-1], config)
+        np.testing.assert_array_equal(alone.powers[0], batch.powers[row])
+
+
+@pytest.mark.parametrize("regime", REGIMES)
+def test_power_control_recovers_the_reference(regime):
+    cases, best, ee = reference(regime)
+    powered = [optimize_power(p, a.codewords, a.bits) for p, a in zip(cases, best, strict=True)]
+    assert share(cases, powered, ee) >= 0.99
+
+
+def test_observations_are_asinh_and_invertible():
+    gains = random_channels(5, 12, 12) * np.logspace(-9, 9, 12)
+    expected = np.arcsinh(np.abs(gains)) * np.exp(1j * np.angle(gains))
+    np.testing.assert_allclose(encode(gains).view(np.complex64), expected.reshape(5, -1), rtol=2e-7)
+    np.testing.assert_allclose(decode(encode(gains), SystemConfig())[0], gains, rtol=3e-6)
+
+
+def test_thread_map_keeps_order_nests_and_raises():
+    nested = thread_map(lambda a: thread_map(lambda b: a * b, range(3), 2), range(4), 2)
+    assert nested == [[a * b for b in range(3)] for a in range(4)]
+    with pytest.raises(ZeroDivisionError):
+        thread_map(lambda x: 1 / (x - 7), range(50), 2)

@@ -1,0 +1,55 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jbqa_env import SystemConfig, read_channels
+from jbqa_env.raytrace import Survey, raytrace
+
+LIBRARIES = {
+    version: next(Path("/usr/lib").glob(f"*/libLLVM-{version}.so*"), None) for version in (15, 19)
+}
+
+
+def use_llvm(monkeypatch, version):
+    if LIBRARIES[version] is None:
+        pytest.skip(f"needs Debian's libllvm{version}")
+    monkeypatch.setenv("DRJIT_LIBLLVM_PATH", str(LIBRARIES[version]))
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+
+
+def test_line_of_sight_follows_friis_and_the_array_response(tmp_path, monkeypatch):
+    use_llvm(monkeypatch, 19)
+    mast = np.array([0.0, 0.0, 40.0])
+    survey = Survey("simple_street_canyon", 50, 8, position=tuple(mast), rays=1000, depth=0)
+    raytrace(tmp_path / "pool.npz", survey)
+    config = SystemConfig(n_antennas=8, n_codewords=8)
+    (pool,) = read_channels(tmp_path / "pool.npz", config=config)
+    seen = pool.any(axis=0)
+    offsets = np.load(tmp_path / "pool.npz")["positions"][seen] - mast
+    distances = np.linalg.norm(offsets, axis=1)
+    assert seen.sum() >= 5
+    np.testing.assert_allclose(
+        np.abs(pool[0, seen]), 299792458 / 28e9 / (4 * np.pi * distances), rtol=1e-3
+    )
+    steps = np.exp(1j * np.pi * offsets[:, 1] / distances)
+    np.testing.assert_allclose(pool[1, seen] / pool[0, seen], steps, atol=1e-2)
+
+
+def test_an_unknown_or_broken_scene_is_named(tmp_path, monkeypatch):
+    use_llvm(monkeypatch, 19)
+    (tmp_path / "mine.xml").write_text("<scene")
+    for scene, message in (
+        ("munch", "Did you mean 'munich'"),
+        (str(tmp_path / "mine.xml"), "Cannot use"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            raytrace(tmp_path / "pool.npz", Survey(scene))
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.xml"]
+
+
+def test_an_old_llvm_gives_a_message(tmp_path, monkeypatch):
+    use_llvm(monkeypatch, 15)
+    with pytest.raises((ValueError, OSError), match="libllvm19"):
+        raytrace(tmp_path / "pool.npz", Survey("box", users=2, rays=10))
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,86 @@
+"""What several test modules share, including a scorer that owes nothing to the package."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from jbqa_env import Allocation, Problem, SystemConfig, evaluate, open_source
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+JBQA = [sys.executable, "-m", "jbqa_cli"]
+SMALL = {"n_antennas": 16, "n_users": 4, "n_codewords": 6, "n_chains": 3}
+SMALL_FLAGS = [text for k, v in SMALL.items() for text in (f"--{k.replace('_', '-')}", str(v))]
+REGIMES = {
+    "snr10": {},
+    "snrm10": {"snr_db": -10},
+    "link": {"snr_db": None},
+    "wide": {"n_codewords": 64},
+}
+
+
+def problems(count, seed=1, **settings):
+    return open_source(**settings).problems(count, seed)
+
+
+def reference(regime):
+    """The reference problems, their best known allocations, and the EE of those."""
+    with np.load(DATA / "best_known.npz") as file:
+        config = SystemConfig(**REGIMES[regime])
+        columns = (file[f"{regime}_{name}"] for name in ("codewords", "bits", "powers"))
+        cases = [Problem(channel, config) for channel in file["channel"]]
+        return cases, list(map(Allocation, *columns)), file[f"{regime}_ee"]
+
+
+def share(cases, allocations, best_ee):
+    return np.mean([evaluate(p, a).ee for p, a in zip(cases, allocations, strict=True)] / best_ee)
+
+
+def textbook_rates(problem, combiner, bits, powers):
+    """log2(1 + p·hᴴR⁻¹h) user by user, in watts, with the paper's β."""
+    beta = np.pi * np.sqrt(3) / 2 * 4.0 ** -np.asarray(bits)
+    alpha, heard = np.diag(1 - beta), combiner.conj().T @ problem.channel
+    thermal = problem.noise_power * combiner.conj().T @ combiner
+    received = heard @ np.diag(powers) @ heard.conj().T + thermal
+    total = alpha @ received @ alpha + np.diag((1 - beta) * beta * np.diag(received))
+    rates = []
+    for power, column in zip(powers, (alpha @ heard).T, strict=True):
+        others = total - power * np.outer(column, column.conj())
+        rates.append(np.log2(1 + power * (column.conj() @ np.linalg.solve(others, column)).real))
+    return np.array(rates)
+
+
+def random_channels(*shape, seed=0):
+    stream = np.random.default_rng(seed)
+    return stream.normal(size=shape) + 1j * stream.normal(size=shape)
+
+
+@contextmanager
+def running(command, **options):
+    with subprocess.Popen([str(part) for part in command], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def serving(command):
+    """A device in its own process, and the address that it announces."""
+    with running(command, stdout=subprocess.PIPE, text=True) as process:
+        yield process, process.stdout.readline().split()[-1]
+
+
+def device(*flags, listen="tcp://127.0.0.1:0"):
+    return serving([*JBQA, "device", "--listen", listen, *flags])
+
+
+def wait_until(condition, patience=180):
+    deadline = time.monotonic() + patience
+    while not condition():
+        assert time.monotonic() < deadline, "The awaited condition never came true."
+        time.sleep(0.01)
