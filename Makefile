@@ -22,7 +22,7 @@ studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates policies reinforcement converters
 
 # Rebuilds the policy that ships in the package. Most rows are of the default system; the others
-# keep the network from depending on its sizes.
+# keep the network from depending on its sizes, and cover the link budget.
 pretrain: .venv/.core
 	$(BIN)/jbqa generate $(RUN)/a.h5 --samples 50000 --seed 7001 --solvers search --snr-range -10 20
 	$(BIN)/jbqa generate $(RUN)/b.h5 --samples 6000 --seed 7002 --solvers search --snr-range -10 20 \
@@ -31,7 +31,8 @@ pretrain: .venv/.core
 		--n-users 14 --n-codewords 20 --n-chains 10 --avg-bits 4
 	$(BIN)/jbqa generate $(RUN)/d.h5 --samples 6000 --seed 7004 --solvers search --snr-range -10 20 \
 		--n-users 6 --n-codewords 8 --n-chains 4
-	$(BIN)/jbqa train $(RUN)/a.h5 $(RUN)/b.h5 $(RUN)/c.h5 $(RUN)/d.h5 --algo imitation \
+	$(BIN)/jbqa generate $(RUN)/e.h5 --samples 6000 --seed 7005 --solvers search --snr-db none
+	$(BIN)/jbqa train $(foreach part,a b c d e,$(RUN)/$(part).h5) --algo imitation \
 		--epochs 10 --width 64 --seed 0 --out $(RUN)/policy
 	cp $(RUN)/policy/policy.json $(RUN)/policy/weights.safetensors agents/jbqa_agents/pretrained/
 

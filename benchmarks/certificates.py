@@ -51,5 +51,5 @@ def _problems(size: tuple[int, int, int, int], count: int) -> list[Problem]:
 
 
 def _timed(problem: Problem, **options: object) -> tuple[Solution, float]:
-    start = time.perf_counter()
-    return solve(problem, "exact", 0, **options), time.perf_counter() - start
+    start = time.thread_time()
+    return solve(problem, "exact", 0, **options), time.thread_time() - start

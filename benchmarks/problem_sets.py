@@ -1,4 +1,4 @@
-"""Problems with the best EE that is known for each. Shares are of that."""
+"""Problems with the best allocation that is known for each. Shares are of its objective."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -25,11 +25,11 @@ class ProblemSet(NamedTuple):
 
     def share(self, answers: Iterable[Solution | Allocation]) -> float:
         allocations = [a.allocation if isinstance(a, Solution) else a for a in answers]
-        return float(np.mean(self._ee(allocations) / self._ee(self.best)))
+        return float(np.mean(self._objectives(allocations) / self._objectives(self.best)))
 
-    def _ee(self, allocations: Iterable[Any]) -> FloatArray:
+    def _objectives(self, allocations: Iterable[Any]) -> FloatArray:
         pairs = zip(self.problems, allocations, strict=True)
-        return np.array([evaluate(problem, allocation).ee for problem, allocation in pairs])
+        return np.array([evaluate(problem, allocation).objective for problem, allocation in pairs])
 
 
 def reference(regime: str) -> ProblemSet:
@@ -43,5 +43,7 @@ def fresh(count: int, config: SystemConfig | None = None, **options: Any) -> Pro
     """New channels, each with the better of two searches at five times the effort."""
     problems = open_source(config, **options).problems(count, seed=4242)
     runs = [solve_many(problems, "search", seed, effort=5) for seed in (101, 102)]
-    best: list[Any] = [max(pair, key=lambda s: s.ee).allocation for pair in zip(*runs, strict=True)]
+    best: list[Any] = [
+        max(pair, key=lambda s: s.objective).allocation for pair in zip(*runs, strict=True)
+    ]
     return ProblemSet(problems, best)

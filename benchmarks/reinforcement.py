@@ -15,7 +15,7 @@ from jbqa_agents import JBQAVecEnv, train_rl
 from jbqa_env import Allocation, Problem
 from jbqa_oracle import solve_many
 
-_MLP_STEPS = 1_000_000
+_MLP_STEPS = 500_000
 
 
 def run() -> None:

@@ -98,12 +98,12 @@ class _Round(nn.Module):
         """Gates that share out the open chains, quantization noise, and log powers."""
         wish, fineness = self.beam_controls(beams).unbind(-1)
         picked = bits > 0
-        wish = torch.where(picked, 0, wish.sigmoid())
+        wish = torch.where(picked, 0, _log_sigmoid(wish).exp())
         n_open = n_chains - picked.sum(-1, keepdim=True)
         gates = torch.where(picked, 1, (wish * n_open / (wish.sum(-1, keepdim=True) + 1e-6)))
         extra_bits = torch.where(picked, bits.clamp(max=5) - 3, 2 * (fineness / 2).tanh())
         boost = 6 * (self.user_controls(users)[..., 0] / 3).tanh()
-        log_powers = -nn.functional.softplus(-equalized - boost)
+        log_powers = _log_sigmoid(equalized + boost)
         return gates.clamp(max=1), _THREE_BIT_EXCESS * 4.0**-extra_bits, log_powers
 
     def forward(
@@ -126,6 +126,11 @@ class _Round(nn.Module):
         beams = self.beam_norm(beams + self.beam_update(beam_inputs))
         users = self.user_norm(users + self.user_update(user_inputs))
         return beams, users, summary[:, 0]
+
+
+def _log_sigmoid(x: Tensor) -> Tensor:
+    """By way of softplus, since ONNX Runtime's sigmoid has no relative accuracy in its tail."""
+    return -nn.functional.softplus(-x)
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

@@ -1,6 +1,7 @@
 """Splitting delimited text into a header and rows of numbers."""
 
 import csv
+import logging
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 
 from jbqa_env.arrays import ComplexArray
 from jbqa_env.readers.variables import ChannelFileError
+
+logger = logging.getLogger("jbqa")
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLED_LINES = 60
@@ -26,7 +29,7 @@ class _Row(NamedTuple):
 
 
 def read_grid(text: str, file_name: str) -> Grid:
-    """The table in the text, without titles, comments, blank rows and columns, or row names."""
+    """The table in the text, without titles, comments, blank rows and columns, or words."""
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
     delimiter = max(_DELIMITERS, key=lambda each: _score(lines[-_SAMPLED_LINES:], each))
     rows = [_Row(number, _split(line, delimiter)) for number, line in lines]
@@ -43,21 +46,39 @@ def read_grid(text: str, file_name: str) -> Grid:
     if _is_numbering(rows[first].cells) and first + 1 < len(rows):
         first += 1
     body = [row for row in rows[first:] if not _is_comment(row)]
-    used = [j for j in range(max(len(row.cells) for row in body)) if any(_cell(r, j) for r in body)]
-    if len(used) > 1 and all(_number(_cell(row, used[0])) is None for row in body):
-        del used[0]
-
-    header = [""] * len(used)
-    if first:
-        names = [name.lstrip("#% ").lower() for name in rows[first - 1].cells]
-        names = names[1:] if delimiter == " " and not names[0] else names
-        names = [""] * (len(names) == used[-1]) + names  # R leaves out the name of its row names.
-        if sum(map(bool, names)) >= max(2, len(used) - 1):
-            header = [_cell(_Row(0, names), j) for j in used]
+    names = _header(rows[:first], body, delimiter, usual)
+    used = _value_columns(body, names, file_name)
+    header = [_cell(names, j) for j in used]
     _check_one_decimal_mark(body, used, file_name)
     values = np.array([[_required(row, j, file_name) for j in used] for row in body])
     written = [any(_cell(row, j).rstrip(") ")[-1] in "ijIJ" for row in body) for j in used]
     return Grid(header, values, written)
+
+
+def _header(preamble: list[_Row], body: list[_Row], delimiter: str, usual: int) -> _Row:
+    """The column names. Of two full rows above the numbers, the other is likely to be units."""
+    full = [row for row in preamble[-2:] if sum(map(bool, row.cells)) >= max(2, usual - 1)]
+    if not full:
+        return _Row(0, [])
+    row = max(reversed(full), key=lambda row: len(set(row.cells) - {""}))
+    names = [name.lstrip("#% ").lower() for name in row.cells]
+    if delimiter == " " and not names[0]:
+        del names[0]
+    if len(names) == len(body[0].cells) - 1 and body[0].cells[-1]:
+        names.insert(0, "")  # R leaves out the name of its row names.
+    return _Row(row.line, names)
+
+
+def _value_columns(body: list[_Row], names: _Row, file_name: str) -> list[int]:
+    """All but the columns of words, and those that have neither a name nor a value."""
+    used = []
+    for j in range(max(len(row.cells) for row in body)):
+        filled = [cell for row in body if (cell := _cell(row, j))]
+        if filled and all(_is_name(cell) and _number(cell) is None for cell in filled):
+            logger.warning(f"{file_name}: column {j + 1} is text, and is left out.")
+        elif filled or _cell(names, j):
+            used.append(j)
+    return used
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -71,10 +92,10 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _score(lines: list[tuple[int, str]], delimiter: str) -> int:
-    """How many lines it cuts cleanly into several numbers, allowing for a row name."""
+    """How many lines it cuts cleanly into numbers and words."""
     filled = ([cell for cell in _split(line, delimiter) if cell] for _, line in lines)
     return sum(
-        len(cells) > 1 and _count_numbers(cells) >= max(len(cells) - 1, 2 - _is_name(cells[0]))
+        len(cells) > 1 and 0 < _count_numbers(cells) >= len(cells) - sum(map(_is_name, cells))
         for cells in filled
     )
 
@@ -85,8 +106,10 @@ def _is_name(cell: str) -> bool:
 
 def _number(cell: str) -> complex | None:
     plain = re.sub(r"\s*([-+()])\s*", r"\1", cell.lower()).replace(",", ".").replace("+-", "-")
+    if "_" in plain or re.fullmatch(r"\([^ij]*\)", plain):  # To a spreadsheet, (5) is -5.
+        return None
     try:
-        return None if "_" in plain else complex(re.sub(r"\s*\*?(im|i|j)(?=\)?$)", "j", plain))
+        return complex(re.sub(r"\s*\*?(im|i|j)(?=\)?$)", "j", plain))
     except ValueError:
         return None
 
@@ -116,7 +139,8 @@ def _is_comment(row: _Row) -> bool:
 
 
 def _is_data(row: _Row, usual: int) -> bool:
-    return not _is_comment(row) and 2 * _count_numbers(row.cells) >= usual
+    numeric = sum(bool(re.match(r"[-+(. ]*\d", c)) or _number(c) is not None for c in row.cells)
+    return not _is_comment(row) and 2 * numeric >= usual
 
 
 def _is_numbering(cells: list[str]) -> bool:

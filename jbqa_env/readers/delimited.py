@@ -30,7 +30,7 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
         logger.warning(
             f"{path.name}: column {columns.pop(0) + 1} numbers the rows, and is left out."
         )
-    values = _values(grid, columns, path.name)
+    values = _values(grid, _in_numbered_order(grid, columns), path.name)
     if not indices:
         unpaired = values.dtype == float and values.shape[1] % 2 == 0
         return [dataclasses.replace(Variable.of("", values), unpaired=unpaired)]
@@ -48,6 +48,14 @@ def _numbers_the_rows(grid: Grid, column: int) -> bool:
     return not grid.written_complex[column] and (
         counts_up or grid.header[column] in _ROW_NUMBER_NAMES
     )
+
+
+def _in_numbered_order(grid: Grid, columns: list[int]) -> list[int]:
+    """By the number in each name, if all have one. A sorted sheet has a10 ahead of a2."""
+    numbers = {j: re.findall(r"\d+", grid.header[j]) for j in columns}
+    if all(len(found) == 1 for found in numbers.values()):
+        return sorted(columns, key=lambda j: int(numbers[j][0]))
+    return columns
 
 
 def _values(grid: Grid, columns: list[int], file_name: str) -> Array:

@@ -14,10 +14,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# A typographic minus and dash, no-break spaces, and marks that cannot be seen.
-_PLAIN = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "}
-    | dict.fromkeys("\ufeff\u200b\x1a", "")
+_PLAIN = (
+    dict.fromkeys(map(ord, "\u2212\u2013"), "-")  # a typographic minus or dash
+    | dict.fromkeys(map(ord, "\xa0\u202f"), " ")  # no-break spaces
+    | dict.fromkeys(map(ord, "\ufeff\u200b\x1a"), "")  # marks that cannot be seen
+    | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
 )
 
 

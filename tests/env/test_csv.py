@@ -41,6 +41,10 @@ TEXTS = {
     "blocks": "# re0,re1,re2,im0,im1,im2\n" + table("{re}", cells=np.hstack([H.real, H.imag])),
     "long": "user,antenna,re,im\n"
     + "".join(f"{k},{n},{z.real},{z.imag}\n" for (n, k), z in reversed(list(np.ndenumerate(H)))),
+    "shuffled": "u10,u2,u1\n" + table("{re}{im:+}i", cells=H[:, ::-1]),
+    "units": "re0,im0,re1,im1,re2,im2\n" + "V," * 6 + "\n" + PAIRS,
+    "remarks": "a,b,c,remarks\n" + MATLAB.replace("\n", ",checked\n", 2),
+    "full-width": table("({re}{im:+}j)").replace("(", "（", 3).replace(")", "）", 3),
     "transposed": table("{re}{im:+}i", cells=H.T),
 }
 
@@ -80,6 +84,9 @@ def test_bare_real_columns_need_their_pairing_named(tmp_path):
         (TEXTS["european"] + "1.234;1;1\n", "mixes decimal marks"),
         ("re0,im0,re1,im1,re2,distance\n" + PAIRS, "not half of a pair"),
         (TEXTS["long"] + "0,0,1,1\n", "exactly one for each"),
+        (TEXTS["pairs"] + "(0.5),1,1,1,1,1\n", r"'\(0.5\)' is not a number"),
+        ("a,b,c,d\n" + MATLAB.replace("\n", ",\n"), "column 4: a value is missing"),
+        ("1+2k,1+2k,1+2k\n" + MATLAB, "line 1, column 1"),
         ("just,some\nwords,here\n", "no rows of numbers"),
         ("", "empty"),
     ],

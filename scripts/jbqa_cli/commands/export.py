@@ -50,5 +50,6 @@ def _to_onnx(source: str, out: Path, settings: options.Settings) -> None:
     from jbqa_agents import export_onnx, load_policy
 
     config = load_policy(source).config.replace(**settings)
-    difference = export_onnx(load_policy(source, config), out)
+    with progress_bar("Tracing the graph"):
+        difference = export_onnx(load_policy(source, config), out)
     print(f"Wrote {out}. ONNX Runtime's logits are within {difference:.1e} of torch's.")
