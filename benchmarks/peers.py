@@ -9,7 +9,7 @@ from scipy.optimize import differential_evolution
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
 from jbqa_env.actions import action_space, repair
 from jbqa_env.arrays import FloatArray, IntArray
-from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, SCOUT_ITERATIONS
+from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, LOWEST_LEVEL, SCOUT_ITERATIONS
 from jbqa_env.power import control_powers
 
 
@@ -56,7 +56,7 @@ def batched_power_control(
         return highest, best
 
     heard = energy.sum(1)
-    level = xp.asarray(np.sort(np.asarray(heard))[:, [-gains.shape[1]]])
+    level = xp.asarray(np.sort(np.asarray(heard))[:, [-gains.shape[1]]].clip(LOWEST_LEVEL))
     start = xp.clip(xp.log(level / heard), LOG_FLOOR, 0)
     (first, one), (second, other) = (ascend(x, SCOUT_ITERATIONS) for x in (start, start / 2))
     return ascend(xp.where(second > first, other, one), ITERATIONS)[0][:, 0]

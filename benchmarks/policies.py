@@ -8,13 +8,13 @@ from jbqa_agents import load_policy
 def run() -> None:
     policy = load_policy("pretrained")
     sets = {f"reference, `{regime}`": reference(regime) for regime in REGIMES} | {
-        "fresh, 10 dB": fresh(200),
-        "fresh, -10 dB": fresh(200, snr_db=-10),
-        "ray-traced Munich": fresh(200, channels="munich"),
-        "K = 8": fresh(200, n_users=8),
-        "K = 16": fresh(200, n_users=16),
-        "S = 64": fresh(200, n_codewords=64),
-        "kappa = 0.5, 5 bits": fresh(200, kappa=0.5, avg_bits=5),
+        "fresh, 10 dB": fresh(100),
+        "fresh, -10 dB": fresh(100, snr_db=-10),
+        "ray-traced Munich": fresh(100, channels="munich"),
+        "K = 8": fresh(100, n_users=8),
+        "K = 16": fresh(100, n_users=16),
+        "S = 64": fresh(100, n_codewords=64),
+        "kappa = 0.5, 5 bits": fresh(100, kappa=0.5, avg_bits=5),
     }
     print_table(
         ["channels", "one pass", "best of 16"],

@@ -12,7 +12,7 @@ from jbqa_oracle import solve_many
 
 def run() -> None:
     columns = [
-        [_figures(known) for known in (reference(name), fresh(200, config))]
+        [_figures(known) for known in (reference(name), fresh(100, config))]
         for name, config in REGIMES.items()
     ]
     print_table(
@@ -22,9 +22,9 @@ def run() -> None:
             for row in columns[0][0]
         ],
     )
-    large = fresh(24, n_antennas=256, n_users=32, n_codewords=64, n_chains=16)
+    large = fresh(8, n_antennas=256, n_users=32, n_codewords=64, n_chains=16)
     shares = {m: f"{large.share(solve_many(large.problems, m)):.1%}" for m in ("search", "fmp")}
-    print(f"\nAt N = 256, K = 32, S = 64, M = 16, on 24 fresh channels: {shares}")
+    print(f"\nAt N = 256, K = 32, S = 64, M = 16, on 8 fresh channels: {shares}")
 
 
 def _figures(known: ProblemSet) -> dict[str, str]:

@@ -27,19 +27,20 @@ def new_output(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
     """Yield a draft file or folder to write, which becomes `path` if the block succeeds."""
     path = check_free(path, folder=folder)
     place = path.resolve()
-    place.parent.mkdir(parents=True, exist_ok=True)
-    staging = Path(tempfile.mkdtemp(prefix=f".{place.name}.", dir=place.parent))
-    draft = staging / place.name
+    # An empty folder may be a mount point or someone's working directory, so it is filled in place.
+    home = place if place.is_dir() else place.parent
+    home.mkdir(parents=True, exist_ok=True)
+    staging = Path(tempfile.mkdtemp(prefix=f".{place.name}.", dir=home))
+    draft = staging / (place.name or "draft")
     try:
         if folder:
             draft.mkdir()
         yield draft
-        if check_free(path, folder=folder).is_dir():
-            # It may be someone's working directory, so fill it and leave it in place.
+        if home == place:
             for entry in list(draft.iterdir()):
-                entry.rename(path / entry.name)
+                entry.rename(check_free(path / entry.name))
         else:
-            draft.rename(path)
+            draft.rename(check_free(path))
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.config import SystemConfig
-from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, SCOUT_ITERATIONS
+from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, LOWEST_LEVEL, SCOUT_ITERATIONS
 from jbqa_env.physics import mmse_receivers, sinr
 
 
@@ -19,7 +19,7 @@ def equalized_powers(gains: ComplexArray) -> FloatArray:
     powers = np.zeros(len(heard))
     if heard.any():
         level = np.sort(heard[heard > 0])[::-1][: len(gains)][-1]
-        powers[heard > 0] = np.minimum(1, level / heard[heard > 0])
+        powers[heard > 0] = np.minimum(1, max(level, LOWEST_LEVEL) / heard[heard > 0])
     return np.maximum(powers, np.exp(LOG_FLOOR))
 
 

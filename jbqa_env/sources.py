@@ -1,5 +1,6 @@
 """Where problems come from: the channel model or the user's channels, at one SNR or a range."""
 
+import hashlib
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.channel_model import fill_channels
 from jbqa_env.checks import real_number
 from jbqa_env.config import MAX_SNR_DB, SystemConfig
@@ -45,13 +46,13 @@ class Pool:
         """Whether each sample is a problem as it stands, with exactly `n_users` users."""
         return bool(self.channels.shape[2] == self.n_users)
 
-    def draw(self, stream: np.random.Generator) -> ComplexArray:
+    def pick(self, stream: np.random.Generator) -> tuple[int, IntArray]:
         """A random sample, and unless it is a problem as it stands, some of its nonzero users."""
-        sample = self._usable[stream.integers(len(self._usable))]
+        sample = int(self._usable[stream.integers(len(self._usable))])
         if self.is_ordered:
-            return np.asarray(self.channels[sample])
-        users = stream.choice(np.flatnonzero(self._heard[sample]), self.n_users, replace=False)
-        return np.asarray(self.channels[sample][:, users])
+            return sample, np.arange(self.n_users)
+        heard = np.flatnonzero(self._heard[sample])
+        return sample, stream.choice(heard, self.n_users, replace=False)
 
     def check_first(self, count: int) -> None:
         """Refuse to take `count` samples in order, unless each of them is a problem."""
@@ -78,7 +79,8 @@ class ProblemSource:
             fill_channels(self.config, streams, by_user)
         else:
             for stream, transposed in zip(streams, by_user, strict=True):
-                transposed[:] = self.pool.draw(stream).T
+                sample, users = self.pool.pick(stream)
+                transposed[:] = self.pool.channels[sample, :, users]
 
     def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
         """A channel from each random stream, [streams, antennas, users]."""
@@ -100,6 +102,24 @@ class ProblemSource:
             return Problem(channel, self.config)
         return problem_at(channel, self.config, self.draw_snr_db([stream])[0])
 
+    def provenance(self) -> dict[str, Any]:
+        """What tells this source from another with the same config."""
+        digest = hashlib.blake2b(digest_size=16)
+        for sample in () if self.pool is None else self.pool.channels:
+            digest.update(sample.tobytes())
+        return {
+            "snr_range": self.snr_range,
+            "channel_source": "model" if self.pool is None else self.pool.name,
+            "channel_digest": "" if self.pool is None else digest.hexdigest(),
+        }
+
+    def origins(self, count: int, seed: int = 0) -> list[tuple[int, IntArray]]:
+        """For each of `problems(count, seed)`: the pool's sample, and its users, in their order."""
+        assert self.pool is not None
+        if self.pool.is_ordered:
+            return [(row, np.arange(self.config.n_users)) for row in range(count)]
+        return [self.pool.pick(stream) for stream in _row_streams(seed, range(count))]
+
     def check_rows(self, count: int) -> None:
         """Refuse, before any work is done, if `rows` could not supply this many."""
         if self.pool is not None and self.pool.is_ordered:
@@ -107,9 +127,7 @@ class ProblemSource:
 
     def rows(self, seed: int, rows: range) -> tuple[ComplexArray, FloatArray]:
         """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
-        streams = [
-            np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(i,))) for i in rows
-        ]
+        streams = _row_streams(seed, rows)
         if self.pool is not None and self.pool.is_ordered:
             channels = self.pool.channels[list(rows)]
         else:
@@ -170,6 +188,10 @@ def open_source(
         )
     system = SystemConfig.from_dict(settings)
     return ProblemSource(system, Pool(array, system.n_users, name), span)
+
+
+def _row_streams(seed: int, rows: range) -> list[np.random.Generator]:
+    return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(i,))) for i in rows]
 
 
 def _checked_range(span: Sequence[float] | None) -> tuple[float, float] | None:

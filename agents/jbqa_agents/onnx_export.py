@@ -31,12 +31,14 @@ def export_onnx(policy: Policy, path: PathLike) -> float:
     with new_output(path) as draft:
         _export(_Graph(policy).eval(), observations).save(draft, external_data=False)
         session = runtime.InferenceSession(str(draft), providers=["CPUExecutionProvider"])
-        (logits,) = session.run(["logits"], {"observation": observations})
+        actions, logits = session.run(["action", "logits"], {"observation": observations})
         difference = float(np.abs(logits - policy.logits(observations, policy.config)).max())
-        if not difference <= _TOLERANCE:
+        # Two allocations can be tied to within rounding, so a rare other choice is no fault.
+        same = (actions == policy.predict(observations)[0]).reshape(len(actions), -1).all(axis=1)
+        if not difference <= _TOLERANCE or same.mean() < 0.8:
             raise ValueError(
-                f"ONNX Runtime's logits differ from torch's by {difference:.2g}, so {path} was not "
-                "written. Try other versions of torch and onnxscript."
+                f"ONNX Runtime differs from torch, by {difference:.2g} in logits and in "
+                f"{(~same).sum()} actions, so {path} was not written. Try another torch version."
             )
     return difference
 

@@ -1,6 +1,6 @@
 """HDF5 datasets of channels with their best known allocations."""
 
-from jbqa_datasets.dataset import Dataset, open_dataset
+from jbqa_datasets.dataset import Dataset, is_dataset, open_dataset
 from jbqa_datasets.generation import generate
 from jbqa_datasets.layout import FORMAT_VERSION
 from jbqa_datasets.minari_export import export_minari
@@ -12,6 +12,7 @@ __all__ = [
     "Fault",
     "export_minari",
     "generate",
+    "is_dataset",
     "open_dataset",
     "verify",
 ]

@@ -21,6 +21,7 @@ from jbqa_env.sources import problem_at
 from jbqa_oracle import METHODS
 
 _JSON_ATTRIBUTES = ("config", "solvers", "snr_range")
+_PLAIN_ATTRIBUTES = ("seed", "jbqa_version", "channel_source", "channel_digest")
 
 
 class Dataset:
@@ -143,6 +144,14 @@ def open_dataset(path: PathLike) -> Dataset:
     return Dataset(path)
 
 
+def is_dataset(path: PathLike) -> bool:
+    """Whether a file claims to be a JBQA dataset, of whichever version."""
+    if not h5py.is_hdf5(path):
+        return False
+    with open_hdf5(Path(path)) as file:
+        return bool({"format_version", "config"} <= file.attrs.keys())
+
+
 def _read_settings(file: h5py.File, path: PathLike) -> dict[str, Any]:
     stored = {k: v.item() if isinstance(v, np.generic) else v for k, v in file.attrs.items()}
     version = stored.get("format_version")
@@ -158,6 +167,7 @@ def _read_settings(file: h5py.File, path: PathLike) -> dict[str, Any]:
         )
     try:
         parsed = {name: json.loads(stored[name]) for name in _JSON_ATTRIBUTES}
+        parsed |= {name: stored[name] for name in _PLAIN_ATTRIBUTES}
         return stored | parsed | {"rows": len(file["channel"])}
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: cannot read its settings ({error}).") from None

@@ -1,7 +1,6 @@
 """Writing a dataset, in parts that survive an interruption."""
 
 import errno
-import hashlib
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -74,10 +73,6 @@ def generate(
 
 def _settings(recipe: Recipe, source: ProblemSource, samples: int) -> dict[str, Any]:
     """What makes this dataset the one it is. These become the file's attributes."""
-    pool = source.pool
-    digest = hashlib.blake2b(digest_size=16)
-    for sample in () if pool is None else pool.channels:
-        digest.update(sample.tobytes())
     settings = {
         "format_version": FORMAT_VERSION,
         "jbqa_version": recipe.version,
@@ -85,9 +80,7 @@ def _settings(recipe: Recipe, source: ProblemSource, samples: int) -> dict[str, 
         "seed": recipe.seed,
         "rows": samples,
         "solvers": recipe.solvers,
-        "snr_range": source.snr_range,
-        "channel_source": "model" if pool is None else pool.name,
-        "channel_digest": "" if pool is None else digest.hexdigest(),
+        **source.provenance(),
     }
     return dict(json.loads(json.dumps(settings, default=_plain)))
 

@@ -3,6 +3,7 @@
 The checks of the signal path allow for the noise and tolerances of real converters.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -118,6 +119,17 @@ def _levels(bench: _Bench) -> None:
                 raise _Broken(f"with {bits} bits, chain {m} misses levels. A bit may be stuck.")
 
 
+def _own_settings(bench: _Bench) -> None:
+    bits = tuple(5 + m % 4 for m in range(bench.n_chains))
+    gains = tuple(1.2 * 2**resolution for resolution in bits)
+    output = bench.run(dataclasses.replace(bench.settings(), bits=bits, gains=gains))
+    for m, resolution in enumerate(bits):
+        # At this gain, a sixth of the input lies beyond the outermost levels.
+        clipped = np.mean(np.abs(output[:, m]) == 2 ** (resolution - 1) - 0.5)
+        if not 0.05 < clipped < 0.35:
+            raise _Broken(f"chain {m} ignores its {resolution} bits or its gain of {gains[m]:g}.")
+
+
 def _overload(bench: _Bench) -> None:
     settings = bench.settings(bits=4, gain=4000.0)
     selected = bench.selected(settings)
@@ -167,6 +179,7 @@ _RULES: dict[str, Callable[[_Bench], None]] = {
     "switches each chain to its port": _switches,
     "applies the gain": _gains,
     "uses the 2^b mid-rise levels": _levels,
+    "gives each chain its own bits and gain": _own_settings,
     "clips on overload": _overload,
     "keeps clients' settings apart": _isolation,
     "refuses another version": _version,

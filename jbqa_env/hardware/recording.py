@@ -5,8 +5,9 @@ Each measurement is one annotation. So it replays without the seed, the actions 
 """
 
 import dataclasses
+import json
+import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from jbqa_env.config import SystemConfig
 from jbqa_env.extras import require
 from jbqa_env.hardware.measurement import Burst, measure_rates, receive
 from jbqa_env.hardware.receiver import ChainSettings, Receiver
-from jbqa_env.outputs import PathLike, check_free, commit
+from jbqa_env.outputs import PathLike, check_free
 from jbqa_env.physics import Evaluation
 from jbqa_env.readers.formats import read_start
 from jbqa_env.readers.variables import parsing
 
 FORMAT_VERSION = 1
+
+_CLOSING = "\n]}\n"
 
 
 class Recorder:
@@ -30,28 +33,28 @@ class Recorder:
         require("sigmf", "hardware")
         self._data, self._meta = map(check_free, _paths(name))
         self._config, self._length = config, 0
-        self._annotations: list[dict[str, Any]] = []
 
     def add(self, burst: Burst, samples: ComplexArray, n_pilots: int, total_power: float) -> None:
         block = np.hstack([burst.symbols, burst.ports, samples]).astype("<c8")
-        if not self._annotations:
-            check_free(self._data).parent.mkdir(parents=True, exist_ok=True)
-        with self._data.open("r+b" if self._annotations else "xb") as file:
+        if not self._length:
+            self._begin(block.shape[1])
+        with self._data.open("r+b") as file:
             file.seek(self._length * block[0].nbytes)
             file.write(block.tobytes())
-        self._annotations.append(
-            {
-                "core:sample_start": self._length,
-                "core:sample_count": len(block),
-                "jbqa:settings": dataclasses.asdict(burst.settings),
-                "jbqa:n_pilots": n_pilots,
-                "jbqa:total_power": total_power,
-            }
-        )
+        annotation = {
+            "core:sample_start": self._length,
+            "core:sample_count": len(block),
+            "jbqa:settings": dataclasses.asdict(burst.settings),
+            "jbqa:n_pilots": n_pilots,
+            "jbqa:total_power": total_power,
+        }
+        # One write over the closing brackets, so that a step costs the same in a long recording.
+        with self._meta.open("r+b") as file:
+            file.seek(-len(_CLOSING), os.SEEK_END)
+            file.write(f"{',' * bool(self._length)}\n{json.dumps(annotation)}{_CLOSING}".encode())
         self._length += len(block)
-        self._write_metadata(block.shape[1])
 
-    def _write_metadata(self, n_channels: int) -> None:
+    def _begin(self, n_channels: int) -> None:
         recording = require("sigmf", "hardware").SigMFFile(
             global_info={
                 "core:datatype": "cf32_le",
@@ -64,10 +67,13 @@ class Recorder:
             }
         )
         recording.add_capture(0)
-        recording.get_annotations().extend(self._annotations)
-        draft = self._meta.with_suffix(".draft")
-        draft.write_text(recording.dumps())
-        commit(draft, self._meta)
+        sections = recording.ordered_metadata()
+        opening = "".join(
+            f'"{key}": {json.dumps(sections[key])},\n' for key in ("global", "captures")
+        )
+        check_free(self._data).parent.mkdir(parents=True, exist_ok=True)
+        self._data.touch(exist_ok=False)
+        self._meta.write_bytes(f'{{{opening}"annotations": [{_CLOSING}'.encode())
 
 
 def replay(name: PathLike, receiver: Receiver | None = None) -> list[Evaluation]:

@@ -25,6 +25,7 @@ from jbqa_env.kernels.lanes import (
 
 # These define the reward: other values would need another version of the environments.
 LOG_FLOOR = -40.0
+LOWEST_LEVEL = 25.0  # the summed SNR below which a start holds no user down
 SCOUT_ITERATIONS = 7
 ITERATIONS = 12
 
@@ -249,7 +250,7 @@ def equalize(bank: Bank, scratch: Scratch, start: LaneArray) -> None:
         for m in range(n_chains):
             heard[k] += abs2(bank.gains[m, k])
         weakest = where(heard[k] > _TINY, where(heard[k] < weakest, heard[k], weakest), weakest)
-    level = weakest
+    level = clip(weakest, LOWEST_LEVEL, _HUGE)
     for k in range(n_users):
         place = zero
         for i in range(n_users):

@@ -86,6 +86,11 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
     sizes = [size for size in variable.shape if size != 1]
     parts = ["part"] if variable.kind == "real" and len(sizes) > 1 and sizes[-1] == 2 else []
     sizes = sizes[: len(sizes) - len(parts)]
+    if variable.kind == "real" and not parts and 2 in sizes and len(sizes) > 2:
+        raise ChannelFileError(
+            f"{label} is real with shape {variable.shape}, so an axis of two may hold real and "
+            "imaginary parts. Name the axes, with that one as part: --axes part,antenna,user."
+        )
     roles = (["antenna", "user"] + ["sample"] * len(sizes))[: len(sizes)]
     orders = list(dict.fromkeys(itertools.permutations(roles))) if 0 < len(sizes) <= 4 else []
 
@@ -95,8 +100,7 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
     fitting = [order for order in orders if length(order, "antenna") == config.n_antennas]
     if len({order.index("antenna") for order in fitting}) == 1:
         exact = [order for order in fitting if length(order, "user") == config.n_users]
-        enough = [order for order in fitting if length(order, "user") >= config.n_users]
-        fitting = exact or enough or fitting
+        fitting = exact or fitting
     if len(fitting) == 1:
         return _spread([*fitting[0], *parts], variable.shape)
 

@@ -1,6 +1,7 @@
 """Splitting delimited text into a header and rows of numbers."""
 
 import csv
+import itertools
 import logging
 import re
 from collections import Counter
@@ -43,7 +44,7 @@ def read_grid(text: str, file_name: str) -> Grid:
 
     # A first row with a typo in it is still a row of numbers, and is reported, not skipped.
     first = next(i for i, row in enumerate(rows) if _is_data(row, usual))
-    if _is_numbering(rows[first].cells) and first + 1 < len(rows):
+    if _is_numbered_header(rows[first], rows[first + 1 : first + _SAMPLED_LINES]):
         first += 1
     body = [row for row in rows[first:] if not _is_comment(row)]
     names = _header(rows[:first], body, delimiter, usual)
@@ -139,15 +140,21 @@ def _is_comment(row: _Row) -> bool:
 
 
 def _is_data(row: _Row, usual: int) -> bool:
-    numeric = sum(bool(re.match(r"[-+(. ]*\d", c)) or _number(c) is not None for c in row.cells)
+    numeric = sum(
+        bool(re.match(r"[-+(. ]*\d(?!.*[a-zA-Z]{2})", c)) or _number(c) is not None
+        for c in row.cells
+    )
     return not _is_comment(row) and 2 * numeric >= usual
 
 
-def _is_numbering(cells: list[str]) -> bool:
-    """Whether a row reads 0, 1, 2, ... or 1, 2, 3, ..., as the header that pandas writes does."""
-    filled = [cell for cell in cells if _number(cell) is not None]
-    return len(filled) > 1 and any(
-        filled == [str(n) for n in range(start, start + len(filled))] for start in (0, 1)
+def _is_numbered_header(row: _Row, below: list[_Row]) -> bool:
+    """Whether a row of whole numbers names the columns, as pandas' headers do."""
+    numbers = [cell for cell in row.cells if _number(cell) is not None]
+    if not below or not all(map(str.isdecimal, numbers)) or len(set(numbers)) < 2:
+        return False
+    counts_up = all(int(b) - int(a) == 1 for a, b in itertools.pairwise(numbers))
+    return counts_up or not any(
+        cell.isdecimal() and int(cell) for r in below for cell in r.cells[1:]
     )
 
 

@@ -17,6 +17,7 @@ from jbqa_env.readers.variables import ChannelFileError, Variable, join_parts, p
 logger = logging.getLogger("jbqa")
 
 _AXIS_COLUMN = re.compile(r"(sample|antenna|user)s?([ _-]?(id|index|idx|no|number))?")
+_POLAR_COLUMN = re.compile(r"(?<![a-z])(mag|amp|abs|phase|angle|arg)")
 _ROW_NUMBER_NAMES = ("index", "id", "row", "n", "unnamed: 0")
 
 
@@ -44,10 +45,11 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
 
 def _numbers_the_rows(grid: Grid, column: int) -> bool:
     values = grid.values[:, column]
-    counts_up = values[0] in (0, 1) and len(values) > 1 and (np.diff(values) == 1).all()
-    return not grid.written_complex[column] and (
-        counts_up or grid.header[column] in _ROW_NUMBER_NAMES
-    )
+    if grid.written_complex[column] or len(values) < 2 or (values != values.round()).any():
+        return False
+    is_unnamed = any(grid.header) and not grid.header[column]  # as pandas leaves its index
+    counts_up = values[0] in (0, 1) and (np.diff(values) == 1).all()
+    return bool(counts_up or is_unnamed or grid.header[column] in _ROW_NUMBER_NAMES)
 
 
 def _in_numbered_order(grid: Grid, columns: list[int]) -> list[int]:
@@ -68,6 +70,12 @@ def _values(grid: Grid, columns: list[int], file_name: str) -> Array:
                     f"{file_name}: column {j + 1} is real. Remove it unless it is a channel."
                 )
         return grid.values[:, columns]
+    for j in columns:
+        if _POLAR_COLUMN.search(grid.header[j]):
+            raise ChannelFileError(
+                f"{file_name} has the column {grid.header[j]!r}, whose unit it does not give. "
+                "Convert magnitudes and phases to real and imaginary parts."
+            )
     parts = {j: _part(grid.header[j], grid.header) for j in columns}
     if not any(parts.values()):
         return grid.values[:, columns].real

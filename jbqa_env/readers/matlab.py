@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import scipy.io
@@ -14,7 +15,7 @@ from jbqa_env.readers.variables import Variable, check_size, parsing
 def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
     with parsing(path), path.open("rb") as file:
         # A header does not say whether a variable is complex, so they all have to be loaded.
-        for name, shape, kind in scipy.io.whosmat(file):
+        for name, shape, kind in _headers(file):
             if all(shape) and kind != "sparse":
                 check_size(f"{name} in {path.name}", shape)
         contents = scipy.io.loadmat(file)
@@ -24,6 +25,13 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
         if not name.startswith("__")
         for variable in _describe(name, value, config)
     ]
+
+
+def _headers(file: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
+    try:
+        return list(scipy.io.whosmat(file))
+    except TypeError:  # It cannot list a string, table or other object, which `loadmat` can skip.
+        return []
 
 
 def _describe(name: str, value: object, config: SystemConfig) -> Iterator[Variable]:

@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz."""
 
+import dataclasses
 import math
 import zipfile
 from pathlib import Path
@@ -25,7 +26,13 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
                     f"{path} is a zip archive without NumPy arrays. Save a spreadsheet as CSV, "
                     "and a torch tensor with numpy.save."
                 )
-            return [_describe(path, m.filename[:-4], archive.open(m), m.file_size) for m in members]
+            found = {
+                m.filename[:-4]: _describe(path, m.filename[:-4], archive.open(m), m.file_size)
+                for m in members
+            }
+    if {"channels", "positions", "survey"} == found.keys():  # as `jbqa raytrace` writes it
+        found["channels"] = dataclasses.replace(found["channels"], axes="user,antenna")
+    return list(found.values())
 
 
 def _describe(path: Path, name: str, file: IO[bytes], size: int) -> Variable:

@@ -30,9 +30,10 @@ def select_variable(
     if len(joined) == len(numeric) == 1:
         return numeric[0]
     matrices = [v for v in numeric if v.axes or sum(size > 1 for size in v.shape) >= 2]
-    candidates = [variable for variable in matrices if variable.kind == "complex"]
-    if not candidates:  # Real arrays are mostly positions and the like, so one must fit to count.
-        candidates = [variable for variable in matrices if _fits(variable, axes, config)]
+    # Real arrays are mostly positions and the like, so one must fit to count.
+    reals = [v for v in matrices if v.kind == "real" and _fits(v, axes, config)]
+    split = [v for v in reals if 2 in v.shape and sum(size > 1 for size in v.shape) > 2]
+    candidates = [v for v in matrices if v.kind == "complex"] + split or reals
     if len(candidates) == 1:
         return candidates[0]
     if candidates:

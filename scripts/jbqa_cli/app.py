@@ -45,6 +45,6 @@ def main(arguments: list[str] | None = None) -> None:
     logging.basicConfig(format="%(message)s")
     try:
         build_app()(arguments, prog_name="jbqa")
-    except (ValueError, OSError, MissingExtraError) as error:
+    except (ValueError, OSError, MemoryError, MissingExtraError) as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None

@@ -69,6 +69,22 @@ def test_every_method_from_generate_to_evaluate(jbqa, workdir):
     assert "2 of 3 rows are wrong: 1-2" in jbqa("verify d.h5", status=1)
 
 
+def test_solve_says_which_users_it_drew(jbqa):
+    (result,) = json.loads(
+        jbqa(f"solve h.npy {SYSTEM} --n-users 2 --axes sample,antenna,user --json")
+    )
+    problem = Problem(
+        H[result["sample"]][:, result["users"]], SystemConfig(**SMALL | {"n_users": 2})
+    )
+    assert result["ee"] == solve(problem).ee
+
+
+def test_solve_takes_a_datasets_own_settings(jbqa):
+    jbqa(f"generate d.h5 --samples 2 {SYSTEM} --snr-range -10 0 --avg-bits 2 --solvers rhc")
+    results = json.loads(jbqa("solve d.h5 --method rhc --samples 2 --json"))
+    assert [result["ee"] for result in results] == open_dataset("d.h5").column("rhc/ee").tolist()
+
+
 def test_hardware_commands(jbqa):
     jbqa(f"generate d.h5 --samples 2 {SYSTEM} --snr-db none --solvers rhc")
     with device() as (_, address):
@@ -95,6 +111,7 @@ def test_hardware_commands(jbqa):
         ("info h.npy", "not an HDF5 file"),
         ("train --out p", "needs a dataset"),
         ("train --out p --algo ppo --epochs 3", "does not apply"),
+        ("train --out p --algo ppo --num-envs 2 --batch-size 5", "batch of one"),
         ("evaluate d.h5 --out h.npy", "already exists"),
         ("export pretrained p.onnx --format onx", "Did you mean 'onnx'"),
         ("reproduce --avg-bits 2.5", "whole number"),

@@ -45,6 +45,8 @@ TEXTS = {
     "units": "re0,im0,re1,im1,re2,im2\n" + "V," * 6 + "\n" + PAIRS,
     "remarks": "a,b,c,remarks\n" + MATLAB.replace("\n", ",checked\n", 2),
     "full-width": table("({re}{im:+}j)").replace("(", "（", 3).replace(")", "）", 3),
+    "pandas slice": ",12,14,19\n" + numbered(MATLAB, "{}7"),
+    "titled with a number": "28 GHz channel, 3 users\n" + MATLAB,
     "transposed": table("{re}{im:+}i", cells=H.T),
 }
 
@@ -87,6 +89,7 @@ def test_bare_real_columns_need_their_pairing_named(tmp_path):
         (TEXTS["pairs"] + "(0.5),1,1,1,1,1\n", r"'\(0.5\)' is not a number"),
         ("a,b,c,d\n" + MATLAB.replace("\n", ",\n"), "column 4: a value is missing"),
         ("1+2k,1+2k,1+2k\n" + MATLAB, "line 1, column 1"),
+        ("mag0,phase0,mag1,phase1,mag2,phase2\n" + PAIRS, "Convert magnitudes"),
         ("just,some\nwords,here\n", "no rows of numbers"),
         ("", "empty"),
     ],

@@ -87,6 +87,16 @@ def test_power_control_recovers_the_reference(regime):
     assert share(cases, powered, ee) >= 0.99
 
 
+def test_power_control_nearly_converges_on_ray_traced_channels():
+    cases = problems(60, channels="munich")
+    gains, chains = (
+        np.stack([p.gains for p in cases]),
+        (np.tile(range(8), (60, 1)), np.full((60, 8), 3)),
+    )
+    short, long = (control_powers(gains, *chains, cases[0].config, iterations=n) for n in (12, 200))
+    assert np.mean(short.objective / long.objective) > 0.985
+
+
 def test_observations_are_asinh_and_invertible():
     gains = random_channels(5, 12, 12) * np.logspace(-9, 9, 12)
     expected = np.arcsinh(np.abs(gains)) * np.exp(1j * np.angle(gains))

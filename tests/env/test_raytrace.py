@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jbqa_env import SystemConfig, read_channels
+from jbqa_env import read_channels
 from jbqa_env.raytrace import Survey, raytrace
 
 LIBRARIES = {
@@ -23,8 +23,7 @@ def test_line_of_sight_follows_friis_and_the_array_response(tmp_path, monkeypatc
     mast = np.array([0.0, 0.0, 40.0])
     survey = Survey("simple_street_canyon", 50, 8, position=tuple(mast), rays=1000, depth=0)
     raytrace(tmp_path / "pool.npz", survey)
-    config = SystemConfig(n_antennas=8, n_codewords=8)
-    (pool,) = read_channels(tmp_path / "pool.npz", config=config)
+    (pool,) = read_channels(tmp_path / "pool.npz")
     seen = pool.any(axis=0)
     offsets = np.load(tmp_path / "pool.npz")["positions"][seen] - mast
     distances = np.linalg.norm(offsets, axis=1)

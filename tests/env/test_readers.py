@@ -1,5 +1,6 @@
 import itertools
 import os
+import struct
 
 import h5py
 import numpy as np
@@ -90,6 +91,9 @@ def test_half_a_pair_never_stands_alone(tmp_path, key):
         ({"H": H}, {"key": "G"}, "no numeric array 'G'"),
         ({"H": random_channels(8, 8, 3)}, {}, "more than one way"),
         ({"H": random_channels(5, 8, 7)}, {}, "more than one way"),
+        ({"H": random_channels(100, 8, 2)}, {}, "more than one way"),
+        ({"H": np.ones((2, 8, 3))}, {}, "--axes part,antenna,user"),
+        ({"H": np.ones((5, 8, 3, 2)), "W": random_channels(8, 4)}, {}, "--key W or --key H"),
         ({"H": random_channels(32, 99)}, {}, "--axes antenna,user or --axes user,antenna"),
         ({"H": H}, {"axes": "antenna,user"}, "names 2 axes"),
         ({"H": H}, {"axes": "sample,antena,user"}, "Did you mean 'antenna'"),
@@ -137,6 +141,20 @@ def test_nothing_is_unpickled(tmp_path):
     with pytest.raises(ValueError, match="pickled objects"):
         read_channels(tmp_path / "h.npy")
     assert not (tmp_path / "trace").exists()
+
+
+def test_a_matlab_object_beside_the_channels(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def matrix(matlab_class, *parts):
+        return element(14, element(6, struct.pack("<II", matlab_class, 0)) + b"".join(parts))
+
+    ids = matrix(13, element(5, struct.pack("<ii", 1, 1)), element(1, b""), element(6, bytes(4)))
+    scipy.io.savemat(tmp_path / "h.mat", {"H": H})
+    with (tmp_path / "h.mat").open("ab") as file:
+        file.write(matrix(17, *(element(1, text) for text in (b"note", b"MCOS", b"string")), ids))
+    np.testing.assert_array_equal(read_channels(tmp_path / "h.mat", config=CONFIG), H)
 
 
 def test_deepmimo_paths(tmp_path, caplog):

@@ -173,6 +173,12 @@ def test_the_server_outlives_malformed_requests(address):
     assert DEFAULT_ADDRESS.startswith("tcp://127.0.0.1:")
 
 
+class OneSettingForAll(BitTrueReceiver):
+    def configure(self, settings):
+        bits, gains = ((values[0],) * len(values) for values in (settings.bits, settings.gains))
+        return super().configure(ChainSettings(settings.n_ports, settings.ports, bits, gains))
+
+
 class CrossedSwitches(BitTrueReceiver):
     def process(self, samples):
         return super().process(samples)[:, ::-1]
@@ -183,6 +189,7 @@ class CrossedSwitches(BitTrueReceiver):
     [
         (BitTrueReceiver(Impairments(stuck_bit=0)), "uses the 2^b mid-rise levels"),
         (BitTrueReceiver(Impairments(gain_error=0.2)), "applies the gain"),
+        (OneSettingForAll(), "gives each chain its own bits and gain"),
         (CrossedSwitches(), "switches each chain to its port"),
     ],
 )

@@ -61,6 +61,13 @@ def test_search_at_scale_gains_from_effort():
     )
 
 
+@pytest.mark.parametrize("snr_db", [10, -10])
+@pytest.mark.parametrize("loose", [{"avg_bits": 8}, {"avg_bits": 12, "max_bits": 12}])
+def test_a_looser_budget_costs_search_nothing(snr_db, loose):
+    tight, free = ([s.ee for s in solve_many(problems(8, snr_db=snr_db, **b))] for b in ({}, loose))
+    assert np.mean(np.divide(free, tight)) > 0.995
+
+
 def test_search_holds_picks_fixed():
     (problem,) = problems(1)
     allocation = solve(problem, "search", fixed={11: 8, 4: 1}).allocation
@@ -88,6 +95,9 @@ def test_refusals_and_fractional_budgets():
         solve(problem, "serch")
     with pytest.raises(ValueError, match="Did you mean 'effort'"):
         solve(problem, "search", efort=2)
+    for method, options in (("fmp", {"settings": 1}), ("search", {"fixed": 3})):
+        with pytest.raises(ValueError, match="is a mapping"):
+            solve(problem, method, **options)
     for method in ("rhc", "shc", "shc-search", "phc", "fdc"):
         with pytest.raises(ValueError, match=f"{method}: .*whole number"):
             solve(problem, method)

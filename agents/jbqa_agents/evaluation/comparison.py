@@ -138,7 +138,7 @@ def _overlap_notes(data: Dataset, policies: Mapping[str, object], count: int) ->
         if overlap := np.isin(np.array(prints, dtype=np.uint64), policy.seen).sum():
             notes.append(
                 f"{overlap} of {count} test rows were in the training data of {name}, so its score "
-                "is too kind. Generate the test set with another --seed."
+                "is too kind. Test on other channels: another --seed, or other samples of a file."
             )
             warnings.warn(notes[-1], TrainingOverlapWarning, stacklevel=3)
     return notes

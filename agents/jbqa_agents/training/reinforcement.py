@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
@@ -37,7 +38,7 @@ def train_rl(
     algo: str,
     out: PathLike,
     *,
-    steps: int = 150_000,
+    steps: int = 100_000,
     num_envs: int = 256,
     batch_size: int = 128,
     learning_rate: float = 1e-3,
@@ -67,22 +68,28 @@ def train_rl(
     network, seen = initial_network(config, seed, init, width, rounds)
     episode = config.n_chains if sequential else 1
     n_steps = episode * math.ceil(_ROLLOUT_STEPS / episode)
+    rollout, batch_size = n_steps * num_envs, whole_number("batch_size", batch_size, 2)
+    if rollout % batch_size == 1:
+        raise ValueError(
+            f"batch_size={batch_size} leaves a batch of one from a rollout of {rollout} steps, "
+            "whose advantage cannot be normalized. Choose a divisor of the rollout."
+        )
     model = algorithm(
         policy_class,
         env,
         n_steps=n_steps,
-        batch_size=min(whole_number("batch_size", batch_size, 2), n_steps * num_envs),
+        batch_size=min(batch_size, rollout),
         n_epochs=2,
         gamma=1.0,
         gae_lambda=0.9,
         policy_kwargs={"network": network, "config": config},
         device=checked_device(device),
     )
+    model.set_logger(Logger(None, []))  # The default makes a temporary folder for each `learn`.
     settings = {
         "algo": algo,
         "config": config.to_dict(),
-        "channel_source": "model" if source.pool is None else source.pool.name,
-        "snr_range": source.snr_range,
+        **source.provenance(),
         "steps": steps,
         "num_envs": num_envs,
         "batch_size": batch_size,
@@ -93,7 +100,6 @@ def train_rl(
     }
     run = Run(out, settings, network, model.policy.optimizer)
 
-    rollout = n_steps * num_envs
     n_rollouts, per_stage = math.ceil(steps / rollout), math.ceil(_STAGE_STEPS / rollout)
     for stage, stream in run.stages(math.ceil(n_rollouts / per_stage)):
         model.set_random_seed(int(stream.integers(2**31)))

@@ -1,5 +1,8 @@
 """FMP: fractional programming, majorization-minimization and penalty dual decomposition."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from jbqa_env import Problem
@@ -20,10 +23,11 @@ def fmp(
     stream: np.random.Generator,
     *,
     starts: int = STARTS,
-    settings: FMPSettings = _PAPER,
+    settings: FMPSettings | Mapping[str, Any] = _PAPER,
     trace: bool = False,
 ) -> Solution:
     """The paper's Algorithm 1, compiled, as the best of several starts. The paper has one."""
+    settings = FMPSettings.of(settings)
     model = Model.of(problem, settings.proximal)
     return best_of_starts(problem, model, compiled.inner_loop, stream, starts, settings, trace)
 
@@ -33,12 +37,13 @@ def fmp_reference(
     stream: np.random.Generator,
     *,
     starts: int = 1,
-    settings: FMPSettings = _PAPER,
+    settings: FMPSettings | Mapping[str, Any] = _PAPER,
     trace: bool = False,
 ) -> Solution:
     """The same algorithm in NumPy and CVXPY, for reading and for checking `fmp`."""
     from jbqa_oracle.fmp import reference  # CVXPY takes a second to import.
 
+    settings = FMPSettings.of(settings)
     model = Model.of(problem, settings.proximal)
     return best_of_starts(problem, model, reference.inner_loop, stream, starts, settings, trace)
 
@@ -48,9 +53,10 @@ def shc(
     stream: np.random.Generator,
     *,
     starts: int = STARTS,
-    settings: FMPSettings = _PAPER,
+    settings: FMPSettings | Mapping[str, Any] = _PAPER,
     trace: bool = False,
 ) -> Solution:
     """FMP with every chain held at `avg_bits`."""
+    settings = FMPSettings.of(settings)
     model = Model.of(problem, settings.proximal, uniform_bits(problem.config))
     return best_of_starts(problem, model, compiled.inner_loop, stream, starts, settings, trace)

@@ -1,16 +1,16 @@
 """The outer loop of the paper's Algorithm 1, with its starts and its rounding."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from jbqa_env import Problem
 from jbqa_env.arrays import FloatArray, IntArray
-from jbqa_env.checks import real_number, whole_number
+from jbqa_env.checks import one_of, real_number, whole_number
 from jbqa_env.power_equations import equalized_powers
 from jbqa_oracle.fmp.state import Duals, Model, State, violation
 from jbqa_oracle.solution import Solution, Trace, polish
@@ -43,6 +43,15 @@ class FMPSettings:
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, 1e6))
         real_number("shrink", self.shrink, 0.01, 0.999)
         real_number("start_mix", self.start_mix, 0, 1)
+
+    @classmethod
+    def of(cls, settings: "FMPSettings | Mapping[str, Any]") -> "FMPSettings":
+        """From a mapping too, which is how a command line or a dataset gives them."""
+        if isinstance(settings, FMPSettings):
+            return settings
+        if not isinstance(settings, Mapping):
+            raise ValueError(f'settings is a mapping such as {{"penalty": 5}}, not {settings!r}.')
+        return cls(**{one_of("FMP setting", k, list(vars(cls()))): v for k, v in settings.items()})
 
 
 class Run(NamedTuple):

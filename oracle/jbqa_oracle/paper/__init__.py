@@ -25,10 +25,10 @@ def reproduce(
     """Write each figure's CSV and PNG, and claims.md, into a new folder.
 
     Args:
-        samples: channels per point; by default 150, or 6 in quick mode.
+        samples: channels per point; by default 100, or 6 in quick mode.
         quick: fewer points too.
     """
-    samples = whole_number("samples", (6 if quick else 150) if samples is None else samples, 2)
+    samples = whole_number("samples", (6 if quick else 100) if samples is None else samples, 2)
     seed = whole_number("seed", seed, 0)
     with new_output(out, folder=True) as draft:
         run_experiments(draft, config or SystemConfig(), samples, quick, seed, workers, progress)

@@ -9,7 +9,7 @@ from jbqa_env import InfeasibleError, Problem, SystemConfig
 from jbqa_env.allocation import integers
 from jbqa_env.arrays import IntArray, plain
 from jbqa_env.checks import real_number
-from jbqa_env.power import chain_table
+from jbqa_env.power import chain_table, control_powers
 from jbqa_oracle.bits import spread_bits, uniform_bits
 from jbqa_oracle.search.annealing import anneal
 from jbqa_oracle.search.moves import Rules
@@ -49,7 +49,7 @@ def _search(
 ) -> Solution:
     config = problem.config
     rounds = math.ceil(real_number("effort", effort, 1e-3, 1e5) * _standard_rounds(config))
-    codewords, bits = _start(config, fixed)
+    codewords, bits = _start(problem, fixed, min_bits)
     single = _single_precision_steers(problem)
     powers = anneal(
         plain(problem.gains, np.complex64 if single else np.complex128),
@@ -71,8 +71,14 @@ def _standard_rounds(config: SystemConfig) -> float:
     return config.n_chains * max(8, swaps) + 5 * config.n_users
 
 
-def _start(config: SystemConfig, fixed: Mapping[int, int]) -> tuple[IntArray, IntArray]:
-    """The fixed chains first, then the strongest other beams with the rest of the budget."""
+def _start(problem: Problem, fixed: Mapping[int, int], min_bits: int) -> tuple[IntArray, IntArray]:
+    """The fixed chains first, then the strongest other beams at the best even resolution.
+
+    That is seldom all of a loose budget, and moves would shed the surplus only a bit at a time.
+    """
+    config = problem.config
+    if not isinstance(fixed, Mapping):
+        raise ValueError(f"fixed is a mapping of codewords to bits, not {fixed!r}.")
     codewords, bits = integers("fixed", list(fixed)), integers("fixed", list(fixed.values()))
     n_open = config.n_chains - len(fixed)
     budget = config.bit_budget - int(bits.sum())
@@ -87,8 +93,11 @@ def _start(config: SystemConfig, fixed: Mapping[int, int]) -> tuple[IntArray, In
             f"{config.min_bits} to {config.max_bits} per chain."
         )
     others = np.setdiff1d(np.arange(config.n_codewords), codewords)[:n_open]
-    rest = np.minimum(spread_bits(budget, n_open), config.max_bits)
-    return np.concatenate([codewords, others]), np.concatenate([bits, rest])
+    totals = np.unique(np.minimum(n_open * np.arange(min_bits, config.max_bits + 1), budget))
+    choices = np.array([[*bits, *spread_bits(total, n_open)] for total in totals], dtype=np.int64)
+    codewords = np.concatenate([codewords, others])
+    tiled = problem.gains[None].repeat(len(choices), axis=0), np.tile(codewords, (len(choices), 1))
+    return codewords, choices[control_powers(*tiled, choices, config).objective.argmax()]
 
 
 def _single_precision_steers(problem: Problem) -> bool:

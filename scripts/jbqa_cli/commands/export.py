@@ -41,6 +41,8 @@ def _to_minari(source: str, out: Path, method: str | None, sequential: bool) -> 
     data = open_dataset(source)
     with progress_bar("Playing episodes", len(data)) as bar:
         export_minari(data, out, method=method, sequential=sequential, progress=bar.advance)
+    if "channels" in data.env_options():
+        print(f"The recovered environment draws its channels from {data.path}, so keep that there.")
     place = out.resolve()
     print(f"Wrote {len(data)} episodes to {out}. With MINARI_DATASETS_PATH={place.parent}, call")
     print(f"minari.load_dataset({place.name!r}).")

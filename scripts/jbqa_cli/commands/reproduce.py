@@ -12,7 +12,7 @@ from jbqa_env import SystemConfig
 def reproduce(
     out: Annotated[Path, typer.Option(help="The folder for PNG and CSV.")] = Path("jbqa-figures"),
     quick: Annotated[bool, typer.Option("--quick", help="Few points and few channels.")] = False,
-    samples: Annotated[int | None, typer.Option(help="Channels per point. Default: 150.")] = None,
+    samples: Annotated[int | None, typer.Option(help="Channels per point. Default: 100.")] = None,
     seed: options.Seed = 0,
     workers: options.Workers = None,
     *,

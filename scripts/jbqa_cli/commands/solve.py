@@ -9,6 +9,7 @@ from rich.table import Table
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
 from jbqa_env import Problem, open_source
+from jbqa_env.sources import problem_at
 from jbqa_env.threads import thread_map
 
 
@@ -30,10 +31,19 @@ def solve(
     *,
     settings: options.Settings,
 ) -> None:
-    """Find allocations for the channels in a file."""
+    """Find allocations for the channels in a file. A JBQA dataset's settings are the defaults."""
     import jbqa_oracle
+    from jbqa_datasets import is_dataset, open_dataset
 
-    problems = open_source(settings, channels=file, key=key, axes=axes).problems(samples, seed)
+    data = open_dataset(file) if is_dataset(file) else None
+    config = None if data is None else data.config
+    source = open_source(config, channels=file, key=key, axes=axes, **settings)
+    problems, origins = source.problems(samples, seed), source.origins(samples, seed)
+    if data is not None and "snr_db" not in settings:
+        levels = data.column("snr_db")[[sample for sample, _ in origins]]
+        problems = [
+            problem_at(p.channel, p.config, x) for p, x in zip(problems, levels, strict=True)
+        ]
     solver_options = options.parse_solvers(method, option).get(method, {})
 
     def solve_one(problem: Problem) -> dict[str, Any]:
@@ -48,6 +58,8 @@ def solve(
 
     with progress_bar(f"Solving with {method}", samples) as bar:
         results = thread_map(solve_one, problems, workers)
+    for result, (sample, users) in zip(results, origins, strict=True):
+        result |= {"sample": sample, "users": users.tolist()}
     if as_json:
         print(json.dumps(results, indent=2))
     else:
@@ -56,8 +68,8 @@ def solve(
 
 def _table(results: list[dict[str, Any]], with_objective: bool) -> Table:
     lines = []
-    for index, result in enumerate(results):
-        line = {"sample": str(index), "EE (bit/s/Hz/W)": f"{result['ee']:.4f}"}
+    for result in results:
+        line = {"sample": str(result["sample"]), "EE (bit/s/Hz/W)": f"{result['ee']:.4f}"}
         if with_objective:
             line["objective"] = f"{result['objective']:.4f}"
         if result["upper_bound"] is not None:
@@ -65,6 +77,7 @@ def _table(results: list[dict[str, Any]], with_objective: bool) -> Table:
         line |= {"sum rate": f"{result['sum_rate']:.3f}", "converged": str(result["converged"])}
         if "codewords" in result:
             line |= {name: " ".join(map(str, result[name])) for name in ("codewords", "bits")}
+        line["users"] = " ".join(map(str, result["users"]))
         line["powers (mW)"] = " ".join(f"{1e3 * power:.2f}" for power in result["powers"])
         lines.append(line)
     table = Table(*lines[0], box=box.SIMPLE_HEAD)
