@@ -9,7 +9,7 @@ from jbqa_env import Problem, open_source
 from jbqa_env.threads import thread_map
 from jbqa_oracle import Solution, solve, solve_many
 
-_LARGER = ((16, 4, 8, 4), (32, 5, 8, 4), (32, 6, 8, 4))
+_LARGER = ((32, 5, 8, 4), (32, 6, 8, 4), (32, 7, 8, 4), (32, 6, 10, 5))
 _MINUTE_OF_NODES = 40_000_000
 
 

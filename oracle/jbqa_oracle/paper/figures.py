@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jbqa_oracle.fmp import FMPSettings
 from jbqa_oracle.paper.experiments import SWEEPS
@@ -56,6 +57,9 @@ def _trade_off(curves: Curves) -> Figure:
         axes.annotate(f"κ={kappa:g}", (x, y), (-4, 7), textcoords="offset points", ha="right")
     axes.set(xscale="log", xlabel="total power (W)", ylabel="sum rate (bit/s/Hz)")
     axes.set_title("What kappa trades, with no bit budget; 95% intervals", fontsize=10)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.margins(0.12)
     axes.grid(alpha=0.3, which="both")
     axes.legend(loc="lower right")
