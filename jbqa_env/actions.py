@@ -1,8 +1,8 @@
 """Actions of the two environments, and how an infeasible one is repaired."""
 
 import numpy as np
-from gymnasium.spaces import Discrete, MultiDiscrete
-from numpy.typing import ArrayLike
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from numpy.typing import ArrayLike, NDArray
 
 from jbqa_env.allocation import integers
 from jbqa_env.arrays import BoolArray, IntArray
@@ -13,6 +13,18 @@ from jbqa_env.kernels.repair import repair_chains
 def action_space(config: SystemConfig) -> MultiDiscrete:
     """JBQA-v0: M codewords, then M values of bits - `min_bits`."""
     return MultiDiscrete(np.repeat([config.n_codewords, config.n_resolutions], config.n_chains))
+
+
+class ActionBatch(Box[np.int64]):
+    """The `Box` that Gymnasium makes of a batch of JBQA-v0 actions, with a quicker `sample`.
+
+    The general one allows for unbounded entries, and would cost a tenth of a batched step.
+    """
+
+    def sample(self, mask: None = None, probability: None = None) -> NDArray[np.int64]:
+        if mask is not None or probability is not None:
+            return super().sample(mask, probability)
+        return (self.np_random.random(self.shape) * (self.high + 1)).astype(np.int64)
 
 
 def to_action(codewords: ArrayLike, bits: ArrayLike, config: SystemConfig) -> IntArray:

@@ -13,6 +13,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from jbqa_env.actions import (
+    ActionBatch,
     action_space,
     checked_actions,
     pick_masks,
@@ -78,7 +79,9 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
 
         self.single_observation_space, self.single_action_space = self._single_spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.action_space = actions = batch_space(self.single_action_space, self.num_envs)
+        if isinstance(actions, gym.spaces.Box):
+            self.action_space = ActionBatch(actions.low, actions.high, dtype=np.int64)
 
         count = self.num_envs
         self._streams = [np.random.default_rng() for _ in range(count)]

@@ -78,6 +78,14 @@ def test_manual_resets_and_masks():
         native.step([0] * 4)
 
 
+def test_sampled_actions_cover_the_space_evenly():
+    space = gym.make_vec("JBQA-v0", 2400).action_space
+    space.seed(0)
+    codewords, levels = np.split(space.sample(), 2, axis=1)
+    np.testing.assert_allclose(np.bincount(codewords.ravel()), [1600] * 12, rtol=0.1)
+    np.testing.assert_allclose(np.bincount(levels.ravel()), [2400] * 8, rtol=0.1)
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="vectorization_mode='sync'"):
         gym.make_vec("JBQA-v0", 2, receiver="bit-true")
