@@ -35,6 +35,8 @@ Result = TypeVar("Result")
 
 # Below this many episodes, handing work to a thread costs more than it saves.
 _EPISODES_PER_THREAD = 48
+# The calling thread gets this much more than an even share, since the others must first wake.
+_HEAD_START = 0.3
 
 
 class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
@@ -207,10 +209,8 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         if not len(rows):
             return []
         threads = max(1, min(self.workers, len(rows) // _EPISODES_PER_THREAD))
-        cuts = {
-            *(np.flatnonzero(np.diff(rows) > 1) + 1),
-            *(len(rows) * np.arange(threads + 1) // threads),
-        }
+        ends = len(rows) * (np.arange(1, threads) + _HEAD_START) / (threads + _HEAD_START)
+        cuts = {0, len(rows), *ends.astype(int), *(np.flatnonzero(np.diff(rows) > 1) + 1)}
         parts = [slice(rows[a], rows[b - 1] + 1) for a, b in itertools.pairwise(sorted(cuts))]
         return thread_map(function, parts, threads)
 

@@ -10,6 +10,8 @@ from jbqa_env.hardware.receiver import GAIN_FRACTION_BITS, MAX_BITS, ChainSettin
 
 INPUT_FRACTION_BITS = 23  # An input is a signed 24-bit word.
 
+_BLOCK_ROWS = 512  # Larger temporaries would each be mapped afresh, which costs more than the work.
+
 
 @dataclass(frozen=True)
 class Impairments:
@@ -54,11 +56,16 @@ class BitTrueReceiver:
     def process(self, samples: ComplexArray) -> ComplexArray:
         samples, settings = checked_input(samples, self._settings)
         parts = samples.view(np.float32).reshape(len(samples), settings.n_ports, 2)
+        levels = np.empty((len(samples), len(settings.ports), 2), np.float32)
         scale = 2**INPUT_FRACTION_BITS
-        words = np.rint(np.clip(self.impairments.on_input(parts), -1, 1 - 1 / scale) * scale)
-        codes = self._datapath(words.astype(np.int32), settings)
-        levels = self.impairments.on_codes(codes, _half_range(settings)).astype(np.float32) + 0.5
-        return np.ascontiguousarray(levels).view(np.complex64)[..., 0]
+        for first in range(0, len(samples), _BLOCK_ROWS):
+            rows = slice(first, first + _BLOCK_ROWS)
+            words = np.rint(
+                np.clip(self.impairments.on_input(parts[rows]), -1, 1 - 1 / scale) * scale
+            )
+            codes = self._datapath(words.astype(np.int32), settings)
+            levels[rows] = self.impairments.on_codes(codes, _half_range(settings)) + 0.5
+        return levels.view(np.complex64)[..., 0]
 
     def close(self) -> None:
         """It holds nothing."""

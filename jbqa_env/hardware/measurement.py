@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.allocation import Allocation
-from jbqa_env.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.hardware.receiver import MAX_GAIN, ChainSettings, DeviceError, Receiver
 from jbqa_env.problem import Problem
 from jbqa_env.quantizers import UNIFORM_STEPS
 
-_BLOCK_ROWS = 128
 _HEADROOM = 8.0  # full scale, in standard deviations of the loudest port's I or Q
 
 
@@ -30,7 +29,7 @@ def transmit(
     deviations = np.sqrt(((np.abs(gains) ** 2).sum(axis=1) + 1) / 2)
     scale = 1 / (_HEADROOM * deviations.max())
     ports = _complex_gaussian(stream, n_symbols, config.n_codewords)
-    ports += _times(symbols, gains.T.astype(np.complex64))
+    ports += symbols @ gains.T.astype(np.complex64)
     ports *= np.float32(scale)
     steps = scale * deviations[allocation.codewords] * UNIFORM_STEPS[allocation.bits - 1]
     chains = allocation.codewords, allocation.bits, np.minimum(1 / steps, MAX_GAIN)
@@ -54,24 +53,13 @@ def receive(receiver: Receiver, burst: Burst) -> tuple[ComplexArray, float | Non
 def measure_rates(symbols: ComplexArray, samples: ComplexArray, n_pilots: int) -> FloatArray:
     """Fit a linear receiver to the pilots, and return log2(1 + SINR) of each user on the data."""
     sent, heard = symbols.astype(complex), samples.astype(complex)
-    pilots = _blocks(np.hstack([heard[:n_pilots], sent[:n_pilots]]))
-    n_chains = heard.shape[1]
-    moments = np.sum([block[:, :n_chains].conj().T @ block for block in pilots], axis=0)
+    adjoint = heard[:n_pilots].conj().T
     # Least squares, since a dead or doubled chain makes the covariance singular.
-    filters = np.linalg.lstsq(moments[:, :n_chains], moments[:, n_chains:])[0]
-    data, estimates = sent[n_pilots:].T, _times(heard[n_pilots:], filters).T
+    filters = np.linalg.lstsq(adjoint @ heard[:n_pilots], adjoint @ sent[:n_pilots])[0]
+    data, estimates = sent[n_pilots:].T, (heard[n_pilots:] @ filters).T
     signal = np.abs(np.vecdot(data, estimates)) ** 2 / np.vecdot(data, data).real
     rest = np.vecdot(estimates, estimates).real - signal
     return np.asarray(np.log2(1 + signal / np.where(rest > 0, rest, np.inf)))
-
-
-def _times(rows: ComplexArray, matrix: Array) -> ComplexArray:
-    return np.concatenate([block @ matrix for block in _blocks(rows)])
-
-
-def _blocks(rows: ComplexArray) -> list[ComplexArray]:
-    """Too small for BLAS to start its threads, which would spin on the core that a device needs."""
-    return [rows[first : first + _BLOCK_ROWS] for first in range(0, len(rows), _BLOCK_ROWS)]
 
 
 def _complex_gaussian(stream: np.random.Generator, rows: int, columns: int) -> ComplexArray:
