@@ -49,15 +49,22 @@ def checked_actions(
     return values
 
 
+def requested_chains(actions: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray]:
+    """The codewords and bits [n, M] that checked actions [n, 2M] ask for, as new arrays."""
+    codewords, levels = actions[:, : config.n_chains], actions[:, config.n_chains :]
+    return codewords.copy(), np.add(levels, config.min_bits, order="C")
+
+
 def repair(actions: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray, BoolArray]:
     """Feasible codewords and bits [n, M] for checked actions [n, 2M], and which were changed.
 
     A repeated codeword becomes the strongest one that no chain asked for. Then, while the bits
     are over budget, the chain with the most loses one; on a tie, that with the weaker codeword.
     """
-    return repair_chains(
-        np.ascontiguousarray(actions), config.n_codewords, config.min_bits, config.bit_budget
-    )
+    codewords, bits = requested_chains(actions, config)
+    repaired = np.zeros(len(actions), dtype=bool)
+    repair_chains(codewords, bits, config.n_codewords, config.bit_budget, repaired)
+    return codewords, bits, repaired
 
 
 def pick_space(config: SystemConfig) -> Discrete[np.int64]:

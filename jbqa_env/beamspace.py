@@ -1,7 +1,6 @@
 """From antennas to codewords: the DFT codebook, the noise level, and the gains that result."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +8,6 @@ import numpy as np
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.config import SystemConfig
 from jbqa_env.kernels.codebook import select_beams
-
-# Beyond 200 dB, the floor of the power control could no longer switch a user off.
-MAX_GAIN = 1e10
 
 
 class Beamspace(NamedTuple):
@@ -33,22 +29,28 @@ def to_beamspace(by_user: ComplexArray, config: SystemConfig, snr_db: FloatArray
 
     `snr_db` [n] takes the place of the config's, with NaN for the link budget.
     """
-    roots, candidates = _tables(config.n_antennas, config.n_codewords, config.codebook)
+    roots, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
     link_scale = config.max_power / config.noise_floor
     codebook, gains, scales = select_beams(
         plain(by_user, complex), roots, candidates, config.n_codewords, snr_db, link_scale
     )
-    if math.isnan(scales.sum()):
+    check_scales(scales, config)
+    return Beamspace(codebook, config.max_power / scales, gains)
+
+
+def check_scales(scales: FloatArray, config: SystemConfig) -> None:
+    """Refuse the channels that `select_beams` has marked."""
+    if np.isfinite(scales).all():
+        return
+    if np.isnan(scales).any():
         raise ValueError(
             "The channel's mean power is outside 1e-200 to 1e200, too extreme for double "
             "precision. Give linear amplitude gains, or rescale them."
         )
-    if config.snr_db is None and np.abs(gains).max() > MAX_GAIN:
-        raise ValueError(
-            f"The channel is more than 200 dB above noise_dbm={config.noise_dbm:g}, so it cannot "
-            "be in physical units. Set snr_db, which scales the noise to the channel."
-        )
-    return Beamspace(codebook, config.max_power / scales, gains)
+    raise ValueError(
+        f"The channel is more than 200 dB above noise_dbm={config.noise_dbm:g}, so it cannot "
+        "be in physical units. Set snr_db, which scales the noise to the channel."
+    )
 
 
 def beamspace_equations(channel: ComplexArray, config: SystemConfig) -> Beamspace:
@@ -56,7 +58,7 @@ def beamspace_equations(channel: ComplexArray, config: SystemConfig) -> Beamspac
     noise_power = config.noise_floor
     if config.snr_db is not None:
         noise_power = config.max_power * np.mean(np.abs(channel) ** 2) / 10 ** (config.snr_db / 10)
-    _, candidates = _tables(config.n_antennas, config.n_codewords, config.codebook)
+    _, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
     beams = dft_beams(candidates, config.n_antennas).conj().T @ channel
     order = np.argsort(-(np.abs(beams) ** 2).sum(axis=1), kind="stable")[: config.n_codewords]
     gains = beams[order] * np.sqrt(config.max_power / noise_power)
@@ -64,7 +66,7 @@ def beamspace_equations(channel: ComplexArray, config: SystemConfig) -> Beamspac
 
 
 @functools.lru_cache(maxsize=64)
-def _tables(n_antennas: int, n_codewords: int, rule: str) -> tuple[ComplexArray, IntArray]:
+def dft_tables(n_antennas: int, n_codewords: int, rule: str) -> tuple[ComplexArray, IntArray]:
     """The N-th roots of unity, and the DFT columns that may become codewords."""
     count = n_codewords if rule == "even" else n_antennas
     roots = np.exp(-2j * np.pi * np.arange(n_antennas) / n_antennas)

@@ -4,33 +4,21 @@ h_k = √(N / (L·loss_k)) · Σ_l c_l·a(φ_l), with c_l ~ CN(0, 1), φ_l unifo
 a(φ)[n] = exp(jπn·sin φ) / √N.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.config import SystemConfig
 from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, sum_paths
-from jbqa_env.kernels.streams import draw_uniforms
 
 
 def draw_channel(
     config: SystemConfig, seed: int | np.random.Generator | None = None
 ) -> ComplexArray:
     """One channel H, [antennas, users]."""
-    by_user = np.empty((1, config.n_users, config.n_antennas), dtype=complex)
-    fill_channels(config, [np.random.default_rng(seed)], by_user)
-    return np.asarray(by_user[0].T)
-
-
-def fill_channels(
-    config: SystemConfig, streams: Sequence[np.random.Generator], by_user: ComplexArray
-) -> None:
-    """Draw Hᵀ from each random stream into a contiguous array [streams, users, antennas]."""
-    rows = 1 + config.n_paths
-    uniforms = draw_uniforms(streams, config.n_users * rows * 3).reshape(-1, rows, 3)
-    ring = config.min_distance, config.cell_radius, config.shadowing_db
-    sum_paths(uniforms, *ring, by_user.reshape(-1, config.n_antennas))
+    uniforms = np.random.default_rng(seed).random((config.n_users, 1 + config.n_paths, 3))
+    by_user = np.empty((config.n_users, config.n_antennas), dtype=complex)
+    sum_paths(uniforms, config.min_distance, config.cell_radius, config.shadowing_db, by_user)
+    return by_user.T
 
 
 def channel_from_uniforms(uniforms: FloatArray, config: SystemConfig) -> ComplexArray:

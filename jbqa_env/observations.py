@@ -8,8 +8,8 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
-from jbqa_env.beamspace import MAX_GAIN
 from jbqa_env.config import SystemConfig
+from jbqa_env.kernels.codebook import MAX_GAIN
 from jbqa_env.kernels.compression import compress
 
 _LIMIT = math.ceil(math.asinh(MAX_GAIN))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,14 @@ class Outcomes(NamedTuple):
     objective: FloatArray  # [n]
     sum_rate: FloatArray  # [n] bit/s/Hz
     total_power: FloatArray  # [n] watts
+
+    @classmethod
+    def of(
+        cls, powers: FloatArray, nats: FloatArray, total_power: FloatArray, config: SystemConfig
+    ) -> Self:
+        """From the kernel's results, whose objective is in nats."""
+        objective = nats / math.log(2)
+        return cls(powers, objective, objective * total_power**config.kappa, total_power)
 
 
 def optimize_power(problem: Problem, codewords: ArrayLike, bits: ArrayLike) -> Allocation:
@@ -69,8 +77,7 @@ def control_powers(
         config.kappa,
         iterations,
     )
-    objective = nats / math.log(2)
-    return Outcomes(powers, objective, objective * total_power**config.kappa, total_power)
+    return Outcomes.of(powers, nats, total_power, config)
 
 
 @functools.lru_cache(maxsize=64)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.channel_model import fill_channels
+from jbqa_env.channel_model import draw_channel
 from jbqa_env.checks import real_number
 from jbqa_env.config import MAX_SNR_DB, SystemConfig
 from jbqa_env.outputs import PathLike
@@ -54,6 +54,11 @@ class Pool:
         heard = np.flatnonzero(self._heard[sample])
         return sample, stream.choice(heard, self.n_users, replace=False)
 
+    def draw(self, stream: np.random.Generator) -> ComplexArray:
+        """Hᵀ of a random pick, [users, antennas]."""
+        sample, users = self.pick(stream)
+        return self.channels[sample, :, users]
+
     def check_first(self, count: int) -> None:
         """Refuse to take `count` samples in order, unless each of them is a problem."""
         if count > len(self.channels):
@@ -73,20 +78,16 @@ class ProblemSource:
     pool: Pool | None = None
     snr_range: tuple[float, float] | None = None
 
-    def fill(self, streams: Sequence[np.random.Generator], by_user: ComplexArray) -> None:
-        """Draw Hᵀ from each random stream into a contiguous array [streams, users, antennas]."""
-        if self.pool is None:
-            fill_channels(self.config, streams, by_user)
-        else:
-            for stream, transposed in zip(streams, by_user, strict=True):
-                sample, users = self.pool.pick(stream)
-                transposed[:] = self.pool.channels[sample, :, users]
+    def draw_channel(self, stream: np.random.Generator) -> ComplexArray:
+        """A channel H, [antennas, users]."""
+        return draw_channel(self.config, stream) if self.pool is None else self.pool.draw(stream).T
 
     def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
         """A channel from each random stream, [streams, antennas, users]."""
-        by_user = np.empty((len(streams), self.config.n_users, self.config.n_antennas), complex)
-        self.fill(streams, by_user)
-        return by_user.swapaxes(1, 2)
+        channels = np.empty((len(streams), self.config.n_antennas, self.config.n_users), complex)
+        for row, stream in enumerate(streams):
+            channels[row] = self.draw_channel(stream)
+        return channels
 
     def draw_snr_db(self, streams: Sequence[np.random.Generator]) -> FloatArray:
         """An SNR from each random stream. NaN stands for the link budget."""
@@ -97,7 +98,7 @@ class ProblemSource:
     def draw(self, stream: np.random.Generator, channel: ComplexArray | None = None) -> Problem:
         """A problem, with the given channel if there is one."""
         if channel is None:
-            channel = self.draw_channels([stream])[0]
+            channel = self.draw_channel(stream)
         if self.snr_range is None:
             return Problem(channel, self.config)
         return problem_at(channel, self.config, self.draw_snr_db([stream])[0])

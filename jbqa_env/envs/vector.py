@@ -1,13 +1,11 @@
 """Both environments in native batches: arrays of episodes, with the kernels on all cores."""
 
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
@@ -18,25 +16,17 @@ from jbqa_env.actions import (
     checked_actions,
     pick_masks,
     pick_space,
-    repair,
     repair_picks,
+    requested_chains,
 )
 from jbqa_env.arrays import Array, BoolArray, FloatArray, IntArray
-from jbqa_env.beamspace import to_beamspace
 from jbqa_env.checks import one_of, whole_number
+from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.rendering import RENDER_MODES, render
-from jbqa_env.observations import encode, observation_space, with_picks
-from jbqa_env.power import Outcomes, control_powers
+from jbqa_env.observations import observation_space, with_picks
 from jbqa_env.problem import Problem
-from jbqa_env.sources import open_source, problem_at
-from jbqa_env.threads import count_workers, thread_map
-
-Result = TypeVar("Result")
-
-# Below this many episodes, handing work to a thread costs more than it saves.
-_EPISODES_PER_THREAD = 48
-# The calling thread gets this much more than an even share, since the others must first wake.
-_HEAD_START = 0.3
+from jbqa_env.sources import open_source
+from jbqa_env.threads import count_workers
 
 
 class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
@@ -77,7 +67,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         self.workers = count_workers(workers)
         self.source = open_source(**options)
-        self.config = config = self.source.config
+        self.config = self.source.config
 
         self.single_observation_space, self.single_action_space = self._single_spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -85,16 +75,9 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         if isinstance(actions, gym.spaces.Box):
             self.action_space = ActionBatch(actions.low, actions.high, dtype=np.int64)
 
-        count = self.num_envs
-        self._streams = [np.random.default_rng() for _ in range(count)]
-        self._by_user = np.zeros((count, config.n_users, config.n_antennas), dtype=complex)
-        self._begun = np.zeros(count, dtype=bool)
-        self._snr_db = np.zeros(count)
-        self._gains = np.zeros((count, config.n_codewords, config.n_users), dtype=complex)
-        self._encoded = encode(self._gains)
-        self._codewords, self._bits = np.zeros((2, count, config.n_chains), dtype=np.int64)
-        self._filled = np.zeros(count, dtype=np.int64)
-        self._repaired = np.zeros(count, dtype=bool)
+        self._batch = Batch(self.source, self.num_envs, self.workers)
+        self._begun = np.zeros(self.num_envs, dtype=bool)
+        self._filled = np.zeros(self.num_envs, dtype=np.int64)
         self._paid: dict[str, Any] = {}
 
     def reset(
@@ -107,10 +90,12 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         seeds = range(seed, seed + self.num_envs) if isinstance(seed, int | np.integer) else seed
         if mask.shape != (self.num_envs,) or (seeds is not None and len(seeds) != self.num_envs):
             raise ValueError(f"seed and reset_mask need an entry for each of {self.num_envs} envs.")
+        if mask.dtype != bool:
+            raise ValueError(f"reset_mask must be true or false for each env, not {mask.dtype}.")
         for row, value in enumerate(() if seeds is None else seeds):
             if mask[row] and value is not None:
-                self._streams[row] = seeding.np_random(int(value))[0]
-        self._restart(np.flatnonzero(mask))
+                self._batch.seed(row, int(value))
+        self._restart(mask)
         return self._observe(), {}
 
     def step(self, actions: ArrayLike) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
@@ -122,21 +107,22 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         sizes = space.nvec if space.shape else space.n
         wanted = checked_actions(actions, sizes, (self.num_envs, *space.shape))
 
-        self._apply(np.flatnonzero(live), wanted[live])
-        ended = live & (self._filled == self.config.n_chains)
-        rewards, info = self._pay(ended)
         if live.any():
-            info |= {"repaired": self._repaired & live, "_repaired": live}
-        self._paid = info
+            self._apply(live, wanted)
+        ended = live & (self._filled == self.config.n_chains)
+        rewards, info = self._pay(ended) if ended.any() else (np.zeros(self.num_envs), {})
+        if live.any():
+            info |= {"repaired": self._batch.episodes.repaired & live, "_repaired": live}
+        self._paid, over = info, ~live
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
-            info = self._as_final(info, ended)
-            self._restart(np.flatnonzero(ended))
-        self._restart(np.flatnonzero(~live))
+            info, over = self._as_final(info, ended), ended
+        if over.any():
+            self._restart(over)
         return self._observe(), rewards, ended, np.zeros(self.num_envs, dtype=bool), info
 
     def problem(self, index: int) -> Problem:
         """The problem that environment `index` is on."""
-        return problem_at(self._by_user[index].T, self.config, self._snr_db[index])
+        return self._batch.problem(index)
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
@@ -154,47 +140,31 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         """One environment's observation space and action space."""
 
     @abstractmethod
-    def _apply(self, rows: IntArray, actions: IntArray) -> None:
-        """Fill chains of the episodes in `rows` as their actions ask."""
+    def _apply(self, live: BoolArray, actions: IntArray) -> None:
+        """Fill chains of the live episodes as their actions ask."""
 
     @abstractmethod
     def _observe(self) -> FloatArray:
         """A fresh array of all observations."""
 
-    def _restart(self, rows: IntArray) -> None:
-        def draw(part: slice) -> None:
-            streams, by_user = self._streams[part], self._by_user[part]
-            self.source.fill(streams, by_user)
-            self._snr_db[part] = self.source.draw_snr_db(streams)
-            gains = to_beamspace(by_user, self.config, self._snr_db[part]).gains
-            self._gains[part], self._encoded[part] = gains, encode(gains)
-
-        self._in_parts(draw, rows)
-        self._filled[rows], self._bits[rows], self._repaired[rows] = 0, 0, False
-        self._begun[rows] = True
+    def _restart(self, chosen: BoolArray) -> None:
+        self._begun[chosen] = False  # So it stays, if a channel is refused.
+        self._batch.restart(chosen)
+        self._begun[chosen], self._filled[chosen] = True, 0
 
     def _pay(self, ended: BoolArray) -> tuple[FloatArray, dict[str, Any]]:
-        def control(part: slice) -> Outcomes:
-            chains = self._codewords[part], self._bits[part]
-            return control_powers(self._gains[part], *chains, self.config)
-
-        def spread(values: Array) -> Array:
-            full = np.zeros((self.num_envs, *values.shape[1:]), dtype=values.dtype)
-            full[ended] = values
-            return full
-
-        if not ended.any():
-            return np.zeros(self.num_envs), {}
-        parts = self._in_parts(control, np.flatnonzero(ended))
-        outcomes = Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
+        outcomes, episodes = self._batch.pay(ended), self._batch.episodes
         info = {
-            "ee": spread(outcomes.sum_rate / outcomes.total_power),
-            "sum_rate": spread(outcomes.sum_rate),
-            "codewords": spread(self._codewords[ended]),
-            "bits": spread(self._bits[ended]),
-            "powers": spread(outcomes.powers),
+            "ee": outcomes.sum_rate / outcomes.total_power,
+            "sum_rate": outcomes.sum_rate,
+            "codewords": episodes.codewords.copy(),
+            "bits": episodes.bits.copy(),
+            "powers": outcomes.powers.copy(),
         }
-        return spread(outcomes.objective), info | {f"_{name}": ended.copy() for name in info}
+        if not ended.all():
+            for values in (outcomes.objective, *info.values()):
+                values[~ended] = 0
+        return outcomes.objective, info | {f"_{name}": ended.copy() for name in info}
 
     def _as_final(self, info: dict[str, Any], ended: BoolArray) -> dict[str, Any]:
         """The info of a same-step reset, in the layout that Gymnasium's own vector envs give."""
@@ -204,16 +174,6 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         going_on = {} if ended.all() else {"repaired": info["repaired"], "_repaired": ~ended}
         return going_on | final | {f"_{name}": ended.copy() for name in final}
 
-    def _in_parts(self, function: Callable[[slice], Result], rows: IntArray) -> list[Result]:
-        """`function` of runs of consecutive rows, which as slices need no copies."""
-        if not len(rows):
-            return []
-        threads = max(1, min(self.workers, len(rows) // _EPISODES_PER_THREAD))
-        ends = len(rows) * (np.arange(1, threads) + _HEAD_START) / (threads + _HEAD_START)
-        cuts = {0, len(rows), *ends.astype(int), *(np.flatnonzero(np.diff(rows) > 1) + 1)}
-        parts = [slice(rows[a], rows[b - 1] + 1) for a, b in itertools.pairwise(sorted(cuts))]
-        return thread_map(function, parts, threads)
-
 
 class JBQAVectorEnv(ReceiverVectorEnv):
     """JBQA-v0 in a batch."""
@@ -221,12 +181,14 @@ class JBQAVectorEnv(ReceiverVectorEnv):
     def _single_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         return observation_space(self.config), action_space(self.config)
 
-    def _apply(self, rows: IntArray, actions: IntArray) -> None:
-        self._codewords[rows], self._bits[rows], self._repaired[rows] = repair(actions, self.config)
-        self._filled[rows] = self.config.n_chains
+    def _apply(self, live: BoolArray, actions: IntArray) -> None:
+        # `Batch.pay` repairs them, and episodes that are not live are about to restart.
+        episodes = self._batch.episodes
+        episodes.codewords[:], episodes.bits[:] = requested_chains(actions, self.config)
+        self._filled[:] = self.config.n_chains
 
     def _observe(self) -> FloatArray:
-        return self._encoded.copy()
+        return self._batch.observations.copy()
 
 
 class JBQASequentialVectorEnv(ReceiverVectorEnv):
@@ -239,18 +201,20 @@ class JBQASequentialVectorEnv(ReceiverVectorEnv):
     def _single_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         return observation_space(self.config, sequential=True), pick_space(self.config)
 
-    def _apply(self, rows: IntArray, actions: IntArray) -> None:
-        codewords, bits, masked = repair_picks(actions, self._picks()[rows], self.config)
+    def _apply(self, live: BoolArray, actions: IntArray) -> None:
+        rows, episodes = np.flatnonzero(live), self._batch.episodes
+        codewords, bits, masked = repair_picks(actions[rows], self._picks()[rows], self.config)
         chains = self._filled[rows]
-        self._codewords[rows, chains], self._bits[rows, chains] = codewords, bits
-        self._repaired[rows] |= masked
+        episodes.codewords[rows, chains], episodes.bits[rows, chains] = codewords, bits
+        episodes.repaired[rows] |= masked
         self._filled[rows] += 1
 
     def _observe(self) -> FloatArray:
-        return with_picks(self._encoded, self._picks(), self.config)
+        return with_picks(self._batch.observations, self._picks(), self.config)
 
     def _picks(self) -> IntArray:
         picks = np.zeros((self.num_envs, self.config.n_codewords), dtype=np.int64)
-        rows, chains = np.nonzero(self._bits)
-        picks[rows, self._codewords[rows, chains]] = self._bits[rows, chains]
+        episodes = self._batch.episodes
+        rows, chains = np.nonzero(episodes.bits)
+        picks[rows, episodes.codewords[rows, chains]] = episodes.bits[rows, chains]
         return picks

@@ -9,6 +9,9 @@ from jbqa_env.kernels.compiler import kernel, subroutine
 from jbqa_env.kernels.lane_arrays import get, put, width, zeros
 from jbqa_env.kernels.lanes import LaneArray, Lanes, abs2, cartesian, constant, real
 
+# Beyond 200 dB, the floor of the power control could no longer switch a user off.
+MAX_GAIN = 1e10
+
 
 @kernel
 def select_beams(
@@ -22,7 +25,8 @@ def select_beams(
     """Codebooks [n, S], gains [n, S, K] and their P_max / σ² [n], for channels Hᵀ [n, K, N].
 
     `roots` holds exp(-2πj·i/N). Where `snr_db` is NaN, P_max / σ² is `link_scale`. It comes back
-    as NaN for a channel whose energy is too extreme to compute with.
+    as NaN for a channel whose energy is too extreme to compute with, and as infinity for one with
+    a gain above `MAX_GAIN`.
     """
     count, n_users, n_antennas = by_user.shape
     codebooks, scales = np.empty((count, n_codewords), np.int64), np.empty(count)
@@ -49,12 +53,14 @@ def select_beams(
 
         mean = energy.sum() / (n_antennas**2 * n_users)
         scale = link_scale if np.isnan(snr_db[row]) else 10 ** (snr_db[row] / 10) / mean
-        scales[row] = scale if 1e-200 < mean < 1e200 else np.nan
-        amplitude = math.sqrt(scale / n_antennas)
+        amplitude, loudest = math.sqrt(scale / n_antennas), 0.0
         for s in range(n_codewords):
             for k in range(n_users):
                 place = (k // lanes, side, codebooks[row, s])
-                gains[row, s, k] = amplitude * get(blocks, place, k % lanes)
+                gain = gains[row, s, k] = amplitude * get(blocks, place, k % lanes)
+                loudest = max(loudest, gain.real**2 + gain.imag**2)
+        scale = scale if loudest <= MAX_GAIN**2 else np.inf
+        scales[row] = scale if 1e-200 < mean < 1e200 else np.nan
     return codebooks, gains, scales
 
 

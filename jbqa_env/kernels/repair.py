@@ -8,17 +8,13 @@ from jbqa_env.kernels.compiler import kernel, subroutine
 
 @kernel
 def repair_chains(
-    actions: IntArray, n_codewords: int, min_bits: int, budget: int
-) -> tuple[IntArray, IntArray, BoolArray]:
-    count, n_chains = len(actions), actions.shape[1] // 2
-    codewords, bits = np.empty((count, n_chains), np.int64), np.empty((count, n_chains), np.int64)
-    repaired, owners = np.empty(count, np.bool_), np.empty(n_codewords, np.int64)
-    for row in range(count):
-        for m in range(n_chains):
-            codewords[row, m], bits[row, m] = actions[row, m], actions[row, n_chains + m] + min_bits
+    codewords: IntArray, bits: IntArray, n_codewords: int, budget: int, repaired: BoolArray
+) -> None:
+    """Make codewords and bits [n, M] feasible in place. Sets `repaired` [n] where they change."""
+    owners = np.empty(n_codewords, np.int64)
+    for row in range(len(codewords)):
         moved = _separate(codewords[row], owners)
-        repaired[row] = _trim(codewords[row], bits[row], budget) or moved
-    return codewords, bits, repaired
+        repaired[row] |= _trim(codewords[row], bits[row], budget) or moved
 
 
 @subroutine

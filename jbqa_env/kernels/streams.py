@@ -1,7 +1,6 @@
-"""Uniform numbers from many NumPy generators in one call.
+"""NumPy's random generators inside kernels, through their C interface.
 
-`Generator.random` takes and drops the GIL, and threads that do so once per environment spend
-longer waiting for each other than drawing. This goes through NumPy's C interface instead.
+Numba would take each generator as an argument, at a cost per call that is greater than its draws.
 """
 
 import ctypes
@@ -14,28 +13,29 @@ from numba import types
 from numba.core import cgutils
 
 from jbqa_env.arrays import FloatArray, IntArray
-from jbqa_env.kernels.compiler import kernel
+from jbqa_env.kernels.compiler import subroutine
 from jbqa_env.kernels.lanes import native
 
 
-def draw_uniforms(streams: Sequence[np.random.Generator], count: int) -> FloatArray:
-    """[streams, count]: each one's `random(count)`. No other thread may be using them."""
-    if len(streams) == 1:
-        return streams[0].random((1, count))
+def handles(streams: Sequence[np.random.Generator]) -> IntArray:
+    """[streams, 2] addresses, which are good in this process for as long as the streams live."""
     interfaces = [stream.bit_generator.ctypes for stream in streams]
-    functions = [ctypes.c_size_t.from_buffer(each.next_double).value for each in interfaces]
-    states = [each.state_address for each in interfaces]
-    return _draw(np.array([functions, states], dtype=np.uintp), count)
+    pairs = [
+        (ctypes.c_size_t.from_buffer(i.next_double).value, i.state_address) for i in interfaces
+    ]
+    return np.array(pairs, dtype=np.uintp)
 
 
-@kernel
-def _draw(addresses: IntArray, count: int) -> FloatArray:
-    uniforms = np.empty((addresses.shape[1], count))
-    for row in range(len(uniforms)):
-        function, state = addresses[0, row], addresses[1, row]
-        for i in range(count):
-            uniforms[row, i] = _next_double(function, state)
-    return uniforms
+@subroutine
+def uniform(handle: IntArray) -> float:
+    """The stream's `random()`. No other thread may be using it."""
+    return float(_next_double(handle[0], handle[1]))
+
+
+@subroutine
+def fill_uniform(handle: IntArray, values: FloatArray) -> None:
+    for i in range(len(values)):
+        values[i] = uniform(handle)
 
 
 @native

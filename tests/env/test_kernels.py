@@ -1,5 +1,7 @@
 """Each compiled formula against its NumPy twin, or against theory."""
 
+import threading
+
 import numpy as np
 import pytest
 from scipy.special import j0
@@ -8,12 +10,11 @@ from jbqa_env import Problem, SystemConfig, draw_channel, evaluate, open_source,
 from jbqa_env.beamspace import beamspace_equations
 from jbqa_env.channel_model import channel_from_uniforms
 from jbqa_env.consumption import adc_power, fixed_power
-from jbqa_env.kernels.streams import draw_uniforms
 from jbqa_env.observations import decode, encode
 from jbqa_env.power import control_powers
 from jbqa_env.power_equations import control_power
 from jbqa_env.quantizers import distortion
-from jbqa_env.threads import thread_map
+from jbqa_env.threads import Crew, thread_map
 from support import REGIMES, problems, random_channels, reference, share
 
 
@@ -42,13 +43,6 @@ def test_channel_statistics_against_theory():
     ring = open_source(n_paths=300, n_antennas=256).rows(0, range(150))[0]
     loss_db = -10 * np.log10((np.abs(ring) ** 2).mean(axis=1))
     assert np.median(loss_db) == pytest.approx(72 + 29.2 * np.log10(np.sqrt(20050)), abs=0.4)
-
-
-def test_batched_uniforms_are_numpys_own():
-    kinds = (np.random.PCG64, np.random.MT19937, np.random.Philox)
-    ours, theirs = ([np.random.Generator(kind(1)) for kind in kinds] for _ in range(2))
-    for count in (5, 3):
-        np.testing.assert_array_equal(draw_uniforms(ours, count), [g.random(count) for g in theirs])
 
 
 @pytest.mark.parametrize(
@@ -109,3 +103,12 @@ def test_thread_map_keeps_order_nests_and_raises():
     assert nested == [[a * b for b in range(3)] for a in range(4)]
     with pytest.raises(ZeroDivisionError):
         thread_map(lambda x: 1 / (x - 7), range(50), 2)
+
+
+def test_a_crew_keeps_a_helpers_error_until_it_is_waited_for():
+    crew, began = Crew(1), threading.Event()
+    crew.call(lambda: began.set() or 1 / 0, 1)
+    assert began.wait(60)
+    crew.call(lambda: None, 1)
+    with pytest.raises(ZeroDivisionError):
+        crew.wait()

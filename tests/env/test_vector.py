@@ -1,3 +1,5 @@
+import copy
+import multiprocessing
 import pickle
 
 import gymnasium as gym
@@ -5,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 
-import jbqa_env  # noqa: F401
+from jbqa_env.threads import thread_map
 from support import SMALL
 
 IDS = ["JBQA-v0", "JBQA-Sequential-v0"]
@@ -54,12 +56,76 @@ def test_async_vector_env(env_id, context):
     singles.close()
 
 
-def test_threads_and_pickling_change_nothing():
-    one, two = (gym.make_vec("JBQA-v0", 200, workers=n) for n in (1, 2))
-    assert_lockstep(one, two, steps=3)
-    copy, actions = pickle.loads(pickle.dumps(two)), two.action_space.sample()
-    for _ in range(2):
-        np.testing.assert_array_equal(copy.step(actions)[1], two.step(actions)[1])
+def play(envs, steps=6):
+    envs.action_space.seed(1)
+    return [envs.step(envs.action_space.sample()) for _ in range(steps)]
+
+
+def started(env_id="JBQA-v0", **options):
+    envs = gym.make_vec(env_id, 203, **SMALL, **options)
+    envs.reset(seed=3)
+    return envs
+
+
+@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("workers", [2, 6])
+def test_threads_change_no_bit(env_id, workers):
+    one, many = (started(env_id, workers=n, snr_range=(-5, 15)) for n in (1, workers))
+    for mask in np.random.default_rng(0).random((20, 203)) < 0.5:
+        np.testing.assert_equal(play(many, 5), play(one, 5))
+        np.testing.assert_equal(*(e.reset(options={"reset_mask": mask}) for e in (many, one)))
+
+
+def test_batches_in_several_threads_share_helpers():
+    results = thread_map(lambda _: play(started(workers=2), 40), range(3), 3)
+    np.testing.assert_equal(results, [play(started(workers=1), 40)] * 3)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_has_streams_of_its_own(duplicate):
+    envs = started(workers=2)
+    twin = duplicate(envs)
+    np.testing.assert_equal(play(twin), play(envs))
+
+
+def test_a_forked_child_plays_on():
+    envs, context = started(workers=2), multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe()
+    child = context.Process(target=lambda: sender.send(play(envs)))
+    child.start()
+    assert receiver.poll(60)
+    np.testing.assert_equal(receiver.recv(), play(envs))
+    child.join()
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_later_steps_leave_earlier_results_alone(env_id):
+    envs = started(env_id)
+    results = play(envs)
+    kept = copy.deepcopy(results)
+    play(envs)
+    np.testing.assert_equal(results, kept)
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_episodes_out_of_step_equal_single_envs(env_id):
+    native, singles = gym.make_vec(env_id, 11, **SMALL), gym.make_vec(env_id, 11, "sync", **SMALL)
+    assert_lockstep(native, singles, steps=1)
+    for mask in np.random.default_rng(0).random((12, 11)) < 0.6:
+        assert_same(*(envs.reset(options={"reset_mask": mask})[0] for envs in (native, singles)))
+        for mine, other in zip(play(native, 1)[0], play(singles, 1)[0], strict=True):
+            assert_same(mine, other)
+
+
+@pytest.mark.parametrize("scale, message", [(1e6, "200 dB above"), (1e-120, "too extreme")])
+def test_a_refused_channel_is_never_played(scale, message):
+    channels = np.random.default_rng(0).normal(size=(2, 64, 12)) * [[[1e-6]], [[scale]]] + 0j
+    envs = gym.make_vec("JBQA-v0", 1, channels=channels, snr_db=None)
+    envs.reset(seed=1)
+    with pytest.raises(ValueError, match=message):
+        envs.reset(seed=0)
+    with pytest.raises(gym.error.ResetNeeded):
+        play(envs)
 
 
 def test_manual_resets_and_masks():
@@ -93,3 +159,5 @@ def test_refusals():
     envs.reset()
     with pytest.raises(ValueError, match="outside the action space"):
         envs.step(np.full((2, 16), 99))
+    with pytest.raises(ValueError, match="true or false"):
+        envs.reset(options={"reset_mask": [0, 1]})

@@ -1,0 +1,118 @@
+"""The two jobs of a batched environment, each from start to end without the GIL."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jbqa_env.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
+from jbqa_env.kernels.board import Board, finish, take
+from jbqa_env.kernels.codebook import select_beams
+from jbqa_env.kernels.compiler import array_maker, kernel
+from jbqa_env.kernels.compression import compress
+from jbqa_env.kernels.multipath import sum_paths
+from jbqa_env.kernels.power import control_power
+from jbqa_env.kernels.repair import repair_chains
+from jbqa_env.kernels.streams import fill_uniform, uniform
+
+DRAW, PAY = range(2)
+
+
+class Episodes(NamedTuple):
+    """The state of n episodes."""
+
+    by_user: ComplexArray  # [n, K, N] Hᵀ
+    snr_db: FloatArray  # [n]
+    scales: FloatArray  # [n] as from `select_beams`
+    gains: ComplexArray  # [n, S, K]
+    compressed: ComplexArray  # [n, S·K]
+    codewords: IntArray  # [n, M]
+    bits: IntArray  # [n, M]
+    repaired: BoolArray  # [n]
+    powers: FloatArray  # [n, K] this and the next two as from `control_power`
+    nats: FloatArray  # [n]
+    total_power: FloatArray  # [n]
+
+
+class Drawing(NamedTuple):
+    """How an episode starts. The names are those of the kernels' arguments."""
+
+    streams: IntArray  # [n, 2] handles
+    n_paths: int  # or 0, if `by_user` is filled beforehand
+    inner: float
+    outer: float
+    shadowing_db: float
+    snr_range: FloatArray  # [2], or empty to leave `snr_db` as it is
+    roots: ComplexArray
+    candidates: IntArray
+    link_scale: float
+
+
+class Paying(NamedTuple):
+    """How an episode ends. The names are those of the kernels' arguments."""
+
+    budget: int
+    table: FloatArray
+    max_power: float
+    kappa: float
+    iterations: int
+
+
+@kernel
+def serve(
+    board: Board, episodes: Episodes, drawing: Drawing, paying: Paying, patience: int
+) -> None:
+    """Work off the board's blocks, until `take` runs out of patience."""
+    while True:
+        block = take(board, patience)
+        if block < 0:
+            return
+        rows = slice(board.blocks[block, 1], board.blocks[block, 2])
+        if board.blocks[block, 0] == DRAW:
+            _draw(episodes, drawing, rows)
+        else:
+            _pay(episodes, paying, rows)
+        finish(board)
+
+
+@array_maker
+def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
+    by_user, snr_db, streams = episodes.by_user[rows], episodes.snr_db[rows], drawing.streams[rows]
+    count, n_users, n_antennas = by_user.shape
+    if drawing.n_paths:
+        uniforms = np.empty((count * n_users, 1 + drawing.n_paths, 3))
+        for row in range(count):
+            fill_uniform(streams[row], uniforms.reshape(count, -1)[row])
+        channels = by_user.reshape(-1, n_antennas)
+        sum_paths(uniforms, drawing.inner, drawing.outer, drawing.shadowing_db, channels)
+    for row in range(count if len(drawing.snr_range) else 0):
+        low, high = drawing.snr_range[0], drawing.snr_range[1]
+        snr_db[row] = low + (high - low) * uniform(streams[row])
+    n_codewords = episodes.gains.shape[1]
+    _, gains, scales = select_beams(
+        by_user, drawing.roots, drawing.candidates, n_codewords, snr_db, drawing.link_scale
+    )
+    _store(episodes.scales[rows], scales)
+    _store(episodes.gains[rows], gains)
+    _store(episodes.compressed[rows], compress(gains.reshape(-1)))
+
+
+@array_maker
+def _pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
+    gains, codewords, bits = episodes.gains[rows], episodes.codewords[rows], episodes.bits[rows]
+    repair_chains(codewords, bits, gains.shape[1], paying.budget, episodes.repaired[rows])
+    orthonormal, standard_start = np.empty((0, 0, 0), np.complex128), np.empty((0, 0))
+    _, table, max_power, kappa, iterations = paying
+    powers, nats, total_power = control_power(
+        gains, codewords, bits, orthonormal, standard_start, table, max_power, kappa, iterations
+    )
+    _store(episodes.powers[rows], powers)
+    _store(episodes.nats[rows], nats)
+    _store(episodes.total_power[rows], total_power)
+
+
+@array_maker
+def _store(target: Array, source: Array) -> None:
+    """`target[:] = source` for contiguous arrays, which Numba would be slow to compile and run."""
+    flat_target, flat_source = target.reshape(-1), source.reshape(-1)
+    for i in range(len(flat_source)):
+        flat_target[i] = flat_source[i]
