@@ -16,7 +16,7 @@ from jbqa_env.problem import Problem
 from jbqa_env.sources import ProblemSource, problem_at
 from jbqa_env.threads import Crew
 
-_ROWS_PER_BLOCK = {DRAW: 4, PAY: 8}  # small, and still enough to fill the vector lanes
+_ROWS_PER_BLOCK = 8  # the fewest that fill the vector lanes
 _ROWS_PER_THREAD = 32  # with fewer, waking a thread costs more than it saves
 # Looks at the board before a thread sleeps: about half a millisecond, which in a quick loop lasts
 # until the next job. Waking a thread for each job would cost a tenth of the speed.
@@ -78,7 +78,7 @@ class Batch:
 
     def _run(self, job: int, chosen: BoolArray) -> None:
         try:
-            post(self._board, job, chosen, _ROWS_PER_BLOCK[job])
+            post(self._board, job, chosen, _ROWS_PER_BLOCK)
             self._crew.call(self._help, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD - 1)
         finally:
             self._serve()
