@@ -40,10 +40,7 @@ def reference(regime: str) -> ProblemSet:
 
 
 def fresh(count: int, config: SystemConfig | None = None, **options: Any) -> ProblemSet:
-    """New channels, each with the better of two searches at five times the effort."""
+    """New channels, each with the best of ten searches, under a seed that no trial uses."""
     problems = open_source(config, **options).problems(count, seed=4242)
-    runs = [solve_many(problems, "search", seed, effort=5) for seed in (101, 102)]
-    best: list[Any] = [
-        max(pair, key=lambda s: s.objective).allocation for pair in zip(*runs, strict=True)
-    ]
+    best: list[Any] = [s.allocation for s in solve_many(problems, "search", seed=101, effort=10)]
     return ProblemSet(problems, best)

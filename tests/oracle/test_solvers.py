@@ -52,6 +52,16 @@ def test_search_share(regime, target):
     assert share(cases, [s.allocation for s in solve_many(cases, "search")], best) >= target
 
 
+@pytest.mark.parametrize("method", ["search", "shc-search"])
+def test_a_higher_whole_effort_never_loses(method):
+    rugged = problems(30, snr_db=30)
+    scores = np.array(
+        [[s.objective for s in solve_many(rugged, method, effort=e)] for e in (1, 2, 4)]
+    )
+    assert (scores[1:] >= scores[:-1] * (1 - 1e-12)).all()
+    assert (np.diff(scores.mean(axis=1)) > 0).all()
+
+
 def test_search_at_scale_gains_from_effort():
     (problem,) = problems(1, n_antennas=256, n_users=32, n_codewords=64, n_chains=16)
     assert (

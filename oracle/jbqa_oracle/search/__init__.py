@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jbqa_env import InfeasibleError, Problem, SystemConfig
+from jbqa_env import Allocation, InfeasibleError, Problem, SystemConfig
 from jbqa_env.allocation import integers
 from jbqa_env.arrays import IntArray, plain
 from jbqa_env.checks import real_number
@@ -26,7 +26,7 @@ def search(
     """The best allocation that annealing finds.
 
     Args:
-        effort: multiplies the number of moves, and so the time.
+        effort: multiplies the time. Above one, it buys independent runs, and the best wins.
         fixed: {codeword: bits} of chains that are already decided.
     """
     config = problem.config
@@ -48,21 +48,25 @@ def _search(
     max_bits: int,
 ) -> Solution:
     config = problem.config
-    rounds = math.ceil(real_number("effort", effort, 1e-3, 1e5) * _standard_rounds(config))
-    codewords, bits = _start(problem, fixed, min_bits)
+    effort = real_number("effort", effort, 1e-3, 1e5)
+    # Walkers soon gather on one hill, so a second run finds more than one of twice the length.
+    runs = math.ceil(effort)
+    rounds = math.ceil(effort / runs * _standard_rounds(config))
+    first_codewords, first_bits = _start(problem, fixed, min_bits)
     single = _single_precision_steers(problem)
-    powers = anneal(
-        plain(problem.gains, np.complex64 if single else np.complex128),
-        plain(chain_table(config), np.float32 if single else np.float64),
-        config.max_power,
-        config.kappa,
-        Rules(len(fixed), min_bits, max_bits, config.bit_budget),
-        codewords,
-        bits,
-        rounds,
-        stream,
-    )
-    return Solution.of(problem, polish(problem, codewords, bits, powers)[0])
+    gains = plain(problem.gains, np.complex64 if single else np.complex128)
+    table = plain(chain_table(config), np.float32 if single else np.float64)
+    rules = Rules(len(fixed), min_bits, max_bits, config.bit_budget)
+
+    def run() -> tuple[Allocation, float]:
+        codewords, bits = first_codewords.copy(), first_bits.copy()
+        powers = anneal(
+            gains, table, config.max_power, config.kappa, rules, codewords, bits, rounds, stream
+        )
+        return polish(problem, codewords, bits, powers)
+
+    best, _ = max((run() for _ in range(runs)), key=lambda result: result[1])
+    return Solution.of(problem, best)
 
 
 def _standard_rounds(config: SystemConfig) -> float:
