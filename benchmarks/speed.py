@@ -46,7 +46,8 @@ def _against_cartpole() -> None:
             "search 1": lambda: labels_per_second(1),
             "start": lambda: start_up("jbqa_env:JBQA-v0"),
             "cartpole start": lambda: start_up("CartPole-v1"),
-        }
+        },
+        rounds=21,
     )
     share, steps = known.share(solve_many(known.problems)), got["cartpole"]
     print_table(
