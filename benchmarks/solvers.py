@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.problem_sets import REGIMES, ProblemSet, fresh, reference
 from benchmarks.reporting import print_table
-from jbqa_env import optimize_power
+from jbqa_env import Allocation, optimize_power
 from jbqa_oracle import solve_many
 
 
@@ -22,19 +22,36 @@ def run() -> None:
             for row in columns[0][0]
         ],
     )
-    large = fresh(8, n_antennas=256, n_users=32, n_codewords=64, n_chains=16)
-    shares = {m: f"{large.share(solve_many(large.problems, m)):.1%}" for m in ("search", "fmp")}
-    print(f"\nAt N = 256, K = 32, S = 64, M = 16, on 8 fresh channels: {shares}")
+    harder = {
+        "`snr_db=30`": fresh(100, snr_db=30),
+        "`kappa=0`": fresh(100, kappa=0),
+        "N, K, S, M = 256, 32, 64, 16": fresh(
+            8, n_antennas=256, n_users=32, n_codewords=64, n_chains=16
+        ),
+    }
+    print_table(
+        ["fresh", "channels", "`optimize_power`", "`search`", "`effort=4`", "`fmp`"],
+        [[name, len(known.problems), *_shares(known)] for name, known in harder.items()],
+    )
+
+
+def _shares(known: ProblemSet) -> list[str]:
+    problems = known.problems
+    searched = solve_many(problems, "search"), solve_many(problems, "search", effort=4)
+    answers = _powered(known), *searched, solve_many(problems, "fmp")
+    return [f"{100 * known.share(each):.1f}" for each in answers]
+
+
+def _powered(known: ProblemSet) -> list[Allocation]:
+    pairs = zip(known.problems, known.best, strict=True)
+    return [optimize_power(problem, best.codewords, best.bits) for problem, best in pairs]
 
 
 def _figures(known: ProblemSet) -> dict[str, str]:
     problems = known.problems
-    powered = (
-        optimize_power(p, a.codewords, a.bits) for p, a in zip(problems, known.best, strict=True)
-    )
     several, one = solve_many(problems, "fmp"), solve_many(problems, "fmp", starts=1)
     figures: dict[str, Any] = {
-        "`optimize_power` on the best beams and bits": known.share(powered),
+        "`optimize_power` on the best beams and bits": known.share(_powered(known)),
         "`search`": known.share(solve_many(problems, "search")),
         "`fmp`": known.share(several),
         "`fmp`, one start": known.share(one),

@@ -67,7 +67,7 @@ def fingerprint(channel: ComplexArray) -> int:
 
 def _checked_channel(channel: ArrayLike, config: SystemConfig) -> ComplexArray:
     try:
-        matrix = np.array(channel, dtype=complex)
+        matrix = np.array(channel, dtype=complex, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"The channel must be an array of numbers: {error}.") from None
     expected = (config.n_antennas, config.n_users)

@@ -62,6 +62,13 @@ def test_a_higher_whole_effort_never_loses(method):
     assert (np.diff(scores.mean(axis=1)) > 0).all()
 
 
+@pytest.mark.parametrize("method", ["search", "fdc", "phc"])
+def test_the_channels_memory_layout_changes_no_bit(method):
+    for problem in problems(5):
+        rows, columns = (Problem(np.array(problem.channel, order=order)) for order in "CF")
+        assert solve(rows, method) == solve(columns, method)
+
+
 def test_search_at_scale_gains_from_effort():
     (problem,) = problems(1, n_antennas=256, n_users=32, n_codewords=64, n_chains=16)
     assert (
