@@ -2,9 +2,10 @@
 
 import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from queue import SimpleQueue
 from typing import TypeVar
 
 from jbqa_env.checks import whole_number
@@ -19,35 +20,6 @@ def count_workers(workers: int | None) -> int:
         return whole_number("workers", workers, 1, 4096)
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
-class Crew:
-    """Up to `size` threads that help the caller with work that it could also finish alone."""
-
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self._process = os.getpid()
-        self._helpers: list[Future[None]] = []
-
-    def __reduce__(self) -> tuple[type["Crew"], tuple[int]]:
-        return Crew, (self.size,)
-
-    def call(self, work: Callable[[], None], at_most: int) -> None:
-        """Have helpers run `work`. Those that are still busy from an earlier call count too."""
-        if self._process != os.getpid():  # Threads do not survive a fork.
-            self._process, self._helpers = os.getpid(), []
-        self._helpers = [each for each in self._helpers if not each.done() or each.exception()]
-        for _ in range(min(self.size, at_most) - len(self._helpers)):
-            self._helpers.append(_pool(self.size, self._process).submit(work))
-
-    def wait(self) -> None:
-        """Return when no helper is at work, or raise what one of them has raised."""
-        # One that has not begun is not waited for, so a call from within a helper cannot deadlock.
-        started = [each for each in self._helpers if not each.cancel()]
-        wait(started)
-        self._helpers = []
-        for helper in started:
-            helper.result()
 
 
 def thread_map(
@@ -67,16 +39,91 @@ def thread_map(
         finally:
             waiting.clear()  # After an error or Ctrl-C, the others stop too.
 
-    crew = Crew(count_workers(workers) - 1)
+    crew = Crew()
     try:
-        crew.call(work, len(items) - 1)
+        crew.call(work, min(count_workers(workers), len(items)) - 1)
         work()
     finally:
         crew.wait()
     return [results[index] for index in range(len(items))]
 
 
+class Crew:
+    """Threads that help the caller with work that it could also finish alone.
+
+    It avoids `concurrent.futures`, where Ctrl-C can leave a lock held and a thread stuck for good.
+    """
+
+    def __init__(self) -> None:
+        self._pool = _pool(os.getpid())
+        self._tasks: list[_Task] = []
+
+    def __reduce__(self) -> tuple[type["Crew"], tuple[()]]:
+        return Crew, ()
+
+    @property
+    def is_busy(self) -> bool:
+        return any(task.work for task in self._tasks)
+
+    def call(self, work: Callable[[], None], count: int) -> None:
+        """Have `count` helpers run `work`. Those still busy from an earlier call count too."""
+        if (pool := _pool(os.getpid())) is not self._pool:  # Threads do not survive a fork.
+            self._pool, self._tasks = pool, []
+        self._tasks = [task for task in self._tasks if task.work or task.error]
+        for _ in range(count - len(self._tasks)):
+            self._tasks.append(task := _Task(work))
+            pool.submit(task, count)
+
+    def wait(self) -> None:
+        """Return when no helper is at work, or raise what one of them has raised."""
+        tasks, self._tasks = self._tasks, []
+        for task in tasks:
+            task.end()
+        for task in tasks:
+            if task.error is not None:
+                raise task.error
+
+
+class _Task:
+    def __init__(self, work: Callable[[], None]) -> None:
+        self.work: Callable[[], None] | None = work  # None once it is over
+        self.error: BaseException | None = None
+        self._running = threading.Lock()
+
+    def run(self) -> None:
+        with self._running:
+            try:
+                if self.work is not None:
+                    self.work()
+            except BaseException as error:
+                self.error = error
+            self.work = None
+
+    def end(self) -> None:
+        """Wait for it, or cancel it if it has not begun. So nested crews cannot deadlock."""
+        with self._running:
+            self.work = None
+
+
+class _Pool:
+    """Lasting threads: a new one can take longer to get a core than a batched step does to run."""
+
+    def __init__(self) -> None:
+        self._queue: SimpleQueue[_Task] = SimpleQueue()
+        self._size = 0
+
+    def submit(self, task: _Task, size: int) -> None:
+        """Queue the task, with at least `size` threads to serve the queue."""
+        self._queue.put(task)
+        while self._size < size:
+            threading.Thread(target=self._serve, name="jbqa", daemon=True).start()
+            self._size += 1
+
+    def _serve(self) -> None:
+        while True:
+            self._queue.get().run()
+
+
 @functools.cache
-def _pool(size: int, process: int) -> ThreadPoolExecutor:
-    """Kept between calls: a new thread can take longer to get a core than a batched step lasts."""
-    return ThreadPoolExecutor(size, thread_name_prefix=f"jbqa-{process}")
+def _pool(process: int) -> _Pool:
+    return _Pool()

@@ -24,26 +24,45 @@ _PATIENCE = 1000
 
 
 class Batch:
-    """Episodes with a random stream each. Between calls, no thread touches them."""
+    """Episodes with a random stream each."""
 
     def __init__(self, source: ProblemSource, count: int, workers: int) -> None:
-        self.source = source
-        self.episodes = _blank_episodes(source, count)
+        self.source, self.workers, config = source, workers, source.config
+        self._episodes = _blank_episodes(source, count)
         self._streams = [np.random.default_rng() for _ in range(count)]
-        config = source.config
+        self._drawing = _drawing(source, self._streams)
         self._paying = Paying(
             config.bit_budget, chain_table(config), config.max_power, config.kappa, ITERATIONS
         )
-        self._board = Board.for_rows(count)
-        self._crew = Crew(workers - 1)
-        self._prepare()
+        self._board, self._crew = Board.for_rows(count), Crew()
+        self._has_job = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._finish()
+        return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._prepare()
+        self._drawing = _drawing(self.source, self._streams)  # The streams have new addresses.
+
+    @property
+    def episodes(self) -> Episodes:
+        """The state, which no other thread is using."""
+        self._finish()
+        return self._episodes
+
+    @property
+    def observations(self) -> FloatArray:
+        """[n, 2·S·K], which the next restart overwrites."""
+        return self.episodes.compressed.view(np.float32)
+
+    def problem(self, row: int) -> Problem:
+        channel, snr_db = self.episodes.by_user[row].T, self.episodes.snr_db[row]
+        return problem_at(channel, self.source.config, snr_db)
 
     def seed(self, row: int, seed: int) -> None:
         """Put a row's stream in the state of a single environment's after `reset(seed=seed)`."""
+        self._finish()
         self._streams[row].bit_generator.state = seeding.np_random(seed)[0].bit_generator.state
 
     def restart(self, chosen: BoolArray) -> None:
@@ -58,40 +77,32 @@ class Batch:
 
     def pay(self, chosen: BoolArray) -> Outcomes:
         """Repair the chosen rows' chains, and control their powers. Other rows are out of date."""
-        self._run(PAY, chosen)
         episodes = self.episodes
+        self._run(PAY, chosen)
         return Outcomes.of(episodes.powers, episodes.nats, episodes.total_power, self.source.config)
 
-    @property
-    def observations(self) -> FloatArray:
-        """[n, 2·S·K], which the next restart overwrites."""
-        return self.episodes.compressed.view(np.float32)
-
-    def problem(self, row: int) -> Problem:
-        channel, snr_db = self.episodes.by_user[row].T, self.episodes.snr_db[row]
-        return problem_at(channel, self.source.config, snr_db)
-
-    def _prepare(self) -> None:
-        """Take the streams' addresses, and compile now, so that Ctrl-C leaves no job half done."""
-        self._drawing = _drawing(self.source, self._streams)
-        self._serve()
-
     def _run(self, job: int, chosen: BoolArray) -> None:
-        try:
-            post(self._board, job, chosen, _ROWS_PER_BLOCK)
-            self._crew.call(self._help, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD - 1)
-        finally:
-            self._serve()
-            if not is_finished(self._board, _PATIENCE):
+        threads = min(self.workers, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD)
+        self._has_job = True
+        post(self._board, job, chosen, _ROWS_PER_BLOCK)
+        self._crew.call(self._help, threads - 1)
+        self._finish()
+
+    def _finish(self) -> None:
+        """See the posted job through. Ctrl-C can cut that short, so every access does this too."""
+        if not self._has_job:
+            return
+        serve(self._board, self._episodes, self._drawing, self._paying, 0)
+        while not is_finished(self._board, _PATIENCE):
+            if not self._crew.is_busy:  # So a block has raised an error, or has only just ended.
                 self._crew.wait()
+                break
+        self._has_job = False
 
     def _help(self) -> None:
         # Look again with the GIL: a job posted meanwhile still counts on this thread.
         while self._board.untaken[0]:
-            self._serve(_PATIENCE)
-
-    def _serve(self, patience: int = 0) -> None:
-        serve(self._board, self.episodes, self._drawing, self._paying, patience)
+            serve(self._board, self._episodes, self._drawing, self._paying, _PATIENCE)
 
 
 def _blank_episodes(source: ProblemSource, count: int) -> Episodes:

@@ -57,7 +57,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         if receiver != "model":
             raise ValueError(
                 f"The native vector env has no hardware, so it cannot use receiver={receiver!r}. "
-                "Pass vectorization_mode='sync' or 'async' to make_vec."
+                "Use gym.make_vec with vectorization_mode='sync' or 'async', or SB3's make_vec_env."
             )
         self.num_envs = whole_number("num_envs", num_envs, 1)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
@@ -113,9 +113,10 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         rewards, info = self._pay(ended) if ended.any() else (np.zeros(self.num_envs), {})
         if live.any():
             info |= {"repaired": self._batch.episodes.repaired & live, "_repaired": live}
-        self._paid, over = info, ~live
+        self._paid = info
+        over = ~live
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
-            info, over = self._as_final(info, ended), ended
+            info, over = self._as_final(info, ended), over | ended
         if over.any():
             self._restart(over)
         return self._observe(), rewards, ended, np.zeros(self.num_envs, dtype=bool), info
@@ -148,7 +149,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         """A fresh array of all observations."""
 
     def _restart(self, chosen: BoolArray) -> None:
-        self._begun[chosen] = False  # So it stays, if a channel is refused.
+        self._begun[chosen] = False  # So it stays after Ctrl-C, or if a channel is refused.
         self._batch.restart(chosen)
         self._begun[chosen], self._filled[chosen] = True, 0
 

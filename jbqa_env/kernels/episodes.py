@@ -84,9 +84,10 @@ def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
             fill_uniform(streams[row], uniforms.reshape(count, -1)[row])
         channels = by_user.reshape(-1, n_antennas)
         sum_paths(uniforms, drawing.inner, drawing.outer, drawing.shadowing_db, channels)
-    for row in range(count if len(drawing.snr_range) else 0):
+    if len(drawing.snr_range):
         low, high = drawing.snr_range[0], drawing.snr_range[1]
-        snr_db[row] = low + (high - low) * uniform(streams[row])
+        for row in range(count):
+            snr_db[row] = low + (high - low) * uniform(streams[row])
     n_codewords = episodes.gains.shape[1]
     _, gains, scales = select_beams(
         by_user, drawing.roots, drawing.candidates, n_codewords, snr_db, drawing.link_scale
@@ -99,9 +100,9 @@ def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
 @array_maker
 def _pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
     gains, codewords, bits = episodes.gains[rows], episodes.codewords[rows], episodes.bits[rows]
-    repair_chains(codewords, bits, gains.shape[1], paying.budget, episodes.repaired[rows])
+    budget, table, max_power, kappa, iterations = paying
+    repair_chains(codewords, bits, gains.shape[1], budget, episodes.repaired[rows])
     orthonormal, standard_start = np.empty((0, 0, 0), np.complex128), np.empty((0, 0))
-    _, table, max_power, kappa, iterations = paying
     powers, nats, total_power = control_power(
         gains, codewords, bits, orthonormal, standard_start, table, max_power, kappa, iterations
     )

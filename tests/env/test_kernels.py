@@ -106,7 +106,7 @@ def test_thread_map_keeps_order_nests_and_raises():
 
 
 def test_a_crew_keeps_a_helpers_error_until_it_is_waited_for():
-    crew, began = Crew(1), threading.Event()
+    crew, began = Crew(), threading.Event()
     crew.call(lambda: began.set() or 1 / 0, 1)
     assert began.wait(60)
     crew.call(lambda: None, 1)

@@ -117,6 +117,31 @@ def test_episodes_out_of_step_equal_single_envs(env_id):
             assert_same(mine, other)
 
 
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("cut_short", ["serve", "is_finished"])
+@pytest.mark.parametrize("steps", [0, 1])
+def test_a_reset_after_ctrl_c_starts_clean(monkeypatch, cut_short, steps):
+    envs = started(workers=1)
+    play(envs, steps)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(f"jbqa_env.envs.batch.{cut_short}", interrupt)
+        play(envs, 1)
+    envs.reset(seed=3)
+    np.testing.assert_equal(play(envs), play(started()))
+
+
+def test_episodes_cut_short_while_paying_are_restarted(monkeypatch):
+    envs = started(workers=1, autoreset_mode="SameStep")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jbqa_env.envs.batch.serve", interrupt)
+        play(envs, 1)
+    envs.reset(options={"reset_mask": np.arange(envs.num_envs) < 2})
+    assert (play(envs, 2)[1][1] > 0).all()
+
+
 @pytest.mark.parametrize("scale, message", [(1e6, "200 dB above"), (1e-120, "too extreme")])
 def test_a_refused_channel_is_never_played(scale, message):
     channels = np.random.default_rng(0).normal(size=(2, 64, 12)) * [[[1e-6]], [[scale]]] + 0j
