@@ -44,7 +44,7 @@ def read_grid(text: str, file_name: str) -> Grid:
 
     # A first row with a typo in it is still a row of numbers, and is reported, not skipped.
     first = next(i for i, row in enumerate(rows) if _is_data(row, usual))
-    if _is_numbered_header(rows[first], rows[first + 1 : first + _SAMPLED_LINES]):
+    if _is_numbered_header(rows, first, file_name):
         first += 1
     body = [row for row in rows[first:] if not _is_comment(row)]
     names = _header(rows[:first], body, delimiter, usual)
@@ -147,15 +147,27 @@ def _is_data(row: _Row, usual: int) -> bool:
     return not _is_comment(row) and 2 * numeric >= usual
 
 
-def _is_numbered_header(row: _Row, below: list[_Row]) -> bool:
-    """Whether a row of whole numbers names the columns, as pandas' headers do."""
-    numbers = [cell for cell in row.cells if _number(cell) is not None]
-    if not below or not all(map(str.isdecimal, numbers)) or len(set(numbers)) < 2:
+def _is_numbered_header(rows: list[_Row], first: int, file_name: str) -> bool:
+    """Whether the first row of numbers only names the columns, as pandas' headers do."""
+    row, below = rows[first], rows[first + 1 : first + _SAMPLED_LINES]
+    labels = [cell for cell in row.cells if _number(cell) is not None]
+    if not (below and all(map(str.isdecimal, labels)) and 1 < len(labels) == len(set(labels))):
         return False
-    counts_up = all(int(b) - int(a) == 1 for a, b in itertools.pairwise(numbers))
-    return counts_up or not any(
-        cell.isdecimal() and int(cell) for r in below for cell in r.cells[1:]
-    )
+    if not row.cells[0]:  # the corner above a column of row names
+        return True
+    numbers = [cell for other in below for cell in other.cells if _number(cell) is not None]
+    stands_out = 2 * sum(cell.lstrip("+-").isdecimal() for cell in numbers) <= len(numbers)
+    counts_up = all(int(b) - int(a) == 1 for a, b in itertools.pairwise(labels))
+    if stands_out and counts_up:
+        logger.warning(f"{file_name}: line {row.line} numbers the columns, and is left out.")
+        return True
+    is_named = first > 0 and sum(map(bool, rows[first - 1].cells)) >= len(labels)
+    if stands_out or (counts_up and not is_named):
+        raise ChannelFileError(
+            f"{file_name}, line {row.line}: these whole numbers may be values, or may name the "
+            f"columns. If they are values, write the first as {labels[0]}.0. If not, remove them."
+        )
+    return False
 
 
 def _check_one_decimal_mark(body: list[_Row], used: list[int], file_name: str) -> None:

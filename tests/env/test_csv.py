@@ -77,8 +77,27 @@ def test_bare_real_columns_need_their_pairing_named(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("text", "first"),
+    [
+        ("1,0,1,0\n0.5,0.1,-0.2,0.3\n", [1, 1]),
+        ("re_0,im_0,re_1,im_1\n1,2,3,4\n5,6,7,8\n", [1 + 2j, 3 + 4j]),
+        ("9,2,3,4\n-5,6,-7,8\n", [9 + 2j, 3 + 4j]),
+        ("1.0,2,3,4\n5,6,7,8\n", [1 + 2j, 3 + 4j]),
+        ("antenna,user,re,im\n0,0,1,0\n1,0,0.5,0.1\n", [1]),
+    ],
+)
+def test_a_first_row_of_whole_values_is_kept(tmp_path, text, first):
+    axes = "antenna,user,part" if text[0].isdigit() else "antenna,user"
+    (channel,) = read(tmp_path, text, axes=axes)
+    assert len(channel) == 2
+    np.testing.assert_array_equal(channel[0], first)
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("1,2,3,4\n5,6,7,8\n9,1,1,1\n", "line 1: these whole numbers may be values"),
+        ("12,14,19\n" + MATLAB, "line 1: these whole numbers may be values"),
         ("1+2k,1+2i,1+2i\n" + MATLAB, "line 1, column 1: '1\\+2k' is not a number"),
         (MATLAB + "1+2i,3+4i\n", "line 9, column 3: a value is missing"),
         (MATLAB + "#N/A,1+2i,3+4i\n", "line 9, column 1"),
