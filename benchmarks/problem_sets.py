@@ -24,8 +24,11 @@ class ProblemSet(NamedTuple):
     best: list[Allocation]
 
     def share(self, answers: Iterable[Solution | Allocation]) -> float:
+        return float(self.shares(answers).mean())
+
+    def shares(self, answers: Iterable[Solution | Allocation]) -> FloatArray:
         allocations = [a.allocation if isinstance(a, Solution) else a for a in answers]
-        return float(np.mean(self._objectives(allocations) / self._objectives(self.best)))
+        return self._objectives(allocations) / self._objectives(self.best)
 
     def _objectives(self, allocations: Iterable[Any]) -> FloatArray:
         pairs = zip(self.problems, allocations, strict=True)

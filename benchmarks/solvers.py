@@ -50,13 +50,14 @@ def _powered(known: ProblemSet) -> list[Allocation]:
 def _figures(known: ProblemSet) -> dict[str, str]:
     problems = known.problems
     several, one = solve_many(problems, "fmp"), solve_many(problems, "fmp", starts=1)
+    searched = known.shares(solve_many(problems, "search"))
     figures: dict[str, Any] = {
         "`optimize_power` on the best beams and bits": known.share(_powered(known)),
-        "`search`": known.share(solve_many(problems, "search")),
+        "`search`": searched.mean(),
+        "`search` on its worst channel": searched.min(),
         "`fmp`": known.share(several),
         "`fmp`, one start": known.share(one),
-        "`fmp` converged": np.mean([s.converged for s in several]),
-        "one start converged": np.mean([s.converged for s in one]),
+        "`fmp` converged, with 1 start and 8": np.mean([s.converged for s in one + several]),
         "one start had a stall broken": np.mean([s.stalls > 0 for s in one]),
     }
     return {name: f"{100 * value:.1f}" for name, value in figures.items()}

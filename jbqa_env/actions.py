@@ -39,7 +39,10 @@ def checked_actions(
     """`actions` as int64, if they have this shape and each entry is in range of its size."""
     values = integers("action", actions)
     if values.shape != shape:
-        raise ValueError(f"The action has shape {values.shape}, but the action space has {shape}.")
+        raise ValueError(
+            f"The action has shape {values.shape}, but the action space has {shape}. Was the "
+            "agent made for this environment and its n_chains?"
+        )
     outside = (values < 0) | (values >= sizes)
     if outside.any():
         raise ValueError(

@@ -61,6 +61,11 @@ class CombinerAllocation(_ComparedByValue):
 
 def check_feasible(allocation: Allocation | CombinerAllocation, config: SystemConfig) -> None:
     """Raise `InfeasibleError`, with the constraint that is broken, unless all of them hold."""
+    if not isinstance(allocation, Allocation | CombinerAllocation):
+        raise ValueError(
+            f"Expected an Allocation, not {type(allocation).__name__}. A solver's is its "
+            "solution's .allocation, and optimize_power makes one of codewords and bits."
+        )
     if isinstance(allocation, Allocation):
         check_chains(allocation.codewords, allocation.bits, config)
     elif allocation.combiner is None:

@@ -127,6 +127,17 @@ class SystemConfig:
         return cls.from_dict(values)
 
 
+def config_of(system: Any) -> SystemConfig:
+    """The config of an env, a vector env or SB3's `VecEnv`, or a config or its dict itself."""
+    if isinstance(system, Mapping):
+        return SystemConfig.from_dict(system)
+    env = getattr(system, "unwrapped", system)
+    config = env.get_attr("config")[0] if hasattr(env, "get_attr") else getattr(env, "config", env)
+    if not isinstance(config, SystemConfig):
+        raise ValueError(f"Expected a JBQA environment, a SystemConfig or a dict, not {system!r}.")
+    return config
+
+
 def _checked(spec: dataclasses.Field[Any], value: object) -> object:
     if "known" in spec.metadata:
         return one_of(spec.name, value, spec.metadata["known"])

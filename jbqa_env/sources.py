@@ -13,12 +13,15 @@ import numpy as np
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.channel_model import draw_channel
 from jbqa_env.checks import real_number
-from jbqa_env.config import MAX_SNR_DB, SystemConfig
+from jbqa_env.config import MAX_SNR_DB, SystemConfig, config_of
 from jbqa_env.outputs import PathLike
 from jbqa_env.problem import Problem
 from jbqa_env.readers import arrange_channels, read_channels
+from jbqa_env.readers.config_file import read_settings
 
 logger = logging.getLogger("jbqa")
+
+ConfigLike = SystemConfig | Mapping[str, Any] | PathLike
 
 
 class Pool:
@@ -149,7 +152,7 @@ def problem_at(channel: ComplexArray, config: SystemConfig, snr_db: float) -> Pr
 
 
 def open_source(
-    config: SystemConfig | Mapping[str, Any] | None = None,
+    config: ConfigLike | None = None,
     *,
     channels: PathLike | ComplexArray | None = None,
     key: str | None = None,
@@ -160,15 +163,12 @@ def open_source(
     """The source that a user's options describe.
 
     Args:
-        config, settings: a config, and fields to change in it.
+        config, settings: a `SystemConfig`, a dict or a TOML file, and fields to change in it.
         channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
             Its number of antennas is adopted, unless `n_antennas` was set.
         snr_range: (low, high) in dB, to draw each problem's SNR from.
     """
-    settings = {
-        **(config.to_dict() if isinstance(config, SystemConfig) else config or {}),
-        **settings,
-    }
+    settings = _given_fields(config) | settings
     span = _checked_range(snr_range)
     if channels is None:
         if key is not None or axes is not None:
@@ -189,6 +189,14 @@ def open_source(
         )
     system = SystemConfig.from_dict(settings)
     return ProblemSource(system, Pool(array, system.n_users, name), span)
+
+
+def _given_fields(config: ConfigLike | None) -> dict[str, Any]:
+    if isinstance(config, str | os.PathLike):
+        return read_settings(config)
+    if config is None or isinstance(config, Mapping):
+        return dict(config or {})
+    return config_of(config).to_dict()
 
 
 def _row_streams(seed: int, rows: range) -> list[np.random.Generator]:

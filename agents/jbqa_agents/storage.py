@@ -13,6 +13,7 @@ import torch
 from jbqa_agents.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy import Policy
 from jbqa_env import SystemConfig, __version__
+from jbqa_env.config import config_of
 from jbqa_env.outputs import PathLike, check_free, commit
 
 FORMAT_VERSION = 1
@@ -42,13 +43,12 @@ def save_policy(policy: Policy, folder: PathLike) -> None:
     commit(folder / "draft", folder / DESCRIPTION)
 
 
-def load_policy(
-    source: PathLike = "pretrained", config: SystemConfig | None = None, device: str = "cpu"
-) -> Policy:
+def load_policy(source: PathLike = "pretrained", config: Any = None, device: str = "cpu") -> Policy:
     """The policy that ships with the package, or one in a folder that `jbqa train` wrote.
 
     Args:
-        config: the system that `predict` is to act in; by default, the one it was trained in.
+        config: the environment that `predict` is to act in, or its config. By default it is the
+            system that the policy was trained in, and an observation cannot show otherwise.
     """
     folder = PRETRAINED if source == "pretrained" else Path(source)
     description = _read_description(folder)
@@ -70,7 +70,8 @@ def load_policy(
         ) from None
     if not all(np.isfinite(value).all() for value in tensors.values()):
         raise ValueError(f"The policy in {folder} has weights that are NaN. Train it again.")
-    return Policy(network.to(checked_device(device)), config or trained_in, seen=seen, **facts)
+    system = trained_in if config is None else config_of(config)
+    return Policy(network.to(checked_device(device)), system, seen=seen, **facts)
 
 
 def checked_device(name: str) -> torch.device:

@@ -137,8 +137,10 @@ class Dataset:
         return self._opened[os.getpid()]
 
 
-def open_dataset(path: PathLike) -> Dataset:
-    """Open a file that `generate` wrote. Rows are read when they are asked for."""
+def open_dataset(path: PathLike | Dataset) -> Dataset:
+    """Open a file that `generate` wrote, unless it is open. Rows are read when asked for."""
+    if isinstance(path, Dataset):
+        return path
     if not Path(path).exists() and Path(f"{path}.parts").is_dir():
         raise ValueError(f"{path} is unfinished. Run its `jbqa generate` command again to resume.")
     return Dataset(path)

@@ -8,14 +8,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from jbqa_datasets.dataset import Dataset
+from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_env.actions import to_pick
 from jbqa_env.extras import require
 from jbqa_env.outputs import PathLike, new_output
 
 
 def export_minari(
-    data: Dataset,
+    data: Dataset | PathLike,
     folder: PathLike,
     *,
     method: str | None = None,
@@ -30,7 +30,7 @@ def export_minari(
         method: whose labels to play; by default, each row's best.
         sequential: play JBQA-Sequential-v0 in place of JBQA-v0.
     """
-    minari = require("minari", "export")
+    minari, data = require("minari", "export"), open_dataset(data)
     name = re.sub(r"[^-\w]", "-", Path(folder).resolve().name)
     env = data.make_env("JBQA-Sequential-v0" if sequential else "JBQA-v0")
     with env, new_output(folder, folder=True) as draft:

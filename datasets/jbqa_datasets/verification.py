@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbqa_datasets.dataset import Dataset
+from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.layout import to_allocation
 from jbqa_env import Allocation, Problem, evaluate, optimize_power
+from jbqa_env.outputs import PathLike
 
 # Wide enough for another processor's rounding, and far below any difference that matters.
 TOLERANCE = 1e-7
@@ -18,8 +19,11 @@ class Fault(NamedTuple):
     message: str
 
 
-def verify(data: Dataset, progress: Callable[[int], object] = lambda rows: None) -> Iterator[Fault]:
+def verify(
+    data: Dataset | PathLike, progress: Callable[[int], object] = lambda rows: None
+) -> Iterator[Fault]:
     """Everything that is wrong in a dataset, row by row."""
+    data = open_dataset(data)
     for index in range(len(data)):
         yield from (Fault(index, message) for message in _check_row(data, index))
         progress(1)

@@ -8,12 +8,11 @@ import gymnasium as gym
 from jbqa_env.allocation import Allocation
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.checks import one_of
-from jbqa_env.config import SystemConfig
 from jbqa_env.envs.rendering import RENDER_MODES, render
 from jbqa_env.outputs import PathLike
 from jbqa_env.power import control_powers
 from jbqa_env.problem import Problem
-from jbqa_env.sources import open_source
+from jbqa_env.sources import ConfigLike, open_source
 
 if TYPE_CHECKING:
     from jbqa_env.hardware import Link, Receiver
@@ -29,7 +28,7 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     """A base station that is shown one channel per episode.
 
     Args:
-        config, settings: a `SystemConfig` or a dict of its fields, and any field as a keyword.
+        config, settings: a `SystemConfig`, a dict or a TOML file, and any field as a keyword.
         channels: a file, "munich" or an array to draw from, in place of the channel model.
             `key` and `axes` are as in `read_channels`.
         snr_range: (low, high) in dB, to draw each episode's SNR from.
@@ -42,7 +41,7 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
 
     def __init__(
         self,
-        config: SystemConfig | Mapping[str, Any] | None = None,
+        config: ConfigLike | None = None,
         *,
         channels: PathLike | ComplexArray | None = None,
         key: str | None = None,

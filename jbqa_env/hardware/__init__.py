@@ -1,7 +1,8 @@
 """Hardware in the loop: rewards measured from quantized samples."""
 
+from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
-from jbqa_env.hardware.link import Link, open_receiver
+from jbqa_env.hardware.link import Link
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError, Receiver
 from jbqa_env.hardware.recording import replay
 from jbqa_env.hardware.remote import RemoteReceiver

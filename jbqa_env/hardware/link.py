@@ -6,47 +6,18 @@ from typing import Any
 import numpy as np
 
 from jbqa_env.allocation import Allocation, check_feasible
-from jbqa_env.checks import one_of, whole_number
+from jbqa_env.checks import whole_number
 from jbqa_env.config import SystemConfig
 from jbqa_env.consumption import power_breakdown
-from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.backends import open_receiver
+from jbqa_env.hardware.bit_true import Impairments
 from jbqa_env.hardware.measurement import measure_rates, receive, transmit
 from jbqa_env.hardware.receiver import MAX_BITS, Receiver
 from jbqa_env.hardware.recording import Recorder
-from jbqa_env.hardware.remote import TIMEOUT, RemoteReceiver
-from jbqa_env.hardware.rtl import RTLReceiver
+from jbqa_env.hardware.remote import TIMEOUT
 from jbqa_env.outputs import PathLike
 from jbqa_env.physics import Evaluation
 from jbqa_env.problem import Problem
-
-BACKENDS = {"bit-true": BitTrueReceiver, "rtl": RTLReceiver}
-
-
-def open_receiver(
-    receiver: str | Receiver,
-    timeout: float = TIMEOUT,
-    impairments: Impairments | Mapping[str, Any] | None = None,
-) -> Receiver:
-    """The receiver that a name or an address stands for. A `Receiver` is returned as it is."""
-    if isinstance(receiver, str) and "://" not in receiver:
-        backend = BACKENDS[one_of("receiver", receiver, [*BACKENDS, "tcp://HOST:PORT"])]
-        if isinstance(impairments, Mapping):
-            known = list(vars(Impairments()))
-            impairments = Impairments(
-                **{one_of("impairment", k, known): v for k, v in impairments.items()}
-            )
-        return backend(impairments)
-    if impairments is not None:
-        raise ValueError(
-            "impairments apply to 'bit-true' and 'rtl'. Give a device's to `jbqa device`."
-        )
-    if isinstance(receiver, str):
-        return RemoteReceiver(receiver, timeout)
-    if not isinstance(receiver, Receiver):
-        raise ValueError(
-            f"A receiver needs configure, process and close, which {receiver!r} lacks."
-        )
-    return receiver
 
 
 class Link:

@@ -4,6 +4,7 @@ It has K + S + M channels of cf32: the users' symbols, the beam ports, and the c
 Each measurement is one annotation. So it replays without the seed, the actions or the device.
 """
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -14,6 +15,7 @@ import numpy as np
 from jbqa_env.arrays import ComplexArray
 from jbqa_env.config import SystemConfig
 from jbqa_env.extras import require
+from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.measurement import Burst, measure_rates, receive
 from jbqa_env.hardware.receiver import ChainSettings, Receiver
 from jbqa_env.outputs import PathLike, check_free
@@ -76,11 +78,14 @@ class Recorder:
         self._meta.write_bytes(f'{{{opening}"annotations": [{_CLOSING}'.encode())
 
 
-def replay(name: PathLike, receiver: Receiver | None = None) -> list[Evaluation]:
+def replay(name: PathLike, receiver: str | Receiver | None = None) -> list[Evaluation]:
     """Each recorded measurement, scored again from its samples. `objective` is its reward.
 
     With a `receiver`, the recorded beam-port IQ goes through that, at the recorded power.
     """
+    if isinstance(receiver, str):
+        with contextlib.closing(open_receiver(receiver)) as opened:
+            return replay(name, opened)
     data, meta = _paths(name)
     for path in (meta, data):
         read_start(path, 1)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env import Allocation, Problem, SystemConfig
+from jbqa_env import Allocation, Problem
 from jbqa_env.actions import to_action, to_pick
 from jbqa_env.arrays import ComplexArray, IntArray
+from jbqa_env.config import config_of
 from jbqa_env.observations import decode
 from jbqa_env.threads import thread_map
 from jbqa_oracle.methods import find_method, solve
@@ -22,7 +23,7 @@ class Expert:
     hold picks fixed.
 
     Args:
-        env: a single or vector environment, wrapped or not, or its `SystemConfig`.
+        env: a single or vector environment, wrapped or not, or its config.
         method, seed, options: as for `solve`.
     """
 
@@ -78,14 +79,3 @@ class Expert:
         solution = solve(Problem.from_gains(gains, self.config), method, self.seed, **options)
         assert isinstance(solution.allocation, Allocation)
         return solution.allocation
-
-
-def config_of(env: Any) -> SystemConfig:
-    """The config of a Gymnasium env or vector env, or of a Stable-Baselines3 `VecEnv`."""
-    base = getattr(env, "unwrapped", env)
-    config = (
-        base.get_attr("config")[0] if hasattr(base, "get_attr") else getattr(base, "config", env)
-    )
-    if not isinstance(config, SystemConfig):
-        raise ValueError(f"Expected a JBQA environment or a SystemConfig, not {env!r}.")
-    return config

@@ -87,15 +87,15 @@ def test_sb3_models_play_in_their_own_environment(labeled):
 
 def test_it_warns_about_rows_that_were_trained_on(labeled, tmp_path):
     shared = generate(tmp_path / "d.h5", SystemConfig(snr_db=0), 9, solvers="rhc", seed=11)
-    train_imitation(shared, tmp_path / "policy", epochs=1, width=8, rounds=1)
+    train_imitation(str(shared.path), tmp_path / "policy", epochs=1, width=8, rounds=1)
     with pytest.warns(TrainingOverlapWarning, match="9 of 70 test rows"):
         compare(labeled, {"p": load_policy(tmp_path / "policy")}, solvers=())
 
 
 def test_scoring_through_a_receiver(labeled):
-    lines = compare(
-        labeled, {"net": load_policy()}, solvers=(), rows=4, receiver="bit-true"
-    ).summary()
+    report = compare(labeled.path, {"net": load_policy()}, solvers=(), rows=4, receiver="bit-true")
+    assert "--quantizer uniform" in report.warnings[0]
+    lines = report.summary()
     for name in ("net", "search", "rhc"):
         assert 0.85 < lines[name]["measured_ee"] / lines[name]["ee"] < 1.15
         assert lines[name]["measured_ee"] != lines[name]["ee"]

@@ -165,3 +165,16 @@ def test_onnx_runtime_takes_the_same_actions(tmp_path, sequential):
         (actions,) = session.run(["action"], {"observation": observations})
         np.testing.assert_array_equal(actions, policy.predict(observations)[0])
         observations = envs.step(actions)[0]
+
+
+def test_a_policy_takes_its_system_from_an_env_or_a_dict():
+    env = gym.make("JBQA-v0", n_users=6, n_codewords=24, avg_bits=2)
+    observation, _ = env.reset(seed=0)
+    expected = load_policy().allocate(env.unwrapped.problem)
+    for config in (env, env.unwrapped.config.to_dict()):
+        action, _ = load_policy(config=config).predict(observation)
+        np.testing.assert_array_equal(
+            action, to_action(expected.codewords, expected.bits, env.unwrapped.config)
+        )
+    with pytest.raises(ValueError, match="Expected a JBQA environment"):
+        load_policy(config=8)

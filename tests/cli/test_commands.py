@@ -128,7 +128,7 @@ def test_a_missing_extra_names_the_install_command(jbqa, monkeypatch):
     assert (
         jbqa("device --listen tcp://127.0.0.1:0", status=2)
         .strip()
-        .endswith('pip install ".[hardware]"')
+        .endswith('pip install -c constraints.txt ".[hardware]"')
     )
 
 
@@ -139,3 +139,10 @@ def test_demo(jbqa, workdir):
         lines["methods"]["policy"]["ee"] > lines["methods"]["rhc"]["ee"] and not lines["warnings"]
     )
     assert "munich.h5: 20 channels" in printed and "jbqa-demo/report/distribution.png" in printed
+
+
+def test_solve_takes_fixed_picks_and_says_what_it_left(jbqa):
+    line = f"""solve h.npy {SYSTEM} --method search --option 'fixed={{"5": 1}}'"""
+    (result,) = json.loads(jbqa(f"{line} --json"))
+    assert (result["codewords"][-1], result["bits"][-1]) == (5, 1)
+    assert f"Solved 1 of the file's {len(H)} samples" in jbqa(line)

@@ -200,3 +200,9 @@ def test_the_first_step_loads_no_heavy_library():
         "print([m for m in ('torch', 'cvxpy', 'h5py', 'matplotlib') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_config_may_be_a_file(tmp_path):
+    (tmp_path / "c.toml").write_text("n_users = 5\nkappa = 0.5\n")
+    config = gym.make("JBQA-v0", config=str(tmp_path / "c.toml"), kappa=0.25).unwrapped.config
+    assert (config.n_users, config.kappa) == (5, 0.25)

@@ -124,7 +124,8 @@ def test_a_recording_is_valid_sigmf_and_replays_to_the_same_rewards(tmp_path):
         env.reset()
         rewards.append(env.step(env.action_space.sample())[1])
     sigmf.fromfile(str(tmp_path / "run.sigmf-meta")).validate()
-    assert [score.objective for score in replay(tmp_path / "run")] == rewards
+    for receiver in (None, "bit-true"):
+        assert [score.objective for score in replay(tmp_path / "run", receiver)] == rewards
     assert [
         score.objective for score in replay(tmp_path / "run.sigmf-meta", RTLReceiver())
     ] == rewards

@@ -53,10 +53,10 @@ def test_search_share(regime, target):
 
 
 @pytest.mark.parametrize("method", ["search", "shc-search"])
-def test_a_higher_whole_effort_never_loses(method):
+def test_a_further_run_never_loses(method):
     rugged = problems(30, snr_db=30)
     scores = np.array(
-        [[s.objective for s in solve_many(rugged, method, effort=e)] for e in (1, 2, 4)]
+        [[s.objective for s in solve_many(rugged, method, effort=e)] for e in (1, 2, 3.5)]
     )
     assert (scores[1:] >= scores[:-1] * (1 - 1e-12)).all()
     assert (np.diff(scores.mean(axis=1)) > 0).all()
@@ -120,3 +120,9 @@ def test_refusals_and_fractional_budgets():
             solve(problem, method)
     for method in ("fmp", "search", "exact", "mmsqe-ba"):
         assert solve(problem, method).allocation.bits.sum() <= 8
+
+
+def test_a_solution_is_not_taken_for_an_allocation():
+    (problem,) = problems(1)
+    with pytest.raises(ValueError, match=r"solution's \.allocation"):
+        evaluate(problem, solve(problem, "rhc"))

@@ -16,11 +16,12 @@ from jbqa_agents.evaluation.contestants import (
 )
 from jbqa_agents.evaluation.report import Report, Scores
 from jbqa_agents.policy import Policy
-from jbqa_datasets import Dataset
+from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import Allocation, Problem, evaluate
 from jbqa_env.arrays import FloatArray
 from jbqa_env.checks import whole_number
 from jbqa_env.hardware import Link, Receiver
+from jbqa_env.outputs import PathLike
 from jbqa_env.problem import fingerprint
 from jbqa_oracle import METHODS
 from jbqa_oracle.methods import Solvers, checked_solvers, find_method
@@ -40,7 +41,7 @@ class TrainingOverlapWarning(UserWarning):
 
 
 def compare(
-    data: Dataset,
+    data: Dataset | PathLike,
     policies: Mapping[str, Policy | Predictor] | None = None,
     *,
     solvers: Solvers | None = None,
@@ -61,6 +62,7 @@ def compare(
         rows: use only the first so many.
         receiver: hardware to measure each allocation through, as in the environments.
     """
+    data = open_dataset(data)
     count = len(data) if rows is None else min(whole_number("rows", rows, 1), len(data))
     policies = dict(policies or {})
     contestants = _policy_contestants(data, policies, whole_number("best_of", best_of, 1))
@@ -69,6 +71,11 @@ def compare(
         raise ValueError(f"The name {taken.pop()!r} is taken by a solver. Rename the policy.")
     contestants |= {method: for_solver(data, method, options) for method, options in table.items()}
     notes = _overlap_notes(data, policies, count)
+    if receiver != "model" and data.config.quantizer != "uniform":
+        notes.append(
+            f"The model has quantizer={data.config.quantizer!r}, but converters are uniform, so EE "
+            "and its measurement differ for that alone. Generate with --quantizer uniform."
+        )
     link = None if receiver == "model" else Link(receiver, data.config, **(receiver_options or {}))
 
     blocks: list[dict[str, FloatArray]] = []
@@ -116,7 +123,8 @@ def _solver_table(
             raise ValueError(f"{method} has no codebook, so it cannot run on this receiver.")
         if options and stored.get(method, options) != options:
             raise ValueError(
-                f"{data.path.name} holds {method} with the options {stored[method]}, not {options}."
+                f"{data.path.name} holds {method} with options {stored[method]}, not {options}. "
+                "Generate it again with these options; the same seed gives the same channels."
             )
     order = [*STANDARD_SOLVERS, *METHODS]
     return dict(sorted((wanted | stored).items(), key=lambda item: order.index(item[0])))

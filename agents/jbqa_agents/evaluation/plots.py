@@ -12,7 +12,7 @@ from jbqa_env.arrays import FloatArray
 _MARKERS = "osD^v<>PX*h"
 
 
-def plot_distribution(shares: Mapping[str, FloatArray], path: Path) -> None:
+def plot_distribution(shares: Mapping[str, FloatArray], title: str, path: Path) -> None:
     """A box per contestant, best first. Whiskers span the 5th to the 95th percentile."""
     names = sorted(shares, key=lambda name: shares[name].mean())
     figure = Figure(figsize=(8, 1.4 + 0.34 * len(names)), layout="constrained")
@@ -26,14 +26,15 @@ def plot_distribution(shares: Mapping[str, FloatArray], path: Path) -> None:
     )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set(
-        xlabel="share of each channel's best known objective (whiskers: 5th to 95th percentile)"
+        xlabel="share of each channel's best known objective (whiskers: 5th to 95th percentile)",
+        title=title,
     )
     axes.grid(axis="x", alpha=0.3)
     figure.savefig(path, dpi=120)
 
 
 def plot_quality_against_time(
-    shares: Mapping[str, FloatArray], seconds: Mapping[str, float], path: Path
+    shares: Mapping[str, FloatArray], seconds: Mapping[str, float], title: str, path: Path
 ) -> None:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
@@ -44,7 +45,7 @@ def plot_quality_against_time(
             marker = _MARKERS[index % len(_MARKERS)]
             axes.plot(1e3 * seconds[name], values.mean(), marker, markersize=8, label=name)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xscale="log", xlabel="time per decision (ms)", ylabel="mean share")
+    axes.set(xscale="log", xlabel="time per decision (ms)", ylabel="mean share", title=title)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
     figure.savefig(path, dpi=120)

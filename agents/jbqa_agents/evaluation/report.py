@@ -105,8 +105,9 @@ class Report:
                 with (draft / file_name).open("w", newline="", encoding="utf-8") as file:
                     csv.writer(file).writerows(content)
             seconds = {name: scores.seconds for name, scores in self.scores.items()}
-            plot_distribution(shares, draft / "distribution.png")
-            plot_quality_against_time(shares, seconds, draft / "quality-against-time.png")
+            title = f"{self.dataset}, {len(self.best)} channels".replace("$", r"\$")
+            plot_distribution(shares, title, draft / "distribution.png")
+            plot_quality_against_time(shares, seconds, title, draft / "quality-against-time.png")
 
     def _summarize(self, name: str) -> dict[str, float | None]:
         scores, shares = self.scores[name], self.shares(name)

@@ -1,6 +1,7 @@
 """Learning from a dataset's labels."""
 
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from jbqa_agents.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy import Policy
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.run import Progress, Run, initial_network
-from jbqa_datasets import Dataset
+from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import SystemConfig
 from jbqa_env.arrays import FloatArray, IntArray
 from jbqa_env.checks import real_number, whole_number
@@ -49,7 +50,7 @@ class Examples(NamedTuple):
 
 
 def train_imitation(
-    datasets: Dataset | Sequence[Dataset],
+    datasets: Dataset | PathLike | Sequence[Dataset | PathLike],
     out: PathLike,
     *,
     epochs: int = 10,
@@ -69,19 +70,21 @@ def train_imitation(
     Args:
         init: a policy to start from, in place of a fresh network of `width` and `rounds`.
     """
-    datasets = [datasets] if isinstance(datasets, Dataset) else list(datasets)
-    if not datasets:
+    if isinstance(datasets, Dataset | str | os.PathLike):
+        datasets = [datasets]
+    opened = [open_dataset(each) for each in datasets]
+    if not opened:
         raise ValueError("Imitation needs a dataset. Make one with: jbqa generate DATA.h5")
     epochs, seed = whole_number("epochs", epochs, 1), whole_number("seed", seed, 0, 2**53)
     batch_size = whole_number("batch_size", batch_size, 1)
     learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
-    network, seen = initial_network(datasets[0].config, seed, init, width, rounds)
-    for data in datasets:
+    network, seen = initial_network(opened[0].config, seed, init, width, rounds)
+    for data in opened:
         network.architecture.check_fits(data.config)
     optimizer = torch.optim.AdamW(network.to(checked_device(device)).parameters(), fused=True)
     settings = {
         "algo": "imitation",
-        "datasets": [data.settings for data in datasets],
+        "datasets": [data.settings for data in opened],
         "epochs": epochs,
         "batch_size": batch_size,
         "learning_rate": learning_rate,
@@ -91,7 +94,7 @@ def train_imitation(
     }
     run = Run(out, settings, network, optimizer)
 
-    groups = [Examples.of(data) for data in datasets]
+    groups = [Examples.of(data) for data in opened]
     for epoch, stream in run.stages(epochs):
         batches, losses = _shuffled_batches(groups, batch_size, stream), []
         for done, (examples, rows) in enumerate(batches, start=epoch * len(batches)):
@@ -102,7 +105,7 @@ def train_imitation(
         share = _share(network, groups[0])
         run.record(epoch=epoch + 1, loss=float(np.mean(losses)), training_share=share)
     seen += [value for examples in groups for value in examples.fingerprints]
-    return run.finish(datasets[0].config, seen=sorted(set(seen)))
+    return run.finish(opened[0].config, seen=sorted(set(seen)))
 
 
 def _shuffled_batches(

@@ -74,6 +74,7 @@ class Run:
         for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
             axes.plot(*([point[key] for point in self.curve] for key in (step, name)), marker=".")
             axes.set(xlabel=step, ylabel=name.replace("_", " "))
+            axes.locator_params("x", integer=True)
             axes.grid(alpha=0.3)
         figure.savefig(self.folder / "curve.png", dpi=120)
 

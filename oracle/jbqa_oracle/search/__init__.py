@@ -50,22 +50,22 @@ def _search(
     config = problem.config
     effort = real_number("effort", effort, 1e-3, 1e5)
     # Walkers soon gather on one hill, so a second run finds more than one of twice the length.
-    runs = math.ceil(effort)
-    rounds = math.ceil(effort / runs * _standard_rounds(config))
+    lengths = [min(1.0, effort - spent) for spent in range(math.ceil(effort))]
     first_codewords, first_bits = _start(problem, fixed, min_bits)
     single = _single_precision_steers(problem)
     gains = plain(problem.gains, np.complex64 if single else np.complex128)
     table = plain(chain_table(config), np.float32 if single else np.float64)
     rules = Rules(len(fixed), min_bits, max_bits, config.bit_budget)
 
-    def run() -> tuple[Allocation, float]:
+    def run(length: float) -> tuple[Allocation, float]:
+        rounds = math.ceil(length * _standard_rounds(config))
         codewords, bits = first_codewords.copy(), first_bits.copy()
         powers = anneal(
             gains, table, config.max_power, config.kappa, rules, codewords, bits, rounds, stream
         )
         return polish(problem, codewords, bits, powers)
 
-    best, _ = max((run() for _ in range(runs)), key=lambda result: result[1])
+    best, _ = max(map(run, lengths), key=lambda result: result[1])
     return Solution.of(problem, best)
 
 
@@ -82,7 +82,9 @@ def _start(problem: Problem, fixed: Mapping[int, int], min_bits: int) -> tuple[I
     """
     config = problem.config
     if not isinstance(fixed, Mapping):
-        raise ValueError(f"fixed is a mapping of codewords to bits, not {fixed!r}.")
+        raise ValueError(f'fixed is a mapping of codewords to bits, as {{"0": 3}}, not {fixed!r}.')
+    # Flags and datasets hold options as JSON, whose keys are strings.
+    fixed = {int(key) if str(key).isdecimal() else key: value for key, value in fixed.items()}
     codewords, bits = integers("fixed", list(fixed)), integers("fixed", list(fixed.values()))
     n_open = config.n_chains - len(fixed)
     budget = config.bit_budget - int(bits.sum())

@@ -5,7 +5,7 @@ import typer
 
 from jbqa_env.checks import one_of
 from jbqa_env.hardware import Impairments
-from jbqa_env.hardware.link import BACKENDS
+from jbqa_env.hardware.backends import BACKENDS
 from jbqa_env.hardware.server import DEFAULT_ADDRESS, serve
 
 

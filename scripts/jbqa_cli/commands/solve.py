@@ -64,6 +64,8 @@ def solve(
         print(json.dumps(results, indent=2))
     else:
         print_table(_table(results, with_objective=problems[0].config.kappa != 1))
+        if source.pool is not None and samples < (held := len(source.pool.channels)):
+            print(f"Solved {samples} of the file's {held} samples. For more, raise --samples.")
 
 
 def _table(results: list[dict[str, Any]], with_objective: bool) -> Table:

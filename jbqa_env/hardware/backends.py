@@ -1,0 +1,39 @@
+"""Receivers by name or address."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jbqa_env.checks import one_of
+from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.receiver import Receiver
+from jbqa_env.hardware.remote import TIMEOUT, RemoteReceiver
+from jbqa_env.hardware.rtl import RTLReceiver
+
+BACKENDS = {"bit-true": BitTrueReceiver, "rtl": RTLReceiver}
+
+
+def open_receiver(
+    receiver: str | Receiver,
+    timeout: float = TIMEOUT,
+    impairments: Impairments | Mapping[str, Any] | None = None,
+) -> Receiver:
+    """The receiver that a name or an address stands for. A `Receiver` is returned as it is."""
+    if isinstance(receiver, str) and "://" not in receiver:
+        backend = BACKENDS[one_of("receiver", receiver, [*BACKENDS, "tcp://HOST:PORT"])]
+        if isinstance(impairments, Mapping):
+            known = list(vars(Impairments()))
+            impairments = Impairments(
+                **{one_of("impairment", k, known): v for k, v in impairments.items()}
+            )
+        return backend(impairments)
+    if impairments is not None:
+        raise ValueError(
+            "impairments apply to 'bit-true' and 'rtl'. Give a device's to `jbqa device`."
+        )
+    if isinstance(receiver, str):
+        return RemoteReceiver(receiver, timeout)
+    if not isinstance(receiver, Receiver):
+        raise ValueError(
+            f"A receiver needs configure, process and close, which {receiver!r} lacks."
+        )
+    return receiver
