@@ -31,9 +31,9 @@ def to_beamspace(by_user: ComplexArray, config: SystemConfig, snr_db: FloatArray
     """
     roots, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
     link_scale = config.max_power / config.noise_floor
-    codebook, gains, scales = select_beams(
-        plain(by_user, complex), roots, candidates, config.n_codewords, snr_db, link_scale
-    )
+    gains = np.empty((len(by_user), config.n_codewords, config.n_users), complex)
+    by_user, scales = plain(by_user, complex), np.empty(len(by_user))
+    codebook = select_beams(by_user, roots, candidates, snr_db, link_scale, gains, scales)
     check_scales(scales, config)
     return Beamspace(codebook, config.max_power / scales, gains)
 

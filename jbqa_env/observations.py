@@ -22,7 +22,8 @@ def observation_space(config: SystemConfig, *, sequential: bool = False) -> Box[
 
 def encode(gains: ComplexArray) -> FloatArray:
     """Gains a [..., S, K] as a·asinh|a| / |a|, flattened from [S, K, (real, imaginary)]."""
-    compressed = compress(plain(gains, complex).ravel())
+    compressed = np.empty(gains.size, np.complex64)
+    compress(plain(gains, complex).ravel(), compressed)
     return compressed.view(np.float32).reshape(*gains.shape[:-2], -1)
 
 

@@ -11,7 +11,7 @@ from jbqa_env.allocation import Allocation, check_chains, integers
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.config import SystemConfig
 from jbqa_env.consumption import FrontEnd, adc_power, fixed_power
-from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, control_power
+from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, Results, control_power
 from jbqa_env.problem import Problem
 from jbqa_env.quantizers import distortion
 
@@ -28,12 +28,10 @@ class Outcomes(NamedTuple):
     total_power: FloatArray  # [n] watts
 
     @classmethod
-    def of(
-        cls, powers: FloatArray, nats: FloatArray, total_power: FloatArray, config: SystemConfig
-    ) -> Self:
-        """From the kernel's results, whose objective is in nats."""
-        objective = nats / math.log(2)
-        return cls(powers, objective, objective * total_power**config.kappa, total_power)
+    def of(cls, results: Results, config: SystemConfig) -> Self:
+        objective = results.objective / math.log(2)
+        sum_rate = objective * results.total_power**config.kappa
+        return cls(results.powers, objective, sum_rate, results.total_power)
 
 
 def optimize_power(problem: Problem, codewords: ArrayLike, bits: ArrayLike) -> Allocation:
@@ -66,7 +64,8 @@ def control_powers(
     log_start = _STANDARD_START
     if start is not None:
         log_start = np.log(np.clip(start / config.max_power, math.exp(LOG_FLOOR), 1))
-    powers, nats, total_power = control_power(
+    results = Results.blank(len(gains), gains.shape[2])
+    control_power(
         plain(gains, complex),
         plain(codewords, np.int64),
         plain(bits, np.int64),
@@ -76,8 +75,9 @@ def control_powers(
         config.max_power,
         config.kappa,
         iterations,
+        results,
     )
-    return Outcomes.of(powers, nats, total_power, config)
+    return Outcomes.of(results, config)
 
 
 @functools.lru_cache(maxsize=64)

@@ -9,7 +9,7 @@ from jbqa_env.arrays import BoolArray, FloatArray
 from jbqa_env.beamspace import check_scales, dft_tables
 from jbqa_env.kernels.board import Board, is_finished, post
 from jbqa_env.kernels.episodes import DRAW, PAY, Drawing, Episodes, Paying, serve
-from jbqa_env.kernels.power import ITERATIONS
+from jbqa_env.kernels.power import ITERATIONS, Results
 from jbqa_env.kernels.streams import handles
 from jbqa_env.power import Outcomes, chain_table
 from jbqa_env.problem import Problem
@@ -79,7 +79,7 @@ class Batch:
         """Repair the chosen rows' chains, and control their powers. Other rows are out of date."""
         episodes = self.episodes
         self._run(PAY, chosen)
-        return Outcomes.of(episodes.powers, episodes.nats, episodes.total_power, self.source.config)
+        return Outcomes.of(episodes.results, self.source.config)
 
     def _run(self, job: int, chosen: BoolArray) -> None:
         threads = min(self.workers, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD)
@@ -117,9 +117,7 @@ def _blank_episodes(source: ProblemSource, count: int) -> Episodes:
         codewords=np.zeros(chains, np.int64),
         bits=np.zeros(chains, np.int64),
         repaired=np.zeros(count, bool),
-        powers=np.zeros((count, config.n_users)),
-        nats=np.zeros(count),
-        total_power=np.ones(count),
+        results=Results.blank(count, config.n_users),
     )
 
 

@@ -18,19 +18,19 @@ def select_beams(
     by_user: ComplexArray,
     roots: ComplexArray,
     candidates: IntArray,
-    n_codewords: int,
     snr_db: FloatArray,
     link_scale: float,
-) -> tuple[IntArray, ComplexArray, FloatArray]:
-    """Codebooks [n, S], gains [n, S, K] and their P_max / σ² [n], for channels Hᵀ [n, K, N].
+    gains: ComplexArray,
+    scales: FloatArray,
+) -> IntArray:
+    """Codebooks [n, S] for channels Hᵀ [n, K, N]. Fills gains [n, S, K] and their P_max / σ² [n].
 
     `roots` holds exp(-2πj·i/N). Where `snr_db` is NaN, P_max / σ² is `link_scale`. It comes back
     as NaN for a channel whose energy is too extreme to compute with, and as infinity for one with
     a gain above `MAX_GAIN`.
     """
-    count, n_users, n_antennas = by_user.shape
-    codebooks, scales = np.empty((count, n_codewords), np.int64), np.empty(count)
-    gains = np.empty((count, n_codewords, n_users), np.complex128)
+    (count, n_users, n_antennas), n_codewords = by_user.shape, gains.shape[1]
+    codebooks = np.empty((count, n_codewords), np.int64)
     squares, energy = zeros((n_antennas,), np.float64), np.empty(n_antennas)
     lanes = width(squares)
     blocks = zeros((-(-n_users // lanes), 2, n_antennas), np.complex128)
@@ -61,7 +61,7 @@ def select_beams(
                 loudest = max(loudest, gain.real**2 + gain.imag**2)
         scale = scale if loudest <= MAX_GAIN**2 else np.inf
         scales[row] = scale if 1e-200 < mean < 1e200 else np.nan
-    return codebooks, gains, scales
+    return codebooks
 
 
 @subroutine

@@ -21,7 +21,11 @@ _INLINED = {
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on first use, cache it on disk, and run it without the GIL."""
+    """Compile `function` on first use, cache it on disk, and run it without the GIL.
+
+    It may not return a tuple of arrays, nor take a NumPy `Generator`. Numba converts those without
+    checking for errors, and so turns Ctrl-C into a SystemError or a crash.
+    """
     # Numba keys its cache on the function's own file, and would keep stale machine code after a
     # change to a kernel that it calls. It names cache files after the qualified name, so a digest
     # there covers the neighboring files and this package.

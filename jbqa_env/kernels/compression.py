@@ -12,9 +12,9 @@ _BLOCK = 18  # vectors at a time, so that their logarithms overlap in the proces
 
 
 @kernel
-def compress(gains: ComplexArray) -> ComplexArray:
-    """a·asinh|a| / |a| for each entry of a flat array, in single precision."""
-    compressed, block = np.empty(len(gains), np.complex64), zeros((_BLOCK,), np.complex128)
+def compress(gains: ComplexArray, compressed: ComplexArray) -> None:
+    """Fill `compressed` with a·asinh|a| / |a|, for each entry of a flat array."""
+    block = zeros((_BLOCK,), np.complex128)
     lanes = width(block)
     for first in range(0, len(gains), _BLOCK * lanes):
         source, target = gains[first : first + _BLOCK * lanes], compressed[first:]
@@ -26,4 +26,3 @@ def compress(gains: ComplexArray) -> ComplexArray:
             block[j] *= where(square < 1e-10, 1.0, log(magnitude + sqrt(square + 1.0)) / magnitude)
         for i in range(len(source)):
             target[i] = get(block, i // lanes, i % lanes)
-    return compressed

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
+from jbqa_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.board import Board, finish, take
 from jbqa_env.kernels.codebook import select_beams
 from jbqa_env.kernels.compiler import array_maker, kernel
 from jbqa_env.kernels.compression import compress
 from jbqa_env.kernels.multipath import sum_paths
-from jbqa_env.kernels.power import control_power
+from jbqa_env.kernels.power import Results, control_power
 from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.kernels.streams import fill_uniform, uniform
 
@@ -28,9 +28,7 @@ class Episodes(NamedTuple):
     codewords: IntArray  # [n, M]
     bits: IntArray  # [n, M]
     repaired: BoolArray  # [n]
-    powers: FloatArray  # [n, K] this and the next two as from `control_power`
-    nats: FloatArray  # [n]
-    total_power: FloatArray  # [n]
+    results: Results
 
 
 class Drawing(NamedTuple):
@@ -88,13 +86,10 @@ def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
         low, high = drawing.snr_range[0], drawing.snr_range[1]
         for row in range(count):
             snr_db[row] = low + (high - low) * uniform(streams[row])
-    n_codewords = episodes.gains.shape[1]
-    _, gains, scales = select_beams(
-        by_user, drawing.roots, drawing.candidates, n_codewords, snr_db, drawing.link_scale
-    )
-    _store(episodes.scales[rows], scales)
-    _store(episodes.gains[rows], gains)
-    _store(episodes.compressed[rows], compress(gains.reshape(-1)))
+    gains, scales = episodes.gains[rows], episodes.scales[rows]
+    roots, candidates = drawing.roots, drawing.candidates
+    select_beams(by_user, roots, candidates, snr_db, drawing.link_scale, gains, scales)
+    compress(gains.reshape(-1), episodes.compressed[rows].reshape(-1))
 
 
 @array_maker
@@ -102,18 +97,9 @@ def _pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
     gains, codewords, bits = episodes.gains[rows], episodes.codewords[rows], episodes.bits[rows]
     budget, table, max_power, kappa, iterations = paying
     repair_chains(codewords, bits, gains.shape[1], budget, episodes.repaired[rows])
-    orthonormal, standard_start = np.empty((0, 0, 0), np.complex128), np.empty((0, 0))
-    powers, nats, total_power = control_power(
-        gains, codewords, bits, orthonormal, standard_start, table, max_power, kappa, iterations
+    noise, start = np.empty((0, 0, 0), np.complex128), np.empty((0, 0))  # the standard ones
+    powers, objective, total_power = episodes.results
+    results = Results(powers[rows], objective[rows], total_power[rows])
+    control_power(
+        gains, codewords, bits, noise, start, table, max_power, kappa, iterations, results
     )
-    _store(episodes.powers[rows], powers)
-    _store(episodes.nats[rows], nats)
-    _store(episodes.total_power[rows], total_power)
-
-
-@array_maker
-def _store(target: Array, source: Array) -> None:
-    """`target[:] = source` for contiguous arrays, which Numba would be slow to compile and run."""
-    flat_target, flat_source = target.reshape(-1), source.reshape(-1)
-    for i in range(len(flat_source)):
-        flat_target[i] = flat_source[i]

@@ -66,6 +66,18 @@ class Ascent(NamedTuple):
     value: LaneArray  # [1] the objective at `best`
 
 
+class Results(NamedTuple):
+    """What `control_power` finds for each of n receivers."""
+
+    powers: FloatArray  # [n, K] W
+    objective: FloatArray  # [n] with the rate in nats
+    total_power: FloatArray  # [n] W
+
+    @classmethod
+    def blank(cls, count: int, n_users: int) -> "Results":
+        return cls(np.zeros((count, n_users)), np.zeros(count), np.ones(count))
+
+
 @array_maker
 def allocate(
     n_chains: int, n_users: int, max_power: float, kappa: float, reals: Any, complexes: Any
@@ -307,15 +319,16 @@ def control_power(
     max_power: float,
     kappa: float,
     iterations: int,
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The best powers [n, K] that the ascent finds for n receivers, their objective, and the watts.
+    results: Results,
+) -> None:
+    """Fill `results` with the best that the ascent finds for n receivers.
 
     gains is [n, S, K]; codewords and bits are [n, M]. noise is [n, S, S], or empty for orthonormal
     beams. start is [n, K] log powers, or empty for the standard start.
     """
     count, n_chains, n_users = len(gains), codewords.shape[1], gains.shape[2]
     bank, scratch, ascent = allocate(n_chains, n_users, max_power, kappa, table.dtype, gains.dtype)
-    powers, objective, consumed = np.empty((count, n_users)), np.empty(count), np.empty(count)
+    powers, objective, consumed = results
     beams, resolutions = np.empty(n_chains, np.int64), np.empty(n_chains, np.int64)
     rival = zeros((n_users,), table.dtype)
     for first in range(0, count, width(bank.gains)):
@@ -337,7 +350,6 @@ def control_power(
             for k in range(n_users):
                 powers[row, k] = max_power * np.exp(get(ascent.best, k, lane))
                 consumed[row] += powers[row, k]
-    return powers, objective, consumed
 
 
 @subroutine

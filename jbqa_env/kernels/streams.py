@@ -1,11 +1,11 @@
 """NumPy's random generators inside kernels, through their C interface.
 
-Numba would take each generator as an argument, at a cost per call that is greater than its draws.
+A kernel takes a stream as a handle, since a `Generator` is slow and unsafe to pass: see `kernel`.
 """
 
 import ctypes
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -16,9 +16,11 @@ from jbqa_env.arrays import FloatArray, IntArray
 from jbqa_env.kernels.compiler import subroutine
 from jbqa_env.kernels.lanes import native
 
+Handle: TypeAlias = IntArray  # [2] the addresses of a function and of its state
+
 
 def handles(streams: Sequence[np.random.Generator]) -> IntArray:
-    """[streams, 2] addresses, which are good in this process for as long as the streams live."""
+    """A `Handle` for each stream, which is good in this process for as long as the stream lives."""
     interfaces = [stream.bit_generator.ctypes for stream in streams]
     pairs = [
         (ctypes.c_size_t.from_buffer(i.next_double).value, i.state_address) for i in interfaces
@@ -27,13 +29,13 @@ def handles(streams: Sequence[np.random.Generator]) -> IntArray:
 
 
 @subroutine
-def uniform(handle: IntArray) -> float:
+def uniform(handle: Handle) -> float:
     """The stream's `random()`. No other thread may be using it."""
     return float(_next_double(handle[0], handle[1]))
 
 
 @subroutine
-def fill_uniform(handle: IntArray, values: FloatArray) -> None:
+def fill_uniform(handle: Handle, values: FloatArray) -> None:
     for i in range(len(values)):
         values[i] = uniform(handle)
 

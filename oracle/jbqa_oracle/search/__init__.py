@@ -9,6 +9,7 @@ from jbqa_env import Allocation, InfeasibleError, Problem, SystemConfig
 from jbqa_env.allocation import integers
 from jbqa_env.arrays import IntArray, plain
 from jbqa_env.checks import real_number
+from jbqa_env.kernels.streams import handles
 from jbqa_env.power import chain_table, control_powers
 from jbqa_oracle.bits import spread_bits, uniform_bits
 from jbqa_oracle.search.annealing import anneal
@@ -56,12 +57,13 @@ def _search(
     gains = plain(problem.gains, np.complex64 if single else np.complex128)
     table = plain(chain_table(config), np.float32 if single else np.float64)
     rules = Rules(len(fixed), min_bits, max_bits, config.bit_budget)
+    (handle,) = handles([stream])
 
     def run(length: float) -> tuple[Allocation, float]:
         rounds = math.ceil(length * _standard_rounds(config))
         codewords, bits = first_codewords.copy(), first_bits.copy()
         powers = anneal(
-            gains, table, config.max_power, config.kappa, rules, codewords, bits, rounds, stream
+            gains, table, config.max_power, config.kappa, rules, codewords, bits, rounds, handle
         )
         return polish(problem, codewords, bits, powers)
 

@@ -8,6 +8,7 @@ from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_env.kernels.lane_arrays import get, put, width
 from jbqa_env.kernels.power import allocate, ascend, equalize, load
+from jbqa_env.kernels.streams import Handle, uniform
 from jbqa_oracle.search.moves import OFF, Candidate, Rules, mutate
 
 _ITERATIONS = 5  # of warm-started power control after each move
@@ -33,7 +34,7 @@ def anneal(
     codewords: IntArray,
     bits: IntArray,
     rounds: int,
-    stream: np.random.Generator,
+    stream: Handle,
 ) -> FloatArray:
     """Replace `codewords` and `bits`, the start, by the best found, and return its powers in watts.
 
@@ -80,7 +81,7 @@ def anneal(
             value = trials.value[lane] = get(ascent.value, 0, lane)
             for k in range(n_users):
                 trials.log_powers[lane, k] = get(ascent.best, k, lane)
-            if value > walkers.value[lane] * (1 + temperature * np.log(1 - stream.random())):
+            if value > walkers.value[lane] * (1 + temperature * np.log(1 - uniform(stream))):
                 _copy(trials, lane, walkers, lane)
             if value > best.value[0]:
                 _copy(trials, lane, best, 0)
@@ -94,13 +95,13 @@ def anneal(
 
 
 @subroutine
-def _cull(walkers: Walkers, stream: np.random.Generator) -> None:
+def _cull(walkers: Walkers, stream: Handle) -> None:
     """Replace the worst walker by the better of two random ones."""
     value, worst = walkers.value, 0
     for lane in range(len(value)):
         if value[lane] < value[worst]:
             worst = lane
-    first, second = int(stream.random() * len(value)), int(stream.random() * len(value))
+    first, second = int(uniform(stream) * len(value)), int(uniform(stream) * len(value))
     _copy(walkers, first if value[first] > value[second] else second, walkers, worst)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jbqa_env.arrays import FloatArray, IntArray
 from jbqa_env.kernels.compiler import subroutine
+from jbqa_env.kernels.streams import Handle, uniform
 
 # Log powers. A user is set no lower than OFF, from where a few updates can bring it back.
 OFF = -14.0
@@ -32,20 +33,20 @@ def mutate(
     rules: Rules,
     energy: FloatArray,
     odds: FloatArray,
-    stream: np.random.Generator,
+    stream: Handle,
 ) -> None:
     """Apply one move. `energy` is |gains|² [S, K], and `odds` is scratch of length S + K."""
     n_open = len(candidate.codewords) - rules.n_fixed
-    chain = rules.n_fixed + int(stream.random() * n_open)
+    chain = rules.n_fixed + int(uniform(stream) * n_open)
     can_swap = n_open > 0 and len(energy) > len(candidate.codewords)
     can_rebit = n_open > 0 and rules.max_bits > rules.min_bits
-    move = stream.random() * (0.45 * can_swap + 0.35 * can_rebit + 0.2)
+    move = uniform(stream) * (0.45 * can_swap + 0.35 * can_rebit + 0.2)
     if move < 0.2:
         _switch_users(candidate, odds, stream)
     elif can_swap and move < 0.65:
         _swap_beam(candidate, chain, energy, odds, stream)
     else:
-        other = rules.n_fixed + int(stream.random() * n_open)
+        other = rules.n_fixed + int(uniform(stream) * n_open)
         _shift_bits(candidate.bits, chain, other, rules, stream)
 
 
@@ -55,7 +56,7 @@ def _swap_beam(
     chain: int,
     energy: FloatArray,
     odds: FloatArray,
-    stream: np.random.Generator,
+    stream: Handle,
 ) -> None:
     """Give a chain another beam; often also trade the old beam's main user for the new one's."""
     codewords, _, log_powers, levels = candidate
@@ -66,11 +67,11 @@ def _swap_beam(
         odds[s] = 0.0
     old, new = codewords[chain], _choose(odds, n_codewords, stream)
     codewords[chain] = new
-    if stream.random() < 0.4:
+    if uniform(stream) < 0.4:
         for k in range(n_users):
             odds[k] = _is_silent(candidate, k) * energy[new, k] * np.exp(levels[k])
         joining = _choose(odds, n_users, stream)
-        if stream.random() < 0.6:
+        if uniform(stream) < 0.6:
             for k in range(n_users):
                 odds[k] = (energy[old, k] * np.exp(log_powers[k])) ** 2
             leaving = _choose(odds, n_users, stream)
@@ -79,11 +80,9 @@ def _swap_beam(
 
 
 @subroutine
-def _shift_bits(
-    bits: IntArray, chain: int, other: int, rules: Rules, stream: np.random.Generator
-) -> None:
+def _shift_bits(bits: IntArray, chain: int, other: int, rules: Rules, stream: Handle) -> None:
     """Add a bit, drop a bit, or move one from `other` to `chain`."""
-    move = stream.random()
+    move = uniform(stream)
     has_room = bits[chain] < rules.max_bits
     if move < 0.35 and has_room and bits.sum() < rules.budget:
         bits[chain] += 1
@@ -97,11 +96,11 @@ def _shift_bits(
 
 
 @subroutine
-def _switch_users(candidate: Candidate, odds: FloatArray, stream: np.random.Generator) -> None:
+def _switch_users(candidate: Candidate, odds: FloatArray, stream: Handle) -> None:
     """Switch a user on, switch one off, do both, or put all back to the standard start."""
     _, _, log_powers, levels = candidate
     n_users = len(levels)
-    move = stream.random()
+    move = uniform(stream)
     if move < 0.1:
         for k in range(n_users):
             log_powers[k] = levels[k]
@@ -124,12 +123,12 @@ def _is_silent(candidate: Candidate, user: int) -> bool:
 
 
 @subroutine
-def _choose(odds: FloatArray, count: int, stream: np.random.Generator) -> int:
+def _choose(odds: FloatArray, count: int, stream: Handle) -> int:
     """An index below `count`, drawn in proportion to its odds; 0 if all are zero."""
     total, chosen = 0.0, 0
     for i in range(count):
         total += odds[i]
-    remaining = stream.random() * total
+    remaining = uniform(stream) * total
     for i in range(count):
         if odds[i] > 0 and remaining >= 0:
             chosen = i
