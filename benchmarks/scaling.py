@@ -1,8 +1,11 @@
 """How time and memory grow with the system and with the batch. Each size gets a new process."""
 
-import gymnasium as gym
+from collections.abc import Callable
 
-from benchmarks.reporting import in_new_process, print_table, seconds
+import gymnasium as gym
+import numpy as np
+
+from benchmarks.reporting import in_new_process, in_turns, print_table, seconds
 from jbqa_env import open_source
 from jbqa_oracle import solve
 
@@ -20,33 +23,38 @@ SIZES = (
 )
 
 
-def measure(n_antennas: int, n_users: int, n_codewords: int, n_chains: int, batch: int) -> None:
+def run() -> None:
+    print_table(
+        ["N", "K", "S", "M", "batch", "decision, µs", "`search`, ms", "`fmp` start, ms", "peak MB"],
+        map(_row, SIZES),
+    )
+
+
+def measure(*size: int) -> None:
+    """Print each trial's seconds, and their ratio to the first size's, which it alternates with."""
+    for own, first in zip(_trials(*size), _trials(*SIZES[0]), strict=True):
+        got = in_turns({"own": own, "first": first}, rounds=5)
+        print(np.median(got["own"]), np.median(got["own"] / got["first"]))
+
+
+def _trials(
+    n_antennas: int, n_users: int, n_codewords: int, n_chains: int, batch: int
+) -> list[Callable[[], float]]:
     source = open_source(
         n_antennas=n_antennas, n_users=n_users, n_codewords=n_codewords, n_chains=n_chains
     )
     envs = gym.make_vec("JBQA-v0", batch, config=source.config, autoreset_mode="SameStep")
     envs.reset(seed=0)
-    problems = source.problems(3)
-    for work, count in (
-        (lambda: envs.step(envs.action_space.sample()), batch),
-        (lambda: [solve(problem, "search") for problem in problems], len(problems)),
-        (lambda: [solve(problem, "fmp", starts=1) for problem in problems], len(problems)),
-    ):
-        work()
-        print(seconds(work, 1) / count)
+    few = source.problems(3)
+    return [
+        lambda: seconds(lambda: envs.step(envs.action_space.sample()), 0.2) / batch,
+        lambda: seconds(lambda: [solve(p, "search") for p in few], 0.2) / len(few),
+        lambda: seconds(lambda: [solve(p, "fmp", starts=1) for p in few], 0.2) / len(few),
+    ]
 
 
-def run() -> None:
-    results = [in_new_process(f"from benchmarks.scaling import measure; measure{s}") for s in SIZES]
-    base = results[0][0]
-
-    def cell(value: float, unit: float, default: float) -> str:
-        return f"{value / unit:,.1f} ({value / default:.1f}×)"
-
-    print_table(
-        ["N", "K", "S", "M", "batch", "decision, µs", "`search`, ms", "`fmp` start, ms", "peak MB"],
-        [
-            [*size, *map(cell, times, (1e-6, 1e-3, 1e-3), base), f"{memory:.0f}"]
-            for size, (times, memory) in zip(SIZES, results, strict=True)
-        ],
-    )
+def _row(size: tuple[int, ...]) -> list[object]:
+    numbers, memory = in_new_process(f"from benchmarks.scaling import measure; measure{size}")
+    cells = zip(numbers[::2], numbers[1::2], (1e-6, 1e-3, 1e-3), strict=True)
+    times = (f"{time / unit:,.1f} ({ratio:.1f}×)" for time, ratio, unit in cells)
+    return [*size, *times, f"{memory:.0f}"]
