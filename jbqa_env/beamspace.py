@@ -11,11 +11,11 @@ from jbqa_env.kernels.codebook import select_beams
 
 
 class Beamspace(NamedTuple):
-    """What the receiver sees of n channels."""
+    """What the receiver sees of a channel."""
 
-    codebook: IntArray  # [n, S] DFT column of each codeword, strongest first
-    noise_power: FloatArray  # [n] σ² in watts
-    gains: ComplexArray  # [n, S, K] WᴴH·√(P_max / σ²)
+    codebook: IntArray  # [S] DFT column of each codeword, strongest first
+    noise_power: float  # σ² in watts
+    gains: ComplexArray  # [S, K] WᴴH·√(P_max / σ²)
 
 
 def dft_beams(columns: IntArray, n_antennas: int) -> ComplexArray:
@@ -24,18 +24,15 @@ def dft_beams(columns: IntArray, n_antennas: int) -> ComplexArray:
     return np.asarray(np.exp(2j * np.pi * turns) / np.sqrt(n_antennas))
 
 
-def to_beamspace(by_user: ComplexArray, config: SystemConfig, snr_db: FloatArray) -> Beamspace:
-    """Choose the codewords for channels Hᵀ [n, K, N], and scale their gains to unit noise.
-
-    `snr_db` [n] takes the place of the config's, with NaN for the link budget.
-    """
+def to_beamspace(channel: ComplexArray, config: SystemConfig) -> Beamspace:
+    """Choose the codewords for a channel H [N, K], and scale their gains to unit noise."""
     roots, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
     link_scale = config.max_power / config.noise_floor
-    gains = np.empty((len(by_user), config.n_codewords, config.n_users), complex)
-    by_user, scales = plain(by_user, complex), np.empty(len(by_user))
-    codebook = select_beams(by_user, roots, candidates, snr_db, link_scale, gains, scales)
+    by_user, snr_db = plain(channel.T[None], complex), np.array([config.snr_db], dtype=float)
+    gains, scales = np.empty((1, config.n_codewords, config.n_users), complex), np.empty(1)
+    codebooks = select_beams(by_user, roots, candidates, snr_db, link_scale, gains, scales)
     check_scales(scales, config)
-    return Beamspace(codebook, config.max_power / scales, gains)
+    return Beamspace(codebooks[0], float(config.max_power / scales[0]), gains[0])
 
 
 def check_scales(scales: FloatArray, config: SystemConfig) -> None:
@@ -54,7 +51,7 @@ def check_scales(scales: FloatArray, config: SystemConfig) -> None:
 
 
 def beamspace_equations(channel: ComplexArray, config: SystemConfig) -> Beamspace:
-    """The same in NumPy, for one channel H [N, K], and without the leading axis."""
+    """`to_beamspace` in NumPy."""
     noise_power = config.noise_floor
     if config.snr_db is not None:
         noise_power = config.max_power * np.mean(np.abs(channel) ** 2) / 10 ** (config.snr_db / 10)
@@ -62,7 +59,7 @@ def beamspace_equations(channel: ComplexArray, config: SystemConfig) -> Beamspac
     beams = dft_beams(candidates, config.n_antennas).conj().T @ channel
     order = np.argsort(-(np.abs(beams) ** 2).sum(axis=1), kind="stable")[: config.n_codewords]
     gains = beams[order] * np.sqrt(config.max_power / noise_power)
-    return Beamspace(candidates[order], np.array(noise_power), gains)
+    return Beamspace(candidates[order], float(noise_power), gains)
 
 
 @functools.lru_cache(maxsize=64)

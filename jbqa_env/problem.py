@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.arrays import ComplexArray, IntArray
+from jbqa_env.arrays import ComplexArray
 from jbqa_env.beamspace import dft_beams, to_beamspace
 from jbqa_env.config import SystemConfig
 
@@ -25,10 +25,7 @@ class Problem:
     def __init__(self, channel: ArrayLike, config: SystemConfig | None = None) -> None:
         self.config = config = config or SystemConfig()
         self.channel = _checked_channel(channel, config)
-        space = to_beamspace(self.channel.T[None], config, np.array([config.snr_db], dtype=float))
-        self.codebook: IntArray = space.codebook[0]
-        self.noise_power = float(space.noise_power[0])
-        self.gains: ComplexArray = space.gains[0]
+        self.codebook, self.noise_power, self.gains = to_beamspace(self.channel, config)
         for array in (self.channel, self.codebook, self.gains):
             array.setflags(write=False)
 
