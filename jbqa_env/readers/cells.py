@@ -151,14 +151,18 @@ def _is_numbered_header(rows: list[_Row], first: int, file_name: str) -> bool:
     """Whether the first row of numbers only names the columns, as pandas' headers do."""
     row, below = rows[first], rows[first + 1 : first + _SAMPLED_LINES]
     labels = [cell for cell in row.cells if _number(cell) is not None]
-    if not (below and all(map(str.isdecimal, labels)) and 1 < len(labels) == len(set(labels))):
+    uses = Counter(labels)
+    if not below or not all(map(str.isdecimal, labels)) or len(uses) < 2:
+        return False
+    counts_up = all(int(b) - int(a) == 1 for a, b in itertools.pairwise(uses))
+    repeats = len(uses) < len(labels)
+    if repeats and not (counts_up and len(set(uses.values())) == 1):  # unlike 0,0,1,1 for pairs
         return False
     if not row.cells[0]:  # the corner above a column of row names
         return True
     numbers = [cell for other in below for cell in other.cells if _number(cell) is not None]
     stands_out = 2 * sum(cell.lstrip("+-").isdecimal() for cell in numbers) <= len(numbers)
-    counts_up = all(int(b) - int(a) == 1 for a, b in itertools.pairwise(labels))
-    if stands_out and counts_up:
+    if stands_out and counts_up and not repeats:
         logger.warning(f"{file_name}: line {row.line} numbers the columns, and is left out.")
         return True
     is_named = first > 0 and sum(map(bool, rows[first - 1].cells)) >= len(labels)

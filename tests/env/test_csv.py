@@ -97,6 +97,8 @@ def test_a_first_row_of_whole_values_is_kept(tmp_path, text, first):
     ("text", "message"),
     [
         ("1,2,3,4\n5,6,7,8\n9,1,1,1\n", "line 1: these whole numbers may be values"),
+        ("0,0,1,1,2,2\n" + PAIRS, "line 1: these whole numbers may be values"),
+        ("1,2,3,1,2,3\n" + PAIRS, "line 1: these whole numbers may be values"),
         ("12,14,19\n" + MATLAB, "line 1: these whole numbers may be values"),
         ("1+2k,1+2i,1+2i\n" + MATLAB, "line 1, column 1: '1\\+2k' is not a number"),
         (MATLAB + "1+2i,3+4i\n", "line 9, column 3: a value is missing"),
