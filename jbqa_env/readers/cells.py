@@ -140,6 +140,8 @@ def _is_comment(row: _Row) -> bool:
 
 
 def _is_data(row: _Row, usual: int) -> bool:
+    if {cell.lower() for cell in row.cells} - {""} in ({"re", "im"}, {"i", "q"}):
+        return False  # Alone, im and i would be the imaginary unit.
     numeric = sum(
         bool(re.match(r"[-+(. ]*\d(?!.*[a-zA-Z]{2})", c)) or _number(c) is not None
         for c in row.cells
@@ -165,8 +167,8 @@ def _is_numbered_header(rows: list[_Row], first: int, file_name: str) -> bool:
     if stands_out and counts_up and not repeats:
         logger.warning(f"{file_name}: line {row.line} numbers the columns, and is left out.")
         return True
-    is_named = first > 0 and sum(map(bool, rows[first - 1].cells)) >= len(labels)
-    if stands_out or (counts_up and not is_named):
+    is_named = first > 0 and len(set(rows[first - 1].cells) - {""}) >= len(labels)
+    if (stands_out or counts_up) and not is_named:
         raise ChannelFileError(
             f"{file_name}, line {row.line}: these whole numbers may be values, or may name the "
             f"columns. If they are values, write the first as {labels[0]}.0. If not, remove them."

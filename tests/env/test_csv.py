@@ -35,6 +35,8 @@ TEXTS = {
     "row names": ",a,b,c\n" + numbered(MATLAB, "ant{}"),
     "pairs": "re_0,im_0,re_1,im_1,re_2,im_2\n" + PAIRS,
     "pairs unnumbered": "Real,Imag,Real,Imag,Real,Imag\n" + PAIRS,
+    "pairs of re and im": "re,im,re,im,re,im\n" + PAIRS,
+    "pairs of bare I and Q": "I,Q,I,Q,I,Q\n" + PAIRS,
     "pairs reversed": "Im(h1),Re(h1),Im(h2),Re(h2),Im(h3),Re(h3)\n" + table("{im},{re}"),
     "pairs of I and Q": "antenna,I0,Q0,I1,Q1,I2,Q2\n" + numbered(PAIRS),
     "pairs european": ("re1,im1,re2,im2,re3,im3\n" + PAIRS).replace(",", ";").replace(".", ","),
@@ -81,6 +83,7 @@ def test_bare_real_columns_need_their_pairing_named(tmp_path):
     [
         ("1,0,1,0\n0.5,0.1,-0.2,0.3\n", [1, 1]),
         ("re_0,im_0,re_1,im_1\n1,2,3,4\n5,6,7,8\n", [1 + 2j, 3 + 4j]),
+        ("im_0,re_0,im_1,re_1\n0,1,0,1\n0.5,0.1,-0.2,0.3\n", [1, 1]),
         ("9,2,3,4\n-5,6,-7,8\n", [9 + 2j, 3 + 4j]),
         ("1.0,2,3,4\n5,6,7,8\n", [1 + 2j, 3 + 4j]),
         ("antenna,user,re,im\n0,0,1,0\n1,0,0.5,0.1\n", [1]),
@@ -98,6 +101,7 @@ def test_a_first_row_of_whole_values_is_kept(tmp_path, text, first):
     [
         ("1,2,3,4\n5,6,7,8\n9,1,1,1\n", "line 1: these whole numbers may be values"),
         ("0,0,1,1,2,2\n" + PAIRS, "line 1: these whole numbers may be values"),
+        ("re,im,re,im,re,im\n0,0,1,1,2,2\n" + PAIRS, "line 2: these whole numbers"),
         ("1,2,3,1,2,3\n" + PAIRS, "line 1: these whole numbers may be values"),
         ("12,14,19\n" + MATLAB, "line 1: these whole numbers may be values"),
         ("1+2k,1+2i,1+2i\n" + MATLAB, "line 1, column 1: '1\\+2k' is not a number"),
