@@ -5,6 +5,7 @@ import gymnasium
 from jbqa_env.allocation import Allocation, CombinerAllocation, InfeasibleError
 from jbqa_env.channel_model import draw_channel
 from jbqa_env.config import SystemConfig
+from jbqa_env.envs.wrappers import MaskInObservation
 from jbqa_env.physics import Evaluation, evaluate
 from jbqa_env.power import optimize_power
 from jbqa_env.problem import Problem
@@ -17,6 +18,7 @@ __all__ = [
     "CombinerAllocation",
     "Evaluation",
     "InfeasibleError",
+    "MaskInObservation",
     "Problem",
     "ProblemSource",
     "SystemConfig",
@@ -32,6 +34,11 @@ gymnasium.register(
     "JBQA-v0",
     entry_point="jbqa_env.envs.one_shot:JBQAEnv",
     vector_entry_point="jbqa_env.envs.vector:JBQAVectorEnv",
+)
+gymnasium.register(
+    "JBQA-Continuous-v0",
+    entry_point="jbqa_env.envs.one_shot:JBQAContinuousEnv",
+    vector_entry_point="jbqa_env.envs.vector:JBQAContinuousVectorEnv",
 )
 gymnasium.register(
     "JBQA-Sequential-v0",

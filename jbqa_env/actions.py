@@ -1,4 +1,4 @@
-"""Actions of the two environments, and how an infeasible one is repaired."""
+"""Actions that are whole numbers, and how an infeasible one is repaired."""
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
@@ -15,7 +15,7 @@ def action_space(config: SystemConfig) -> MultiDiscrete:
     return MultiDiscrete(np.repeat([config.n_codewords, config.n_resolutions], config.n_chains))
 
 
-class ActionBatch(Box[np.int64]):
+class ActionBatch(Box):
     """The `Box` that Gymnasium makes of a batch of JBQA-v0 actions, with a quicker `sample`.
 
     The general one allows for unbounded entries, and would cost a tenth of a batched step.
@@ -25,6 +25,11 @@ class ActionBatch(Box[np.int64]):
         if mask is not None or probability is not None:
             return super().sample(mask, probability)
         return (self.np_random.random(self.shape) * (self.high + 1)).astype(np.int64)
+
+
+def even_bits(config: SystemConfig) -> IntArray:
+    """The whole budget, spread over the chains as evenly as it goes."""
+    return (config.bit_budget + np.arange(config.n_chains)[::-1]) // config.n_chains
 
 
 def to_action(codewords: ArrayLike, bits: ArrayLike, config: SystemConfig) -> IntArray:
@@ -66,11 +71,12 @@ def repair(actions: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray,
     """
     codewords, bits = requested_chains(actions, config)
     repaired = np.zeros(len(actions), dtype=bool)
-    repair_chains(codewords, bits, config.n_codewords, config.bit_budget, repaired)
+    strength = np.zeros((len(actions), config.n_codewords))
+    repair_chains(codewords, bits, strength, config.bit_budget, repaired)
     return codewords, bits, repaired
 
 
-def pick_space(config: SystemConfig) -> Discrete[np.int64]:
+def pick_space(config: SystemConfig) -> "Discrete[np.int64]":
     """JBQA-Sequential-v0: one chain's codeword·B + bits - `min_bits`."""
     return Discrete(config.n_codewords * config.n_resolutions)
 
@@ -79,6 +85,19 @@ def to_pick(codeword: ArrayLike, bits: ArrayLike, config: SystemConfig) -> IntAr
     """The JBQA-Sequential-v0 action that gives the next chain this codeword and these bits."""
     first = integers("codeword", codeword) * config.n_resolutions
     return np.asarray(first + integers("bits", bits) - config.min_bits)
+
+
+def to_chains(picks: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray]:
+    """Codewords and bits [..., M] of complete picks [..., S]."""
+    shape = (*picks.shape[:-1], config.n_chains)
+    return np.nonzero(picks)[-1].reshape(shape), picks[picks > 0].reshape(shape)
+
+
+def from_chains(codewords: IntArray, bits: IntArray, config: SystemConfig) -> IntArray:
+    """Picks [..., S]: each codeword's bits, or 0 where no chain takes it."""
+    picks = np.zeros((*codewords.shape[:-1], config.n_codewords), dtype=np.int64)
+    np.put_along_axis(picks, codewords, bits, axis=-1)
+    return picks
 
 
 def affordable_bits(picks: IntArray, config: SystemConfig) -> IntArray:

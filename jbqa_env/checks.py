@@ -3,7 +3,12 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
+
+
+class UnknownKeywordError(ValueError, TypeError):
+    """Bad input like any other, and also what Python raises, which TorchRL probes for."""
 
 
 def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:
@@ -31,6 +36,18 @@ def one_of(name: str, value: object, known: Collection[str]) -> str:
     close = difflib.get_close_matches(str(value).lower(), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known) or 'none'}.")
+
+
+def checked_keywords(values: Mapping[str, Any], known: Collection[str]) -> Mapping[str, Any]:
+    """`values`, if all of their names are `known`."""
+    for name in values:
+        try:
+            one_of("setting", name, known)
+        except ValueError as error:
+            raise UnknownKeywordError(
+                f"Got an unexpected keyword argument {name!r}. {error}"
+            ) from None
+    return values
 
 
 def _span(low: float, high: float) -> str:

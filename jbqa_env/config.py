@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from jbqa_env.checks import one_of, real_number, whole_number
+from jbqa_env.checks import checked_keywords, one_of, real_number, whole_number
 from jbqa_env.quantizers import FINEST_BITS
 
 MAX_ANTENNAS = 4096
@@ -117,7 +117,7 @@ class SystemConfig:
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """The config with these fields. A misspelled name is answered with the nearest one."""
         known = [spec.name for spec in dataclasses.fields(cls)]
-        return cls(**{one_of("setting", name, known): value for name, value in values.items()})
+        return cls(**checked_keywords(values, known))
 
     @classmethod
     def from_json(cls, text: str) -> Self:

@@ -1,7 +1,6 @@
 """What an agent sees: the gains, with their magnitudes compressed so that they are of order one."""
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -12,12 +11,12 @@ from jbqa_env.config import SystemConfig
 from jbqa_env.kernels.codebook import MAX_GAIN
 from jbqa_env.kernels.compression import compress
 
-_LIMIT = math.ceil(math.asinh(MAX_GAIN))
+LIMIT = math.ceil(math.asinh(MAX_GAIN))
 
 
-def observation_space(config: SystemConfig, *, sequential: bool = False) -> Box[Any]:
+def observation_space(config: SystemConfig, *, sequential: bool = False) -> Box:
     size = 2 * config.n_codewords * config.n_users + sequential * config.n_codewords
-    return Box(-_LIMIT, _LIMIT, (size,), np.float32)
+    return Box(-LIMIT, LIMIT, (size,), np.float32)
 
 
 def encode(gains: ComplexArray) -> FloatArray:
@@ -42,8 +41,8 @@ def decode(observation: ArrayLike, config: SystemConfig) -> tuple[ComplexArray, 
             f"n_users={config.n_users} give {size} values, or {size + config.n_codewords} in "
             "JBQA-Sequential-v0. Pass the config of the environment that made it."
         )
-    if not (np.abs(values) <= _LIMIT).all():
-        raise ValueError(f"The observation has values that are NaN or beyond ±{_LIMIT}.")
+    if not (np.abs(values) <= LIMIT).all():
+        raise ValueError(f"The observation has values that are NaN or beyond ±{LIMIT}.")
     compressed = np.ascontiguousarray(values[..., :size]).view(complex)
     magnitude = np.maximum(np.abs(compressed), 1e-20)
     gains = compressed * (np.sinh(magnitude) / magnitude)

@@ -13,14 +13,16 @@ from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, LOWEST_LEVEL, SCOUT_IT
 from jbqa_env.physics import mmse_receivers, sinr
 
 
-def equalized_powers(gains: ComplexArray) -> FloatArray:
-    """The start: every user held down to the level of the M-th strongest one that is heard."""
-    heard = (np.abs(gains) ** 2).sum(axis=0)
-    powers = np.zeros(len(heard))
-    if heard.any():
-        level = np.sort(heard[heard > 0])[::-1][: len(gains)][-1]
-        powers[heard > 0] = np.minimum(1, max(level, LOWEST_LEVEL) / heard[heard > 0])
-    return np.maximum(powers, np.exp(LOG_FLOOR))
+def equalized_powers(gains: ComplexArray, n_chains: int | None = None) -> FloatArray:
+    """The start: every user held down to the level of the M-th strongest one that is heard.
+
+    Gains may be a batch, [..., beams, K]. M is the number of beams, unless it is given.
+    """
+    heard = (np.abs(gains) ** 2).sum(axis=-2)
+    strongest = -np.sort(-heard)[..., : n_chains or gains.shape[-2]]
+    level = np.where(strongest > 0, strongest, np.inf).min(axis=-1, keepdims=True)
+    powers = np.minimum(1, np.maximum(level, LOWEST_LEVEL) / np.maximum(heard, 1e-200))
+    return np.maximum(powers * (heard > 0), np.exp(LOG_FLOOR))
 
 
 def power_step(

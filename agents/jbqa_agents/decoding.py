@@ -9,8 +9,11 @@ import math
 import numpy as np
 
 from jbqa_env import SystemConfig
+from jbqa_env.actions import from_chains, to_chains
 from jbqa_env.arrays import FloatArray, IntArray, plain
 from jbqa_env.kernels.compiler import kernel, subroutine
+
+__all__ = ["best_picks", "from_chains", "sample_picks", "to_chains"]
 
 
 def best_picks(logits: FloatArray, config: SystemConfig, fixed: IntArray | None = None) -> IntArray:
@@ -28,18 +31,6 @@ def sample_picks(
     """`count` exact draws for each problem, [n, count, S]."""
     uniforms = stream.random((len(logits), count, config.n_codewords))
     return _decode_checked(logits, config, fixed, uniforms)
-
-
-def to_chains(picks: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray]:
-    """Codewords and bits [..., M] of complete picks [..., S]."""
-    shape = (*picks.shape[:-1], config.n_chains)
-    return np.nonzero(picks)[-1].reshape(shape), picks[picks > 0].reshape(shape)
-
-
-def from_chains(codewords: IntArray, bits: IntArray, config: SystemConfig) -> IntArray:
-    picks = np.zeros((*codewords.shape[:-1], config.n_codewords), dtype=np.int64)
-    np.put_along_axis(picks, codewords, bits, axis=-1)
-    return picks
 
 
 def _decode_checked(

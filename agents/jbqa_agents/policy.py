@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from jbqa_agents.decoding import best_picks, sample_picks, to_chains
 from jbqa_agents.network import EquivariantNetwork
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env.actions import pick_masks, to_action, to_pick
-from jbqa_env.arrays import FloatArray, IntArray
+from jbqa_env.actions import pick_masks, to_pick
+from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.checks import whole_number
+from jbqa_env.interface.seat import Seat
 from jbqa_env.observations import decode, encode, with_picks
 from jbqa_env.power import control_powers
 
@@ -24,7 +25,7 @@ class Policy:
     """A network, with the decoding that makes each of its decisions feasible.
 
     Attributes:
-        config: the system whose observations `predict` expects.
+        config: the system whose observations `predict` expects. It may be set to an environment.
         sequential: whether it was trained to pick one chain per pass, as `maskable-ppo` does.
         training: how it was made.
         seen: the `fingerprint` of each channel that it was trained on.
@@ -33,17 +34,26 @@ class Policy:
     def __init__(
         self,
         network: EquivariantNetwork,
-        config: SystemConfig,
+        config: Any,
         *,
         sequential: bool = False,
         training: Mapping[str, Any] | None = None,
         seen: ArrayLike = (),
     ) -> None:
-        network.architecture.check_fits(config)
         self.network, self.config, self.sequential = network, config, sequential
         self.training = dict(training or {})
         self.seen = np.asarray(seen, dtype=np.uint64)
         self._stream = np.random.default_rng(0)
+
+    @property
+    def config(self) -> SystemConfig:
+        return self._seat.config
+
+    @config.setter
+    def config(self, system: Any) -> None:
+        seat = Seat(system)
+        self.network.architecture.check_fits(seat.config)
+        self._seat = seat
 
     def allocate(self, problem: Problem, samples: int = 1, seed: int = 0) -> Allocation:
         """Codewords, bits and the environment's powers, in the problem's own system.
@@ -77,23 +87,21 @@ class Policy:
         episode_start: object = None,
         deterministic: bool = True,
         action_masks: object = None,
-    ) -> tuple[IntArray, None]:
-        """The action for an observation from either environment, or a batch for a batch.
+    ) -> tuple[Array, None]:
+        """The action for an observation from any one-channel environment, or a batch for a batch.
 
         It never needs repair, since the masks are worked out from the observation.
         """
-        config = self.config
+        config, observation = self.config, self._seat.with_gains(observation)
         gains, picks = decode(observation, config)
         encoded = np.atleast_2d(np.asarray(observation, dtype=np.float32))
         encoded = encoded[:, : 2 * config.n_codewords * config.n_users]
         noise = np.full(len(encoded), float(not deterministic))
         if picks is None and self.sequential:
             plan = self._roll_out(encoded, config, noise, self._stream)
-            actions = to_action(*to_chains(plan, config), config)
+            actions = self._one_step(plan, gains)
         elif picks is None:
-            actions = to_action(
-                *to_chains(self._plan(encoded, None, deterministic), config), config
-            )
+            actions = self._one_step(self._plan(encoded, None, deterministic), gains)
         elif self.sequential:
             actions = self._next_picks(encoded, np.atleast_2d(picks), config, noise, self._stream)
         else:
@@ -109,6 +117,13 @@ class Policy:
         with torch.inference_mode():
             output = self.network(torch.tensor(observations, device=device), config)
         return np.asarray(output.logits.cpu())
+
+    def _one_step(self, picks: IntArray, gains: ComplexArray) -> Array:
+        """The actions for complete picks. Where the agent sets powers, they are power control's."""
+        interface, chains, powers = self._seat.interface, to_chains(picks, self.config), None
+        if interface.powers == "agent":
+            powers = control_powers(gains.reshape(*picks.shape, -1), *chains, self.config).powers
+        return interface.to_action(*chains, powers)
 
     def _plan(self, encoded: FloatArray, fixed: IntArray | None, deterministic: bool) -> IntArray:
         logits = self.logits(encoded, self.config)

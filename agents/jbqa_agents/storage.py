@@ -13,7 +13,6 @@ import torch
 from jbqa_agents.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy import Policy
 from jbqa_env import SystemConfig, __version__
-from jbqa_env.config import config_of
 from jbqa_env.outputs import PathLike, check_free, commit
 
 FORMAT_VERSION = 1
@@ -70,7 +69,7 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
         ) from None
     if not all(np.isfinite(value).all() for value in tensors.values()):
         raise ValueError(f"The policy in {folder} has weights that are NaN. Train it again.")
-    system = trained_in if config is None else config_of(config)
+    system = trained_in if config is None else config
     return Policy(network.to(checked_device(device)), system, seen=seen, **facts)
 
 

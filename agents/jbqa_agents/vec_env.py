@@ -13,7 +13,7 @@ from jbqa_env.envs.vector import ReceiverVectorEnv
 
 
 class JBQAVecEnv(VecEnv):
-    """`num_envs` copies of "JBQA-v0" or "JBQA-Sequential-v0". Options are as for `gym.make_vec`."""
+    """`num_envs` copies of any of the environments. Options are as for `gym.make_vec`."""
 
     def __init__(
         self, env_id: str = "JBQA-v0", num_envs: int = 64, seed: int | None = None, **options: Any
@@ -37,24 +37,26 @@ class JBQAVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, ended, _, batched = self.batch.step(self._actions)
+        observations, rewards, terminated, truncated, batched = self.batch.step(self._actions)
+        ended, final = terminated | truncated, batched.get("final_info", {})
+        columns = [
+            [n for n in each if f"_{n}" in each and "final" not in n] for each in (batched, final)
+        ]
         infos = []
         for row in range(self.num_envs):
-            source = batched["final_info"] if ended[row] else batched
-            info = {name: source[name][row] for name in source if f"_{name}" in source}
+            source, names = (final, columns[1]) if ended[row] else (batched, columns[0])
+            info = {name: source[name][row] for name in names if source[f"_{name}"][row]}
             if ended[row]:
                 info["terminal_observation"] = batched["final_obs"][row]
-            infos.append(info | {"TimeLimit.truncated": False})
+            infos.append(info | {"TimeLimit.truncated": bool(truncated[row])})
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self.batch.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        value = getattr(self.batch, attr_name)
-        if attr_name == "problem":
-            return [value(index) for index in self._get_indices(indices)]
-        return [value for _ in self._get_indices(indices)]
+        values = self.batch.get_attr(attr_name)
+        return [values[index] for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         raise AttributeError(

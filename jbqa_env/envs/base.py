@@ -1,63 +1,64 @@
-"""What the two environments share: how an episode starts, and how an allocation is paid."""
+"""What every single environment is: a batch of one, which may be paid through hardware."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
 
 from jbqa_env.allocation import Allocation
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.checks import one_of
-from jbqa_env.envs.rendering import RENDER_MODES, render
-from jbqa_env.outputs import PathLike
-from jbqa_env.power import control_powers
+from jbqa_env.envs.batch import Batch
+from jbqa_env.envs.rendering import RENDER_MODES
+from jbqa_env.interface import ActionKind
+from jbqa_env.power import Outcomes
 from jbqa_env.problem import Problem
-from jbqa_env.sources import ConfigLike, open_source
+from jbqa_env.sources import ConfigLike
 
 if TYPE_CHECKING:
     from jbqa_env.hardware import Link, Receiver
 
-# These shape only the gains, which an agent observes, so a replayed problem may differ in them.
-_SETTINGS_BEHIND_THE_GAINS = frozenset(
-    {"n_antennas", "snr_db", "noise_dbm", "codebook"}
-    | {"n_paths", "cell_radius", "min_distance", "shadowing_db"}
-)
+_ALL = np.ones(1, dtype=bool)
 
 
 class ReceiverEnv(gym.Env[FloatArray, Any]):
-    """A base station that is shown one channel per episode.
+    """A base station that chooses its beams and bits.
 
     Args:
-        config, settings: a `SystemConfig`, a dict or a TOML file, and any field as a keyword.
+        config, options: a `SystemConfig`, a dict or a TOML file, and any field as a keyword.
         channels: a file, "munich" or an array to draw from, in place of the channel model.
             `key` and `axes` are as in `read_channels`.
         snr_range: (low, high) in dB, to draw each episode's SNR from.
+        observation: "gains", "magnitudes" or "features".
+        reward: "objective", or "relative" to what the `leverage` baseline earns.
+        powers: "env" for power control, or "agent" where the actions are continuous.
         receiver: "model", or hardware whose samples the reward is measured from: "bit-true",
             "rtl", a device's address, or a `Receiver`.
         receiver_options: keywords of `jbqa_env.hardware.Link`.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
+    batch_class: ClassVar[type[Batch]] = Batch
+    action_kind: ClassVar[ActionKind] = "indices"
 
     def __init__(
         self,
         config: ConfigLike | None = None,
         *,
-        channels: PathLike | ComplexArray | None = None,
-        key: str | None = None,
-        axes: str | None = None,
-        snr_range: Sequence[float] | None = None,
         receiver: "str | Receiver" = "model",
         receiver_options: Mapping[str, Any] | None = None,
         render_mode: str | None = None,
-        **settings: Any,
+        **options: Any,
     ) -> None:
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
-        self.source = open_source(
-            config, channels=channels, key=key, axes=axes, snr_range=snr_range, **settings
-        )
-        self.config = self.source.config
-        self._problem: Problem | None = None
+        self._batch = batch = self.batch_class(1, 1, self.action_kind, config=config, **options)
+        self.source, self.config, self.interface = batch.source, batch.config, batch.interface
+        self.observation_space = self.interface.observation_space()
+        self.action_space = self.interface.action_space()
+        self._begun = False
+        self._problem: Problem | None = None  # made when it is asked for
         self._paid: dict[str, Any] = {}
         self._link: Link | None = None
         if receiver != "model":
@@ -69,63 +70,77 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
 
     @property
     def problem(self) -> Problem:
-        """The problem of the current episode."""
+        """The problem that the episode is on."""
+        self._require_reset()
         if self._problem is None:
-            raise gym.error.ResetNeeded("There is no problem yet. Call reset() first.")
+            self._problem = self._batch.problem(0)
         return self._problem
+
+    @property
+    def shown_gains(self) -> ComplexArray:
+        """The gains [S, K] that the observation describes, whichever view it is."""
+        self._require_reset()
+        return np.array(self._batch.shown[0])
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[FloatArray, dict[str, Any]]:
+        super().reset(seed=seed)
+        batch, options = self._batch, options or {}
+        for name in options:
+            one_of("reset option", name, batch.reset_options)
+        if len(options) > 1:
+            raise ValueError("Give the reset option 'channel' or 'problem', not both.")
+        if batch.streams[0] is not self.np_random:
+            batch.adopt(0, self.np_random)
+        self._begun, self._problem, self._paid = False, None, {}
+        if options:
+            self._problem = batch.replay(*next(iter(options.items())))
+        else:
+            batch.restart(_ALL)
+        self._begun = True
+        return batch.observe()[0], _first(batch.hints())
+
+    def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
+        batch = self._batch
+        self._require_reset()
+        if 1 < batch.horizon <= batch.steps[0]:  # A single step may be tried again and again.
+            raise gym.error.ResetNeeded("The episode has ended. Call reset().")
+        wanted = self.interface.checked(action if self.action_space.shape else np.squeeze(action))
+        reward, info = self._pay() if batch.play(_ALL, wanted[None])[0] else (0.0, {})
+        info |= {"repaired": bool(batch.episodes.repaired[0])} | _first(batch.hints())
+        ended = bool(batch.steps[0] >= batch.horizon)
+        cut_off = ended and batch.truncates
+        return batch.observe()[0], reward, ended and not cut_off, cut_off, info
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        return render(self.render_mode, self.problem, self._paid)
+        return self._batch.render(self.render_mode, 0, self.problem, self._paid)
 
     def close(self) -> None:
         if self._link is not None:
             self._link.close()
 
-    def _begin(self, seed: int | None, options: dict[str, Any] | None) -> None:
-        super().reset(seed=seed)
-        options = options or {}
-        for name in options:
-            one_of("reset option", name, ("channel", "problem"))
-        if len(options) > 1:
-            raise ValueError("Give the reset option 'channel' or 'problem', not both.")
-        if "problem" in options:
-            self._problem = self._checked_replay(options["problem"])
-        else:
-            self._problem = self.source.draw(self.np_random, options.get("channel"))
-        self._paid = {}
+    def _require_reset(self) -> None:
+        if not self._begun:
+            raise gym.error.ResetNeeded("There is no problem yet. Call reset() first.")
 
-    def _checked_replay(self, problem: object) -> Problem:
-        if not isinstance(problem, Problem):
-            raise ValueError("The option 'problem' takes a Problem. Pass an array as 'channel'.")
-        for name, theirs in problem.config.to_dict().items():
-            if name not in _SETTINGS_BEHIND_THE_GAINS and theirs != getattr(self.config, name):
-                raise ValueError(
-                    f"The problem has {name}={theirs!r}, but this environment has "
-                    f"{getattr(self.config, name)!r}. Make it with config=problem.config."
-                )
-        return problem
-
-    def _pay(
-        self, codewords: IntArray, bits: IntArray, repaired: bool
-    ) -> tuple[float, dict[str, Any]]:
-        """The reward and the info for a feasible choice of codewords and bits."""
-        outcome = control_powers(self.problem.gains[None], codewords[None], bits[None], self.config)
-        reward, sum_rate = float(outcome.objective[0]), float(outcome.sum_rate[0])
-        info: dict[str, Any] = {
-            "ee": sum_rate / float(outcome.total_power[0]),
-            "sum_rate": sum_rate,
-            "codewords": codewords,
-            "bits": bits,
-            "powers": outcome.powers[0],
-            "repaired": repaired,
-        }
+    def _pay(self) -> tuple[float, dict[str, Any]]:
+        batch = self._batch
+        outcomes = batch.outcomes()
+        rewards, info = batch.settle(outcomes)
         if self._link is not None:
-            allocation = Allocation(codewords, bits, outcome.powers[0])
+            allocation = Allocation(info["codewords"][0], info["bits"][0], info["powers"][0])
             # A child stream leaves the sequence of channels the same as under the model.
-            measured = self._link.measure(self.problem, allocation, self.np_random.spawn(1)[0])
-            reward = measured.objective
-            info |= {"model_ee": info["ee"], "ee": measured.ee, "sum_rate": measured.sum_rate}
-        self._paid = info.copy()
-        return reward, info
+            stream, model_ee = self.np_random.spawn(1)[0], info["ee"]
+            measured = self._link.measure(batch.at_the_ports(self.problem), allocation, stream)
+            scores = np.array([[measured.objective], [measured.sum_rate], [measured.total_power]])
+            rewards, info = batch.settle(Outcomes(outcomes.powers, *scores))
+            info["model_ee"] = model_ee
+        self._paid = _first(info)
+        return float(rewards[0]), self._paid.copy()
+
+
+def _first(info: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: float(v[0]) if v.ndim == 1 else v[0] for name, v in info.items()}

@@ -1,19 +1,27 @@
-"""The episodes behind a vector environment, and the threads that start and pay them."""
+"""The episodes behind every environment, and the threads that start and pay them."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
-from gymnasium.utils import seeding
 
-from jbqa_env.arrays import BoolArray, FloatArray
+from jbqa_env.actions import even_bits
+from jbqa_env.arrays import Array, BoolArray, FloatArray
 from jbqa_env.beamspace import check_scales, dft_tables
+from jbqa_env.checks import one_of
+from jbqa_env.envs.rendering import render
+from jbqa_env.interface import CHOICES, ActionKind, Interface
+from jbqa_env.interface.features import usual_excess
+from jbqa_env.interface.scores import from_dials
 from jbqa_env.kernels.board import Board, is_finished, post
-from jbqa_env.kernels.episodes import DRAW, PAY, Drawing, Episodes, Paying, serve
-from jbqa_env.kernels.power import ITERATIONS, Results
+from jbqa_env.kernels.episodes import DRAW, PAY, SHOW, Aids, Drawing, Episodes, Paying, serve
+from jbqa_env.kernels.features import FEATURES
+from jbqa_env.kernels.power import Results
 from jbqa_env.kernels.streams import handles
 from jbqa_env.power import Outcomes, chain_table
 from jbqa_env.problem import Problem
-from jbqa_env.sources import ProblemSource, problem_at
+from jbqa_env.sources import ProblemSource, open_source, problem_at
 from jbqa_env.threads import Crew
 
 _ROWS_PER_BLOCK = 8  # the fewest that fill the vector lanes
@@ -21,19 +29,40 @@ _ROWS_PER_THREAD = 32  # with fewer, waking a thread costs more than it saves
 # Looks at the board before a thread sleeps: about half a millisecond, which in a quick loop lasts
 # until the next job. Waking a thread for each job would cost a tenth of the speed.
 _PATIENCE = 1000
+_OFF = 1e-100  # of P_max: a power of zero has no logarithm
+
+# These shape only the gains, which an agent observes, so a replayed problem may differ in them.
+_SETTINGS_BEHIND_THE_GAINS = frozenset(
+    {"n_antennas", "snr_db", "noise_dbm", "codebook"}
+    | {"n_paths", "cell_radius", "min_distance", "shadowing_db"}
+)
 
 
 class Batch:
-    """Episodes with a random stream each."""
+    """Episodes of one channel and one decision, with a random stream each.
 
-    def __init__(self, source: ProblemSource, count: int, workers: int) -> None:
-        self.source, self.workers, config = source, workers, source.config
-        self._episodes = _blank_episodes(source, count)
-        self._streams = [np.random.default_rng() for _ in range(count)]
-        self._drawing = _drawing(source, self._streams)
+    This holds an environment's rules, and its subclasses those of the others. A single environment
+    is a batch of one, so it cannot differ from a native vector env.
+    """
+
+    notes: ClassVar[int] = 0  # as in `Interface`
+    truncates: ClassVar[bool] = False  # whether the last step cuts an episode off, or ends it
+    reset_options: ClassVar[tuple[str, ...]] = ("channel", "problem")
+
+    def __init__(self, count: int, workers: int, action: ActionKind, **options: Any) -> None:
+        choices = {name: options.pop(name) for name in CHOICES if name in options}
+        self.source = self._open(**options)
+        self.config = config = self.source.config
+        self.interface = Interface(config, action, notes=self.notes, **choices)
+        self.workers, self.horizon = workers, 1
+        self.steps = np.zeros(count, np.int64)
+        self.streams = [np.random.default_rng() for _ in range(count)]
+        self._episodes = _blank_episodes(self.interface, count)
+        self._drawing = _drawing(self.source, self.streams)
         self._paying = Paying(
-            config.bit_budget, chain_table(config), config.max_power, config.kappa, ITERATIONS
+            config.bit_budget, chain_table(config), config.max_power, config.kappa
         )
+        self._aids = _aids(self.interface, count)
         self._board, self._crew = Board.for_rows(count), Crew()
         self._has_job = False
 
@@ -43,7 +72,7 @@ class Batch:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._drawing = _drawing(self.source, self._streams)  # The streams have new addresses.
+        self._drawing = _drawing(self.source, self.streams)  # The streams have new addresses.
 
     @property
     def episodes(self) -> Episodes:
@@ -51,48 +80,124 @@ class Batch:
         self._finish()
         return self._episodes
 
-    @property
-    def observations(self) -> FloatArray:
-        """[n, 2·S·K], which the next restart overwrites."""
-        return self.episodes.compressed.view(np.float32)
-
-    def problem(self, row: int) -> Problem:
-        channel, snr_db = self.episodes.by_user[row].T, self.episodes.snr_db[row]
-        return problem_at(channel, self.source.config, snr_db)
-
-    def seed(self, row: int, seed: int) -> None:
-        """Put a row's stream in the state of a single environment's after `reset(seed=seed)`."""
+    def adopt(self, row: int, stream: np.random.Generator) -> None:
+        """Have a row draw from this stream."""
         self._finish()
-        self._streams[row].bit_generator.state = seeding.np_random(seed)[0].bit_generator.state
+        # The old stream must outlive its handle, even if Ctrl-C comes between the two.
+        self.streams.append(self.streams[row])
+        self.streams[row] = stream
+        self._drawing.streams[row] = handles([stream])[0]
+        del self.streams[len(self.steps) :]
 
     def restart(self, chosen: BoolArray) -> None:
         """Give the chosen rows a new problem."""
         episodes, pool = self.episodes, self.source.pool
         if pool is not None:
             for row in np.flatnonzero(chosen):
-                episodes.by_user[row] = pool.draw(self._streams[row])
-        episodes.bits[chosen], episodes.repaired[chosen] = 0, False
-        self._run(DRAW, chosen)
-        check_scales(episodes.scales[chosen], self.source.config)
+                episodes.by_user[row] = pool.draw(self.streams[row])
+        self._begin(DRAW, chosen)
 
-    def pay(self, chosen: BoolArray) -> Outcomes:
-        """Repair the chosen rows' chains, and control their powers. Other rows are out of date."""
+    def replay(self, option: str, value: Any) -> Problem | None:
+        """Start a batch of one as a reset option asks. Returns its problem, if that is to stay."""
+        if one_of("reset option", option, self.reset_options) == "channel":
+            problem = self.source.draw(self.streams[0], value)
+        else:
+            problem = self._checked_replay(value)
+        self.episodes.gains[0], self.episodes.scales[0] = problem.gains, 1
+        self._begin(SHOW, np.ones(1, bool))
+        return problem
+
+    def play(self, live: BoolArray, actions: Array) -> BoolArray:
+        """Take a step with checked actions. Returns the rows that now have `outcomes`."""
+        episodes = self.episodes  # Those that are not live are about to restart.
+        episodes.codewords[:], episodes.bits[:] = self.interface.chains(actions)
+        episodes.repaired[:] = False
+        if self.interface.powers == "agent":
+            fractions = from_dials(actions[:, 2 * self.config.n_codewords :])
+            episodes.log_powers[:] = np.log(np.maximum(fractions, _OFF))
+        self.steps += live
+        self._run(PAY, live)
+        return live
+
+    def outcomes(self) -> Outcomes:
+        """The model's score of each row's chains, in new arrays."""
+        outcomes = Outcomes.of(self.episodes.results, self.config)
+        powers = outcomes.powers * (outcomes.powers > 2 * _OFF * self.config.max_power)
+        return Outcomes(powers, *outcomes[1:])
+
+    def settle(self, outcomes: Outcomes) -> tuple[FloatArray, dict[str, Array]]:
+        """The rewards and the info for these outcomes, be they the model's or measured."""
         episodes = self.episodes
-        self._run(PAY, chosen)
-        return Outcomes.of(episodes.results, self.source.config)
+        info = {
+            "ee": outcomes.sum_rate / outcomes.total_power,
+            "sum_rate": outcomes.sum_rate,
+            "codewords": episodes.codewords.copy(),
+            "bits": episodes.bits.copy(),
+            "powers": outcomes.powers,
+        }
+        if self._aids is None:
+            return outcomes.objective, info
+        return self.interface.pay(outcomes.objective, self._aids.reference / math.log(2)), info
+
+    def observe(self) -> FloatArray:
+        """A new array of all observations."""
+        if self.interface.observation == "gains":
+            return self.episodes.compressed.view(np.float32).copy()
+        return self.interface.view(self.shown, self._aids and self._aids.features)
+
+    def hints(self) -> dict[str, Array]:
+        """What goes into the info beside each observation."""
+        return {}
+
+    @property
+    def shown(self) -> Array:
+        """The gains [n, S, K] that the observations describe."""
+        return self.episodes.gains
+
+    def problem(self, row: int) -> Problem:
+        channel, snr_db = self.episodes.by_user[row].T, self.episodes.snr_db[row]
+        return problem_at(channel, self.config, snr_db)
+
+    def at_the_ports(self, problem: Problem) -> Problem:
+        """What hardware is fed, of a batch of one's problem."""
+        return problem
+
+    def render(self, mode: str, row: int, problem: Problem, paid: dict[str, Any]) -> Array | str:
+        return render(mode, problem, paid)
+
+    def _open(self, **options: Any) -> ProblemSource:
+        return open_source(**options)
+
+    def _begin(self, job: int, chosen: BoolArray) -> None:
+        episodes = self.episodes
+        episodes.bits[chosen], episodes.repaired[chosen], self.steps[chosen] = 0, False, 0
+        self._run(job, chosen)
+        check_scales(episodes.scales[chosen], self.config)
+
+    def _checked_replay(self, problem: object) -> Problem:
+        if not isinstance(problem, Problem):
+            raise ValueError("The option 'problem' takes a Problem. Pass an array as 'channel'.")
+        for name, theirs in problem.config.to_dict().items():
+            if name not in _SETTINGS_BEHIND_THE_GAINS and theirs != getattr(self.config, name):
+                raise ValueError(
+                    f"The problem has {name}={theirs!r}, but this environment has "
+                    f"{getattr(self.config, name)!r}. Make it with config=problem.config."
+                )
+        return problem
 
     def _run(self, job: int, chosen: BoolArray) -> None:
         threads = min(self.workers, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD)
         self._has_job = True
         post(self._board, job, chosen, _ROWS_PER_BLOCK)
-        self._crew.call(self._help, threads - 1)
+        if threads > 1:
+            self._crew.call(self._help, threads - 1)
         self._finish()
 
     def _finish(self) -> None:
         """See the posted job through. Ctrl-C can cut that short, so every access does this too."""
         if not self._has_job:
             return
-        serve(self._board, self._episodes, self._drawing, self._paying, 0)
+        self._serve(0)
         while not is_finished(self._board, _PATIENCE):
             if not self._crew.is_busy:  # So a block has raised an error, or has only just ended.
                 self._crew.wait()
@@ -102,11 +207,14 @@ class Batch:
     def _help(self) -> None:
         # Look again with the GIL: a job posted meanwhile still counts on this thread.
         while self._board.untaken[0]:
-            serve(self._board, self._episodes, self._drawing, self._paying, _PATIENCE)
+            self._serve(_PATIENCE)
+
+    def _serve(self, patience: int) -> None:
+        serve(self._board, self._episodes, self._drawing, self._paying, self._aids, patience)
 
 
-def _blank_episodes(source: ProblemSource, count: int) -> Episodes:
-    config = source.config
+def _blank_episodes(interface: Interface, count: int) -> Episodes:
+    config = interface.config
     chains, beams = (count, config.n_chains), (count, config.n_codewords, config.n_users)
     return Episodes(
         by_user=np.zeros((count, config.n_users, config.n_antennas), complex),
@@ -114,14 +222,26 @@ def _blank_episodes(source: ProblemSource, count: int) -> Episodes:
         scales=np.zeros(count),
         gains=np.zeros(beams, complex),
         compressed=np.zeros(beams, np.complex64).reshape(count, -1),
+        strength=np.zeros(beams[:2]),
         codewords=np.zeros(chains, np.int64),
         bits=np.zeros(chains, np.int64),
+        log_powers=np.zeros((count * (interface.powers == "agent"), config.n_users)),
         repaired=np.zeros(count, bool),
         results=Results.blank(count, config.n_users),
     )
 
 
-def _drawing(source: ProblemSource, streams: list[np.random.Generator]) -> Drawing:
+def _aids(interface: Interface, count: int) -> Aids | None:
+    config = interface.config
+    described = count * (interface.observation == "features")
+    referred = count * (interface.reward == "relative")
+    if not (described or referred):
+        return None
+    features = np.zeros((described, config.n_codewords, len(FEATURES)), np.float32)
+    return Aids(features, np.ones(referred), even_bits(config), usual_excess(config))
+
+
+def _drawing(source: ProblemSource, streams: Sequence[np.random.Generator]) -> Drawing:
     config = source.config
     return Drawing(
         handles(streams),

@@ -2,14 +2,52 @@
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jbqa_env.actions import checked_actions, pick_masks, pick_space, repair_picks
-from jbqa_env.arrays import BoolArray, FloatArray
+from jbqa_env.actions import pick_masks, repair_picks
+from jbqa_env.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.envs.base import ReceiverEnv
-from jbqa_env.observations import encode, observation_space, with_picks
+from jbqa_env.envs.batch import Batch
+from jbqa_env.kernels.episodes import PAY
+from jbqa_env.observations import with_picks
+
+
+class PickBatch(Batch):
+    """Episodes in which a step fills the next chain, and the last one pays."""
+
+    notes = 1
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.horizon = self.config.n_chains
+
+    def play(self, live: BoolArray, actions: Array) -> BoolArray:
+        rows, episodes = np.flatnonzero(live), self.episodes
+        codewords, bits, masked = repair_picks(actions[rows], self._picks()[rows], self.config)
+        chains = self.steps[rows]
+        episodes.codewords[rows, chains], episodes.bits[rows, chains] = codewords, bits
+        episodes.repaired[rows] |= masked
+        self.steps[rows] += 1
+        complete = live & (self.steps == self.horizon)
+        if complete.any():
+            self._run(PAY, complete)
+        return complete
+
+    def observe(self) -> FloatArray:
+        return with_picks(super().observe(), self._picks(), self.config)
+
+    def hints(self) -> dict[str, Array]:
+        return {"action_mask": self.masks().view(np.int8)}
+
+    def masks(self) -> BoolArray:
+        return pick_masks(self._picks(), self.config)
+
+    def _picks(self) -> IntArray:
+        episodes = self.episodes
+        picks = np.zeros(episodes.strength.shape, dtype=np.int64)
+        rows, chains = np.nonzero(episodes.bits)
+        picks[rows, episodes.codewords[rows, chains]] = episodes.bits[rows, chains]
+        return picks
 
 
 class JBQASequentialEnv(ReceiverEnv):
@@ -18,38 +56,9 @@ class JBQASequentialEnv(ReceiverEnv):
     Only the last step pays, and as JBQA-v0 would. `ReceiverEnv` lists the arguments.
     """
 
-    action_space: gym.spaces.Discrete[np.int64]
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.observation_space = observation_space(self.config, sequential=True)
-        self.action_space = pick_space(self.config)
-        self._picks = np.zeros(self.config.n_codewords, dtype=np.int64)
-        self._order: list[int] = []
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[FloatArray, dict[str, Any]]:
-        self._begin(seed, options)
-        self._encoded = encode(self.problem.gains)
-        self._picks[:], self._order, self._repaired = 0, [], False
-        return with_picks(self._encoded, self._picks, self.config), {}
-
-    def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
-        if self._problem is None or len(self._order) == self.config.n_chains:
-            raise gym.error.ResetNeeded("No chain is waiting for a pick. Call reset().")
-        wanted = checked_actions(np.squeeze(action), self.action_space.n, ())
-        codeword, bits, masked = repair_picks(wanted[None], self._picks[None], self.config)
-        self._picks[codeword] = bits
-        self._order.append(int(codeword[0]))
-        self._repaired |= bool(masked[0])
-
-        observation = with_picks(self._encoded, self._picks, self.config)
-        if len(self._order) < self.config.n_chains:
-            return observation, 0.0, False, False, {"repaired": self._repaired}
-        reward, info = self._pay(np.array(self._order), self._picks[self._order], self._repaired)
-        return observation, reward, True, False, info
+    batch_class, action_kind = PickBatch, "picks"
+    _batch: PickBatch
 
     def action_masks(self) -> BoolArray:
         """True for exactly the picks that can still be completed to a feasible allocation."""
-        return pick_masks(self._picks, self.config)
+        return np.asarray(self._batch.masks()[0])

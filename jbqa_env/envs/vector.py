@@ -1,35 +1,27 @@
-"""Both environments in native batches: arrays of episodes, with the kernels on all cores."""
+"""The environments in native batches: arrays of episodes, with the kernels on all cores."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from jbqa_env.actions import (
-    ActionBatch,
-    action_space,
-    checked_actions,
-    pick_masks,
-    pick_space,
-    repair_picks,
-    requested_chains,
-)
-from jbqa_env.arrays import Array, BoolArray, FloatArray, IntArray
+from jbqa_env.actions import ActionBatch
+from jbqa_env.arrays import Array, BoolArray, FloatArray
 from jbqa_env.checks import one_of, whole_number
 from jbqa_env.envs.batch import Batch
-from jbqa_env.envs.rendering import RENDER_MODES, render
-from jbqa_env.observations import observation_space, with_picks
+from jbqa_env.envs.rendering import RENDER_MODES
+from jbqa_env.envs.sequential import PickBatch
+from jbqa_env.interface import ActionKind
 from jbqa_env.problem import Problem
-from jbqa_env.sources import open_source
 from jbqa_env.threads import count_workers
 
 
-class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
+class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
     """`num_envs` receivers. After `reset(seed=s)`, number i matches a single env seeded s + i.
 
     Args:
@@ -43,6 +35,8 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         "render_fps": 2,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    batch_class: ClassVar[type[Batch]] = Batch
+    action_kind: ClassVar[ActionKind] = "indices"
 
     def __init__(
         self,
@@ -66,18 +60,19 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         self.workers = count_workers(workers)
-        self.source = open_source(**options)
-        self.config = self.source.config
+        self._batch = batch = self.batch_class(
+            self.num_envs, self.workers, self.action_kind, **options
+        )
+        self.source, self.config, self.interface = batch.source, batch.config, batch.interface
 
-        self.single_observation_space, self.single_action_space = self._single_spaces()
+        self.single_observation_space = self.interface.observation_space()
+        self.single_action_space = self.interface.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = actions = batch_space(self.single_action_space, self.num_envs)
-        if isinstance(actions, gym.spaces.Box):
+        if self.action_kind == "indices":
+            assert isinstance(actions, gym.spaces.Box)
             self.action_space = ActionBatch(actions.low, actions.high, dtype=np.int64)
-
-        self._batch = Batch(self.source, self.num_envs, self.workers)
         self._begun = np.zeros(self.num_envs, dtype=bool)
-        self._filled = np.zeros(self.num_envs, dtype=np.int64)
         self._paid: dict[str, Any] = {}
 
     def reset(
@@ -92,38 +87,54 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
             raise ValueError(f"seed and reset_mask need an entry for each of {self.num_envs} envs.")
         if mask.dtype != bool:
             raise ValueError(f"reset_mask must be true or false for each env, not {mask.dtype}.")
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
         for row, value in enumerate(() if seeds is None else seeds):
             if mask[row] and value is not None:
-                self._batch.seed(row, int(value))
+                self._batch.adopt(row, seeding.np_random(int(value))[0])
         self._restart(mask)
-        return self._observe(), {}
+        return self._batch.observe(), _flagged(self._batch.hints(), mask)
 
     def step(self, actions: ArrayLike) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
-        live = self._filled < self.config.n_chains
+        batch = self._batch
+        live = batch.steps < batch.horizon
         waits = self.autoreset_mode is AutoresetMode.DISABLED and not live.all()
         if waits or not self._begun.all():
             raise gym.error.ResetNeeded("An episode has ended or not begun. Call reset().")
-        space: Any = self.single_action_space
-        sizes = space.nvec if space.shape else space.n
-        wanted = checked_actions(actions, sizes, (self.num_envs, *space.shape))
+        wanted = self.interface.checked(actions, self.num_envs)
 
+        rewards, info = np.zeros(self.num_envs), {}
         if live.any():
-            self._apply(live, wanted)
-        ended = live & (self._filled == self.config.n_chains)
-        rewards, info = self._pay(ended) if ended.any() else (np.zeros(self.num_envs), {})
-        if live.any():
-            info |= {"repaired": self._batch.episodes.repaired & live, "_repaired": live}
+            paid = batch.play(live, wanted)
+            if paid.any():
+                rewards, info = batch.settle(batch.outcomes())
+                rewards[~paid] = 0
+            info = _flagged(info, paid) | _flagged(
+                {"repaired": batch.episodes.repaired.copy()}, live
+            )
         self._paid = info
-        over = ~live
+        ended, over = live & (batch.steps == batch.horizon), ~live
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             info, over = self._as_final(info, ended), over | ended
         if over.any():
             self._restart(over)
-        return self._observe(), rewards, ended, np.zeros(self.num_envs, dtype=bool), info
+        info = info | _flagged(batch.hints(), self._begun)
+        cut_off = ended & batch.truncates
+        return batch.observe(), rewards, ended & ~cut_off, cut_off, info
 
     def problem(self, index: int) -> Problem:
         """The problem that environment `index` is on."""
         return self._batch.problem(index)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """What each single environment would have under this name."""
+        if name == "problem":
+            return tuple(map(self.problem, range(self.num_envs)))
+        if name == "shown_gains":
+            return tuple(self._batch.shown.copy())
+        if name in ("observation_space", "action_space"):
+            name = f"single_{name}"
+        return (getattr(self, name),) * self.num_envs
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
@@ -132,90 +143,59 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array], ABC):
 
     def render_one(self, index: int) -> Any:
         """The frame of environment `index`."""
-        shown = self._filled[index] == self.config.n_chains and "ee" in self._paid
+        shown = self._batch.steps[index] and "ee" in self._paid and self._paid["_ee"][index]
         paid = {name: values[index] for name, values in self._paid.items()} if shown else {}
-        return render(self.render_mode or "rgb_array", self.problem(index), paid)
-
-    @abstractmethod
-    def _single_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
-        """One environment's observation space and action space."""
-
-    @abstractmethod
-    def _apply(self, live: BoolArray, actions: IntArray) -> None:
-        """Fill chains of the live episodes as their actions ask."""
-
-    @abstractmethod
-    def _observe(self) -> FloatArray:
-        """A fresh array of all observations."""
+        return self._batch.render(self.render_mode or "rgb_array", index, self.problem(index), paid)
 
     def _restart(self, chosen: BoolArray) -> None:
         self._begun[chosen] = False  # So it stays after Ctrl-C, or if a channel is refused.
         self._batch.restart(chosen)
-        self._begun[chosen], self._filled[chosen] = True, 0
-
-    def _pay(self, ended: BoolArray) -> tuple[FloatArray, dict[str, Any]]:
-        outcomes, episodes = self._batch.pay(ended), self._batch.episodes
-        info = {
-            "ee": outcomes.sum_rate / outcomes.total_power,
-            "sum_rate": outcomes.sum_rate,
-            "codewords": episodes.codewords.copy(),
-            "bits": episodes.bits.copy(),
-            "powers": outcomes.powers.copy(),
-        }
-        if not ended.all():
-            for values in (outcomes.objective, *info.values()):
-                values[~ended] = 0
-        return outcomes.objective, info | {f"_{name}": ended.copy() for name in info}
+        self._begun[chosen] = True
 
     def _as_final(self, info: dict[str, Any], ended: BoolArray) -> dict[str, Any]:
         """The info of a same-step reset, in the layout that Gymnasium's own vector envs give."""
-        final_obs = np.fromiter(self._observe(), dtype=object, count=self.num_envs)
+        final_obs = np.fromiter(self._batch.observe(), dtype=object, count=self.num_envs)
         final_obs[~ended] = None
-        final = {"final_obs": final_obs, "final_info": info | {"_repaired": ended.copy()}}
-        going_on = {} if ended.all() else {"repaired": info["repaired"], "_repaired": ~ended}
-        return going_on | final | {f"_{name}": ended.copy() for name in final}
+        final_info = _only(info, ended) | _flagged(self._batch.hints(), ended)
+        final = {"final_obs": final_obs, "final_info": final_info}
+        return _only(info, ~ended) | final | {f"_{name}": ended.copy() for name in final}
 
 
 class JBQAVectorEnv(ReceiverVectorEnv):
     """JBQA-v0 in a batch."""
 
-    def _single_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
-        return observation_space(self.config), action_space(self.config)
 
-    def _apply(self, live: BoolArray, actions: IntArray) -> None:
-        # `Batch.pay` repairs them, and episodes that are not live are about to restart.
-        episodes = self._batch.episodes
-        episodes.codewords[:], episodes.bits[:] = requested_chains(actions, self.config)
-        self._filled[:] = self.config.n_chains
+class JBQAContinuousVectorEnv(ReceiverVectorEnv):
+    """JBQA-Continuous-v0 in a batch."""
 
-    def _observe(self) -> FloatArray:
-        return self._batch.observations.copy()
+    action_kind = "scores"
 
 
 class JBQASequentialVectorEnv(ReceiverVectorEnv):
     """JBQA-Sequential-v0 in a batch."""
 
+    batch_class, action_kind = PickBatch, "picks"
+    _batch: PickBatch
+
     def action_masks(self) -> BoolArray:
         """[num_envs, S·B]: true for exactly the picks that can still be completed."""
-        return pick_masks(self._picks(), self.config)
+        return self._batch.masks()
 
-    def _single_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
-        return observation_space(self.config, sequential=True), pick_space(self.config)
 
-    def _apply(self, live: BoolArray, actions: IntArray) -> None:
-        rows, episodes = np.flatnonzero(live), self._batch.episodes
-        codewords, bits, masked = repair_picks(actions[rows], self._picks()[rows], self.config)
-        chains = self._filled[rows]
-        episodes.codewords[rows, chains], episodes.bits[rows, chains] = codewords, bits
-        episodes.repaired[rows] |= masked
-        self._filled[rows] += 1
+def _flagged(info: dict[str, Array], rows: BoolArray) -> dict[str, Array]:
+    """An info that holds for these rows: zeroed in place in the others, and with a flag per key."""
+    if info and not rows.all():
+        for values in info.values():
+            values[~rows] = 0
+    return info | {f"_{name}": rows.copy() for name in info}
 
-    def _observe(self) -> FloatArray:
-        return with_picks(self._batch.observations, self._picks(), self.config)
 
-    def _picks(self) -> IntArray:
-        picks = np.zeros((self.num_envs, self.config.n_codewords), dtype=np.int64)
-        episodes = self._batch.episodes
-        rows, chains = np.nonzero(episodes.bits)
-        picks[rows, episodes.codewords[rows, chains]] = episodes.bits[rows, chains]
-        return picks
+def _only(info: dict[str, Array], rows: BoolArray) -> dict[str, Array]:
+    """The part of a flagged info that concerns these rows."""
+    if rows.all() or not rows.any():
+        return info if rows.any() else {}
+    part: dict[str, Array] = {}
+    for name, values in info.items():
+        if f"_{name}" in info and (held := info[f"_{name}"] & rows).any():
+            part |= _flagged({name: values.copy()}, held)
+    return part

@@ -36,14 +36,10 @@ def select_beams(
     blocks = zeros((-(-n_users // lanes), 2, n_antennas), np.complex128)
     zero = constant(0.0, squares[0])
     for row in range(count):
+        side = _transform(by_user[row], roots, blocks)
         for n in range(n_antennas):
-            squares[n], blocks[-1, 0, n] = zero, cartesian(zero, zero)
-        for k in range(n_users):
-            for n in range(n_antennas):
-                put(blocks, (k // lanes, 0, n), k % lanes, by_user[row, k, n])
-        for block in range(len(blocks)):
-            side = _fft(blocks[block], roots)
-            for n in range(n_antennas):
+            squares[n] = zero
+            for block in range(len(blocks)):
                 squares[n] += abs2(blocks[block, side, n])
         for n in range(n_antennas):
             energy[n] = 0.0
@@ -62,6 +58,43 @@ def select_beams(
         scale = scale if loudest <= MAX_GAIN**2 else np.inf
         scales[row] = scale if 1e-200 < mean < 1e200 else np.nan
     return codebooks
+
+
+@kernel
+def all_beams(
+    by_user: ComplexArray, roots: ComplexArray, scales: FloatArray, gains: ComplexArray
+) -> None:
+    """Fill gains [n, N, K] with every DFT column's, in order, for Hᵀ [n, K, N] and P_max / σ² [n].
+
+    The scale of a channel with a gain above `MAX_GAIN` becomes infinite.
+    """
+    count, n_users, n_antennas = by_user.shape
+    lanes = width(zeros((1,), np.float64))
+    blocks = zeros((-(-n_users // lanes), 2, n_antennas), np.complex128)
+    for row in range(count):
+        side = _transform(by_user[row], roots, blocks)
+        amplitude, loudest = math.sqrt(scales[row] / n_antennas), 0.0
+        for n in range(n_antennas):
+            for k in range(n_users):
+                gain = gains[row, n, k] = amplitude * get(blocks, (k // lanes, side, n), k % lanes)
+                loudest = max(loudest, gain.real**2 + gain.imag**2)
+        if loudest > MAX_GAIN**2:
+            scales[row] = np.inf
+
+
+@subroutine
+def _transform(by_user: ComplexArray, roots: ComplexArray, blocks: LaneArray) -> int:
+    """The FFT of each user's channel, into `blocks[user // lanes, side]`. Returns the side."""
+    (n_users, n_antennas), lanes, side = by_user.shape, width(blocks), 0
+    zero = constant(0.0, real(blocks[0, 0, 0]))
+    for n in range(n_antennas):
+        blocks[-1, 0, n] = cartesian(zero, zero)
+    for k in range(n_users):
+        for n in range(n_antennas):
+            put(blocks, (k // lanes, 0, n), k % lanes, by_user[k, n])
+    for block in range(len(blocks)):
+        side = _fft(blocks[block], roots)
+    return side
 
 
 @subroutine

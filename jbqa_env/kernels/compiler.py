@@ -50,6 +50,14 @@ def array_maker(function: Function) -> Function:
     return cast(Function, numba.njit(function, _nrt=True, **_INLINED))
 
 
+def passage(function: Function) -> Function:
+    """Paste `function` into the kernel that calls it, before anything is compiled.
+
+    It is for code that calls large kernels, since Numba optimizes those again in each caller.
+    """
+    return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
+
+
 @functools.cache
 def _digest(folder: Path) -> str:
     sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))

@@ -1,4 +1,4 @@
-"""The two jobs of a batched environment, each from start to end without the GIL."""
+"""The jobs of an environment, each from start to end without the GIL."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,15 @@ import numpy as np
 from jbqa_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.board import Board, finish, take
 from jbqa_env.kernels.codebook import select_beams
-from jbqa_env.kernels.compiler import array_maker, kernel
+from jbqa_env.kernels.compiler import kernel, passage
 from jbqa_env.kernels.compression import compress
+from jbqa_env.kernels.features import choose_by_leverage, describe_beams
 from jbqa_env.kernels.multipath import sum_paths
-from jbqa_env.kernels.power import Results, control_power
+from jbqa_env.kernels.power import ITERATIONS, Results, control_power
 from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.kernels.streams import fill_uniform, uniform
 
-DRAW, PAY = range(2)
+DRAW, SHOW, PAY = range(3)  # SHOW is the end of DRAW, for gains that were put there
 
 
 class Episodes(NamedTuple):
@@ -24,9 +25,11 @@ class Episodes(NamedTuple):
     snr_db: FloatArray  # [n]
     scales: FloatArray  # [n] as from `select_beams`
     gains: ComplexArray  # [n, S, K]
-    compressed: ComplexArray  # [n, S·K]
+    compressed: ComplexArray  # [n, S·K] the gains that are shown
+    strength: FloatArray  # [n, S] by which repair ranks the codewords
     codewords: IntArray  # [n, M]
     bits: IntArray  # [n, M]
+    log_powers: FloatArray  # [n, K] as the agent has set them, or empty for power control
     repaired: BoolArray  # [n]
     results: Results
 
@@ -46,33 +49,87 @@ class Drawing(NamedTuple):
 
 
 class Paying(NamedTuple):
-    """How an episode ends. The names are those of the kernels' arguments."""
+    """How an allocation is paid. The names are those of the kernels' arguments."""
 
     budget: int
     table: FloatArray
     max_power: float
     kappa: float
-    iterations: int
+
+
+class Aids(NamedTuple):
+    """What `observation="features"` and `reward="relative"` need. Either array may be empty."""
+
+    features: FloatArray  # [n, S, F]
+    reference: FloatArray  # [n] the objective of the `leverage` baseline, with the rate in nats
+    even_bits: IntArray  # [M]
+    excess: float
 
 
 @kernel
 def serve(
-    board: Board, episodes: Episodes, drawing: Drawing, paying: Paying, patience: int
+    board: Board,
+    episodes: Episodes,
+    drawing: Drawing,
+    paying: Paying,
+    aids: Aids | None,
+    patience: int,
 ) -> None:
     """Work off the board's blocks, until `take` runs out of patience."""
     while True:
         block = take(board, patience)
         if block < 0:
             return
-        rows = slice(board.blocks[block, 1], board.blocks[block, 2])
-        if board.blocks[block, 0] == DRAW:
+        job, rows = board.blocks[block, 0], slice(board.blocks[block, 1], board.blocks[block, 2])
+        if job == DRAW:
             _draw(episodes, drawing, rows)
+        if job == PAY:
+            pay(episodes, paying, rows)
         else:
-            _pay(episodes, paying, rows)
+            compress(episodes.gains[rows].reshape(-1), episodes.compressed[rows].reshape(-1))
+            if aids is not None:  # Numba drops this for None, so only its users compile it.
+                describe(episodes.gains[rows], aids, rows)
+                refer(episodes, paying, aids, rows)
         finish(board)
 
 
-@array_maker
+@passage
+def draw_snr(snr_db: FloatArray, span: FloatArray, streams: IntArray) -> None:
+    for row in range(len(snr_db) if len(span) else 0):
+        snr_db[row] = span[0] + (span[1] - span[0]) * uniform(streams[row])
+
+
+@passage
+def describe(gains: ComplexArray, aids: Aids, rows: slice) -> None:
+    if len(aids.features):
+        describe_beams(gains, len(aids.even_bits), aids.excess, aids.features[rows])
+
+
+@passage
+def refer(episodes: Episodes, paying: Paying, aids: Aids, rows: slice) -> None:
+    """Find what the rows' relative rewards are measured against."""
+    reference = aids.reference[rows]
+    count, chains = len(reference), (len(reference), len(aids.even_bits))
+    gains = episodes.gains[rows][:count]
+    codewords, bits = np.empty(chains, np.int64), np.empty(chains, np.int64)
+    choose_by_leverage(gains, aids.excess, codewords)
+    for row, m in np.ndindex(chains):
+        bits[row, m] = aids.even_bits[m]
+    results = Results(np.empty((count, gains.shape[2])), reference, np.empty(count))
+    _score(gains, codewords, bits, np.empty((0, 0)), paying, results)
+
+
+@passage
+def pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
+    """Repair the rows' chains, and score them."""
+    gains, codewords, bits = episodes.gains[rows], episodes.codewords[rows], episodes.bits[rows]
+    repair_chains(codewords, bits, episodes.strength[rows], paying.budget, episodes.repaired[rows])
+    powers, objective, total_power = episodes.results
+    results = Results(powers[rows], objective[rows], total_power[rows])
+    _score(gains, codewords, bits, episodes.log_powers[rows], paying, results)
+
+
+@passage
 def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
     by_user, snr_db, streams = episodes.by_user[rows], episodes.snr_db[rows], drawing.streams[rows]
     count, n_users, n_antennas = by_user.shape
@@ -82,24 +139,36 @@ def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
             fill_uniform(streams[row], uniforms.reshape(count, -1)[row])
         channels = by_user.reshape(-1, n_antennas)
         sum_paths(uniforms, drawing.inner, drawing.outer, drawing.shadowing_db, channels)
-    if len(drawing.snr_range):
-        low, high = drawing.snr_range[0], drawing.snr_range[1]
-        for row in range(count):
-            snr_db[row] = low + (high - low) * uniform(streams[row])
+    draw_snr(snr_db, drawing.snr_range, streams)
     gains, scales = episodes.gains[rows], episodes.scales[rows]
     roots, candidates = drawing.roots, drawing.candidates
     select_beams(by_user, roots, candidates, snr_db, drawing.link_scale, gains, scales)
-    compress(gains.reshape(-1), episodes.compressed[rows].reshape(-1))
 
 
-@array_maker
-def _pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
-    gains, codewords, bits = episodes.gains[rows], episodes.codewords[rows], episodes.bits[rows]
-    budget, table, max_power, kappa, iterations = paying
-    repair_chains(codewords, bits, gains.shape[1], budget, episodes.repaired[rows])
-    noise, start = np.empty((0, 0, 0), np.complex128), np.empty((0, 0))  # the standard ones
-    powers, objective, total_power = episodes.results
-    results = Results(powers[rows], objective[rows], total_power[rows])
+@passage
+def _score(
+    gains: ComplexArray,
+    codewords: IntArray,
+    bits: IntArray,
+    log_powers: FloatArray,
+    paying: Paying,
+    results: Results,
+) -> None:
+    """With power control, unless there are `log_powers`: the first iteration only scores them."""
+    orthonormal, iterations = (
+        np.empty((0, 0, 0), np.complex128),
+        1 if len(log_powers) else ITERATIONS,
+    )
+    _, table, max_power, kappa = paying
     control_power(
-        gains, codewords, bits, noise, start, table, max_power, kappa, iterations, results
+        gains,
+        codewords,
+        bits,
+        orthonormal,
+        log_powers,
+        table,
+        max_power,
+        kappa,
+        iterations,
+        results,
     )

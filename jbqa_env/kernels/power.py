@@ -251,16 +251,16 @@ def ascend(bank: Bank, scratch: Scratch, ascent: Ascent, iterations: int) -> Non
 
 
 @subroutine
-def equalize(bank: Bank, scratch: Scratch, start: LaneArray) -> None:
-    """Log powers that hold every user down to the level of the M-th strongest one."""
-    n_chains, n_users = bank.gains.shape
-    heard = scratch.signal
+def equalize(gains: LaneArray, n_chains: int, start: LaneArray) -> None:
+    """Log powers that hold every user down to the level of the M-th strongest on these beams."""
+    n_beams, n_users = gains.shape
+    heard = start  # until each is replaced by its result
     zero = constant(0.0, start[0])
     weakest = zero + _HUGE
     for k in range(n_users):
         heard[k] = zero
-        for m in range(n_chains):
-            heard[k] += abs2(bank.gains[m, k])
+        for m in range(n_beams):
+            heard[k] += abs2(gains[m, k])
         weakest = where(heard[k] > _TINY, where(heard[k] < weakest, heard[k], weakest), weakest)
     level = clip(weakest, LOWEST_LEVEL, _HUGE)
     for k in range(n_users):
@@ -277,7 +277,7 @@ def equalize(bank: Bank, scratch: Scratch, start: LaneArray) -> None:
 def _scout(bank: Bank, scratch: Scratch, ascent: Ascent, rival: LaneArray) -> None:
     """Climb briefly from the equalized powers and from their square roots; start at the better."""
     current, best = ascent.current, ascent.best
-    equalize(bank, scratch, current)
+    equalize(bank.gains, len(bank.gains), current)
     for k in range(len(current)):
         rival[k] = 0.5 * current[k]
     ascend(bank, scratch, ascent, SCOUT_ITERATIONS)

@@ -1,10 +1,12 @@
-"""The paper's baselines that need no search. All get the environment's power control."""
+"""The baselines that need no search. All get the environment's power control."""
 
 import numpy as np
 
 from jbqa_env import CombinerAllocation, Problem, SystemConfig, optimize_power
+from jbqa_env.actions import even_bits
 from jbqa_env.arrays import ComplexArray, IntArray
 from jbqa_env.beamspace import dft_beams
+from jbqa_env.interface.features import most_leverage
 from jbqa_env.physics import combine
 from jbqa_env.power import control_powers
 from jbqa_env.quantizers import distortion
@@ -29,6 +31,12 @@ def mmsqe_ba(problem: Problem, stream: np.random.Generator) -> Solution:
     """The strongest codewords, with the bits that leave the least quantization error."""
     codewords = np.arange(problem.config.n_chains)
     return Solution.of(problem, optimize_power(problem, codewords, _least_error_bits(problem)))
+
+
+def leverage(problem: Problem, stream: np.random.Generator) -> Solution:
+    """The codewords that an MMSE receiver on all of them leans on most, with even bits."""
+    (codewords,) = most_leverage(problem.gains[None], problem.config)
+    return Solution.of(problem, optimize_power(problem, codewords, even_bits(problem.config)))
 
 
 def fdc(problem: Problem, stream: np.random.Generator) -> Solution:

@@ -6,16 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, Problem
-from jbqa_env.actions import to_action, to_pick
-from jbqa_env.arrays import ComplexArray, IntArray
-from jbqa_env.config import config_of
+from jbqa_env.actions import to_pick
+from jbqa_env.arrays import Array, ComplexArray, IntArray
+from jbqa_env.interface.seat import Seat
 from jbqa_env.observations import decode
 from jbqa_env.threads import thread_map
 from jbqa_oracle.methods import find_method, solve
 
 
 class Expert:
-    """Acts in either environment by solving the problem that the observation describes.
+    """Acts by solving the problem that the observation describes.
 
     In JBQA-Sequential-v0 it completes whatever has been picked, and returns the completion's
     strongest new codeword. While the picks are part of the method's own solution, that is the
@@ -23,12 +23,14 @@ class Expert:
     hold picks fixed.
 
     Args:
-        env: a single or vector environment, wrapped or not, or its config.
+        env: a single or vector environment, wrapped or not, or its config. Magnitudes and
+            features do not show the gains, so then it must be the one that is being played.
         method, seed, options: as for `solve`.
     """
 
     def __init__(self, env: Any, method: str = "fmp", seed: int = 0, **options: Any) -> None:
-        self.config = config_of(env)
+        self._seat = Seat(env)
+        self.config = self._seat.config
         if find_method(method, self.config, options).receiver != "codebook":
             raise ValueError(
                 f"{method} is another kind of receiver, so it has no action in this environment. "
@@ -44,13 +46,13 @@ class Expert:
         episode_start: object = None,
         deterministic: bool = True,
         action_masks: object = None,
-    ) -> tuple[IntArray, None]:
+    ) -> tuple[Array, None]:
         """The action for an observation, or a batch of actions for a batch. The rest is unused."""
-        gains, picks = decode(observation, self.config)
+        gains, picks = decode(self._seat.with_gains(observation), self.config)
         batch = list(gains.reshape(-1, *gains.shape[-2:]))
         if picks is None:
             plans = thread_map(lambda each: self._solve(each, self.method, **self.options), batch)
-            actions = [to_action(plan.codewords, plan.bits, self.config) for plan in plans]
+            actions = [self._seat.interface.to_action(p.codewords, p.bits, p.powers) for p in plans]
         else:
             actions = self._next_picks(batch, picks.reshape(len(batch), -1))
         return (np.stack(actions) if gains.ndim == 3 else actions[0]), None

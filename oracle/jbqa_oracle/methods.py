@@ -8,6 +8,7 @@ from jbqa_env import Problem, SystemConfig
 from jbqa_env.checks import one_of, whole_number
 from jbqa_env.threads import thread_map
 from jbqa_oracle import baselines
+from jbqa_oracle.best_action import best_action
 from jbqa_oracle.bits import uniform_bits
 from jbqa_oracle.exact import exact
 from jbqa_oracle.fmp import fmp, fmp_reference, shc
@@ -35,8 +36,10 @@ METHODS = {
     "fmp": Method(fmp),
     "fmp-reference": Method(fmp_reference),
     "search": Method(search),
+    "best-action": Method(best_action),
     "exact": Method(exact, proves_bound=True),
     "fdc": Method(baselines.fdc, baselines.check_digital, "digital"),
+    "leverage": Method(baselines.leverage),
     "mmsqe-ba": Method(baselines.mmsqe_ba),
     "rhc": Method(baselines.rhc, uniform_bits),
     "phc": Method(baselines.phc, uniform_bits, "phase shifters"),

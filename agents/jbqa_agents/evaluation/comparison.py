@@ -28,7 +28,18 @@ from jbqa_oracle.methods import Solvers, checked_solvers, find_method
 
 logger = logging.getLogger("jbqa")
 
-STANDARD_SOLVERS = ("fmp", "search", "shc-search", "shc", "mmsqe-ba", "rhc", "phc", "fdc")
+STANDARD_SOLVERS = (
+    "fmp",
+    "search",
+    "shc-search",
+    "shc",
+    "mmsqe-ba",
+    "rhc",
+    "phc",
+    "fdc",
+    "leverage",
+    "best-action",
+)
 CEILING = "best label, replayed"
 SERVED_RATE = 0.1  # bit/s/Hz
 
@@ -56,8 +67,9 @@ def compare(
 
     Args:
         policies: by name; each a `Policy`, or anything with Stable-Baselines3's `predict`.
-        solvers: those to run where the dataset lacks their labels. By default FMP, search and all
-            baselines. The dataset's own are always listed.
+        solvers: those to run where the dataset lacks their labels. By default FMP, search, all
+            baselines, and best-action, which is the ceiling of what an action earns.
+            The dataset's own are always listed.
         best_of: above one, each `Policy` gets a second line as the best of so many samples.
         rows: use only the first so many.
         receiver: hardware to measure each allocation through, as in the environments.

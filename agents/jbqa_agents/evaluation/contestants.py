@@ -12,15 +12,15 @@ import numpy as np
 from jbqa_agents.policy import Policy
 from jbqa_datasets import Dataset
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, evaluate, optimize_power
-from jbqa_env.observations import observation_space
+from jbqa_env.interface import ENV_IDS, Interface, every_interface
 from jbqa_env.threads import thread_map
-from jbqa_oracle import METHODS, solve
+from jbqa_oracle import METHODS, Expert, solve
 
 _TIMING_SECONDS = 2.0  # A slow solver is timed on fewer rows.
 
 
 class Predictor(Protocol):
-    """Stable-Baselines3's `predict`. An `observation_space` attribute marks a sequential agent."""
+    """Stable-Baselines3's `predict`. Its spaces, if it has any, say where it is played."""
 
     @property
     def predict(self) -> Callable[..., tuple[Any, Any]]: ...
@@ -76,7 +76,11 @@ def for_policy(policy: Policy | Predictor, config: SystemConfig, samples: int) -
         return Contestant(lambda problem: Decision(policy.allocate(problem, samples)))
     if not callable(getattr(policy, "predict", None)):
         raise ValueError(f"A policy needs a predict method, which {policy!r} lacks.")
-    env = gym.make(_env_id(policy, config), config=config, disable_env_checker=True)
+    if isinstance(policy, Expert):  # It may be tied to an environment of its own.
+        policy = Expert(config, policy.method, policy.seed, **policy.options)
+    interface = interface_of(policy, list(every_interface(config, ENV_IDS)))
+    options = {"observation": interface.observation, "powers": interface.powers}
+    env = gym.make(ENV_IDS[interface.action], config=config, disable_env_checker=True, **options)
     return Contestant(lambda problem: _play(policy, env, problem))
 
 
@@ -87,30 +91,51 @@ def for_best_label(problem: Problem, labels: Sequence[Decision]) -> Decision:
     return Decision(optimize_power(problem, best.codewords, best.bits))
 
 
-def _env_id(policy: Predictor, config: SystemConfig) -> str:
-    shapes = {
-        observation_space(config).shape: "JBQA-v0",
-        observation_space(config, sequential=True).shape: "JBQA-Sequential-v0",
-    }
-    space = getattr(policy, "observation_space", observation_space(config))
-    if space.shape not in shapes:
+def interface_of(policy: Predictor, candidates: Sequence[Interface]) -> Interface:
+    """The candidate that has the policy's spaces. Without any, it is the first."""
+    observed = getattr(policy, "observation_space", None)
+    acted = getattr(policy, "action_space", None)
+    fitting = [c for c in candidates if acted is None or _is_alike(acted, c.action_space())]
+    if not fitting:
         raise ValueError(
-            f"The policy observes shape {space.shape}, but this dataset's system gives "
-            f"{' or '.join(map(str, shapes))}. Use a dataset with its n_codewords and n_users."
+            f"The policy acts in {acted}, which no environment of this system has. Use the "
+            "n_codewords, n_chains and bit limits that it was trained with."
         )
-    return shapes[space.shape]
+    if observed is None:
+        return fitting[0]
+    # Two views can be of one size, and then their bounds tell them apart.
+    exact = [c for c in fitting if observed == c.observation_space()]
+    for candidate in exact or fitting:
+        if observed.shape == candidate.observation_space().shape:
+            return candidate
+    shapes = dict.fromkeys(f"{c.observation_space().shape} as {c.observation}" for c in fitting)
+    raise ValueError(
+        f"The policy observes shape {observed.shape}, but this system gives {', '.join(shapes)}. "
+        "Use the n_codewords and n_users that it was trained with."
+    )
+
+
+def _is_alike(first: gym.Space[Any], second: gym.Space[Any]) -> bool:
+    return type(first) is type(second) and gym.spaces.flatdim(first) == gym.spaces.flatdim(second)
+
+
+def act(policy: Predictor, observation: Any, **offered: Any) -> tuple[Any, Any]:
+    """A deterministic `predict`, with those of the keywords that the policy takes."""
+    accepted = inspect.signature(policy.predict).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+    offered["deterministic"] = True
+    keywords = {name: value for name, value in offered.items() if takes_any or name in accepted}
+    return policy.predict(observation, **keywords)
 
 
 def _play(policy: Predictor, env: gym.Env[Any, Any], problem: Problem) -> Decision:
-    accepted = inspect.signature(policy.predict).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     observation, info = env.reset(options={"problem": problem})
-    state, ended = None, False
+    state, starts, ended = None, True, False
     while not ended:
-        offered = {"state": state, "episode_start": np.array([not info]), "deterministic": True}
-        if env.has_wrapper_attr("action_masks"):
-            offered["action_masks"] = env.get_wrapper_attr("action_masks")()
-        keywords = {name: value for name, value in offered.items() if takes_any or name in accepted}
-        action, state = policy.predict(observation, **keywords)
+        masks = {"action_masks": info["action_mask"] > 0} if "action_mask" in info else {}
+        action, state = act(
+            policy, observation, state=state, episode_start=np.array([starts]), **masks
+        )
         observation, _, ended, _, info = env.step(action)
+        starts = False
     return Decision(Allocation(info["codewords"], info["bits"], info["powers"]), info["repaired"])

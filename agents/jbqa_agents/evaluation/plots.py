@@ -41,6 +41,8 @@ def plot_quality_against_time(
     for index, (name, values) in enumerate(shares.items()):
         if math.isnan(seconds[name]):
             axes.axhline(values.mean(), color="gray", linestyle=":", label=name)
+        elif name == "best-action":
+            axes.axhline(values.mean(), color="black", linestyle="--", label="ceiling: best-action")
         else:
             marker = _MARKERS[index % len(_MARKERS)]
             axes.plot(1e3 * seconds[name], values.mean(), marker, markersize=8, label=name)

@@ -17,12 +17,13 @@ from jbqa_agents.sb3_policies import EquivariantPolicy, MaskableEquivariantPolic
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.run import Progress, Run, initial_network
 from jbqa_agents.vec_env import JBQAVecEnv
+from jbqa_env.actions import even_bits
 from jbqa_env.checks import one_of, real_number, whole_number
+from jbqa_env.interface import CHOICES
 from jbqa_env.observations import decode
 from jbqa_env.outputs import PathLike
 from jbqa_env.power import control_powers
 from jbqa_env.problem import fingerprint
-from jbqa_oracle.bits import spread_bits
 
 ALGORITHMS: dict[str, tuple[Any, Any, str]] = {
     "ppo": (PPO, EquivariantPolicy, "JBQA-v0"),
@@ -31,7 +32,6 @@ ALGORITHMS: dict[str, tuple[Any, Any, str]] = {
 
 _ROLLOUT_STEPS = 8  # per environment; at least one whole episode
 _STAGE_STEPS = 16_384
-_YARDSTICKS = 4
 
 
 def train_rl(
@@ -62,8 +62,13 @@ def train_rl(
     algorithm, policy_class, env_id = ALGORITHMS[one_of("algorithm", algo, ALGORITHMS)]
     steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
     learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
-    native = JBQAVecEnv(env_id, num_envs, **env_options)
-    env, source = _RelativeReward(native), native.batch.source
+    for name in CHOICES.keys() & env_options.keys():
+        raise ValueError(
+            f"The network observes gains and is paid relative rewards. Leave out {name}."
+        )
+    # The channel moves the objective several times as much as the action does, and would drown it.
+    native = JBQAVecEnv(env_id, num_envs, reward="relative", **env_options)
+    env, source = _Curve(native), native.batch.source
     config, sequential = source.config, algorithm is MaskablePPO
     network, seen = initial_network(config, seed, init, width, rounds)
     episode = config.n_chains if sequential else 1
@@ -115,19 +120,12 @@ def train_rl(
     return run.finish(config, sequential=sequential, seen=sorted(set(seen)))
 
 
-class _RelativeReward(VecEnvWrapper):
-    """Pays the gain over a few fixed allocations on the same channel, in tens of percent.
-
-    The channel moves the raw reward several times as much as the action does, and would drown it.
-    """
+class _Curve(VecEnvWrapper):
+    """Notes each episode's objective, and what random beams would have earned on its channel."""
 
     def __init__(self, env: JBQAVecEnv) -> None:
         super().__init__(env)
-        self.system = config = env.batch.config
-        stream = np.random.default_rng(0)
-        orders = [stream.permutation(config.n_codewords) for _ in range(_YARDSTICKS)]
-        self._codewords = np.array(orders)[:, : config.n_chains]
-        self._bits = spread_bits(config.bit_budget, config.n_chains)
+        self.system = env.batch.config
         self._episodes: list[tuple[float, float]] = []
 
     def reset(self) -> Any:
@@ -135,20 +133,18 @@ class _RelativeReward(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, ended, infos = self.venv.step_wait()
-        if ended.any():
-            finals = [infos[row]["terminal_observation"] for row in np.flatnonzero(ended)]
-            gains = decode(finals, self.system)[0].repeat(_YARDSTICKS, axis=0)
-            codewords = np.tile(self._codewords, (len(finals), 1))
-            bits = np.broadcast_to(self._bits, codewords.shape)
-            usual = control_powers(gains, codewords, bits, self.system).objective
-            usual = usual.reshape(-1, _YARDSTICKS).mean(axis=1)
-            ratios = rewards[ended] / np.maximum(usual, 1e-30)
-            self._episodes += zip(rewards[ended].tolist(), ratios.tolist(), strict=True)
-            rewards[ended] = 10 * np.log(np.clip(ratios, 0.1, 10))
+        if finals := [infos[row] for row in np.flatnonzero(ended)]:
+            config, stream = self.system, np.random.default_rng(len(self._episodes))
+            gains = decode([info["terminal_observation"] for info in finals], config)[0]
+            beams = stream.random(gains.shape[:2]).argsort()[:, : config.n_chains]
+            bits = np.broadcast_to(even_bits(config), beams.shape)
+            usual = control_powers(gains, beams, bits, config).objective
+            earned = [i["ee"] ** config.kappa * i["sum_rate"] ** (1 - config.kappa) for i in finals]
+            self._episodes += zip(earned, usual.tolist(), strict=True)
         return observations, rewards, ended, infos
 
     def summarize(self) -> dict[str, float]:
         """Means over the episodes since the last call."""
-        reward, ratio = np.mean(self._episodes, axis=0).tolist()
+        reward, usual = np.mean(self._episodes, axis=0).tolist()
         self._episodes = []
-        return {"mean_reward": reward, "ratio_to_random_beams": ratio}
+        return {"mean_reward": reward, "ratio_to_random_beams": reward / usual}

@@ -68,7 +68,7 @@ def anneal(
             for _ in range(1 if turn else lane):
                 mutate(trial, rules, energy, odds, stream)
             load(bank, lane, gains, trial.codewords, trial.bits, table)
-        equalize(bank, scratch, ascent.current)
+        equalize(bank.gains, n_chains, ascent.current)
         for lane in range(count):
             for k in range(n_users):
                 level = trials.levels[lane, k] = get(ascent.current, k, lane)

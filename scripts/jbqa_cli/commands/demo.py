@@ -44,7 +44,7 @@ def demo(
         ("test.h5", None, "report"),
         ("munich.h5", "munich", "report-munich"),
     ):
-        data = label(name, channels, test_rows, "fmp,search,rhc", 1)
+        data = label(name, channels, test_rows, "fmp,search,rhc,leverage,best-action", 1)
         with progress_bar("Comparing") as bar:
             result = compare(data, {"policy": policy}, solvers=(), progress=bar.update)
         result.save(folder / report)

@@ -18,7 +18,7 @@ def evaluate(
     ] = None,
     solvers: Annotated[
         str | None,
-        typer.Option(help="Methods beside the dataset's own. Default: fmp, search, all baselines."),
+        typer.Option(help="Methods beside the dataset's own. Default: all that are quick."),
     ] = None,
     option: options.SolverOptions = None,
     best_of: Annotated[
