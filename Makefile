@@ -19,7 +19,8 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks speed scaling datasets device
 
 studies: .venv/.dev
-	$(BIN)/python -m benchmarks solvers certificates policies reinforcement converters
+	$(BIN)/python -m benchmarks solvers certificates ceiling converters \
+		policies reinforcement learning tracking
 
 # Rebuilds the policy that ships in the package. Most rows are of the default system; the others
 # keep the network from depending on its sizes, and cover the link budget.

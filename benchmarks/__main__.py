@@ -6,7 +6,8 @@ from jbqa_env.checks import one_of
 
 NAMES = (
     *("speed", "scaling", "datasets", "device"),
-    *("solvers", "certificates", "policies", "reinforcement", "converters"),
+    *("solvers", "certificates", "ceiling", "converters"),
+    *("policies", "reinforcement", "learning", "tracking"),
 )
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 from jbqa_env.arrays import FloatArray
 from jbqa_env.threads import count_workers
 
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+
 
 def machine() -> str:
     from llvmlite.binding import get_host_cpu_name

@@ -1,16 +1,27 @@
-"""Stable-Baselines3's PPO, as it comes, on JBQA-v0. Usage: stock_ppo.py [STEPS]"""
+"""Stable-Baselines3's PPO with its own MLP. Usage: stock_ppo.py [STEPS]"""
 
 import sys
 
+import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecMonitor
 
 from jbqa_agents import JBQAVecEnv
 
-steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
-env = VecMonitor(JBQAVecEnv("JBQA-v0", num_envs=64, snr_db=10.0))
-model = PPO("MlpPolicy", env, n_steps=16, batch_size=256, seed=0).learn(steps)
+torch.set_num_threads(1)  # A small network gains nothing from more, and the batch needs the cores.
+env = VecMonitor(JBQAVecEnv("JBQA-Continuous-v0", 256, observation="features", reward="relative"))
+model = PPO(
+    "MlpPolicy",
+    env,
+    learning_rate=LinearSchedule(1e-3, 0, 1),
+    n_steps=8,
+    batch_size=512,
+    n_epochs=4,
+    policy_kwargs={"log_std_init": -1},
+    seed=0,
+).learn(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000)
 
-mean_ee, _ = evaluate_policy(model, env, n_eval_episodes=256)
-print(f"mean EE: {mean_ee:.2f}")
+test = VecMonitor(JBQAVecEnv("JBQA-Continuous-v0", 256, seed=10**6, observation="features"))
+print(f"mean EE: {evaluate_policy(model, test, n_eval_episodes=1024)[0]:.2f}")

@@ -30,18 +30,23 @@ __all__ = [
     "read_channels",
 ]
 
-gymnasium.register(
-    "JBQA-v0",
-    entry_point="jbqa_env.envs.one_shot:JBQAEnv",
-    vector_entry_point="jbqa_env.envs.vector:JBQAVectorEnv",
-)
-gymnasium.register(
-    "JBQA-Continuous-v0",
-    entry_point="jbqa_env.envs.one_shot:JBQAContinuousEnv",
-    vector_entry_point="jbqa_env.envs.vector:JBQAContinuousVectorEnv",
-)
-gymnasium.register(
-    "JBQA-Sequential-v0",
-    entry_point="jbqa_env.envs.sequential:JBQASequentialEnv",
-    vector_entry_point="jbqa_env.envs.vector:JBQASequentialVectorEnv",
-)
+for _id, _single, _batch in (
+    ("JBQA-v0", "envs.one_shot:JBQAEnv", "envs.vector:JBQAVectorEnv"),
+    (
+        "JBQA-Continuous-v0",
+        "envs.one_shot:JBQAContinuousEnv",
+        "envs.vector:JBQAContinuousVectorEnv",
+    ),
+    (
+        "JBQA-Sequential-v0",
+        "envs.sequential:JBQASequentialEnv",
+        "envs.vector:JBQASequentialVectorEnv",
+    ),
+    ("JBQA-Tracking-v0", "tracking.envs:TrackingEnv", "tracking.envs:TrackingVectorEnv"),
+    (
+        "JBQA-Tracking-Continuous-v0",
+        "tracking.envs:ContinuousTrackingEnv",
+        "tracking.envs:ContinuousTrackingVectorEnv",
+    ),
+):
+    gymnasium.register(_id, f"jbqa_env.{_single}", vector_entry_point=f"jbqa_env.{_batch}")

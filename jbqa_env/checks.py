@@ -1,10 +1,13 @@
 """Checks of single values from the user, so that every refusal is worded alike."""
 
+import dataclasses
 import difflib
 import math
 import numbers
 from collections.abc import Collection, Mapping
 from typing import Any
+
+import numpy as np
 
 
 class UnknownKeywordError(ValueError, TypeError):
@@ -48,6 +51,45 @@ def checked_keywords(values: Mapping[str, Any], known: Collection[str]) -> Mappi
                 f"Got an unexpected keyword argument {name!r}. {error}"
             ) from None
     return values
+
+
+def checked_range(name: str, span: Any, low: float, high: float) -> tuple[float, float] | None:
+    """`span` as (low, high), unless it is None."""
+    if span is None:
+        return None
+    if np.shape(span) != (2,):
+        raise ValueError(f"{name} must be (low, high), not {span!r}.")
+    first, last = (real_number(name, end, low, high) for end in span)
+    if first > last:
+        raise ValueError(f"{name} runs from low to high. Use ({last:g}, {first:g}).")
+    return first, last
+
+
+def number_field(default: float, low: float, high: float, meaning: str) -> Any:
+    return dataclasses.field(default=default, metadata={"range": (low, high), "help": meaning})
+
+
+def choice_field(default: str, known: tuple[str, ...], meaning: str) -> Any:
+    return dataclasses.field(default=default, metadata={"known": known, "help": meaning})
+
+
+@dataclasses.dataclass(frozen=True)
+class CheckedFields:
+    """Settings whose `number_field`s and `choice_field`s are checked, and can become flags."""
+
+    def __post_init__(self) -> None:
+        for spec in dataclasses.fields(self):
+            if spec.metadata:
+                object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+
+
+def _checked(spec: dataclasses.Field[Any], value: object) -> object:
+    if "known" in spec.metadata:
+        return one_of(spec.name, value, spec.metadata["known"])
+    if value is None and spec.type == float | None:
+        return None
+    check = whole_number if spec.type is int else real_number
+    return check(spec.name, value, *spec.metadata["range"])
 
 
 def _span(low: float, high: float) -> str:

@@ -4,10 +4,15 @@ import dataclasses
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
-from jbqa_env.checks import checked_keywords, one_of, real_number, whole_number
+from jbqa_env.checks import (
+    CheckedFields,
+    checked_keywords,
+    choice_field,
+    number_field,
+)
 from jbqa_env.quantizers import FINEST_BITS
 
 MAX_ANTENNAS = 4096
@@ -17,53 +22,48 @@ MAX_CHAINS = 256
 MAX_SNR_DB = 100.0
 
 
-def _number(default: float, low: float, high: float, meaning: str) -> Any:
-    return field(default=default, metadata={"range": (low, high), "help": meaning})
-
-
-def _choice(default: str, known: tuple[str, ...], meaning: str) -> Any:
-    return field(default=default, metadata={"known": known, "help": meaning})
-
-
 @dataclass(frozen=True, kw_only=True)
-class SystemConfig:
+class SystemConfig(CheckedFields):
     """Every setting that a score depends on. The defaults are the paper's.
 
     Powers are in watts and distances in meters, unless the name gives another unit.
     """
 
-    n_antennas: int = _number(64, 1, MAX_ANTENNAS, "Antennas at the base station, N.")
-    n_users: int = _number(12, 1, MAX_USERS, "Single-antenna users, K.")
-    n_codewords: int = _number(12, 1, MAX_CODEWORDS, "DFT beams to choose from, S.")
-    n_chains: int = _number(8, 1, MAX_CHAINS, "RF chains, M.")
-    avg_bits: float = _number(3.0, 0, 64, "Bit budget per chain; may be fractional.")
-    min_bits: int = _number(1, 1, 12, "Coarsest ADC resolution.")
-    max_bits: int = _number(8, 1, 12, "Finest ADC resolution.")
-    snr_db: float | None = _number(
+    n_antennas: int = number_field(64, 1, MAX_ANTENNAS, "Antennas at the base station, N.")
+    n_users: int = number_field(12, 1, MAX_USERS, "Single-antenna users, K.")
+    n_codewords: int = number_field(12, 1, MAX_CODEWORDS, "DFT beams to choose from, S.")
+    n_chains: int = number_field(8, 1, MAX_CHAINS, "RF chains, M.")
+    avg_bits: float = number_field(3.0, 0, 64, "Bit budget per chain; may be fractional.")
+    min_bits: int = number_field(1, 1, 12, "Coarsest ADC resolution.")
+    max_bits: int = number_field(8, 1, 12, "Finest ADC resolution.")
+    snr_db: float | None = number_field(
         10.0, -MAX_SNR_DB, MAX_SNR_DB, "Mean SNR per antenna and user; none uses noise_dbm."
     )
-    kappa: float = _number(1.0, 0, 1, "Exponent of power in the objective: 1 is EE, 0 sum rate.")
-    quantizer: str = _choice("paper", tuple(FINEST_BITS), "Distortion model of the ADCs.")
-    codebook: str = _choice("strongest", ("strongest", "even"), "Which DFT beams are codewords.")
+    kappa: float = number_field(
+        1.0, 0, 1, "Exponent of power in the objective: 1 is EE, 0 sum rate."
+    )
+    quantizer: str = choice_field("paper", tuple(FINEST_BITS), "Distortion model of the ADCs.")
+    codebook: str = choice_field(
+        "strongest", ("strongest", "even"), "Which DFT beams are codewords."
+    )
 
-    n_paths: int = _number(10, 1, 1000, "Paths per user in the channel model, L.")
-    cell_radius: float = _number(200.0, 0.1, 1e5, "Distance of the farthest user, m.")
-    min_distance: float = _number(10.0, 0.1, 1e5, "Distance of the nearest user, m.")
-    shadowing_db: float = _number(1.0, 0, 20, "Standard deviation of the shadowing, dB.")
-    max_power_dbm: float = _number(10.0, -60, 90, "Transmit power limit of a user, dBm.")
-    noise_dbm: float = _number(-100.0, -250, 90, "Noise power when snr_db is none, dBm.")
+    n_paths: int = number_field(10, 1, 1000, "Paths per user in the channel model, L.")
+    cell_radius: float = number_field(200.0, 0.1, 1e5, "Distance of the farthest user, m.")
+    min_distance: float = number_field(10.0, 0.1, 1e5, "Distance of the nearest user, m.")
+    shadowing_db: float = number_field(1.0, 0, 20, "Standard deviation of the shadowing, dB.")
+    max_power_dbm: float = number_field(10.0, -60, 90, "Transmit power limit of a user, dBm.")
+    noise_dbm: float = number_field(-100.0, -250, 90, "Noise power when snr_db is none, dBm.")
 
-    baseband_power: float = _number(0.2, 0, 1e4, "Baseband processor, W.")
-    rf_chain_power: float = _number(0.04, 0, 1e4, "Each RF chain, W.")
-    switch_power: float = _number(0.005, 0, 1e4, "Each beam switch, W.")
-    lna_power: float = _number(0.02, 0, 1e4, "Each low-noise amplifier, W.")
-    phase_shifter_power: float = _number(0.01, 0, 1e4, "Each phase shifter of phc, W.")
-    adc_step_energy: float = _number(9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.")
-    sample_rate: float = _number(1e9, 1, 1e13, "ADC samples per second.")
+    baseband_power: float = number_field(0.2, 0, 1e4, "Baseband processor, W.")
+    rf_chain_power: float = number_field(0.04, 0, 1e4, "Each RF chain, W.")
+    switch_power: float = number_field(0.005, 0, 1e4, "Each beam switch, W.")
+    lna_power: float = number_field(0.02, 0, 1e4, "Each low-noise amplifier, W.")
+    phase_shifter_power: float = number_field(0.01, 0, 1e4, "Each phase shifter of phc, W.")
+    adc_step_energy: float = number_field(9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.")
+    sample_rate: float = number_field(1e9, 1, 1e13, "ADC samples per second.")
 
     def __post_init__(self) -> None:
-        for spec in dataclasses.fields(self):
-            object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+        super().__post_init__()
         self._require_order("n_chains", "n_codewords", "each chain needs a codeword of its own")
         self._require_order("n_codewords", "n_antennas", "the DFT has one beam per antenna")
         self._require_order("min_bits", "max_bits", "no resolution lies between them")
@@ -136,15 +136,6 @@ def config_of(system: Any) -> SystemConfig:
     if not isinstance(config, SystemConfig):
         raise ValueError(f"Expected a JBQA environment, a SystemConfig or a dict, not {system!r}.")
     return config
-
-
-def _checked(spec: dataclasses.Field[Any], value: object) -> object:
-    if "known" in spec.metadata:
-        return one_of(spec.name, value, spec.metadata["known"])
-    if value is None and spec.name == "snr_db":
-        return None
-    check = whole_number if spec.type is int else real_number
-    return check(spec.name, value, *spec.metadata["range"])
 
 
 def _watts(dbm: float) -> float:

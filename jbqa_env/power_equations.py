@@ -22,7 +22,7 @@ def equalized_powers(gains: ComplexArray, n_chains: int | None = None) -> FloatA
     strongest = -np.sort(-heard)[..., : n_chains or gains.shape[-2]]
     level = np.where(strongest > 0, strongest, np.inf).min(axis=-1, keepdims=True)
     powers = np.minimum(1, np.maximum(level, LOWEST_LEVEL) / np.maximum(heard, 1e-200))
-    return np.maximum(powers * (heard > 0), np.exp(LOG_FLOOR))
+    return np.asarray(np.maximum(powers * (heard > 0), np.exp(LOG_FLOOR)))
 
 
 def power_step(

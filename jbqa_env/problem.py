@@ -30,12 +30,14 @@ class Problem:
             array.setflags(write=False)
 
     @classmethod
-    def from_gains(cls, gains: ComplexArray, config: SystemConfig) -> Self:
+    def from_gains(
+        cls, gains: ComplexArray, config: SystemConfig, noise_power: float | None = None
+    ) -> Self:
         """The problem whose codeword s is DFT column s, and has these gains [S, users]."""
         problem = cls.__new__(cls)
         problem.config = config
         problem.codebook = np.arange(config.n_codewords)
-        problem.noise_power = config.noise_floor
+        problem.noise_power = float(noise_power or config.noise_floor)
         problem.gains = np.array(gains, dtype=complex)
         scale = np.sqrt(problem.noise_power / config.max_power)
         problem.channel = problem.beams @ problem.gains * scale

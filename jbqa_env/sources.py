@@ -12,7 +12,7 @@ import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.channel_model import draw_channel
-from jbqa_env.checks import real_number
+from jbqa_env.checks import checked_range
 from jbqa_env.config import MAX_SNR_DB, SystemConfig, config_of
 from jbqa_env.outputs import PathLike
 from jbqa_env.problem import Problem
@@ -27,21 +27,24 @@ ConfigLike = SystemConfig | Mapping[str, Any] | PathLike
 class Pool:
     """The user's channels, [samples, antennas, users], and how a problem's users are picked."""
 
-    def __init__(self, channels: ComplexArray, n_users: int, name: str) -> None:
+    def __init__(self, channels: ComplexArray, n_users: int, name: str, n_times: int = 0) -> None:
+        self.n_times = n_times  # so many samples in a row follow each other in time
         self.channels, self.n_users, self.name = channels, n_users, name
         self._heard = np.asarray(channels.any(axis=1))
         counts = self._heard.sum(axis=1)
         if not counts.any():
             raise ValueError(f"{name} is all zero. At least one user must reach the array.")
-        self._usable = np.flatnonzero(counts >= (1 if self.is_ordered else n_users))
-        if not len(self._usable):
+        self.usable = np.flatnonzero(counts >= (1 if self.is_ordered else n_users))
+        if not len(self.usable):
             raise ValueError(
                 f"No sample in {name} has n_users={n_users} nonzero users. "
                 f"Lower it: --n-users {counts.max()}."
             )
+        if n_times:
+            return
         if not self.is_ordered and (silent := (~self._heard).sum()):
             logger.warning(f"{name}: {silent} all-zero users are never drawn.")
-        if skipped := len(channels) - len(self._usable):
+        if skipped := len(channels) - len(self.usable):
             logger.warning(f"{name}: {skipped} samples have too few nonzero users to be drawn.")
 
     @property
@@ -49,9 +52,12 @@ class Pool:
         """Whether each sample is a problem as it stands, with exactly `n_users` users."""
         return bool(self.channels.shape[2] == self.n_users)
 
-    def pick(self, stream: np.random.Generator) -> tuple[int, IntArray]:
+    def pick(
+        self, stream: np.random.Generator, among: IntArray | None = None
+    ) -> tuple[int, IntArray]:
         """A random sample, and unless it is a problem as it stands, some of its nonzero users."""
-        sample = int(self._usable[stream.integers(len(self._usable))])
+        among = self.usable if among is None else among
+        sample = int(among[stream.integers(len(among))])
         if self.is_ordered:
             return sample, np.arange(self.n_users)
         heard = np.flatnonzero(self._heard[sample])
@@ -158,6 +164,7 @@ def open_source(
     key: str | None = None,
     axes: str | None = None,
     snr_range: Sequence[float] | None = None,
+    timed: bool = False,
     **settings: Any,
 ) -> ProblemSource:
     """The source that a user's options describe.
@@ -167,9 +174,10 @@ def open_source(
         channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
             Its number of antennas is adopted, unless `n_antennas` was set.
         snr_range: (low, high) in dB, to draw each problem's SNR from.
+        timed: whether the channels must have a time axis, which the pool then keeps in order.
     """
-    settings = _given_fields(config) | settings
-    span = _checked_range(snr_range)
+    settings = given_fields(config) | settings
+    span = checked_range("snr_range", snr_range, -MAX_SNR_DB, MAX_SNR_DB)
     if channels is None:
         if key is not None or axes is not None:
             raise ValueError("key and axes describe a file of channels. Give channels too.")
@@ -178,20 +186,21 @@ def open_source(
     sizes = {name: settings[name] for name in ("n_antennas", "n_users") if name in settings}
     expected = SystemConfig(n_codewords=1, n_chains=1, **sizes)
     if isinstance(channels, str | os.PathLike):
-        name, array = Path(channels).name, read_channels(channels, key, axes, expected)
+        name, array = Path(channels).name, read_channels(channels, key, axes, expected, timed=timed)
     else:
         name = "the channel array"
-        array = arrange_channels(np.asarray(channels), name, axes, expected)
+        array = arrange_channels(np.asarray(channels), name, axes, expected, timed=timed)
+    n_times, array = array.shape[1] * timed, array.reshape(-1, *array.shape[-2:])
     if settings.setdefault("n_antennas", array.shape[1]) != array.shape[1]:
         raise ValueError(
             f"{name} has {array.shape[1]} antennas, but n_antennas={settings['n_antennas']}. "
             "Leave n_antennas out, or check the axes."
         )
     system = SystemConfig.from_dict(settings)
-    return ProblemSource(system, Pool(array, system.n_users, name), span)
+    return ProblemSource(system, Pool(array, system.n_users, name, n_times), span)
 
 
-def _given_fields(config: ConfigLike | None) -> dict[str, Any]:
+def given_fields(config: ConfigLike | None) -> dict[str, Any]:
     if isinstance(config, str | os.PathLike):
         return read_settings(config)
     if config is None or isinstance(config, Mapping):
@@ -201,14 +210,3 @@ def _given_fields(config: ConfigLike | None) -> dict[str, Any]:
 
 def _row_streams(seed: int, rows: range) -> list[np.random.Generator]:
     return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(i,))) for i in rows]
-
-
-def _checked_range(span: Sequence[float] | None) -> tuple[float, float] | None:
-    if span is None:
-        return None
-    if np.shape(span) != (2,):
-        raise ValueError(f"snr_range must be (low, high) in dB, not {span!r}.")
-    low, high = (real_number("snr_range", end, -MAX_SNR_DB, MAX_SNR_DB) for end in span)
-    if low > high:
-        raise ValueError(f"snr_range runs from low to high. Use ({high:g}, {low:g}).")
-    return low, high

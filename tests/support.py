@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 JBQA = [sys.executable, "-m", "jbqa_cli"]
 SMALL = {"n_antennas": 16, "n_users": 4, "n_codewords": 6, "n_chains": 3}
+AIDED = {"observation": "features", "reward": "relative"}
 SMALL_FLAGS = [text for k, v in SMALL.items() for text in (f"--{k.replace('_', '-')}", str(v))]
 REGIMES = {
     "snr10": {},
@@ -84,3 +85,21 @@ def wait_until(condition, patience=180):
     while not condition():
         assert time.monotonic() < deadline, "The awaited condition never came true."
         time.sleep(0.01)
+
+
+def assert_same(ours, theirs):
+    if isinstance(theirs, dict):
+        assert ours.keys() == theirs.keys()
+        for name in theirs:
+            assert_same(ours[name], theirs[name])
+    else:
+        np.testing.assert_allclose(np.stack(ours).astype(float), np.stack(theirs), rtol=1e-12)
+
+
+def assert_lockstep(ours, theirs, steps=9):
+    np.testing.assert_array_equal(ours.reset(seed=5)[0], theirs.reset(seed=5)[0])
+    theirs.action_space.seed(0)
+    for _ in range(steps):
+        actions = theirs.action_space.sample()
+        for mine, other in zip(ours.step(actions), theirs.step(actions), strict=True):
+            assert_same(mine, other)

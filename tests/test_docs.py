@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from benchmarks.recipes import RECIPES
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,6 +33,8 @@ def test_links_lead_somewhere(page):
     ("script", "argument", "low", "high"),
     [
         ("stock_ppo", "1024", 3, 16),
+        ("stock_sac", "5200", 3, 16),
+        ("stock_maskable_ppo", "1024", 1, 16),
         ("maskable_ppo", "1024", 1, 16),
         ("dagger", "2", 10, 16),
         ("supervised_h5py", None, 0.1, 1.5),
@@ -40,5 +43,11 @@ def test_links_lead_somewhere(page):
 )
 def test_examples(script, argument, low, high, labeled, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script, argument or str(labeled.path)])
-    runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    made = runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    if script.startswith("stock_"):  # The docs' figures for these come from the benchmark's twin.
+        model = made["model"]
+        recipe = RECIPES[type(model).__name__]
+        twin = recipe.model(model.env.batch.spec.id, 0)
+        for name in [*recipe.settings, "n_envs"]:
+            assert repr(getattr(model, name)) == repr(getattr(twin, name))
     assert low < float(capsys.readouterr().out.split()[-1]) < high

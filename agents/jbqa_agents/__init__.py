@@ -7,6 +7,10 @@ from jbqa_agents.onnx_export import export_onnx
 from jbqa_agents.policy import Policy
 from jbqa_agents.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.storage import load_policy, save_policy
+from jbqa_agents.tracking.comparison import compare_trackers, export_episodes
+from jbqa_agents.tracking.report import TrackingReport
+from jbqa_agents.tracking.tracker import Tracker
+from jbqa_agents.tracking.training import train_tracker
 from jbqa_agents.training.imitation import train_imitation
 from jbqa_agents.training.reinforcement import train_rl
 from jbqa_agents.vec_env import JBQAVecEnv
@@ -19,11 +23,16 @@ __all__ = [
     "MaskableEquivariantPolicy",
     "Policy",
     "Report",
+    "Tracker",
+    "TrackingReport",
     "TrainingOverlapWarning",
     "compare",
+    "compare_trackers",
+    "export_episodes",
     "export_onnx",
     "load_policy",
     "save_policy",
     "train_imitation",
     "train_rl",
+    "train_tracker",
 ]

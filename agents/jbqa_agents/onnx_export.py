@@ -25,6 +25,8 @@ def export_onnx(policy: Policy, path: PathLike) -> float:
     It takes `observation` [batch, size], and gives `action` and `logits`: for JBQA-Sequential-v0
     if the policy was trained there, and else for JBQA-v0. Returns the largest logit difference.
     """
+    if not isinstance(policy, Policy):
+        raise ValueError("A tracker plans with compiled code, which ONNX cannot hold.")
     runtime = require("onnxruntime", "export")
     require("onnxscript", "export")
     observations = _test_observations(policy.config, policy.sequential)

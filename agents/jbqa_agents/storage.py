@@ -12,25 +12,34 @@ import torch
 
 from jbqa_agents.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy import Policy
+from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork
+from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import SystemConfig, __version__
 from jbqa_env.outputs import PathLike, check_free, commit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Format 1 is written where it suffices.
 PRETRAINED = Path(__file__).with_name("pretrained")
+BUNDLED = {"pretrained": PRETRAINED, "pretrained-tracker": PRETRAINED / "tracker"}
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
 
 
-def save_policy(policy: Policy, folder: PathLike) -> None:
+def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     """Write the policy's two files into a folder that holds no policy yet."""
     folder = Path(folder)
     check_free(folder / DESCRIPTION)
     tensors = {name: value.cpu().numpy() for name, value in policy.network.state_dict().items()}
-    weights = safetensors.numpy.save(tensors | {"seen": policy.seen})
+    facts: dict[str, Any]
+    if isinstance(policy, Tracker):
+        version, facts = 2, {"kind": "tracker"}
+    else:
+        version, facts = 1, {"sequential": policy.sequential}
+        tensors["seen"] = policy.seen
+    weights = safetensors.numpy.save(tensors)
     description = {
-        "format_version": FORMAT_VERSION,
+        "format_version": version,
         "jbqa_version": __version__,
         "architecture": dataclasses.asdict(policy.network.architecture),
-        "sequential": policy.sequential,
+        **facts,
         "config": policy.config.to_dict(),
         "training": policy.training,
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
@@ -42,26 +51,32 @@ def save_policy(policy: Policy, folder: PathLike) -> None:
     commit(folder / "draft", folder / DESCRIPTION)
 
 
-def load_policy(source: PathLike = "pretrained", config: Any = None, device: str = "cpu") -> Policy:
-    """The policy that ships with the package, or one in a folder that `jbqa train` wrote.
+def load_policy(source: PathLike = "pretrained", config: Any = None, device: str = "cpu") -> Any:
+    """A `Policy` or a `Tracker`: one of `BUNDLED`, or that in a folder which `jbqa train` wrote.
 
     Args:
         config: the environment that `predict` is to act in, or its config. By default it is the
             system that the policy was trained in, and an observation cannot show otherwise.
     """
-    folder = PRETRAINED if source == "pretrained" else Path(source)
+    folder = BUNDLED.get(source, Path(source)) if isinstance(source, str) else Path(source)
     description = _read_description(folder)
     try:
         weights = (folder / WEIGHTS).read_bytes()
         if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
             raise ValueError(f"{WEIGHTS} does not match the checksum in {DESCRIPTION}")
         tensors = safetensors.numpy.load(weights)
-        seen = tensors.pop("seen")
+        is_tracker, sizes = description.get("kind") == "tracker", description["architecture"]
+        facts = {"training": description["training"]}
+        if not is_tracker:
+            facts |= {"seen": tensors.pop("seen"), "sequential": description["sequential"]}
         with torch.random.fork_rng([]):  # Initial weights must not use up the user's seed.
-            network = EquivariantNetwork(Architecture(**description["architecture"]))
+            network: Any = (
+                BeliefNetwork(BeliefArchitecture(**sizes))
+                if is_tracker
+                else EquivariantNetwork(Architecture(**sizes))
+            )
         network.load_state_dict({name: torch.tensor(value) for name, value in tensors.items()})
         trained_in = SystemConfig.from_dict(description["config"])
-        facts = {name: description[name] for name in ("sequential", "training")}
     except (FileNotFoundError, ValueError, KeyError, TypeError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
         raise ValueError(
@@ -70,7 +85,7 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
     if not all(np.isfinite(value).all() for value in tensors.values()):
         raise ValueError(f"The policy in {folder} has weights that are NaN. Train it again.")
     system = trained_in if config is None else config
-    return Policy(network.to(checked_device(device)), system, seen=seen, **facts)
+    return (Tracker if is_tracker else Policy)(network.to(checked_device(device)), system, **facts)
 
 
 def checked_device(name: str) -> torch.device:
@@ -89,8 +104,8 @@ def _read_description(folder: Path) -> dict[str, Any]:
     path = folder / DESCRIPTION
     if not path.is_file():
         raise ValueError(
-            f"{folder} holds no {DESCRIPTION}. Give 'pretrained', or the folder of a finished "
-            "`jbqa train`."
+            f"{folder} holds no {DESCRIPTION}. Give {', '.join(BUNDLED)}, or the folder of a "
+            "finished `jbqa train`."
         )
     try:
         description = json.loads(path.read_bytes())

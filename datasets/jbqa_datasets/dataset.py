@@ -98,11 +98,15 @@ class Dataset:
             )
         return methods
 
-    def action(self, index: int, method: str | None = None) -> IntArray:
-        """A label as a JBQA-v0 action: that of `method`, or the row's best."""
+    def labeler(self, index: int, method: str | None = None) -> str:
+        """`method`, if its labels are actions. By default, the one whose is best in this row."""
         row, methods = self[index], self.action_methods()
         best = max(methods, key=lambda name: row[f"{name}/objective"])
-        method = one_of("method", method or best, methods)
+        return one_of("method", method or best, methods)
+
+    def action(self, index: int, method: str | None = None) -> IntArray:
+        """A label as a JBQA-v0 action: that of `method`, or the row's best."""
+        row, method = self[index], self.labeler(index, method)
         return to_action(row[f"{method}/codewords"], row[f"{method}/bits"], self.config)
 
     def env_options(self) -> dict[str, Any]:

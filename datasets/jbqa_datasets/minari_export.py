@@ -1,17 +1,32 @@
-"""A dataset's labels as expert episodes for Minari."""
+"""Episodes for Minari: a dataset's labels, or any actions, played in the real environment."""
 
+import dataclasses
+import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from jbqa_datasets.dataset import Dataset, open_dataset
+from jbqa_env import Allocation
 from jbqa_env.actions import to_pick
+from jbqa_env.arrays import Array
 from jbqa_env.extras import require
+from jbqa_env.interface import ENV_IDS
 from jbqa_env.outputs import PathLike, new_output
+
+logger = logging.getLogger("jbqa")
+
+
+class Script(NamedTuple):
+    """An episode, as the keywords of its `reset` and its actions."""
+
+    start: dict[str, Any]
+    actions: Array
 
 
 def export_minari(
@@ -20,56 +35,105 @@ def export_minari(
     *,
     method: str | None = None,
     sequential: bool = False,
+    continuous: bool = False,
     progress: Callable[[int], object] = lambda rows: None,
-) -> None:
-    """Play each row's label in the real environment, and store the episodes in `folder`.
-
-    `minari.load_dataset(name)` opens it when the folder is `name` under MINARI_DATASETS_PATH.
+    **options: str,
+) -> Path:
+    """Play each row's label, and store the episodes as `store_episodes` does.
 
     Args:
         method: whose labels to play; by default, each row's best.
-        sequential: play JBQA-Sequential-v0 in place of JBQA-v0.
+        sequential, continuous: play JBQA-Sequential-v0 or JBQA-Continuous-v0, and not JBQA-v0.
+        options: the environment's `observation`, `reward` and `powers`.
     """
-    minari, data = require("minari", "export"), open_dataset(data)
-    name = re.sub(r"[^-\w]", "-", Path(folder).resolve().name)
-    env = data.make_env("JBQA-Sequential-v0" if sequential else "JBQA-v0")
-    with env, new_output(folder, folder=True) as draft:
+    data = open_dataset(data)
+    if sequential and continuous:
+        raise ValueError("Episodes are sequential or continuous, not both.")
+    env_id = ENV_IDS["picks" if sequential else "scores" if continuous else "indices"]
+
+    def scripts(env: Any) -> Iterator[Script]:
+        for index in range(len(data)):
+            label = data.allocation(index, data.labeler(index, method))
+            assert isinstance(label, Allocation)
+            if sequential:
+                actions = to_pick(label.codewords, label.bits, data.config)
+            else:
+                actions = env.interface.to_action(label.codewords, label.bits, label.powers)[None]
+            yield Script({"options": {"problem": data.problem(index)}}, actions)
+            progress(1)
+
+    with closing(data.make_env(env_id, **options)) as env:
+        author = method or f"best of {', '.join(data.action_methods())}"
+        description = f"Expert episodes from the JBQA dataset {data.path.name}."
+        return store_episodes(env, scripts(env.unwrapped), folder, author, description)
+
+
+def store_episodes(
+    env: gym.Env[Any, Any],
+    scripts: Iterable[Script],
+    folder: PathLike,
+    algorithm: str,
+    description: str,
+) -> Path:
+    """Play the scripts into a new Minari dataset, and return its folder.
+
+    Under MINARI_DATASETS_PATH, the path from there is the id that `minari.load_dataset` takes.
+    """
+    minari, (place, dataset_id) = require("minari", "export"), minari_place(folder)
+    assert env.spec is not None
+    # d3rlpy needs a time limit. This one is past every episode's end, so it never truncates.
+    spec = dataclasses.replace(env.spec, max_episode_steps=env.get_wrapper_attr("horizon") + 1)
+    with new_output(place, folder=True) as draft:
         storage = minari.dataset.minari_storage.MinariStorage.new(
-            draft / "data", env.observation_space, env.action_space, env.spec, data_format="hdf5"
+            draft / "data", env.observation_space, env.action_space, spec, data_format="hdf5"
         )
-        storage.update_episodes(_episodes(minari, env, data, method, progress))
+        storage.update_episodes(_played(minari, env, i, each) for i, each in enumerate(scripts))
         storage.update_metadata(
             {
-                "dataset_id": name if re.search(r"-v\d+$", name) else f"{name}-v0",
+                "dataset_id": dataset_id,
                 "minari_version": minari.__version__,
-                "algorithm_name": method or f"best of {', '.join(data.action_methods())}",
-                "description": f"Expert episodes from the JBQA dataset {data.path.name}.",
+                "algorithm_name": algorithm,
+                "description": description,
                 "dataset_size": storage.get_size(),
             }
         )
+    namespaces, namespace = require("minari.namespace", "export"), dataset_id.rpartition("/")[0]
+    if namespace and namespace not in namespaces.list_local_namespaces():
+        namespaces.create_namespace(namespace)
+    return place
 
 
-def _episodes(
-    minari: Any,
-    env: gym.Env[Any, Any],
-    data: Dataset,
-    method: str | None,
-    progress: Callable[[int], object],
-) -> Iterator[Any]:
-    for index in range(len(data)):
-        actions = data.action(index, method)[None]
-        if isinstance(env.action_space, gym.spaces.Discrete):
-            codewords, levels = np.split(actions[0], 2)
-            actions = to_pick(codewords, levels + data.config.min_bits, data.config)
-        first, _ = env.reset(options={"problem": data.problem(index)})
-        observations, rewards, ends, cuts, _ = zip(*map(env.step, actions), strict=True)
-        yield minari.data_collector.EpisodeBuffer(
-            id=index,
-            observations=np.stack([first, *observations]),
-            actions=actions,
-            rewards=list(rewards),
-            terminations=list(ends),
-            truncations=list(cuts),
-            infos={},
+def minari_place(folder: PathLike) -> tuple[Path, str]:
+    """Where a dataset goes, and its id. One folder of a bad name would break Minari's listing."""
+    root = Path(require("minari.storage", "export").get_dataset_path()).resolve()
+    place = Path(folder).resolve()
+    version = "" if re.search(r"-v\d+$", place.name) else "-v0"
+    if root not in place.parents:
+        dataset_id = re.sub(r"[^-\w]", "-", place.name) + version
+        if dataset_id != place.name:
+            logger.warning(f"For Minari to list {place.name}, its folder must be {dataset_id}.")
+        return Path(folder), dataset_id
+    dataset_id = place.relative_to(root).as_posix() + version
+    if not re.fullmatch(r"([-\w][-\w/]*[-\w]/)?[-\w]+-v\d+", dataset_id):
+        raise ValueError(
+            f"{dataset_id!r} cannot be a Minari id. Use letters, digits, - and _, as in "
+            "jbqa/expert-v0, with at least two of them in a namespace."
         )
-        progress(1)
+    if version:
+        logger.warning(f"Minari's names end in a version, so the dataset is {dataset_id}.")
+    return root / dataset_id, dataset_id
+
+
+def _played(minari: Any, env: gym.Env[Any, Any], index: int, script: Script) -> Any:
+    first, _ = env.reset(**script.start)
+    observations, rewards, ends, cuts, _ = zip(*map(env.step, script.actions), strict=True)
+    return minari.data_collector.EpisodeBuffer(
+        id=index,
+        seed=script.start.get("seed"),
+        observations=np.stack([first, *observations]),
+        actions=script.actions,
+        rewards=list(rewards),
+        terminations=list(ends),
+        truncations=list(cuts),
+        infos={},
+    )

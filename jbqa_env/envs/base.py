@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.allocation import Allocation
-from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.checks import one_of
 from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.rendering import RENDER_MODES
@@ -55,6 +55,8 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         self._batch = batch = self.batch_class(1, 1, self.action_kind, config=config, **options)
         self.source, self.config, self.interface = batch.source, batch.config, batch.interface
+        self.horizon = batch.horizon  # steps in an episode
+        batch.is_watched = bool(render_mode)
         self.observation_space = self.interface.observation_space()
         self.action_space = self.interface.action_space()
         self._begun = False
@@ -79,8 +81,7 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     @property
     def shown_gains(self) -> ComplexArray:
         """The gains [S, K] that the observation describes, whichever view it is."""
-        self._require_reset()
-        return np.array(self._batch.shown[0])
+        return self._own("shown_gains")
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -104,13 +105,15 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
         batch = self._batch
         self._require_reset()
-        if 1 < batch.horizon <= batch.steps[0]:  # A single step may be tried again and again.
+        if batch.steps[0] >= batch.horizon and not batch.may_retry:
             raise gym.error.ResetNeeded("The episode has ended. Call reset().")
         wanted = self.interface.checked(action if self.action_space.shape else np.squeeze(action))
+        if batch.moves:
+            self._problem = None
         reward, info = self._pay() if batch.play(_ALL, wanted[None])[0] else (0.0, {})
         info |= {"repaired": bool(batch.episodes.repaired[0])} | _first(batch.hints())
         ended = bool(batch.steps[0] >= batch.horizon)
-        cut_off = ended and batch.truncates
+        cut_off = ended and batch.moves
         return batch.observe()[0], reward, ended and not cut_off, cut_off, info
 
     def render(self) -> Any:
@@ -125,6 +128,12 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     def _require_reset(self) -> None:
         if not self._begun:
             raise gym.error.ResetNeeded("There is no problem yet. Call reset() first.")
+
+    def _own(self, name: str) -> Array:
+        self._require_reset()
+        values = self._batch.of_each(name)
+        assert values is not None
+        return np.asarray(values[0])
 
     def _pay(self) -> tuple[float, dict[str, Any]]:
         batch = self._batch

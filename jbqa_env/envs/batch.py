@@ -9,7 +9,6 @@ import numpy as np
 from jbqa_env.actions import even_bits
 from jbqa_env.arrays import Array, BoolArray, FloatArray
 from jbqa_env.beamspace import check_scales, dft_tables
-from jbqa_env.checks import one_of
 from jbqa_env.envs.rendering import render
 from jbqa_env.interface import CHOICES, ActionKind, Interface
 from jbqa_env.interface.features import usual_excess
@@ -46,7 +45,8 @@ class Batch:
     """
 
     notes: ClassVar[int] = 0  # as in `Interface`
-    truncates: ClassVar[bool] = False  # whether the last step cuts an episode off, or ends it
+    moves: ClassVar[bool] = False  # whether the world goes on, so that the last step truncates
+    may_retry: ClassVar[bool] = True  # whether a single environment can take its last step again
     reset_options: ClassVar[tuple[str, ...]] = ("channel", "problem")
 
     def __init__(self, count: int, workers: int, action: ActionKind, **options: Any) -> None:
@@ -55,6 +55,7 @@ class Batch:
         self.config = config = self.source.config
         self.interface = Interface(config, action, notes=self.notes, **choices)
         self.workers, self.horizon = workers, 1
+        self.is_watched = False  # whether it is to keep what a rendering needs
         self.steps = np.zeros(count, np.int64)
         self.streams = [np.random.default_rng() for _ in range(count)]
         self._episodes = _blank_episodes(self.interface, count)
@@ -99,7 +100,7 @@ class Batch:
 
     def replay(self, option: str, value: Any) -> Problem | None:
         """Start a batch of one as a reset option asks. Returns its problem, if that is to stay."""
-        if one_of("reset option", option, self.reset_options) == "channel":
+        if option == "channel":
             problem = self.source.draw(self.streams[0], value)
         else:
             problem = self._checked_replay(value)
@@ -122,8 +123,12 @@ class Batch:
     def outcomes(self) -> Outcomes:
         """The model's score of each row's chains, in new arrays."""
         outcomes = Outcomes.of(self.episodes.results, self.config)
-        powers = outcomes.powers * (outcomes.powers > 2 * _OFF * self.config.max_power)
-        return Outcomes(powers, *outcomes[1:])
+        if self.interface.powers == "env":
+            return Outcomes(outcomes.powers.copy(), *outcomes[1:])
+        is_on = self.episodes.log_powers > np.log(_OFF) + 1
+        powers, objective, sum_rate, total_power = outcomes
+        heard = is_on.any(axis=1)
+        return Outcomes(powers * is_on, objective * heard, sum_rate * heard, total_power)
 
     def settle(self, outcomes: Outcomes) -> tuple[FloatArray, dict[str, Array]]:
         """The rewards and the info for these outcomes, be they the model's or measured."""
@@ -141,9 +146,8 @@ class Batch:
 
     def observe(self) -> FloatArray:
         """A new array of all observations."""
-        if self.interface.observation == "gains":
-            return self.episodes.compressed.view(np.float32).copy()
-        return self.interface.view(self.shown, self._aids and self._aids.features)
+        view = self._view()
+        return view.copy() if self.interface.observation == "gains" else view
 
     def hints(self) -> dict[str, Array]:
         """What goes into the info beside each observation."""
@@ -153,6 +157,10 @@ class Batch:
     def shown(self) -> Array:
         """The gains [n, S, K] that the observations describe."""
         return self.episodes.gains
+
+    def of_each(self, name: str) -> Array | None:
+        """Every row's value of a single environment's property, if it is one of these."""
+        return self.shown.copy() if name == "shown_gains" else None
 
     def problem(self, row: int) -> Problem:
         channel, snr_db = self.episodes.by_user[row].T, self.episodes.snr_db[row]
@@ -167,6 +175,11 @@ class Batch:
 
     def _open(self, **options: Any) -> ProblemSource:
         return open_source(**options)
+
+    def _view(self) -> FloatArray:
+        if self.interface.observation == "gains":
+            return self.episodes.compressed.view(np.float32)
+        return self.interface.view(self.shown, self._aids and self._aids.features)
 
     def _begin(self, job: int, chosen: BoolArray) -> None:
         episodes = self.episodes

@@ -12,11 +12,12 @@ from jbqa_env.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 RENDER_MODES = ["rgb_array", "ansi"]
 
 _RANGE_DB = 40
-_SHADES = " .:-=+*#%@"
+SHADES = " .:-=+*#%@"
 
 
 def render(mode: str, problem: Problem, paid: Mapping[str, Any]) -> Array | str:
@@ -35,17 +36,16 @@ def render(mode: str, problem: Problem, paid: Mapping[str, Any]) -> Array | str:
 
 
 def _text(title: str, snr_db: FloatArray, bits: Array, watts: dict[str, float]) -> str:
-    levels = np.clip(1 + (snr_db - snr_db.max()) / _RANGE_DB, 0, 1) * (len(_SHADES) - 1)
+    levels = np.clip(1 + (snr_db - snr_db.max()) / _RANGE_DB, 0, 1) * (len(SHADES) - 1)
     lines = [title, "codeword  bits  energy per user"]
     for codeword, row in enumerate(np.rint(levels).astype(int)):
-        shades = "".join(_SHADES[level] for level in row)
+        shades = "".join(SHADES[level] for level in row)
         lines.append(f"{codeword:8d}  {bits[codeword] or '-':>4}  |{shades}|")
     lines.append(", ".join(f"{part} {value:.3f} W" for part, value in watts.items()))
     return "\n".join(lines) + "\n"
 
 
 def _picture(title: str, snr_db: FloatArray, bits: Array, watts: dict[str, float]) -> Array:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9.6, 4.0), dpi=100)
@@ -57,6 +57,12 @@ def _picture(title: str, snr_db: FloatArray, bits: Array, watts: dict[str, float
     figure.colorbar(image, ax=heat, pad=0.02)
     _draw_bits(figure.add_axes((0.46, 0.13, 0.17, 0.7), sharey=heat), bits)
     _draw_watts(figure.add_axes((0.74, 0.13, 0.24, 0.7)), watts)
+    return pixels(figure)
+
+
+def pixels(figure: "Figure") -> Array:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     canvas: Any = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()

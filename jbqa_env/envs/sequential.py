@@ -15,7 +15,7 @@ from jbqa_env.observations import with_picks
 class PickBatch(Batch):
     """Episodes in which a step fills the next chain, and the last one pays."""
 
-    notes = 1
+    notes, may_retry = 1, False
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -28,7 +28,7 @@ class PickBatch(Batch):
         episodes.codewords[rows, chains], episodes.bits[rows, chains] = codewords, bits
         episodes.repaired[rows] |= masked
         self.steps[rows] += 1
-        complete = live & (self.steps == self.horizon)
+        complete: BoolArray = live & (self.steps == self.horizon)
         if complete.any():
             self._run(PAY, complete)
         return complete

@@ -64,6 +64,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
             self.num_envs, self.workers, self.action_kind, **options
         )
         self.source, self.config, self.interface = batch.source, batch.config, batch.interface
+        batch.is_watched = bool(render_mode)
 
         self.single_observation_space = self.interface.observation_space()
         self.single_action_space = self.interface.action_space()
@@ -103,7 +104,8 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
             raise gym.error.ResetNeeded("An episode has ended or not begun. Call reset().")
         wanted = self.interface.checked(actions, self.num_envs)
 
-        rewards, info = np.zeros(self.num_envs), {}
+        rewards: FloatArray = np.zeros(self.num_envs)
+        info: dict[str, Any] = {}
         if live.any():
             paid = batch.play(live, wanted)
             if paid.any():
@@ -119,7 +121,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
         if over.any():
             self._restart(over)
         info = info | _flagged(batch.hints(), self._begun)
-        cut_off = ended & batch.truncates
+        cut_off = ended & batch.moves
         return batch.observe(), rewards, ended & ~cut_off, cut_off, info
 
     def problem(self, index: int) -> Problem:
@@ -130,8 +132,8 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
         """What each single environment would have under this name."""
         if name == "problem":
             return tuple(map(self.problem, range(self.num_envs)))
-        if name == "shown_gains":
-            return tuple(self._batch.shown.copy())
+        if (values := self._batch.of_each(name)) is not None:
+            return tuple(values)
         if name in ("observation_space", "action_space"):
             name = f"single_{name}"
         return (getattr(self, name),) * self.num_envs

@@ -61,7 +61,7 @@ class Interface:
         sizes = {"magnitudes": (n_codewords + 1) * n_users, "features": n_codewords * len(FEATURES)}
         return sizes[self.observation] + (self.powers == "agent") * n_users
 
-    def observation_space(self) -> Box:
+    def observation_space(self) -> Space[Any]:
         size, limit = (
             self.view_size + self.notes * self.config.n_codewords,
             _LIMITS[self.observation],

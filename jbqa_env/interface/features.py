@@ -31,18 +31,19 @@ def standardized(found: FloatArray) -> FloatArray:
     """
     centers = np.einsum("nsf->nf", found)[:, None] / found.shape[1]
     centers[..., 0] = _USUAL_POWER
-    return np.clip((found - centers) / _SPREADS, -LIMIT, LIMIT).reshape(len(found), -1)
+    return np.asarray((found - centers) / _SPREADS).clip(-LIMIT, LIMIT).reshape(len(found), -1)
 
 
 def magnitudes(gains: ComplexArray) -> FloatArray:
-    """[n, S·K + K]: how each user's energy is shared among the codewords, and then its strength.
+    """[n, S·K + K]: magnitudes over their user's norm, cubed, and then the users' strengths.
 
-    Users are ordered by strength, which is the logarithm of their energy over the noise.
+    The cube flattens the sidelobes. Users are ordered by strength, which is a logarithm of their
+    energy over the noise.
     """
     energy = gains.real**2 + gains.imag**2
     heard = energy.sum(axis=1, keepdims=True)
-    order = np.argsort(-heard, axis=2, kind="stable")
-    rows = np.concatenate([4 * energy / np.maximum(heard, 1e-300), np.log1p(heard) / 4 - 1], 1)
+    order, shares = np.argsort(-heard, axis=2, kind="stable"), energy / np.maximum(heard, 1e-300)
+    rows = np.concatenate([8 * shares * np.sqrt(shares), np.log1p(heard) / 4 - 1], axis=1)
     return np.take_along_axis(rows, order, 2).reshape(len(gains), -1).astype(np.float32)
 
 
@@ -62,40 +63,55 @@ def usual_excess(config: SystemConfig) -> float:
 
 def feature_equations(gains: ComplexArray, config: SystemConfig) -> FloatArray:
     """`features` of one channel, in NumPy."""
-    arriving = gains * np.sqrt(equalized_powers(gains, config.n_chains))
-    energy = np.abs(arriving) ** 2
-    received = energy.sum(axis=1)
-    white = arriving / np.sqrt(1 + usual_excess(config) * (1 + received))[:, None]
-
-    def covariance(beams: BoolArray) -> ComplexArray:
-        return np.linalg.inv(np.eye(white.shape[1]) + white[beams].conj().T @ white[beams])
-
-    def leverage(beams: BoolArray) -> FloatArray:
-        return np.asarray((white @ covariance(beams) @ white.conj().T).diagonal().real)
-
-    def worth(beams: BoolArray) -> list[FloatArray]:
-        """Each user's rate with a beam less that without it: the sum, and the largest."""
-        ratios = [
-            covariance(beams & ~one).diagonal() / covariance(beams | one).diagonal() for one in eye
-        ]
-        return [np.log(np.real(ratios)).sum(axis=1), np.log(np.real(ratios)).max(axis=1)]
-
-    eye, everything = np.eye(len(gains), dtype=bool), np.ones(len(gains), dtype=bool)
-    shortlist = everything.copy()
-    while shortlist.sum() > config.n_chains:
-        shortlist[::-1][np.where(shortlist, leverage(shortlist), 2)[::-1].argmin()] = False
-
-    gram = white @ white.conj().T
-    norms, first = 1 + gram.diagonal().real, leverage(everything)
-    overlap = np.abs(gram) ** 2 / np.outer(norms, norms) * ~eye
+    energy = np.abs(gains) ** 2 * equalized_powers(gains, config.n_chains)
+    white, listed = _whitened(gains, config), shortlist(gains, config)
+    everything = np.ones_like(listed)
+    gram, leverage = white @ white.conj().T, _leverage(white, everything)
+    norms = 1 + gram.diagonal().real
+    overlap = np.abs(gram) ** 2 / np.outer(norms, norms) * (1 - np.eye(len(gram)))
     return np.column_stack(
         [
-            np.log1p(received),
-            first,
-            *worth(everything),
-            energy.max(axis=1) / (received + 1e-30),
-            (overlap * (first > first[:, None])).max(axis=1),
-            *worth(shortlist),
-            overlap @ shortlist,
+            np.log1p(energy.sum(axis=1)),
+            leverage,
+            *_worth(white, everything),
+            energy.max(axis=1) / (energy.sum(axis=1) + 1e-30),
+            (overlap * (leverage > leverage[:, None])).max(axis=1),
+            *_worth(white, listed),
+            overlap @ listed,
         ]
     )
+
+
+def shortlist(gains: ComplexArray, config: SystemConfig) -> BoolArray:
+    """[S]: the M beams that are left when that of least leverage is dropped, again and again."""
+    white, listed = _whitened(gains, config), np.ones(len(gains), dtype=bool)
+    while listed.sum() > config.n_chains:
+        listed[::-1][np.where(listed, _leverage(white, listed), 2)[::-1].argmin()] = False
+    return listed
+
+
+def _whitened(gains: ComplexArray, config: SystemConfig) -> ComplexArray:
+    """W: the gains at equalized powers, each row over the root of its noise and distortion."""
+    arriving = gains * np.sqrt(equalized_powers(gains, config.n_chains))
+    received = 1 + (np.abs(arriving) ** 2).sum(axis=1, keepdims=True)
+    return np.asarray(arriving / np.sqrt(1 + usual_excess(config) * received))
+
+
+def _errors(white: ComplexArray, beams: BoolArray) -> ComplexArray:
+    """The users' error covariance behind an MMSE receiver on these beams."""
+    return np.linalg.inv(np.eye(white.shape[1]) + white[beams].conj().T @ white[beams])
+
+
+def _leverage(white: ComplexArray, beams: BoolArray) -> FloatArray:
+    return np.asarray((white @ _errors(white, beams) @ white.conj().T).diagonal().real)
+
+
+def _worth(white: ComplexArray, beams: BoolArray) -> tuple[FloatArray, FloatArray]:
+    """The users' rates with each beam less those without it: their sum, and the largest."""
+    changes = np.log(
+        [
+            (_errors(white, beams & ~one).diagonal() / _errors(white, beams | one).diagonal()).real
+            for one in np.eye(len(white), dtype=bool)
+        ]
+    )
+    return changes.sum(axis=1), changes.max(axis=1)

@@ -22,7 +22,7 @@ def checked_scores(actions: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
     if np.isnan(values).any():
         place = np.argwhere(np.isnan(values))[0].tolist()
         raise ValueError(f"The action is NaN at index {place}. Has the agent's training diverged?")
-    return np.clip(values.astype(float), -1, 1)
+    return np.asarray(values.clip(-1, 1), dtype=float)
 
 
 def scored_chains(actions: FloatArray, config: SystemConfig) -> tuple[IntArray, IntArray]:
@@ -50,4 +50,4 @@ def from_dials(dials: FloatArray) -> FloatArray:
 
 def to_dials(fractions: FloatArray) -> FloatArray:
     dials = 1 + np.log10(np.maximum(fractions, 1e-30)) * 20 / POWER_RANGE_DB
-    return np.clip(dials, -1, 1).astype(np.float32)
+    return np.asarray(dials.clip(-1, 1), dtype=np.float32)

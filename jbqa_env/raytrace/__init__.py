@@ -34,6 +34,9 @@ class Survey:
     rays: int = 1_000_000
     depth: int = 3  # interactions per path
     seed: int = 0
+    routes: int = 0  # straight walks to trace, in place of `users` standing still
+    frames: int = 125  # of each route
+    stride: float = 0.2  # from one frame to the next: 10 m/s at steps of 20 ms
 
     def __post_init__(self) -> None:
         whole_number("users", self.users, 1, 1e6)
@@ -41,6 +44,9 @@ class Survey:
         whole_number("rays", self.rays, 1, 1e9)
         whole_number("depth", self.depth, 0, 20)
         whole_number("seed", self.seed, 0, 2**31)
+        whole_number("routes", self.routes, 0, 1e5)
+        whole_number("frames", self.frames, 2, 1e6)
+        real_number("stride", self.stride, 1e-6, 1e3)
         real_number("frequency", self.frequency, 1e6)
         real_number("radius", self.radius, 1e-3)
         for length in (self.user_height, *(self.position or ())):
@@ -51,6 +57,8 @@ def raytrace(
     path: PathLike, survey: Survey, progress: Callable[[int], object] = lambda users: None
 ) -> None:
     """Write an .npz with `channels` [users, antennas] and `positions` [users, 3].
+
+    For routes they are [frames, routes, antennas] and [frames, routes, 3].
 
     Sionna runs in a process of its own, because with an old LLVM it aborts the one that it is in.
     """

@@ -17,7 +17,9 @@ __all__ = ["arrange_channels", "read_channels"]
 
 logger = logging.getLogger("jbqa")
 
-BUNDLED = {"munich": Path(__file__).parents[1] / "data" / "munich.npz"}
+BUNDLED = {
+    name: Path(__file__).parents[1] / "data" / f"{name}.npz" for name in ("munich", "munich-routes")
+}
 
 
 def read_channels(
@@ -25,6 +27,8 @@ def read_channels(
     key: str | None = None,
     axes: str | None = None,
     config: SystemConfig | None = None,
+    *,
+    timed: bool = False,
 ) -> ComplexArray:
     """All channels in a file, as [samples, antennas, users]. A pool of U users is [1, N, U].
 
@@ -36,34 +40,44 @@ def read_channels(
         key: the variable to read; "a+b" joins real parts a with imaginary parts b.
         axes: the variable's axes as its author sees them, such as "antenna,user,sample".
         config: its `n_antennas` and `n_users` tell the axes apart when `axes` is not given.
+        timed: keep the axis that is named time, and return [samples, times, antennas, users].
     """
     config = config or SystemConfig()
     if is_bundled := path in BUNDLED:
-        path, axes = BUNDLED[str(path)], axes or "user,antenna"
+        path = BUNDLED[str(path)]
     path = Path(path)
     variables = list_variables(path, config)
     variable = select_variable(variables, path.name, key, axes, config)
     if key is None and len(variables) > 1 and variable.axes is None and not is_bundled:
         logger.warning(f"{path.name}: reading the variable {variable.name}.")
     label = f"{variable.name} in {path.name}" if variable.name else path.name
-    return _load(variable, label, axes, config)
+    return _load(variable, label, axes, config, timed)
 
 
 def arrange_channels(
-    array: Array, name: str, axes: str | None, config: SystemConfig
+    array: Array, name: str, axes: str | None, config: SystemConfig, *, timed: bool = False
 ) -> ComplexArray:
     """The same for an array in memory."""
     variable = Variable.of("", array)
     if not variable.is_numeric:
         raise ValueError(f"{name} must hold numbers, not {variable.kind}.")
-    return _load(variable, name, axes, config)
+    if timed and axes is None and array.ndim == 3:
+        axes = "time,antenna,user"
+    return _load(variable, name, axes, config, timed)
 
 
-def _load(variable: Variable, label: str, axes: str | None, config: SystemConfig) -> ComplexArray:
+def _load(
+    variable: Variable, label: str, axes: str | None, config: SystemConfig, timed: bool
+) -> ComplexArray:
     check_size(label, variable.shape)
     if variable.unpaired:
         variable = split_columns(variable, label, axes)
     names = resolve_axes(variable, label, axes, config)
+    if timed and names.count("time") != 1:
+        raise ValueError(
+            f"{label} has shape {variable.shape}, and tracking needs one axis to be time. Name it, "
+            "as in --axes time,antenna,user. The routes in the package are munich-routes."
+        )
     if (
         n_antennas := dict(zip(names, variable.shape, strict=False)).get("antenna", 1)
     ) > MAX_ANTENNAS:
@@ -84,4 +98,4 @@ def _load(variable: Variable, label: str, axes: str | None, config: SystemConfig
         logger.warning(f"{label}: shape {variable.shape} is read as --axes {','.join(names)}.")
     if variable.kind == "real" and "part" not in names:
         logger.warning(f"{label} is real, so all imaginary parts are taken as zero.")
-    return arrange(values, names)
+    return arrange(values, names, timed)

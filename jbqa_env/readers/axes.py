@@ -12,9 +12,8 @@ from jbqa_env.config import SystemConfig
 from jbqa_env.readers.variables import ChannelFileError, Variable, join_parts
 
 # "part" is an axis of real and imaginary parts, and "_" one of length one.
-_NAMES = {name: name for name in ("sample", "antenna", "user", "part", "_")} | {
-    "subcarrier": "sample",
-    "time": "sample",
+_NAMES = {name: name for name in ("sample", "time", "antenna", "user", "part", "_")} | {
+    "subcarrier": "sample"
 }
 
 
@@ -70,16 +69,17 @@ def split_columns(table: Variable, label: str, axes: str | None) -> Variable:
     return Variable.of(table.name, values.reshape(shape))
 
 
-def arrange(values: Array, names: list[str]) -> ComplexArray:
+def arrange(values: Array, names: list[str], timed: bool = False) -> ComplexArray:
     """[samples, antennas, users], with all sample axes merged."""
     names = names + ["user"] * ("user" not in names)
     values = values.reshape(values.shape + (1,) * (len(names) - values.ndim))
     if "part" in names:
         values = join_parts(*np.moveaxis(values, names.index("part"), 0))
         names = [name for name in names if name != "part"]
-    values = np.moveaxis(values, [names.index("antenna"), names.index("user")], [-2, -1])
+    kept = ["time", "antenna", "user"][not timed :]
+    values = np.moveaxis(values, [names.index(name) for name in kept], range(-len(kept), 0))
     dtype: Any = np.complex64 if values.dtype.type in (np.complex64, np.float32) else np.complex128
-    return np.array(values, dtype, order="C").reshape(-1, *values.shape[-2:])
+    return np.array(values, dtype, order="C").reshape(-1, *values.shape[-len(kept) :])
 
 
 def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:

@@ -16,7 +16,7 @@ from jbqa_env.readers.variables import ChannelFileError, Variable, join_parts, p
 
 logger = logging.getLogger("jbqa")
 
-_AXIS_COLUMN = re.compile(r"(sample|antenna|user)s?([ _-]?(id|index|idx|no|number))?")
+_AXIS_COLUMN = re.compile(r"(sample|time|antenna|user)s?([ _-]?(id|index|idx|no|number))?")
 _POLAR_COLUMN = re.compile(r"(?<![a-z])(mag|amp|abs|phase|angle|arg)")
 _ROW_NUMBER_NAMES = ("index", "id", "row", "n", "unnamed: 0")
 

@@ -31,7 +31,8 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
                 for m in members
             }
     if {"channels", "positions", "survey"} == found.keys():  # as `jbqa raytrace` writes it
-        found["channels"] = dataclasses.replace(found["channels"], axes="user,antenna")
+        axes = "time,user,antenna" if len(found["channels"].shape) == 3 else "user,antenna"
+        found["channels"] = dataclasses.replace(found["channels"], axes=axes)
     return list(found.values())
 
 

@@ -4,5 +4,16 @@ from jbqa_oracle.expert import Expert
 from jbqa_oracle.fmp import FMPSettings
 from jbqa_oracle.methods import METHODS, solve, solve_many
 from jbqa_oracle.solution import Solution, Trace
+from jbqa_oracle.tracking.rules import TRACKING_RULES, TrackingRule
 
-__all__ = ["METHODS", "Expert", "FMPSettings", "Solution", "Trace", "solve", "solve_many"]
+__all__ = [
+    "METHODS",
+    "TRACKING_RULES",
+    "Expert",
+    "FMPSettings",
+    "Solution",
+    "Trace",
+    "TrackingRule",
+    "solve",
+    "solve_many",
+]

@@ -19,6 +19,7 @@ COMMANDS = (
     "info",
     "train",
     "evaluate",
+    "track",
     "reproduce",
     "raytrace",
     "export",

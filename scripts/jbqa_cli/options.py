@@ -12,6 +12,7 @@ import typer
 
 from jbqa_env import SystemConfig
 from jbqa_env.readers.config_file import read_settings
+from jbqa_env.tracking import TrackingSettings
 
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all that is random.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Threads. Default: one per core.")]
@@ -33,33 +34,55 @@ SolverOptions = Annotated[
     ),
 ]
 
-# The `SystemConfig` fields that the user has set.
+# The settings that the user has set.
 Settings = dict[str, Any]
 
-_PANEL = "System"
+_PANELS = {SystemConfig: "System", TrackingSettings: "Tracking"}
 
 
 def with_system_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Replace a command's `settings` parameter by --config and a flag per `SystemConfig` field."""
-    fields = dataclasses.fields(SystemConfig)
+    return _with_flags(command, SystemConfig)
+
+
+def with_tracking_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """The same, and a flag per field of `TrackingSettings`."""
+    return _with_flags(command, SystemConfig, TrackingSettings)
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The options that the user has set."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def load_policies(sources: list[str], config: SystemConfig | None = None) -> dict[str, Any]:
+    """Each by its folder's name, unless two are named alike."""
+    from jbqa_agents import load_policy
+
+    names = [Path(source).name or source for source in sources]
+    names = names if len(set(names)) == len(names) else sources
+    return {name: load_policy(source, config) for name, source in zip(names, sources, strict=True)}
+
+
+def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None]:
+    fields = {spec: _PANELS[k] for k in kinds for spec in dataclasses.fields(k) if spec.metadata}
 
     @functools.wraps(command)
     def wrapper(*, config: Path | None, **values: Any) -> None:
-        flags = {spec.name: values.pop(spec.name) for spec in fields}
-        given = {name: value for name, value in flags.items() if value is not None}
-        if "snr_db" in given:
-            given["snr_db"] = _parse_value(given["snr_db"])
-        if "snr_db" in given and values.get("snr_range"):
+        flags = given(**{spec.name: values.pop(spec.name) for spec in fields})
+        if "snr_db" in flags:
+            flags["snr_db"] = _parse_value(flags["snr_db"])
+        if "snr_db" in flags and values.get("snr_range"):
             raise ValueError("Give --snr-db or --snr-range, not both.")
-        command(settings=(read_settings(config) if config else {}) | given, **values)
+        command(settings=(read_settings(config) if config else {}) | flags, **values)
 
     own = inspect.signature(command).parameters
     parameters = [parameter for name, parameter in own.items() if name != "settings"]
     parameters.append(_flag("config", Path, "A TOML file of these settings. Flags win over it."))
-    for spec in fields:
+    for spec, panel in fields.items():
         kind = str if spec.name == "snr_db" else spec.type
         parameters.append(
-            _flag(spec.name, kind, f"{spec.metadata['help']} Default: {spec.default}.")
+            _flag(spec.name, kind, f"{spec.metadata['help']} Default: {spec.default}.", panel)
         )
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -83,8 +106,8 @@ def parse_solvers(names: str, options: list[str] | None) -> dict[str, dict[str, 
     return solvers
 
 
-def _flag(name: str, kind: Any, meaning: str) -> inspect.Parameter:
-    annotation = Annotated[kind | None, typer.Option(help=meaning, rich_help_panel=_PANEL)]
+def _flag(name: str, kind: Any, meaning: str, panel: str = "System") -> inspect.Parameter:
+    annotation = Annotated[kind | None, typer.Option(help=meaning, rich_help_panel=panel)]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )

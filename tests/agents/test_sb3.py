@@ -1,4 +1,4 @@
-"""Both environments in the hands of Stable-Baselines3's and Gymnasium's own tools."""
+"""The environments in the hands of Stable-Baselines3's and Gymnasium's own tools."""
 
 import gymnasium as gym
 import numpy as np
@@ -17,13 +17,17 @@ from support import SMALL
 IDS = ["JBQA-v0", "JBQA-Sequential-v0"]
 
 
-@pytest.mark.parametrize("env_id", IDS)
-def test_the_adapter_matches_sb3s_own_vec_env(env_id):
+@pytest.mark.parametrize(
+    ("env_id", "options"),
+    [*((env_id, SMALL) for env_id in IDS), ("JBQA-Tracking-v0", {"n_steps": 3, "n_antennas": 8})],
+)
+def test_the_adapter_matches_sb3s_own_vec_env(env_id, options):
     ours, theirs = (
-        JBQAVecEnv(env_id, 3, seed=7, **SMALL),
-        make_vec_env(env_id, 3, 7, env_kwargs=SMALL),
+        JBQAVecEnv(env_id, 3, seed=7, **options),
+        make_vec_env(env_id, 3, 7, env_kwargs=options),
     )
     np.testing.assert_array_equal(ours.reset(), theirs.reset())
+    assert ours.get_attr("action_space") == theirs.get_attr("action_space")
     for _ in range(7):
         actions = np.array([ours.action_space.sample() for _ in range(3)])
         (*mine, infos), (*other, expected) = ours.step(actions), theirs.step(actions)

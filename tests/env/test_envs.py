@@ -15,13 +15,16 @@ from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
 from jbqa_env import Allocation, evaluate
 from jbqa_env.actions import to_pick
-from support import SMALL, problems, random_channels
+from support import AIDED, SMALL, problems, random_channels
 
-IDS = ["JBQA-v0", "JBQA-Sequential-v0"]
+IDS = ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Continuous-v0"]
 
 
 @pytest.mark.parametrize("env_id", IDS)
-@pytest.mark.parametrize("options", [{}, {"snr_range": (-10, 20), "channels": "munich"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"snr_range": (-10, 20), "channels": "munich", "observation": "magnitudes"}, AIDED],
+)
 def test_checkers_pass_without_warnings(env_id, options):
     with warnings.catch_warnings(action="error"):
         check_env(gym.make(env_id, **options).unwrapped)
@@ -132,7 +135,7 @@ def test_snr_range_sets_each_episodes_noise():
 
 
 def test_sequential_return_equals_the_one_shot_reward():
-    one, steps = (gym.make(env_id) for env_id in IDS)
+    one, steps = (gym.make(env_id) for env_id in IDS[:2])
     codewords, bits = np.array([7, 0, 3, 11, 2, 5, 1, 9]), np.array([1, 5, 3, 3, 2, 4, 3, 3])
     one.reset(seed=4)
     steps.reset(seed=4)

@@ -8,34 +8,21 @@ import pytest
 from gymnasium.vector import AutoresetMode
 
 from jbqa_env.threads import thread_map
-from support import SMALL
+from support import AIDED, SMALL, assert_lockstep, assert_same
 
-IDS = ["JBQA-v0", "JBQA-Sequential-v0"]
-
-
-def assert_same(ours, theirs):
-    if isinstance(theirs, dict):
-        assert ours.keys() == theirs.keys()
-        for name in theirs:
-            assert_same(ours[name], theirs[name])
-    else:
-        np.testing.assert_allclose(np.stack(ours).astype(float), np.stack(theirs), rtol=1e-12)
-
-
-def assert_lockstep(ours, theirs, steps=9):
-    np.testing.assert_array_equal(ours.reset(seed=5)[0], theirs.reset(seed=5)[0])
-    theirs.action_space.seed(0)
-    for _ in range(steps):
-        actions = theirs.action_space.sample()
-        for mine, other in zip(ours.step(actions), theirs.step(actions), strict=True):
-            assert_same(mine, other)
+IDS = ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Continuous-v0"]
 
 
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 @pytest.mark.parametrize(
     "options",
-    [SMALL, SMALL | {"snr_db": None}, {"n_chains": 2, "channels": "munich", "snr_range": (0, 9)}],
+    [
+        SMALL,
+        SMALL | AIDED,
+        SMALL | {"snr_db": None, "observation": "magnitudes"},
+        {"n_chains": 2, "channels": "munich", "snr_range": (0, 9)},
+    ],
 )
 def test_native_equals_single_envs(env_id, mode, options):
     native = gym.make_vec(env_id, 5, autoreset_mode=mode, **options)
@@ -70,7 +57,7 @@ def started(env_id="JBQA-v0", **options):
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize("workers", [2, 6])
 def test_threads_change_no_bit(env_id, workers):
-    one, many = (started(env_id, workers=n, snr_range=(-5, 15)) for n in (1, workers))
+    one, many = (started(env_id, workers=n, snr_range=(-5, 15), **AIDED) for n in (1, workers))
     for mask in np.random.default_rng(0).random((20, 203)) < 0.5:
         np.testing.assert_equal(play(many, 5), play(one, 5))
         np.testing.assert_equal(*(e.reset(options={"reset_mask": mask}) for e in (many, one)))

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from jbqa_agents.policy import Policy
+from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets import Dataset
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, evaluate, optimize_power
 from jbqa_env.interface import ENV_IDS, Interface, every_interface
@@ -73,13 +74,16 @@ def for_solver(data: Dataset, method: str, options: Mapping[str, Any]) -> Contes
 def for_policy(policy: Policy | Predictor, config: SystemConfig, samples: int) -> Contestant:
     if isinstance(policy, Policy):
         policy.network.architecture.check_fits(config)
-        return Contestant(lambda problem: Decision(policy.allocate(problem, samples)))
+        allocate = policy.allocate
+        return Contestant(lambda problem: Decision(allocate(problem, samples)))
+    if isinstance(policy, Tracker):
+        raise ValueError("A tracker plays episodes of many steps. Score it with `jbqa track`.")
     if not callable(getattr(policy, "predict", None)):
         raise ValueError(f"A policy needs a predict method, which {policy!r} lacks.")
     if isinstance(policy, Expert):  # It may be tied to an environment of its own.
         policy = Expert(config, policy.method, policy.seed, **policy.options)
     interface = interface_of(policy, list(every_interface(config, ENV_IDS)))
-    options = {"observation": interface.observation, "powers": interface.powers}
+    options: dict[str, Any] = {"observation": interface.observation, "powers": interface.powers}
     env = gym.make(ENV_IDS[interface.action], config=config, disable_env_checker=True, **options)
     return Contestant(lambda problem: _play(policy, env, problem))
 
@@ -91,7 +95,7 @@ def for_best_label(problem: Problem, labels: Sequence[Decision]) -> Decision:
     return Decision(optimize_power(problem, best.codewords, best.bits))
 
 
-def interface_of(policy: Predictor, candidates: Sequence[Interface]) -> Interface:
+def interface_of(policy: object, candidates: Sequence[Interface]) -> Interface:
     """The candidate that has the policy's spaces. Without any, it is the first."""
     observed = getattr(policy, "observation_space", None)
     acted = getattr(policy, "action_space", None)

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from jbqa_agents.evaluation.plots import plot_distribution, plot_quality_against
 from jbqa_env.arrays import FloatArray
 from jbqa_env.outputs import PathLike, new_output
 from jbqa_oracle.intervals import half_interval
+
+Summary = dict[str, dict[str, float | None]]
 
 
 class Scores(NamedTuple):
@@ -40,6 +43,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
     "ee_ci95": ("±95%", "{:.3f}".format),
     "measured_ee": ("measured", "{:.3f}".format),
     "share": ("share", "{:.1%}".format),
+    "share_ci95": ("±95%", "{:.1%}".format),
     "share_p5": ("5th pct", "{:.1%}".format),
     "share_worst": ("worst", "{:.1%}".format),
     "sum_rate": ("rate", "{:.2f}".format),
@@ -70,40 +74,25 @@ class Report:
             np.divide(objective, self.best, np.ones(len(objective)), where=self.best > 0)
         )
 
-    def summary(self) -> dict[str, dict[str, float | None]]:
+    def summary(self) -> Summary:
         """The table's numbers, by contestant and column. None stands for "does not apply"."""
         return {name: self._summarize(name) for name in self.scores}
 
     def table(self) -> Table:
-        summary = self.summary()
-        shown = [key for key in _COLUMNS if any(line[key] is not None for line in summary.values())]
         title = f"{self.dataset}: {len(self.best)} channels, EE in bit/s/Hz/W, rate in bit/s/Hz"
-        table = Table("method", title=Text(title), box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
-        for key in shown:
-            table.add_column(_COLUMNS[key][0], justify="right")
-        for name, line in summary.items():
-            cells = ("" if (v := line[key]) is None else _COLUMNS[key][1](v) for key in shown)
-            table.add_row(Text(name), *cells)
-        return table
+        return summary_table(self.summary(), title)
 
     def save(self, folder: PathLike) -> None:
         """Write report.json, report.csv, rows.csv and two plots into a new folder."""
         summary, shares = self.summary(), {name: self.shares(name) for name in self.scores}
         document = {"dataset": self.dataset, "rows": len(self.best), "warnings": self.warnings}
-        lines = [["method", *next(iter(summary.values()))]]
         rows: list[list[Any]] = [["row", "method", "share", *Scores._fields[:-1]]]
         for name, scores in self.scores.items():
-            lines.append([name, *("" if v is None else str(v) for v in summary[name].values())])
             values = np.column_stack([shares[name], *scores[:-1]]).tolist()
             rows += ([index, name, *row] for index, row in enumerate(values))
 
         with new_output(folder, folder=True) as draft:
-            (draft / "report.json").write_text(
-                json.dumps(document | {"methods": summary}, indent=2)
-            )
-            for file_name, content in (("report.csv", lines), ("rows.csv", rows)):
-                with (draft / file_name).open("w", newline="", encoding="utf-8") as file:
-                    csv.writer(file).writerows(content)
+            write_summary(draft, document, summary, rows)
             seconds = {name: scores.seconds for name, scores in self.scores.items()}
             title = f"{self.dataset}, {len(self.best)} channels".replace("$", r"\$")
             plot_distribution(shares, title, draft / "distribution.png")
@@ -126,3 +115,29 @@ class Report:
             "seconds": scores.seconds,
         }
         return {key: None if math.isnan(value) else float(value) for key, value in line.items()}
+
+
+def summary_table(summary: Summary, title: str) -> Table:
+    shown = [key for key in _COLUMNS if any(line.get(key) is not None for line in summary.values())]
+    table = Table("method", title=Text(title), box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
+    for key in shown:
+        table.add_column(_COLUMNS[key][0], justify="right")
+    for name, line in summary.items():
+        cells = ("" if (v := line[key]) is None else _COLUMNS[key][1](v) for key in shown)
+        table.add_row(Text(name), *cells)
+    return table
+
+
+def write_summary(
+    folder: Path, facts: dict[str, Any], summary: Summary, rows: list[list[Any]]
+) -> None:
+    """report.json, report.csv and rows.csv."""
+    (folder / "report.json").write_text(json.dumps(facts | {"methods": summary}, indent=2))
+    lines = [["method", *next(iter(summary.values()))]]
+    lines += (
+        [name, *("" if v is None else str(v) for v in line.values())]
+        for name, line in summary.items()
+    )
+    for file_name, content in (("report.csv", lines), ("rows.csv", rows)):
+        with (folder / file_name).open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(content)

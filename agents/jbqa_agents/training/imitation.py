@@ -15,6 +15,7 @@ from jbqa_agents.decoding import best_picks, from_chains, to_chains
 from jbqa_agents.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy import Policy
 from jbqa_agents.storage import checked_device
+from jbqa_agents.training.descent import descend, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import SystemConfig
@@ -99,8 +100,8 @@ def train_imitation(
         batches, losses = _shuffled_batches(groups, batch_size, stream), []
         for done, (examples, rows) in enumerate(batches, start=epoch * len(batches)):
             loss = _loss(network, examples, rows)
-            rate = learning_rate * _schedule((done + 0.5) / (epochs * len(batches)))
-            losses.append(_descend(optimizer, loss, rate))
+            rate = learning_rate * schedule((done + 0.5) / (epochs * len(batches)))
+            losses.append(descend(optimizer, loss, rate))
             progress(done + 1, epochs * len(batches))
         share = _share(network, groups[0])
         run.record(epoch=epoch + 1, loss=float(np.mean(losses)), training_share=share)
@@ -118,21 +119,6 @@ def _shuffled_batches(
         for rows in np.array_split(stream.permutation(count), math.ceil(count / batch_size))
     ]
     return [batches[i] for i in stream.permutation(len(batches))]
-
-
-def _schedule(fraction: float) -> float:
-    """A short warm-up, then a straight line down to zero."""
-    return min(fraction / 0.02, 1 - fraction)
-
-
-def _descend(optimizer: torch.optim.Optimizer, loss: Tensor, learning_rate: float) -> float:
-    (group,) = optimizer.param_groups
-    group["lr"] = learning_rate
-    optimizer.zero_grad()
-    torch.autograd.backward(loss)
-    torch.nn.utils.clip_grad_norm_(group["params"], 1.0, foreach=True)
-    optimizer.step()
-    return loss.item()
 
 
 def _loss(network: EquivariantNetwork, examples: Examples, rows: IntArray) -> Tensor:

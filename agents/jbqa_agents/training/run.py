@@ -4,7 +4,7 @@ import csv
 import json
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import safetensors.torch
@@ -14,11 +14,13 @@ from matplotlib.figure import Figure
 from jbqa_agents.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
+from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import SystemConfig
 from jbqa_env.outputs import PathLike, check_free, commit
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]
+Trained = TypeVar("Trained", Policy, Tracker)
 
 
 class Run:
@@ -28,7 +30,7 @@ class Run:
         self,
         folder: PathLike,
         settings: Mapping[str, Any],
-        network: EquivariantNetwork,
+        network: torch.nn.Module,
         optimizer: torch.optim.Optimizer,
     ) -> None:
         self.folder, self.network, self.optimizer = Path(folder), network, optimizer
@@ -62,8 +64,11 @@ class Run:
             writer.writerows(self.curve)
 
     def finish(self, config: SystemConfig, **facts: Any) -> Policy:
+        assert isinstance(self.network, EquivariantNetwork)
+        return self.save(Policy(self.network, config, training=self.settings, **facts))
+
+    def save(self, policy: Trained) -> Trained:
         self._plot()
-        policy = Policy(self.network, config, training=self.settings, **facts)
         save_policy(policy, self.folder)
         self._checkpoint.unlink()
         return policy
@@ -108,7 +113,10 @@ def initial_network(
 ) -> tuple[EquivariantNetwork, list[int]]:
     """A fresh network, or that of the policy `init`, with the channels that it has seen."""
     if init is not None:
-        policy = load_policy(init, config)
+        policy = load_policy(init)
+        if not isinstance(policy, Policy):
+            raise ValueError(f"{init} is a tracker, which only --algo tracker can start from.")
+        policy.config = config
         return policy.network, policy.seen.tolist()
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jbqa_env import Allocation, InfeasibleError, Problem, SystemConfig
-from jbqa_env.allocation import integers
+from jbqa_env.allocation import check_feasible, integers
 from jbqa_env.arrays import IntArray, plain
 from jbqa_env.checks import real_number
 from jbqa_env.kernels.streams import handles
@@ -23,15 +23,21 @@ def search(
     *,
     effort: float = 1.0,
     fixed: Mapping[int, int] | None = None,
+    start: Allocation | None = None,
 ) -> Solution:
     """The best allocation that annealing finds.
 
     Args:
         effort: multiplies the time. Above one, it buys independent runs, and the best wins.
         fixed: {codeword: bits} of chains that are already decided.
+        start: where the walkers begin. The result is never worse.
     """
     config = problem.config
-    return _search(problem, stream, effort, fixed or {}, config.min_bits, config.max_bits)
+    if start is not None:
+        if fixed or not isinstance(start, Allocation):
+            raise ValueError("start takes an Allocation, and cannot be combined with fixed.")
+        check_feasible(start, config)
+    return _search(problem, stream, effort, fixed or {}, config.min_bits, config.max_bits, start)
 
 
 def shc_search(problem: Problem, stream: np.random.Generator, *, effort: float = 1.0) -> Solution:
@@ -47,12 +53,15 @@ def _search(
     fixed: Mapping[int, int],
     min_bits: int,
     max_bits: int,
+    start: Allocation | None = None,
 ) -> Solution:
     config = problem.config
     effort = real_number("effort", effort, 1e-3, 1e5)
     # Walkers soon gather on one hill, so a second run finds more than one of twice the length.
     lengths = [min(1.0, effort - spent) for spent in range(math.ceil(effort))]
-    first_codewords, first_bits = _start(problem, fixed, min_bits)
+    first_codewords, first_bits = (
+        _start(problem, fixed, min_bits) if start is None else (start.codewords, start.bits)
+    )
     single = _single_precision_steers(problem)
     gains = plain(problem.gains, np.complex64 if single else np.complex128)
     table = plain(chain_table(config), np.float32 if single else np.float64)
@@ -67,7 +76,10 @@ def _search(
         )
         return polish(problem, codewords, bits, powers)
 
-    best, _ = max(map(run, lengths), key=lambda result: result[1])
+    results = list(map(run, lengths))
+    if start is not None:
+        results.append(polish(problem, start.codewords, start.bits, start.powers))
+    best, _ = max(results, key=lambda result: result[1])
     return Solution.of(problem, best)
 
 

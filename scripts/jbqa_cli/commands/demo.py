@@ -16,11 +16,11 @@ def demo(
     test_rows: Annotated[int, typer.Option(min=1, help="Unseen channels of each kind.")] = 100,
     seed: options.Seed = 0,
 ) -> None:
-    """The whole loop in a few minutes: label channels, train a policy, and compare it with FMP."""
+    """The whole loop in a few minutes: label channels, train a policy, score it, and track."""
     folder = check_free(out or _first_free_name(), folder=True)
     print("The first run also compiles the solvers, which takes about a minute.", flush=True)
 
-    from jbqa_agents import compare, train_imitation
+    from jbqa_agents import compare, compare_trackers, load_policy, train_imitation
     from jbqa_datasets import Dataset, generate
 
     def label(name: str, channels: str | None, rows: int, solvers: str, offset: int) -> Dataset:
@@ -49,6 +49,14 @@ def demo(
             result = compare(data, {"policy": policy}, solvers=(), progress=bar.update)
         result.save(folder / report)
         print_table(result.table())
+
+    with progress_bar("Tracking moving users") as bar:
+        tracker = {"pretrained-tracker": load_policy("pretrained-tracker")}
+        tracked = compare_trackers(
+            tracker, rules="greedy,hold", episodes=min(test_rows, 4), seed=seed, progress=bar.update
+        )
+    tracked.save(folder / "tracking")
+    print_table(tracked.table())
 
     print(f"The policy is in {folder / 'policy'}. The plots are:")
     for plot in sorted(folder.rglob("*.png")):

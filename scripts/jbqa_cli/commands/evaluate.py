@@ -36,15 +36,11 @@ def evaluate(
     if option and solvers is None:
         raise ValueError("--option needs --solvers, to name the methods that run.")
 
-    from jbqa_agents import TrainingOverlapWarning, compare, load_policy
+    from jbqa_agents import TrainingOverlapWarning, compare
     from jbqa_datasets import open_dataset
 
-    dataset, sources = open_dataset(data), policy or []
-    names = [Path(source).name or source for source in sources]
-    names = names if len(set(names)) == len(names) else sources
-    policies = {
-        name: load_policy(s, dataset.config) for name, s in zip(names, sources, strict=True)
-    }
+    dataset = open_dataset(data)
+    policies = options.load_policies(policy or [], dataset.config)
     warnings.simplefilter("ignore", TrainingOverlapWarning)  # It is printed under the table.
     with progress_bar("Evaluating") as bar:
         report = compare(

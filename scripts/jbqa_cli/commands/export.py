@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,31 +21,42 @@ def export(
     sequential: Annotated[
         bool, typer.Option("--sequential", help="minari: episodes of JBQA-Sequential-v0.")
     ] = False,
+    continuous: Annotated[
+        bool, typer.Option("--continuous", help="minari: episodes of JBQA-Continuous-v0.")
+    ] = False,
+    observation: Annotated[str | None, typer.Option(help="minari: magnitudes or features.")] = None,
+    reward: Annotated[str | None, typer.Option(help="minari: relative.")] = None,
+    powers: Annotated[str | None, typer.Option(help="minari: agent, with --continuous.")] = None,
     *,
     settings: options.Settings,
 ) -> None:
     """Export a dataset as Minari episodes, or a policy as ONNX for the system in the flags."""
+    play = options.given(method=method, observation=observation, reward=reward, powers=powers)
+    play |= options.given(sequential=sequential or None, continuous=continuous or None)
     if one_of("format", kind, ("minari", "onnx")) == "minari":
         if settings:
             raise ValueError("A dataset brings its own system. Leave out the system flags.")
-        _to_minari(source, out, method, sequential)
-    elif method or sequential:
-        raise ValueError("--method and --sequential apply to --format minari.")
+        _to_minari(source, out, play)
+    elif play:
+        raise ValueError(f"Options such as --{next(iter(play))} apply to --format minari.")
     else:
         _to_onnx(source, out, settings)
 
 
-def _to_minari(source: str, out: Path, method: str | None, sequential: bool) -> None:
+def _to_minari(source: str, out: Path, play: dict[str, Any]) -> None:
     from jbqa_datasets import export_minari, open_dataset
+    from jbqa_datasets.minari_export import minari_place
 
     data = open_dataset(source)
     with progress_bar("Playing episodes", len(data)) as bar:
-        export_minari(data, out, method=method, sequential=sequential, progress=bar.advance)
+        place = export_minari(data, out, progress=bar.advance, **play).resolve()
     if "channels" in data.env_options():
         print(f"The recovered environment draws its channels from {data.path}, so keep that there.")
-    place = out.resolve()
-    print(f"Wrote {len(data)} episodes to {out}. With MINARI_DATASETS_PATH={place.parent}, call")
-    print(f"minari.load_dataset({place.name!r}).")
+    dataset_id = minari_place(place)[1]
+    name = dataset_id if place.as_posix().endswith(dataset_id) else place.name
+    root = place.parents[name.count("/")]
+    print(f"Wrote {len(data)} episodes to {place}. With MINARI_DATASETS_PATH={root}, call")
+    print(f"minari.load_dataset({name!r}).")
 
 
 def _to_onnx(source: str, out: Path, settings: options.Settings) -> None:

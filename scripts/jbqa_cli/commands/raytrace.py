@@ -25,13 +25,19 @@ def raytrace(
     rays: Annotated[int, typer.Option(help="Fewer are faster, and miss paths.")] = Survey.rays,
     depth: Annotated[int, typer.Option(help="Interactions per path.")] = Survey.depth,
     seed: options.Seed = Survey.seed,
+    routes: Annotated[int, typer.Option(help="Walks to trace, in place of --users.")] = 0,
+    frames: Annotated[int, typer.Option(help="Of each route.")] = Survey.frames,
+    stride: Annotated[float, typer.Option(help="Meters from frame to frame.")] = Survey.stride,
 ) -> None:
-    """Trace a pool of users with Sionna RT."""
-    survey = Survey(
-        scene, users, n_antennas, frequency, position, radius, user_height, rays, depth, seed
-    )
-    with progress_bar("Tracing", users) as bar:
+    """Trace a pool of users, or routes for tracking, with Sionna RT."""
+    site = scene, users, n_antennas, frequency, position, radius, user_height
+    survey = Survey(*site, rays, depth, seed, routes, frames, stride)
+    with progress_bar("Tracing", routes or users) as bar:
         jbqa_env.raytrace.raytrace(out, survey, bar.advance)
     with np.load(out) as pool:
-        reached = pool["channels"].any(axis=1).sum()
-    print(f"Wrote {users} users to {out}; rays reach {reached}. Use it with --channels {out}.")
+        reached = pool["channels"].any(axis=-1)
+    if routes:
+        told = f"{routes} routes to {out}; rays reach {reached.mean():.0%} of their frames"
+    else:
+        told = f"{users} users to {out}; rays reach {reached.sum()}"
+    print(f"Wrote {told}. Use it with --channels {out}.")

@@ -5,6 +5,7 @@ import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
+from jbqa_env import SystemConfig
 from jbqa_env.checks import one_of
 
 _IMITATION, _RL = "Imitation", "Reinforcement learning"
@@ -14,23 +15,29 @@ def _count(meaning: str, panel: str | None = None) -> Any:
     return typer.Option(min=0, help=meaning, rich_help_panel=panel)
 
 
-@options.with_system_flags
+@options.with_tracking_flags
 def train(
     out: Annotated[Path, typer.Option(help="The folder for the policy and its learning curve.")],
     data: Annotated[list[Path] | None, typer.Argument(help="Datasets to imitate.")] = None,
-    algo: Annotated[str, typer.Option(help="imitation, ppo or maskable-ppo.")] = "imitation",
+    algo: Annotated[
+        str, typer.Option(help="imitation, ppo, maskable-ppo or tracker.")
+    ] = "imitation",
     init: Annotated[
         str | None, typer.Option(help="Start from a policy's folder, or pretrained.")
     ] = None,
     seed: options.Seed = 0,
     device: Annotated[str, typer.Option(help="A torch device, such as cuda, or auto.")] = "cpu",
-    learning_rate: Annotated[float | None, typer.Option(help="Default: 0.003; RL 0.001.")] = None,
-    batch_size: Annotated[int | None, _count("Default: 64; RL 128.")] = None,
-    width: Annotated[int | None, _count("Of a fresh network. Default: 48.")] = None,
+    learning_rate: Annotated[
+        float | None, typer.Option(help="Default: 0.003; RL 0.001; tracker 0.005.")
+    ] = None,
+    batch_size: Annotated[int | None, _count("Default: 64; RL 128; tracker 8.")] = None,
+    width: Annotated[int | None, _count("Of a fresh network. Default: 48; tracker 24.")] = None,
     rounds: Annotated[int | None, _count("Of a fresh network. Default: 2.")] = None,
     epochs: Annotated[int | None, _count("Passes over the data. Default: 10.", _IMITATION)] = None,
-    steps: Annotated[int | None, _count("Environment steps. Default: 100000.", _RL)] = None,
-    num_envs: Annotated[int | None, _count("Environments. Default: 256.", _RL)] = None,
+    steps: Annotated[
+        int | None, _count("Environment steps. Default: 100000; tracker 200000.", _RL)
+    ] = None,
+    num_envs: Annotated[int | None, _count("Environments. Default: 256; tracker 64.", _RL)] = None,
     channels: options.Channels = None,
     key: options.Key = None,
     axes: options.Axes = None,
@@ -38,36 +45,44 @@ def train(
     *,
     settings: options.Settings,
 ) -> None:
-    """Train the equivariant network. After an interruption, the same command resumes.
+    """Train the equivariant network, or a tracker. After an interruption, the same command resumes.
 
     Imitation takes its system from the datasets. RL takes it from the flags, or else draws
-    problems as one dataset's environment does.
+    problems as one dataset's environment does. A tracker is trained from 1 to 20 m/s and from
+    -10 to 20 dB, unless the flags fix those.
     """
-    one_of("algorithm", algo, ("imitation", "ppo", "maskable-ppo"))
-    shared = _given(learning_rate=learning_rate, batch_size=batch_size, width=width, rounds=rounds)
+    one_of("algorithm", algo, ("imitation", "ppo", "maskable-ppo", "tracker"))
+    shared = options.given(
+        learning_rate=learning_rate, batch_size=batch_size, width=width, rounds=rounds
+    )
     shared |= {"init": init, "seed": seed, "device": device}
-    imitation = _given(epochs=epochs)
-    environment = _given(channels=channels, key=key, axes=axes, snr_range=snr_range) | settings
-    rl = _given(steps=steps, num_envs=num_envs) | environment
-    for name in rl if algo == "imitation" else imitation:
+    imitation = options.given(epochs=epochs)
+    environment = (
+        options.given(channels=channels, key=key, axes=axes, snr_range=snr_range) | settings
+    )
+    rl = options.given(steps=steps, num_envs=num_envs) | environment
+    tracking = settings.keys() - SystemConfig().to_dict().keys() if algo != "tracker" else ()
+    for name in (*(rl if algo == "imitation" else imitation), *tracking):
         raise ValueError(f"--{name.replace('_', '-')} does not apply to --algo {algo}.")
     if init is not None and (width or rounds):
         raise ValueError("--init brings its own network, so leave out --width and --rounds.")
+    if algo == "tracker" and data:
+        raise ValueError(
+            "A tracker learns in the environment. For frames of your own, use --channels."
+        )
     if algo != "imitation" and data and (len(data) > 1 or environment):
         raise ValueError(f"{algo} takes its system from one dataset or from flags, not from both.")
 
-    from jbqa_agents import train_imitation, train_rl
+    from jbqa_agents import train_imitation, train_rl, train_tracker
     from jbqa_datasets import open_dataset
 
     datasets = [open_dataset(path) for path in data or []]
     with progress_bar("Training") as bar:
         if algo == "imitation":
             train_imitation(datasets, out, progress=bar.update, **shared, **imitation)
+        elif algo == "tracker":
+            train_tracker(out, progress=bar.update, **shared, **rl)
         else:
             rl |= datasets[0].env_options() if datasets else {}
             train_rl(algo, out, progress=bar.update, **shared, **rl)
     print(f"Wrote the policy to {out}, with its learning curve in {out / 'curve.png'}.")
-
-
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}

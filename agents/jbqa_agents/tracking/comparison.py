@@ -1,0 +1,173 @@
+"""Trackers, rules and users' agents on the same episodes."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from jbqa_agents.evaluation.contestants import Predictor, act, interface_of
+from jbqa_agents.policy import Policy
+from jbqa_agents.tracking.report import GENIE, Plays, TrackingReport
+from jbqa_agents.tracking.tracker import Tracker
+from jbqa_datasets.minari_export import Script, store_episodes
+from jbqa_env.checks import one_of, whole_number
+from jbqa_env.interface import CHOICES, every_interface
+from jbqa_env.outputs import PathLike
+from jbqa_env.threads import count_workers, thread_map
+from jbqa_env.tracking import ENV_IDS, TrackingSettings
+from jbqa_env.tracking.knowledge import NOTES
+from jbqa_oracle import TRACKING_RULES, TrackingRule
+
+# A rule's name, or anything with Stable-Baselines3's `predict`.
+Entrant = str | Predictor
+
+_SWEEP_PART = 5  # Each further speed gets one episode in so many.
+
+
+def compare_trackers(
+    policies: Mapping[str, Predictor] | None = None,
+    *,
+    rules: str | Iterable[str] | None = None,
+    episodes: int = 100,
+    seed: int = 0,
+    speeds: Sequence[float] = (),
+    workers: int | None = None,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+    **env_options: Any,
+) -> TrackingReport:
+    """Play every entrant on the episodes that `seed`, `seed` + 1 and so on give.
+
+    Args:
+        policies: by name, anything with `predict`. Its `observation_space` and `action_space`, if
+            it has them, choose among the environment's views and forms.
+        rules: by default, all of `TRACKING_RULES`. The genie always plays, since shares are of it.
+        speeds: at which to play a fifth as many episodes again, for the plot against speed.
+        env_options: as for `gym.make`.
+    """
+    count, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
+    entrants = _entrants(policies or {}, rules)
+    for name in CHOICES.keys() & env_options.keys():
+        raise ValueError(f"Leave out {name}: each policy is played with its own spaces.")
+    speeds = [TrackingSettings(speed=speed).speed for speed in speeds]
+    if speeds and env_options.get("channels") is not None:
+        raise ValueError("Frames from a file have their own motion, so there are no other speeds.")
+    seeds = range(seed, seed + count)
+    few = seeds[: max(2, count // _SWEEP_PART)]
+    counter, total = itertools.count(1), len(entrants) * (count + len(few) * len(speeds))
+
+    def play_all(seeds: range, **changes: Any) -> dict[str, Plays]:
+        return {
+            name: _play(
+                entrant,
+                seeds,
+                env_options | changes,
+                workers,
+                lambda: progress(next(counter), total),
+            )
+            for name, entrant in entrants.items()
+        }
+
+    plays = play_all(seeds)
+    by_speed = {speed: play_all(few, speed=speed, speed_range=None) for speed in speeds}
+    return TrackingReport(plays, by_speed, seed)
+
+
+def export_episodes(report: TrackingReport, name: str, folder: PathLike) -> Path:
+    """Store an entrant's episodes for Minari, by playing its actions again."""
+    plays = report.plays[one_of("entrant", name, report.plays)]
+    scripts = (Script({"seed": report.seed + i}, each) for i, each in enumerate(plays.actions))
+    with closing(gym.make(plays.env_id, **plays.env_options)) as env:
+        return store_episodes(env, scripts, folder, name, f"{name} in {plays.env_id}.")
+
+
+def _entrants(
+    policies: Mapping[str, Predictor], rules: str | Iterable[str] | None
+) -> dict[str, Entrant]:
+    if isinstance(rules, str):
+        rules = [name.strip() for name in rules.split(",") if name.strip()]
+    wanted = {
+        one_of("rule", name, TRACKING_RULES)
+        for name in (TRACKING_RULES if rules is None else rules)
+    }
+    names = [name for name in TRACKING_RULES if name in wanted or name == GENIE]
+    for name, policy in policies.items():
+        if name in names:
+            raise ValueError(f"The name {name!r} is taken by a rule. Rename the policy.")
+        if isinstance(policy, Policy):
+            raise ValueError(
+                f"{name} decides on one fully known channel. Give a tracker, such as "
+                "pretrained-tracker."
+            )
+        if not callable(getattr(policy, "predict", None)):
+            raise ValueError(f"A policy needs a predict method, which {policy!r} lacks.")
+    return {**policies, **{name: name for name in names}}
+
+
+class _Episode(NamedTuple):
+    objective: list[float]
+    ee: list[float]
+    actions: list[Any]
+    seconds: list[float]
+
+
+def _play(
+    entrant: Entrant,
+    seeds: range,
+    options: Mapping[str, Any],
+    workers: int | None,
+    tick: Callable[[], object],
+) -> Plays:
+    with gym.make(ENV_IDS["indices"], **options) as plain:
+        candidates = every_interface(plain.get_wrapper_attr("config"), ENV_IDS, NOTES)
+    interface = interface_of(entrant, list(candidates))
+    options = {**options, "observation": interface.observation, "powers": interface.powers}
+    env_id = ENV_IDS[interface.action]
+
+    def play_some(chosen: range) -> list[_Episode]:
+        with closing(gym.make(env_id, **options)) as env:
+            agent = _seated(entrant, env)
+            return [_play_one(agent, env, seed, tick) for seed in chosen]
+
+    # The first plays alone, to be timed. Nothing says that a user's agent or device can share.
+    can_share = isinstance(entrant, str | Tracker | TrackingRule) and "receiver" not in options
+    first, rest = play_some(seeds[:1]), seeds[1:]
+    size = max(1, -(-len(rest) // (4 * count_workers(workers) if can_share else 1)))
+    parts = thread_map(play_some, [rest[i : i + size] for i in range(0, len(rest), size)], workers)
+    objective, ee, actions, seconds = map(
+        np.array, zip(*first, *itertools.chain(*parts), strict=True)
+    )
+    return Plays(objective, ee, actions, float(np.median(seconds[0])), env_id, dict(options))
+
+
+def _seated(entrant: Entrant, env: gym.Env[Any, Any]) -> Predictor:
+    """The agent for this environment. Our own kinds may be tied to another one."""
+    match entrant:
+        case str():
+            return TrackingRule(env, entrant)
+        case TrackingRule():
+            return TrackingRule(env, entrant.name, entrant.seed, workers=1, **entrant.options)
+        case Tracker():
+            return Tracker(entrant.network, env)
+    return entrant
+
+
+def _play_one(
+    agent: Predictor, env: gym.Env[Any, Any], seed: int, tick: Callable[[], object]
+) -> _Episode:
+    (observation, _), state, is_over = env.reset(seed=seed), None, False
+    episode = _Episode([], [], [], [])
+    while not is_over:
+        start, is_first = time.perf_counter(), np.array([not episode.ee])
+        action, state = act(agent, observation, state=state, episode_start=is_first)
+        episode.seconds.append(time.perf_counter() - start)
+        observation, reward, _, is_over, info = env.step(action)
+        episode.objective.append(float(reward))
+        episode.ee.append(info["ee"])
+        episode.actions.append(np.array(action, env.action_space.dtype))
+    tick()
+    return episode

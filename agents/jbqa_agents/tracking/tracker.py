@@ -1,0 +1,83 @@
+"""A tracker: learned beliefs and curiosity, and a planner that acts on them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_agents.tracking.belief import BeliefNetwork, believe, curiosities
+from jbqa_agents.tracking.memory import Memory
+from jbqa_env import SystemConfig
+from jbqa_env.arrays import Array, FloatArray
+from jbqa_env.threads import thread_map
+from jbqa_env.tracking import Knowledge
+from jbqa_oracle.tracking.agent import Chains, TrackingSeat, present_chains, stream_of
+from jbqa_oracle.tracking.planner import plan
+
+BONUS_UNIT = 0.01  # A curiosity of one is worth this share of the objective.
+
+
+class Tracker:
+    """An agent for JBQA-Tracking-v0 that sees only its observations.
+
+    Attributes:
+        config: the system whose observations `predict` expects.
+        training: how it was made.
+        workers: threads for a batch; by default, one per core.
+    """
+
+    def __init__(
+        self, network: BeliefNetwork, config: Any, *, training: Mapping[str, Any] | None = None
+    ) -> None:
+        self.network, self.training = network, dict(training or {})
+        self.workers: int | None = None
+        self._seat, self._weights = TrackingSeat(config), network.as_arrays()
+
+    @property
+    def config(self) -> SystemConfig:
+        return self._seat.config
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: tuple[Memory, ...] | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, tuple[Memory, ...]]:
+        """The action or a batch of them, and the `state` to pass with the next observation.
+
+        Without that state it has only the present observation to go by, and does a little worse.
+        A new episode shows in the observation, so `episode_start` is not needed.
+        """
+        rows, is_batch = self._seat.read(observation)
+        memories = self.remember(rows, state)
+        decisions = thread_map(
+            lambda row: self.decide(*row), list(zip(rows, memories, strict=True)), self.workers
+        )
+        return self._seat.actions(decisions, [known.gains for known in rows], is_batch), memories
+
+    def remember(
+        self, rows: list[Knowledge], state: tuple[Memory, ...] | None
+    ) -> tuple[Memory, ...]:
+        if state is not None and len(state) != len(rows):
+            raise ValueError(f"The state is of {len(state)} episodes, but there are {len(rows)}.")
+        return tuple(
+            memory.after(known, self.config)
+            if memory is not None and memory.leads_to(known)
+            else Memory.of(known, self.config)
+            for known, memory in zip(rows, state or [None] * len(rows), strict=True)
+        )
+
+    def decide(
+        self, known: Knowledge, memory: Memory, curiosity: FloatArray | None = None
+    ) -> Chains:
+        """One episode's next chains. Training tries out other values of `curiosity`."""
+        levels, config = memory.levels(), self.config
+        belief = believe(
+            self._weights, memory.inputs(known)[None], self.network.architecture.rounds
+        )
+        curiosity = self._weights["curiosity"] if curiosity is None else curiosity
+        bonus = BONUS_UNIT * curiosities(belief, memory.ages, levels) @ curiosity
+        amplitudes = np.sinh(belief.quantiles[0].clip(0, 10)) * levels[:, None]
+        return plan(amplitudes, bonus, present_chains(known, config), config, stream_of(known, 0))

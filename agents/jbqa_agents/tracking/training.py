@@ -1,0 +1,216 @@
+"""Training a tracker: its beliefs on the truth, and then its curiosity on the reward."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import torch
+
+from jbqa_agents.storage import checked_device, load_policy
+from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork, pace_of
+from jbqa_agents.tracking.tracker import Tracker
+from jbqa_agents.training.descent import descend, schedule
+from jbqa_agents.training.run import Progress, Run
+from jbqa_env.arrays import FloatArray
+from jbqa_env.checks import real_number, whole_number
+from jbqa_env.interface import CHOICES
+from jbqa_env.outputs import PathLike
+from jbqa_env.threads import thread_map
+from jbqa_env.tracking import Knowledge, decode
+from jbqa_oracle import TrackingRule
+from jbqa_oracle.tracking.planner import QUANTILES
+
+SPEEDS, SNRS = (1.0, 20.0), (-10.0, 20.0)
+
+_BELIEF_STAGES = 3
+_UPDATES_PER_STEP = 0.4  # of the beliefs, per environment step that was played for them
+_KEPT_EVERY = 2  # steps: neighboring ones teach nearly the same
+_FIRST_CURIOSITY = np.array([1.0, 1.0, 1.0, 1.0, 0.0, 0.0], np.float32)
+_NUDGE = 1.0  # the spread of the curiosities that are tried
+_CURIOSITY_RATE = 2.0  # per percent of reward and unit of nudge
+
+
+class Lessons(NamedTuple):
+    inputs: FloatArray  # [n, N, K, INPUTS]
+    sizes: FloatArray  # [n, N, K] the next frame's, in the units of `Belief.quantiles`
+    paces: FloatArray  # [n]
+
+
+def train_tracker(
+    out: PathLike,
+    *,
+    steps: int = 200_000,
+    num_envs: int = 64,
+    batch_size: int = 8,
+    learning_rate: float = 5e-3,
+    width: int = BeliefArchitecture.width,
+    rounds: int = BeliefArchitecture.rounds,
+    init: PathLike | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: Progress = lambda done, total: None,
+    **env_options: Any,
+) -> Tracker:
+    """Train in JBQA-Tracking-v0, over `SPEEDS` and `SNRS` unless the options fix those.
+
+    A stage plays `num_envs` episodes. The first few fit the beliefs to the frames that followed.
+    The others tune the curiosity by evolution strategies, on pairs of episodes that share their
+    channels. The run lives in the folder `out`, and after an interruption the same call resumes.
+
+    Args:
+        steps: environment steps, rounded up to whole stages.
+        init: a tracker to start from, in place of a fresh network of `width` and `rounds`.
+        env_options: as for `gym.make_vec`.
+    """
+    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
+    num_envs, batch_size = (
+        whole_number("num_envs", num_envs, 2),
+        whole_number("batch_size", batch_size, 1),
+    )
+    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
+    for name in CHOICES.keys() & env_options.keys():
+        raise ValueError(f"A tracker is trained with the default {name}. Leave it out.")
+    if not {"speed", "channels"} & env_options.keys():
+        env_options.setdefault("speed_range", SPEEDS)
+    if not {"snr_db", "config"} & env_options.keys():
+        env_options.setdefault("snr_range", SNRS)
+    envs: Any = gym.make_vec("JBQA-Tracking-v0", num_envs // 2 * 2, **env_options)
+    network = _initial_network(init, seed, width, rounds).to(checked_device(device))
+    optimizer = torch.optim.AdamW([each for each in network.parameters() if each.requires_grad])
+    settings = {
+        "algo": "tracker",
+        "config": envs.config.to_dict(),
+        "tracking": vars(envs.settings),
+        **envs.source.provenance(),
+        "steps": steps,
+        "num_envs": num_envs,
+        "batch_size": batch_size,
+        "learning_rate": learning_rate,
+        "architecture": vars(network.architecture),
+        "init": None if init is None else Path(init).name,
+        "seed": seed,
+    }
+    run, per_stage = Run(out, settings, network, optimizer), envs.num_envs * envs.settings.n_steps
+    n_stages = -(-steps // per_stage)
+    for stage, stream in run.stages(n_stages):
+
+        def tick(step: int, done: int = stage * per_stage) -> None:
+            progress(done + step * envs.num_envs, n_stages * per_stage)
+
+        if stage < _BELIEF_STAGES:
+            is_green = stage == 0 and init is None
+            lessons, reward = _collect(envs, Tracker(network, envs), is_green, stream, tick)
+            rate = learning_rate / 2**stage
+            _fit(
+                network,
+                optimizer,
+                lessons,
+                int(_UPDATES_PER_STEP * per_stage),
+                batch_size,
+                rate,
+                stream,
+            )
+        else:
+            rate = _CURIOSITY_RATE * (n_stages - stage) / (n_stages - _BELIEF_STAGES)
+            reward = _evolve(envs, network, rate, stream, tick)
+        run.record(steps=(stage + 1) * per_stage, mean_reward=reward)
+    return run.save(Tracker(network, envs.config, training=run.settings))
+
+
+def _initial_network(init: PathLike | None, seed: int, width: int, rounds: int) -> BeliefNetwork:
+    if init is not None:
+        tracker = load_policy(init)
+        if not isinstance(tracker, Tracker):
+            raise ValueError(
+                f"{init} is not a tracker. Start from pretrained-tracker, or from none."
+            )
+        return tracker.network
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        network = BeliefNetwork(BeliefArchitecture(width, rounds))
+    network.curiosity.copy_(torch.from_numpy(_FIRST_CURIOSITY))
+    return network
+
+
+def _collect(
+    envs: Any,
+    tracker: Tracker,
+    is_green: bool,
+    stream: np.random.Generator,
+    tick: Callable[[int], None],
+) -> tuple[Lessons, float]:
+    """Play with the tracker, or with a rule while it knows nothing yet."""
+    observations, _ = envs.reset(seed=stream.integers(2**62, size=envs.num_envs).tolist())
+    paces = pace_of(np.array(envs.get_attr("speed")) * envs.settings.step_time)
+    rule, memories, lessons, rewards = TrackingRule(envs, "planner"), None, [], []
+    for step in range(envs.settings.n_steps):
+        rows = list(map(Knowledge, *decode(observations, envs)))
+        if is_green:
+            actions, memories = rule.predict(observations)[0], tracker.remember(rows, memories)
+        else:
+            actions, memories = tracker.predict(observations, memories)
+        observations, reward, *_ = envs.step(actions)
+        rewards.append(reward.mean())
+        for row in range(step % _KEPT_EVERY, envs.num_envs, _KEPT_EVERY):
+            if row < _KEPT_EVERY:
+                truth = np.abs(envs.get_attr("true_gains"))
+            sizes = np.arcsinh(truth[row] / memories[row].levels()).clip(0, 10)
+            lessons.append((memories[row].inputs(rows[row]), sizes, paces[row]))
+        tick(step + 1)
+    return Lessons(*(np.array(each, np.float16) for each in zip(*lessons, strict=True))), float(
+        np.mean(rewards)
+    )
+
+
+def _fit(
+    network: BeliefNetwork,
+    optimizer: torch.optim.Optimizer,
+    lessons: Lessons,
+    updates: int,
+    batch_size: int,
+    learning_rate: float,
+    stream: np.random.Generator,
+) -> None:
+    """Quantile regression of the magnitudes, and least squares of the pace."""
+    device = network.curiosity.device
+    probabilities = (torch.arange(QUANTILES, device=device) + 0.5) / QUANTILES
+    for done in range(updates):
+        rows = stream.integers(len(lessons.paces), size=batch_size)
+        inputs, sizes, paces = (torch.tensor(each[rows], device=device).float() for each in lessons)
+        belief = network(inputs)
+        errors = sizes[..., None] - belief.quantiles
+        loss = (errors * (probabilities - (errors < 0).float())).mean()
+        loss = loss + 0.01 * (belief.pace - paces).square().mean()
+        descend(optimizer, loss, learning_rate * schedule((done + 0.5) / updates))
+
+
+def _evolve(
+    envs: Any,
+    network: BeliefNetwork,
+    rate: float,
+    stream: np.random.Generator,
+    tick: Callable[[int], None],
+) -> float:
+    """Play the same channels under opposite nudges of the curiosity, and follow the gains."""
+    tracker, pairs = Tracker(network, envs), envs.num_envs // 2
+    nudges = stream.normal(size=(pairs, len(network.curiosity)))
+    tried = network.curiosity.cpu().numpy() + _NUDGE * np.vstack([nudges, -nudges])
+    observations, _ = envs.reset(seed=2 * stream.integers(2**62, size=pairs).tolist())
+    memories, returns = None, np.zeros(envs.num_envs)
+    for step in range(envs.settings.n_steps):
+        rows = list(map(Knowledge, *decode(observations, envs)))
+        memories = tracker.remember(rows, memories)
+        decisions = thread_map(
+            lambda row: tracker.decide(*row), list(zip(rows, memories, tried, strict=True))
+        )
+        observations, rewards, *_ = envs.step(
+            envs.interface.to_action(*zip(*decisions, strict=True))
+        )
+        returns += rewards
+        tick(step + 1)
+    up, down = np.split(returns, 2)
+    percent = 100 * (up - down) / np.maximum(up + down, 1e-30)
+    network.curiosity.add_(torch.tensor(rate * percent @ nudges / pairs).to(network.curiosity))
+    return float(returns.mean() / envs.settings.n_steps)

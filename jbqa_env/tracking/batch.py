@@ -1,0 +1,184 @@
+"""The rules of JBQA-Tracking-v0, for one episode or many."""
+
+import copy
+import dataclasses
+import logging
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from jbqa_env.arrays import Array, BoolArray, ComplexArray, FloatArray
+from jbqa_env.beamspace import check_scales
+from jbqa_env.checks import checked_keywords
+from jbqa_env.config import SystemConfig
+from jbqa_env.envs.batch import Batch
+from jbqa_env.kernels.episodes import DRAW
+from jbqa_env.power import Outcomes
+from jbqa_env.problem import Problem
+from jbqa_env.sources import ConfigLike, ProblemSource, given_fields, open_source
+from jbqa_env.tracking import rendering
+from jbqa_env.tracking.frames import Clip, Routes, checked_clip
+from jbqa_env.tracking.kernels import LOOK, Tracks, World, serve
+from jbqa_env.tracking.knowledge import NOTES, on_all_beams, with_notes
+from jbqa_env.tracking.settings import TrackingSettings
+
+logger = logging.getLogger("jbqa")
+
+_SETTINGS = [spec.name for spec in dataclasses.fields(TrackingSettings)]
+_KEYWORDS = [*_SETTINGS, *SystemConfig().to_dict(), "channels", "key", "axes", "snr_range"]
+
+
+class TrackingBatch(Batch):
+    """Episodes in which every step moves the channel, pays, and measures the chosen beams."""
+
+    notes, moves, may_retry, reset_options = NOTES, True, False, ("channels",)
+
+    def __init__(self, count: int, *args: Any, **options: Any) -> None:
+        given = {name: options.pop(name) for name in _SETTINGS if name in options}
+        self.settings = settings = TrackingSettings(**given)
+        super().__init__(count, *args, **options)
+        self.horizon, pool = settings.n_steps, self.source.pool
+        self._routes = None if pool is None else Routes(pool, settings.n_steps)
+        if pool is not None and (settings.speed_range or settings.speed != TrackingSettings.speed):
+            logger.warning(f"{pool.name} has its own motion, so the speed changes nothing.")
+        self._clips: dict[int, Clip] = {}  # by row, unless the model moves them
+        self._tracks = _blank_tracks(self.config, count, pool is None)
+        low, high = settings.speed_range or (settings.speed, settings.speed)
+        self._world = World(
+            low * settings.step_time,
+            high * settings.step_time,
+            settings.wavelength,
+            settings.step_time,
+            settings.blockage_rate,
+            settings.n_pilots,
+            self.config.bit_budget // self.config.n_chains,
+        )
+        self._histories = [deque[rendering.Moment](maxlen=rendering.WINDOW) for _ in range(count)]
+
+    @property
+    def tracks(self) -> Tracks:
+        self._finish()
+        return self._tracks
+
+    def restart(self, chosen: BoolArray) -> None:
+        if self._routes is None:
+            self._clips.clear()
+        else:
+            for row in np.flatnonzero(chosen).tolist():
+                self._clips[row] = self._routes.draw(self.streams[row])
+        self._set_off(chosen)
+
+    def replay(self, option: str, value: Any) -> None:
+        self._clips[0] = checked_clip(value, self.config, self.horizon)
+        self._set_off(np.ones(1, bool))
+
+    def play(self, live: BoolArray, actions: Array) -> BoolArray:
+        self._load_frames(live, self.steps + 1)
+        super().play(live, actions)
+        check_scales(self.episodes.scales[live], self.config)
+        self._remember(live)
+        return live
+
+    def settle(self, outcomes: Outcomes) -> tuple[FloatArray, dict[str, Array]]:
+        kept = 1 - self.settings.switch_time * self.tracks.switched
+        powers, objective, sum_rate, total_power = outcomes
+        return super().settle(Outcomes(powers, kept * objective, kept * sum_rate, total_power))
+
+    def observe(self) -> FloatArray:
+        return with_notes(self._view(), self.tracks.ages, self.tracks.bits, self.config)
+
+    @property
+    def shown(self) -> ComplexArray:
+        return self.tracks.measured
+
+    def of_each(self, name: str) -> Array | None:
+        match name:
+            case "channel":
+                return self.episodes.by_user.mT.copy()
+            case "noise_power":
+                return self.config.max_power / self.episodes.scales
+            case "true_gains":
+                return self.episodes.gains.copy()
+            case "coming_gains":
+                return self._look_ahead()
+            case "speed":
+                return self.tracks.strides / self.settings.step_time
+        return super().of_each(name)
+
+    def problem(self, row: int) -> Problem:
+        noise_power = self.config.max_power / self.episodes.scales[row]
+        return Problem.from_gains(self.episodes.gains[row], self.config, noise_power)
+
+    def at_the_ports(self, problem: Problem) -> Problem:
+        # The loudest port sets the full scale, so the others would leak into the reward.
+        return Problem.from_gains(problem.gains * (self.tracks.bits[0, :, None] > 0), self.config)
+
+    def render(self, mode: str, row: int, problem: Problem, paid: dict[str, Any]) -> Array | str:
+        moments = self._histories[row] or [self._moment(row)]
+        return rendering.render(mode, moments, self.horizon, paid.get("ee"))
+
+    def _open(self, config: ConfigLike | None = None, **options: Any) -> ProblemSource:
+        checked_keywords(options, _KEYWORDS)
+        # A config's own n_codewords is mostly the default. This one fits any number of antennas.
+        fields = given_fields(config) | options
+        fields["n_codewords"] = fields.get("n_chains", SystemConfig.n_chains)
+        source = open_source(timed=True, **fields)
+        system = on_all_beams(source.config)
+        if options.get("n_codewords", system.n_antennas) != system.n_antennas:
+            raise ValueError(
+                f"In tracking, all {system.n_antennas} DFT beams are codewords, since choosing the "
+                "strongest would give the channel away. Leave out n_codewords."
+            )
+        return dataclasses.replace(source, config=system)
+
+    def _set_off(self, chosen: BoolArray) -> None:
+        self._load_frames(chosen, np.zeros_like(self.steps))
+        self._begin(DRAW, chosen)
+        for row in np.flatnonzero(chosen):
+            self._histories[row].clear()
+        self._remember(chosen)
+
+    def _load_frames(self, chosen: BoolArray, steps: Array) -> None:
+        by_user = self.episodes.by_user
+        self._drawing = self._drawing._replace(n_paths=0 if self._clips else self.config.n_paths)
+        for row, clip in self._clips.items():
+            if chosen[row]:
+                by_user[row] = clip.by_user(steps[row])
+
+    def _look_ahead(self) -> ComplexArray:
+        """The gains that the next step will be scored on. A copy of the batch finds them."""
+        twin, live = copy.copy(self), self.steps < self.horizon
+        private = self._episodes, self._tracks, self._board, self.streams
+        twin._episodes, twin._tracks, twin._board, streams = copy.deepcopy(private)
+        twin.__setstate__({"streams": streams, "workers": 1})
+        twin._load_frames(live, self.steps + 1)
+        twin._run(LOOK, live)
+        return twin.episodes.gains
+
+    def _remember(self, rows: BoolArray) -> None:
+        for row in np.flatnonzero(rows).tolist() if self.is_watched else ():
+            self._histories[row].append(self._moment(row))
+
+    def _moment(self, row: int) -> rendering.Moment:
+        gains, tracks = self.episodes.gains[row], self.tracks
+        return rendering.Moment.of(int(self.steps[row]), gains, tracks.ages[row], tracks.bits[row])
+
+    def _serve(self, patience: int) -> None:
+        shared = self._board, self._episodes, self._drawing, self._paying, self._aids
+        serve(*shared, self._tracks, self._world, patience)
+
+
+def _blank_tracks(config: SystemConfig, count: int, has_paths: bool) -> Tracks:
+    users, beams = (count, config.n_users), (count, config.n_antennas)
+    n_paths = config.n_paths * has_paths
+    return Tracks(
+        uniforms=np.zeros((*users, 1 + n_paths, 3)),
+        headings=np.zeros((*users, n_paths), complex),
+        strides=np.zeros(count),
+        fades=np.zeros((*users, 2)),
+        measured=np.zeros((*beams, config.n_users), complex),
+        ages=np.zeros(beams, np.int64),
+        bits=np.zeros(beams, np.int64),
+        switched=np.zeros(count, bool),
+    )

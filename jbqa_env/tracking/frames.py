@@ -1,0 +1,75 @@
+"""Channels over time, from a user's file or array, in place of the motion model."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env.arrays import ComplexArray, IntArray
+from jbqa_env.config import SystemConfig
+from jbqa_env.sources import Pool
+
+
+class Clip(NamedTuple):
+    """The frames of one episode."""
+
+    frames: ComplexArray  # [any, antennas, users]
+    first: int
+    users: IntArray
+
+    def by_user(self, step: int) -> ComplexArray:
+        """Hᵀ, [users, antennas]."""
+        return np.asarray(self.frames[self.first + step].T[self.users])
+
+
+class Routes:
+    """A pool whose samples are runs of `pool.n_times` frames, cut into episodes."""
+
+    def __init__(self, pool: Pool, n_steps: int) -> None:
+        if pool.n_times <= n_steps:
+            raise ValueError(
+                f"{pool.name} has {pool.n_times} frames along its time axis, but n_steps={n_steps} "
+                f"takes {n_steps + 1}: one for the initial sweep, and one per step. Lower n_steps."
+            )
+        self.pool = pool
+        self._starts = pool.usable[pool.usable % pool.n_times < pool.n_times - n_steps]
+        if not len(self._starts):
+            raise ValueError(
+                f"In {pool.name}, too few users are heard in every frame that could start an "
+                f"episode of n_steps={n_steps}. Lower n_steps or n_users."
+            )
+
+    def draw(self, stream: np.random.Generator) -> Clip:
+        """A random start, and users that are heard there."""
+        return Clip(self.pool.channels, *self.pool.pick(stream, self._starts))
+
+
+def checked_clip(frames: ArrayLike, config: SystemConfig, n_steps: int) -> Clip:
+    """The clip of the reset option "channels"."""
+    try:
+        values = np.array(frames, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The frames must be an array of numbers: {error}.") from None
+    expected = (n_steps + 1, config.n_antennas, config.n_users)
+    if values.ndim != 3 or values.shape[1:] != expected[1:]:
+        raise ValueError(
+            f"The frames have shape {values.shape}, but (n_steps + 1, n_antennas, n_users) is "
+            f"{expected}."
+        )
+    if len(values) <= n_steps:
+        raise ValueError(
+            f"There are too few frames: {len(values)}, where n_steps={n_steps} takes one more: "
+            "one for the initial sweep and one per step. Lower n_steps."
+        )
+    if not (is_sound := np.abs(values) < 1e100).all():
+        frame, antenna, user = np.argwhere(~is_sound)[0]
+        raise ValueError(
+            f"Frame {frame} is not finite: it is NaN, infinite or over 1e100 at antenna {antenna}, "
+            f"user {user}. Give a blocked user zeros instead."
+        )
+    if config.snr_db is not None and not values[0].any():
+        raise ValueError(
+            "Frame 0 is all zero, so snr_db cannot set the noise from it. Start at a frame in "
+            "which a user is heard, or use the link budget with snr_db=None."
+        )
+    return Clip(values, 0, np.arange(config.n_users))

@@ -1,0 +1,235 @@
+"""A tracking episode's start and step, without the GIL. `motion` has their formulas in NumPy.
+
+How many random numbers a step draws never depends on the action, so a seed fixes the episode.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jbqa_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from jbqa_env.kernels.board import Board, finish, take
+from jbqa_env.kernels.codebook import all_beams
+from jbqa_env.kernels.compiler import kernel, passage, subroutine
+from jbqa_env.kernels.compression import compress
+from jbqa_env.kernels.episodes import (
+    DRAW,
+    PAY,
+    Aids,
+    Drawing,
+    Episodes,
+    Paying,
+    describe,
+    draw_snr,
+    pay,
+    refer,
+)
+from jbqa_env.kernels.multipath import sum_paths
+from jbqa_env.kernels.streams import Handle, fill_uniform, uniform
+from jbqa_env.tracking.motion import FADE_DB, FADE_TIME, PATH_LIFE
+
+LOOK = PAY + 1  # a job: the channel's part of a step alone
+
+
+class Tracks(NamedTuple):
+    """What n tracking episodes have beyond `Episodes`, whose gains are the true ones."""
+
+    uniforms: FloatArray  # [n, K, 1 + L, 3] as in `channel_from_uniforms`
+    headings: ComplexArray  # [n, K, L] exp(jψ)
+    strides: FloatArray  # [n] meters per step
+    fades: FloatArray  # [n, K, 2] seconds that a blockage still lasts, and its amplitude
+    measured: ComplexArray  # [n, N, K]
+    ages: IntArray  # [n, N]
+    bits: IntArray  # [n, N] of the last step
+    switched: BoolArray  # [n] whether that step took a beam that the one before had not
+
+
+class World(NamedTuple):
+    """`TrackingSettings`, as the kernels take them."""
+
+    least_stride: float
+    most_stride: float
+    wavelength: float
+    step_time: float
+    blockage_rate: float
+    n_pilots: int
+    sweep_bits: int
+
+
+@kernel
+def serve(
+    board: Board,
+    episodes: Episodes,
+    drawing: Drawing,
+    paying: Paying,
+    aids: Aids | None,
+    tracks: Tracks,
+    world: World,
+    patience: int,
+) -> None:
+    """Work off the board's blocks, until `take` runs out of patience."""
+    while True:
+        block = take(board, patience)
+        if block < 0:
+            return
+        job, first, end = board.blocks[block, 0], board.blocks[block, 1], board.blocks[block, 2]
+        rows = slice(first, end)
+        _next_frames(job == DRAW, episodes, drawing, tracks, world, first, end)
+        if job == PAY:
+            pay(episodes, paying, rows)
+        if job != LOOK:
+            _listen(job == DRAW, episodes, drawing.streams, paying.table, tracks, world, first, end)
+            compress(tracks.measured[rows].reshape(-1), episodes.compressed[rows].reshape(-1))
+            if aids is not None:
+                describe(tracks.measured[rows], aids, rows)
+                if job == DRAW:  # Later frames would tell of beams that nobody listened to.
+                    refer(episodes, paying, aids, rows)
+        finish(board)
+
+
+@passage
+def _next_frames(
+    starts: bool,
+    episodes: Episodes,
+    drawing: Drawing,
+    tracks: Tracks,
+    world: World,
+    first: int,
+    end: int,
+) -> None:
+    rows = slice(first, end)
+    by_user, uniforms = episodes.by_user[rows], tracks.uniforms[rows]
+    for row in range(first, end):
+        if not starts:
+            _move(tracks, row, drawing.inner, drawing.outer, world.wavelength, drawing.streams[row])
+        elif drawing.n_paths:
+            fill_uniform(drawing.streams[row], tracks.uniforms[row].reshape(-1))
+    if drawing.n_paths:
+        paths, channels = (
+            uniforms.reshape(-1, 1 + drawing.n_paths, 3),
+            by_user.reshape(-1, by_user.shape[2]),
+        )
+        sum_paths(paths, drawing.inner, drawing.outer, drawing.shadowing_db, channels)
+    if starts:
+        draw_snr(episodes.snr_db[rows], drawing.snr_range, drawing.streams[rows])
+    for row in range(first, end):
+        if starts:
+            _set_off(tracks, row, world, drawing.streams[row])
+            episodes.scales[row] = _scale(
+                episodes.by_user[row], episodes.snr_db[row], drawing.link_scale
+            )
+        elif world.blockage_rate:
+            _block(episodes.by_user[row], tracks.fades[row], world, drawing.streams[row])
+    all_beams(by_user, drawing.roots, episodes.scales[rows], episodes.gains[rows])
+
+
+@subroutine
+def _set_off(tracks: Tracks, row: int, world: World, stream: Handle) -> None:
+    spread = world.most_stride - world.least_stride
+    tracks.strides[row] = world.least_stride + spread * uniform(stream)
+    for k in range(tracks.headings.shape[1]):
+        tracks.fades[row, k, 0] = 0.0
+        for path in range(tracks.headings.shape[2]):
+            tracks.headings[row, k, path] = _phasor(uniform(stream))
+
+
+@subroutine
+def _scale(by_user: ComplexArray, snr_db: float, link_scale: float) -> float:
+    """P_max / σ², or NaN as in `select_beams`."""
+    if np.isnan(snr_db):
+        return link_scale
+    mean = 0.0
+    for value in by_user.flat:
+        mean += float(value.real**2 + value.imag**2) / by_user.size
+    return float(10 ** (snr_db / 10) / mean) if 1e-200 < mean < 1e200 else np.nan
+
+
+@subroutine
+def _move(
+    tracks: Tracks, row: int, inner: float, outer: float, wavelength: float, stream: Handle
+) -> None:
+    uniforms, headings, stride = tracks.uniforms[row], tracks.headings[row], tracks.strides[row]
+    renewal = -math.expm1(-stride / PATH_LIFE)
+    for k in range(len(headings)):
+        distance = math.sqrt(inner**2 + uniforms[k, 0, 0] * (outer**2 - inner**2))
+        for path in range(headings.shape[1]):
+            numbers = uniforms[k, 1 + path]
+            if uniform(stream) < renewal:
+                fill_uniform(stream, numbers)
+                headings[k, path] = _phasor(uniform(stream))
+            else:
+                phase = numbers[1] + stride * headings[k, path].real / wavelength
+                numbers[1] = phase - math.floor(phase)
+                numbers[2] += stride * headings[k, path].imag / (math.pi * distance)
+
+
+@subroutine
+def _block(by_user: ComplexArray, fades: FloatArray, world: World, stream: Handle) -> None:
+    """Let blockages begin and end, and fade the users that are behind one."""
+    for k in range(len(fades)):
+        fades[k, 0] -= world.step_time
+        since = -math.log(1 - uniform(stream)) / world.blockage_rate  # the latest one began
+        if since < world.step_time:
+            fades[k, 0] = _between(FADE_TIME, stream) - since
+            fades[k, 1] = 10 ** (-_between(FADE_DB, stream) / 20)
+        for n in range(by_user.shape[1] if fades[k, 0] > 0 else 0):
+            by_user[k, n] *= fades[k, 1]
+
+
+@subroutine
+def _listen(
+    sweeps: bool,
+    episodes: Episodes,
+    streams: IntArray,
+    table: FloatArray,
+    tracks: Tracks,
+    world: World,
+    first: int,
+    end: int,
+) -> None:
+    """Measure the chains' beams, or in a sweep all of them."""
+    for row in range(first, end):
+        bits, ages, codewords = tracks.bits[row], tracks.ages[row], episodes.codewords[row]
+        kept = held = 0
+        for s in codewords:
+            kept += bits[s] > 0
+        for s in range(len(bits)):
+            held += bits[s] > 0
+            bits[s] = 0
+        tracks.switched[row] = kept < held
+        for m in range(0 if sweeps else len(codewords)):
+            bits[codewords[m]] = episodes.bits[row, m]
+        for s in range(len(bits)):
+            ages[s] += 1
+            if sweeps or bits[s]:
+                excess = table[0, world.sweep_bits if sweeps else bits[s]]
+                true, measured = episodes.gains[row, s], tracks.measured[row, s]
+                episodes.strength[row, s] = _measure(true, measured, excess, world, streams[row])
+                ages[s] = 0
+
+
+@subroutine
+def _measure(
+    true: ComplexArray, measured: ComplexArray, excess: float, world: World, stream: Handle
+) -> float:
+    """Fill `measured`, and return its energy."""
+    received, energy = 1.0, 0.0
+    for gain in true:
+        received += gain.real**2 + gain.imag**2
+    variance = (1 + excess * received) / world.n_pilots
+    for k in range(len(true)):
+        size = math.sqrt(-variance * math.log(1 - uniform(stream)))
+        measured[k] = true[k] + size * _phasor(uniform(stream))
+        energy += measured[k].real ** 2 + measured[k].imag ** 2
+    return energy
+
+
+@subroutine
+def _phasor(turns: float) -> complex:
+    return complex(math.cos(2 * math.pi * turns), math.sin(2 * math.pi * turns))
+
+
+@subroutine
+def _between(span: tuple[float, float], stream: Handle) -> float:
+    return span[0] + (span[1] - span[0]) * uniform(stream)

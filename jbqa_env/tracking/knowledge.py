@@ -1,0 +1,50 @@
+"""What a tracking agent observes: each beam's last measured gains, its age, and its bits."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env import observations
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.config import SystemConfig, config_of
+
+NOTES = 2  # numbers per beam, after the gains
+_AGE_SCALE = 4.0
+
+
+class Knowledge(NamedTuple):
+    gains: ComplexArray  # [..., N, K] as last measured
+    ages: IntArray  # [..., N] steps since then: 0 for the beams of the step that has just ended
+    bits: IntArray  # [..., N] in that step, or 0 where no chain listened
+
+
+def with_notes(
+    view: FloatArray, ages: IntArray, bits: IntArray, config: SystemConfig
+) -> FloatArray:
+    """Observations [n, size], from a view of the measured gains."""
+    notes = np.log1p(ages) / _AGE_SCALE, bits / config.max_bits
+    return np.concatenate([view, *notes], axis=1, dtype=np.float32)
+
+
+def decode(observation: ArrayLike, system: Any) -> Knowledge:
+    """Undo an observation, or a batch of them. `system` is the environment, or its config."""
+    config = on_all_beams(config_of(system))
+    values, n_beams = np.asarray(observation, dtype=float), config.n_antennas
+    size = (2 * config.n_users + NOTES) * n_beams
+    if values.ndim not in (1, 2) or values.shape[-1] != size:
+        raise ValueError(
+            f"The observation has shape {values.shape}, but JBQA-Tracking-v0 gives {size} values "
+            f"with n_antennas={n_beams}, n_users={config.n_users} and observation='gains'."
+        )
+    view, ages, bits = np.split(values, [-2 * n_beams, -n_beams], axis=-1)
+    if not (0 <= values[..., -2 * n_beams :].min() <= max(ages.max() / 6, bits.max()) <= 1):
+        raise ValueError("The observation has ages or bits that are NaN or out of range.")
+    ages, bits = np.rint([np.expm1(ages * _AGE_SCALE), bits * config.max_bits]).astype(np.int64)
+    return Knowledge(observations.decode(view, config)[0], ages, bits)
+
+
+def on_all_beams(config: SystemConfig) -> SystemConfig:
+    """The system in which every DFT column is a codeword."""
+    is_complete = config.n_codewords == config.n_antennas
+    return config if is_complete else config.replace(n_codewords=config.n_antennas)

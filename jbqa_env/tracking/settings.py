@@ -1,0 +1,29 @@
+"""What JBQA-Tracking-v0 has beyond the system: motion, measurement and the episode's length."""
+
+from dataclasses import dataclass
+
+from jbqa_env.checks import CheckedFields, checked_range, number_field
+
+_SPEED_OF_LIGHT = 299_792_458.0
+_MAX_SPEED = 1000.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackingSettings(CheckedFields):
+    speed: float = number_field(10.0, 0, _MAX_SPEED, "Of every user, m/s.")
+    step_time: float = number_field(0.02, 1e-9, 1e3, "From one decision to the next, s.")
+    n_steps: int = number_field(100, 1, 1e9, "Steps in an episode.")
+    n_pilots: int = number_field(64, 1, 1e15, "Symbols that a beam's gains are measured from.")
+    carrier_frequency: float = number_field(28e9, 1e6, 1e13, "Hz.")
+    blockage_rate: float = number_field(0.0, 0, 1e6, "Blockages per user and second.")
+    switch_time: float = number_field(0.0, 0, 1, "Share of a step's data that new beams cost.")
+    speed_range: tuple[float, float] | None = None  # to draw each episode's speed from
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        span = checked_range("speed_range", self.speed_range, 0, _MAX_SPEED)
+        object.__setattr__(self, "speed_range", span)
+
+    @property
+    def wavelength(self) -> float:
+        return _SPEED_OF_LIGHT / self.carrier_frequency

@@ -1,0 +1,59 @@
+"""What every agent in JBQA-Tracking-v0 does before and after it decides."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env import SystemConfig
+from jbqa_env.actions import even_bits, to_chains
+from jbqa_env.arrays import Array, IntArray
+from jbqa_env.interface import Interface
+from jbqa_env.interface.features import most_leverage
+from jbqa_env.interface.seat import Seat
+from jbqa_env.power import control_powers
+from jbqa_env.tracking import Knowledge, decode
+from jbqa_env.tracking.knowledge import NOTES, on_all_beams
+
+Chains = tuple[IntArray, IntArray]  # codewords and bits, [M] each
+
+
+class TrackingSeat(Seat):
+    """A `Seat` at a tracking environment. A config stands for JBQA-Tracking-v0's."""
+
+    def __init__(self, system: Any) -> None:
+        super().__init__(system)
+        if not hasattr(system, "action_space"):
+            self.config = on_all_beams(self.config)
+            self.interface = Interface(self.config, notes=NOTES)
+        elif self.interface.notes != NOTES:
+            raise ValueError("This agent tracks users over time. Give it JBQA-Tracking-v0.")
+
+    def read(self, observation: ArrayLike) -> tuple[list[Knowledge], bool]:
+        """What each episode knows, and whether the observation is a batch."""
+        known = decode(self.with_gains(observation), self.config)
+        is_batch = known.ages.ndim == 2
+        return (list(map(Knowledge, *known)) if is_batch else [known]), is_batch
+
+    def actions(self, decisions: Sequence[Chains], gains: Sequence[Array], is_batch: bool) -> Array:
+        """The action of each decision. Where the agent sets powers, they are for these gains."""
+        codewords, bits = map(np.array, zip(*decisions, strict=True))
+        powers = None
+        if self.interface.powers == "agent":
+            powers = control_powers(np.array(gains), codewords, bits, self.config).powers
+        actions = self.interface.to_action(codewords, bits, powers)
+        return actions if is_batch else actions[0]
+
+
+def present_chains(known: Knowledge, config: SystemConfig) -> Chains:
+    """The last step's chains. After the initial sweep there are none, so those of `leverage`."""
+    if known.bits.any():
+        return to_chains(known.bits, config)
+    return most_leverage(known.gains[None], config)[0], even_bits(config)
+
+
+def stream_of(known: Knowledge, seed: int) -> np.random.Generator:
+    """A stream that depends on the seed and on what is known, and not on the batch."""
+    return np.random.default_rng([seed, zlib.crc32(known.gains.tobytes() + known.ages.tobytes())])

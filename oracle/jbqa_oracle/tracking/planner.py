@@ -1,0 +1,225 @@
+"""Choosing beams and bits when magnitudes are known roughly, and phases not at all.
+
+Each SIMD lane holds one guess at the channel. A local search raises the mean log objective over
+the guesses, plus a bonus for each beam that is listened to, which is what makes it explore.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jbqa_env import SystemConfig
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
+from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
+from jbqa_env.kernels.elementary import clip, log
+from jbqa_env.kernels.lane_arrays import get, put, width, zeros
+from jbqa_env.kernels.lanes import LaneArray, constant
+from jbqa_env.kernels.power import Ascent, Bank, Scratch, allocate, ascend, equalize
+from jbqa_env.power import chain_table
+
+QUANTILES = 8  # of each amplitude, at probabilities (i + ½) / 8
+
+_GUESSES = 16
+_PATTERNS = 2048
+# Single precision resolves amplitudes up to here. Power control would hold larger ones down.
+_LARGEST_AMPLITUDE = 1e4
+
+
+class Effort(NamedTuple):
+    """A swap is found in three stages, each with fewer candidates and more power iterations."""
+
+    swaps: int = 3  # at most, in a step
+    newcomers: int = 8  # beams that go on from their trial as an extra chain
+    finalists: int = 8  # swaps that go on from their quick trial
+    quick: int = 2  # iterations
+    careful: int = 8
+
+
+class _Judge(NamedTuple):
+    guesses: LaneArray  # [S, K]
+    bonus: FloatArray  # [S]
+    table: FloatArray
+    bank: Bank
+    scratch: Scratch
+    ascent: Ascent
+
+
+def plan(
+    amplitudes: FloatArray,
+    bonus: FloatArray,
+    start: tuple[IntArray, IntArray],
+    config: SystemConfig,
+    stream: np.random.Generator,
+    effort: Effort = Effort(),  # noqa: B008
+) -> tuple[IntArray, IntArray]:
+    """Codewords and bits [M] that improve on those of `start`.
+
+    Args:
+        amplitudes: [S, K, QUANTILES], the belief about each gain's magnitude.
+        bonus: [S], what listening to a beam is worth besides, as a share of the objective.
+    """
+    codewords, bits = (np.array(each, np.int64) for each in start)
+    _improve(
+        np.clip(amplitudes, 0, _LARGEST_AMPLITUDE).astype(np.float32, order="C"),
+        stream.integers(_PATTERNS, size=amplitudes.shape[:2]),
+        *_patterns(),
+        plain(bonus, float),
+        chain_table(config).astype(np.float32),
+        config.max_power,
+        config.kappa,
+        (config.min_bits, config.max_bits, config.bit_budget),
+        effort,
+        codewords,
+        bits,
+    )
+    return codewords, bits
+
+
+@functools.cache
+def _patterns() -> tuple[IntArray, ComplexArray]:
+    """Ways to deal the quantiles and the phases out to the guesses, each of them evenly."""
+    stream, order = np.random.default_rng(0), np.tile(np.arange(_GUESSES), (_PATTERNS, 1))
+    turns = (stream.permuted(order, axis=1) + stream.random((_PATTERNS, 1))) / _GUESSES
+    quantiles = stream.permuted(order % QUANTILES, axis=1)
+    return quantiles, np.exp(2j * np.pi * turns).astype(np.complex64)
+
+
+@kernel
+def _improve(
+    amplitudes: FloatArray,
+    patterns: IntArray,
+    quantiles: IntArray,
+    phasors: ComplexArray,
+    bonus: FloatArray,
+    table: FloatArray,
+    max_power: float,
+    kappa: float,
+    limits: tuple[int, int, int],
+    effort: Effort,
+    codewords: IntArray,
+    bits: IntArray,
+) -> None:
+    (n_codewords, n_users), n_chains = patterns.shape, len(codewords)
+    guesses = zeros((n_codewords, n_users), np.complex64)
+    for s, k in np.ndindex(n_codewords, n_users):
+        dealt = patterns[s, k]
+        for lane in range(_GUESSES):
+            put(
+                guesses,
+                (s, k),
+                lane,
+                amplitudes[s, k, quantiles[dealt, lane]] * phasors[dealt, lane],
+            )
+    judge = _judge(guesses, bonus, table, n_chains, max_power, kappa)
+    wider = _judge(guesses, bonus, table, n_chains + 1, max_power, kappa)
+
+    value = _value(judge, codewords, bits, effort.careful)
+    for _ in range(effort.swaps):
+        swapped = _swap(judge, wider, codewords, bits, value, effort)
+        if swapped <= value:
+            break
+        value = swapped
+    _adjust_bits(judge, codewords, bits, value, limits, effort.careful)
+
+
+@array_maker
+def _judge(
+    guesses: LaneArray,
+    bonus: FloatArray,
+    table: FloatArray,
+    n_chains: int,
+    max_power: float,
+    kappa: float,
+) -> _Judge:
+    n_users = guesses.shape[1]
+    bank, scratch, ascent = allocate(n_chains, n_users, max_power, kappa, np.float32, np.complex64)
+    return _Judge(guesses, bonus, table, bank, scratch, ascent)
+
+
+@array_maker
+def _swap(
+    judge: _Judge, wider: _Judge, codewords: IntArray, bits: IntArray, value: float, effort: Effort
+) -> float:
+    """Make the best swap of one beam that is found, if it beats `value`. Returns the new value."""
+    n_chains = len(codewords)
+    beams, levels = np.empty(n_chains + 1, np.int64), np.empty(n_chains + 1, np.int64)
+    for m in range(n_chains):
+        beams[m], levels[m] = codewords[m], bits[m]
+    levels[-1] = bits.sum() // n_chains
+    promise = np.zeros(len(judge.bonus))
+    for s in codewords:
+        promise[s] = -np.inf
+    for s in range(len(promise)):
+        if promise[s] == 0:
+            beams[-1] = s
+            promise[s] = _value(wider, beams, levels, effort.quick)
+
+    trial, quick = beams[:-1], np.full(len(promise) * n_chains, -np.inf)
+    for _ in range(min(effort.newcomers, len(promise) - n_chains)):
+        s = _pop_best(promise)
+        for m in range(n_chains):
+            trial[m] = s
+            quick[s * n_chains + m] = _value(judge, trial, bits, effort.quick)
+            trial[m] = codewords[m]
+
+    chain, beam = 0, codewords[0]
+    for _ in range(min(effort.finalists, len(promise) - n_chains)):
+        s, m = divmod(_pop_best(quick), n_chains)
+        trial[m] = s
+        offer = _value(judge, trial, bits, effort.careful)
+        trial[m] = codewords[m]
+        if offer > value:
+            value, chain, beam = offer, m, s
+    codewords[chain] = beam
+    return value
+
+
+@subroutine
+def _adjust_bits(
+    judge: _Judge,
+    codewords: IntArray,
+    bits: IntArray,
+    value: float,
+    limits: tuple[int, int, int],
+    iterations: int,
+) -> None:
+    """Take a bit from each chain that does better without, and then give one where it pays."""
+    low, high, budget = limits
+    for change in (-1, 1):
+        for m in range(len(bits)):
+            if low <= bits[m] + change <= high and bits.sum() + change <= budget:
+                bits[m] += change
+                offer = _value(judge, codewords, bits, iterations)
+                if offer > value:
+                    value = offer
+                else:
+                    bits[m] -= change
+
+
+@kernel
+def _value(judge: _Judge, codewords: IntArray, bits: IntArray, iterations: int) -> float:
+    guesses, bonus, table, bank, scratch, ascent = judge
+    total, bank.circuit[0] = 0.0, constant(0.0, bank.circuit[0])
+    for m in range(len(codewords)):
+        total += bonus[codewords[m]]
+        bank.excess[m] = constant(table[0, bits[m]], bank.excess[m])
+        bank.circuit[0] += table[1, bits[m]]
+        for k in range(guesses.shape[1]):
+            bank.gains[m, k] = guesses[codewords[m], k]
+    equalize(bank.gains, len(codewords), ascent.current)
+    ascend(bank, scratch, ascent, iterations)
+    ascent.value[0] = log(clip(ascent.value[0], 1e-30, 1e30))
+    for lane in range(width(guesses)):
+        total += get(ascent.value, 0, lane) / width(guesses)
+    return total
+
+
+@subroutine
+def _pop_best(values: FloatArray) -> int:
+    best = 0
+    for i in range(len(values)):
+        if values[i] > values[best]:
+            best = i
+    values[best] = -np.inf
+    return best

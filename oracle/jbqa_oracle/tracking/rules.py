@@ -1,0 +1,173 @@
+"""Tracking without learning. A rule decides from the present observation alone, or cheats."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
+from jbqa_env.actions import even_bits
+from jbqa_env.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.checks import one_of, real_number, whole_number
+from jbqa_env.interface.seat import per_env
+from jbqa_env.threads import thread_map
+from jbqa_env.tracking import Knowledge, TrackingSettings
+from jbqa_oracle.search import search
+from jbqa_oracle.tracking.agent import Chains, TrackingSeat, present_chains, stream_of
+from jbqa_oracle.tracking.planner import QUANTILES, plan
+
+_EFFORT = 0.25  # of `search`, which starts from the last step's answer
+
+
+class Situation(NamedTuple):
+    known: Knowledge
+    config: SystemConfig
+    stride: float  # meters that users move in a step, as the settings have it
+    stream: np.random.Generator
+
+    def solve(self, gains: ComplexArray, effort: float) -> Chains:
+        problem = Problem.from_gains(gains, self.config)
+        start = optimize_power(problem, *present_chains(self.known, self.config))
+        best = search(problem, self.stream, effort=effort, start=start).allocation
+        assert isinstance(best, Allocation)
+        return best.codewords, best.bits
+
+    def staleness(self, distance: float) -> FloatArray:
+        """[N, 1], from 0 to 1: how much of each beam has changed, if it takes this distance."""
+        return np.asarray(-np.expm1(-(self.known.ages[:, None] + 1) * self.stride / distance))
+
+    def usual_energy(self) -> FloatArray:
+        """[K]: what a user has on a beam of which nothing is known."""
+        return np.asarray((np.abs(self.known.gains) ** 2).mean(axis=0))
+
+
+def greedy(now: Situation, *, effort: float = _EFFORT) -> Chains:
+    """Solves the gains that it knows, as if they were true."""
+    return now.solve(now.known.gains, effort)
+
+
+def thompson(
+    now: Situation, *, distance: float = 12.0, spread: float = 0.5, effort: float = _EFFORT
+) -> Chains:
+    """Solves a draw around them, which widens with age."""
+    stale, (real, imaginary) = (
+        now.staleness(distance),
+        now.stream.normal(size=(2, *now.known.gains.shape)),
+    )
+    fresh = spread * np.sqrt(stale * now.usual_energy() / 2) * (real + 1j * imaginary)
+    return now.solve(np.sqrt(1 - stale) * now.known.gains + fresh, effort)
+
+
+def sweep(now: Situation, *, period: float = 40, effort: float = _EFFORT) -> Chains:
+    """As `greedy`, but listens to the oldest beams whenever one is `period` steps old."""
+    if now.known.ages.max() < period:
+        return greedy(now, effort=effort)
+    oldest = np.argsort(-now.known.ages, kind="stable")[: now.config.n_chains]
+    return oldest, even_bits(now.config)
+
+
+def hold(now: Situation, *, effort: float = 1.0) -> Chains:
+    """Keeps its first decision."""
+    if now.known.bits.any():
+        return present_chains(now.known, now.config)
+    return greedy(now, effort=effort)
+
+
+def random(now: Situation) -> Chains:
+    """Random beams, with even bits."""
+    return now.stream.permutation(now.config.n_codewords)[: now.config.n_chains], even_bits(
+        now.config
+    )
+
+
+def planner(
+    now: Situation, *, distance: float = 12.0, spread: float = 0.5, bonus: float = 0.05
+) -> Chains:
+    """Trusts old magnitudes less and less, and phases never, and pays a bonus for stale beams."""
+    if not now.stride:  # Then phases last too.
+        return greedy(now)
+    stale, levels = now.staleness(distance), (np.arange(QUANTILES) + 0.5) / QUANTILES
+    kept = (1 - stale) * np.abs(now.known.gains) ** 2
+    fresh = (spread**2 * stale * now.usual_energy())[..., None] * -np.log1p(-levels)
+    start = present_chains(now.known, now.config)
+    amplitudes = np.sqrt(kept[..., None] + fresh)
+    return plan(amplitudes, bonus * stale[:, 0], start, now.config, now.stream)
+
+
+class Rule(NamedTuple):
+    decide: Callable[..., Chains]
+    reads: str | None = None  # the environment's property that takes the place of what is known
+
+    @property
+    def options(self) -> list[str]:
+        return list(inspect.signature(self.decide).parameters)[1:]
+
+
+TRACKING_RULES = {
+    "genie": Rule(greedy, "coming_gains"),
+    "delayed": Rule(greedy, "true_gains"),
+    "planner": Rule(planner),
+    "thompson": Rule(thompson),
+    "greedy": Rule(greedy),
+    "sweep": Rule(sweep),
+    "hold": Rule(hold),
+    "random": Rule(random),
+}
+
+
+class TrackingRule:
+    """A rule with the `predict` of a Stable-Baselines3 policy.
+
+    Args:
+        env: the tracking environment that is being played, single or vector, wrapped or not.
+        rule: a key of `TRACKING_RULES`. `genie` and `delayed` read the truth from `env`.
+        options: the rule's own, such as `effort` or `period`.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        rule: str = "greedy",
+        seed: int = 0,
+        *,
+        workers: int | None = None,
+        **options: float,
+    ) -> None:
+        self.name, self.seed = one_of("rule", rule, TRACKING_RULES), whole_number("seed", seed, 0)
+        self._rule, self._env, self._seat = TRACKING_RULES[rule], env, TrackingSeat(env)
+        self.workers, self.options = workers, options
+        for name, value in options.items():
+            one_of(f"option of {rule}:", name, self._rule.options)
+            real_number(name, value, 1e-9 if name == "distance" else 0)
+        if not hasattr(env, "action_space"):
+            raise ValueError("A rule needs the environment itself, and not its config.")
+        settings: TrackingSettings = per_env(env, "settings")[0]
+        speed = math.fsum(settings.speed_range) / 2 if settings.speed_range else settings.speed
+        self._stride = speed * settings.step_time
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: object = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        """The action for an observation, or a batch of actions for a batch. The rest is unused."""
+        rows, is_batch = self._seat.read(observation)
+        if self._rule.reads is not None:
+            truth = per_env(self._env, self._rule.reads)
+            if len(truth) != len(rows):
+                raise ValueError(
+                    f"{self.name} reads its {len(truth)} environments, so it needs observations "
+                    f"of all of them, not {len(rows)}."
+                )
+            rows = [known._replace(gains=gains) for known, gains in zip(rows, truth, strict=True)]
+        decisions = thread_map(self._decide, rows, self.workers)
+        return self._seat.actions(decisions, [known.gains for known in rows], is_batch), None
+
+    def _decide(self, known: Knowledge) -> Chains:
+        now = Situation(known, self._seat.config, self._stride, stream_of(known, self.seed))
+        return self._rule.decide(now, **self.options)

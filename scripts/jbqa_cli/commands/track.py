@@ -1,0 +1,81 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jbqa_cli import options
+from jbqa_cli.terminal import print_table, progress_bar
+from jbqa_env.outputs import check_free
+
+_SPEEDS = "1,5,10,20"
+
+
+@options.with_tracking_flags
+def track(
+    out: Annotated[Path | None, typer.Option(help="A folder for JSON, CSV and plots.")] = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(help="A tracker's folder, or pretrained-tracker. May be repeated."),
+    ] = None,
+    rules: Annotated[
+        str | None, typer.Option(help="Such as greedy,sweep. The genie always plays. Default: all.")
+    ] = None,
+    episodes: Annotated[int, typer.Option(min=1, help="Episodes for each.")] = 100,
+    speeds: Annotated[
+        str | None,
+        typer.Option(help=f"To plot EE against, or none. Default with --out: {_SPEEDS}."),
+    ] = None,
+    minari: Annotated[
+        Path | None,
+        typer.Option(help="A folder for the episodes of the first policy, or else the first rule."),
+    ] = None,
+    receiver: Annotated[
+        str, typer.Option(help="Measure rewards through bit-true, rtl or a device's address.")
+    ] = "model",
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    channels: Annotated[
+        str | None, typer.Option(help="A file with a time axis, or munich-routes.")
+    ] = None,
+    key: options.Key = None,
+    axes: options.Axes = None,
+    snr_range: options.SnrRange = None,
+    *,
+    settings: options.Settings,
+) -> None:
+    """Compare trackers and rules on the same episodes of JBQA-Tracking-v0."""
+    from jbqa_agents import compare_trackers, export_episodes
+    from jbqa_datasets.minari_export import minari_place
+
+    for folder in filter(None, (out, minari and minari_place(minari)[0])):
+        check_free(folder, folder=True)
+    policies = options.load_policies(policy or [])
+    source = options.given(channels=channels, key=key, axes=axes, snr_range=snr_range)
+    hardware = {} if receiver == "model" else {"receiver": receiver}
+    with progress_bar("Tracking") as bar:
+        report = compare_trackers(
+            policies,
+            rules=rules,
+            episodes=episodes,
+            seed=seed,
+            speeds=_parsed(speeds or (_SPEEDS if out and channels is None else "none")),
+            workers=workers,
+            progress=bar.update,
+            **source | hardware | settings,
+        )
+    print_table(report.table())
+    if out is not None:
+        report.save(out)
+        print(f"Wrote the table and the plots to {out}.")
+    if minari is not None:
+        name = next(filter(None, [*policies, *map(str.strip, (rules or "").split(",")), "planner"]))
+        print(f"Wrote the episodes of {name} to {export_episodes(report, name, minari)}.")
+
+
+def _parsed(speeds: str) -> list[float]:
+    try:
+        return [] if speeds.lower() == "none" else [float(each) for each in speeds.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"--speeds takes numbers such as {_SPEEDS}, or none, not {speeds}."
+        ) from None
