@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --constraint constraints.txt
 RUN := runs/pretrain
 
-.PHONY: demo test bench studies pretrain
+.PHONY: demo test test-lowest bench studies pretrain
 
 demo: .venv/.core
 	$(BIN)/jbqa demo
@@ -14,6 +14,10 @@ test: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The tests again, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest: .venv-lowest/.done
+	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks speed scaling datasets device
@@ -47,3 +51,10 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[dev]"
 	touch $@ .venv/.core
+
+.venv-lowest/.done: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/pip install uv
+	.venv-lowest/bin/uv pip install --python .venv-lowest/bin/python --resolution lowest-direct \
+		--editable ".[hardware,raytrace,cluster,export,test]"
+	touch $@

@@ -23,7 +23,7 @@ from jbqa_env.kernels.features import FEATURES
 from jbqa_oracle import solve_many
 
 _CHANNELS = 500
-_POINTS = 10
+_POINTS = 8
 _SYSTEMS: dict[str, dict[str, Any]] = {
     "10 dB": {},
     "-10 dB": {"snr_db": -10},
@@ -45,6 +45,7 @@ class Trial(NamedTuple):
 _TRIALS = (
     Trial(seeds=3, label="PPO, features"),
     Trial(observation="magnitudes", label="PPO, magnitudes"),
+    Trial("PPO, 64 × 64", seeds=3),
     Trial("MaskablePPO", action="picks", label="MaskablePPO, features"),
     Trial("PPO, SB3's defaults"),
     Trial("SAC", label="SAC, features"),

@@ -21,9 +21,12 @@ class Recipe(NamedTuple):
 
 
 _ON_POLICY = {"learning_rate": LinearSchedule(1e-3, 0, 1), "batch_size": 512, "n_epochs": 4}
+_ONE_STEP = _ON_POLICY | {"n_steps": 8}
+_NO_HIDDEN_LAYER = {"log_std_init": -1, "net_arch": {"pi": [], "vf": [64]}}
 RECIPES = {
-    "PPO": Recipe(
-        PPO, 256, 1_000_000, _ON_POLICY | {"n_steps": 8, "policy_kwargs": {"log_std_init": -1}}
+    "PPO": Recipe(PPO, 256, 1_000_000, _ONE_STEP | {"policy_kwargs": _NO_HIDDEN_LAYER}),
+    "PPO, 64 × 64": Recipe(
+        PPO, 256, 1_000_000, _ONE_STEP | {"policy_kwargs": {"log_std_init": -1}}
     ),
     "SAC": Recipe(
         SAC,

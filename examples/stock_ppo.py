@@ -19,7 +19,7 @@ model = PPO(
     n_steps=8,
     batch_size=512,
     n_epochs=4,
-    policy_kwargs={"log_std_init": -1},
+    policy_kwargs={"log_std_init": -1, "net_arch": {"pi": [], "vf": [64]}},
     seed=0,
 ).learn(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000)
 

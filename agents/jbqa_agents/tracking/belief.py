@@ -62,8 +62,7 @@ def believe(weights: Mapping[str, Any], inputs: Any, rounds: int) -> Belief:
 
     def linear(name: str, x: Any, third: int | None = None) -> Any:
         rows = slice(None) if third is None else slice(third * width, (third + 1) * width)
-        flat = x.reshape(-1, x.shape[-1]) @ weights[f"{name}.weight"][rows].T
-        return (flat + weights[f"{name}.bias"][rows]).reshape(*x.shape[:-1], -1)
+        return x @ weights[f"{name}.weight"][rows].T + weights[f"{name}.bias"][rows]
 
     hidden = linear("embed", inputs).clip(0)
     for i in range(rounds):

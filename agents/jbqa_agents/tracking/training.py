@@ -24,12 +24,12 @@ from jbqa_oracle.tracking.planner import QUANTILES
 
 SPEEDS, SNRS = (1.0, 20.0), (-10.0, 20.0)
 
-_BELIEF_STAGES = 3
+_BELIEF_STAGES = 4
 _UPDATES_PER_STEP = 0.4  # of the beliefs, per environment step that was played for them
 _KEPT_EVERY = 2  # steps: neighboring ones teach nearly the same
-_FIRST_CURIOSITY = np.array([1.0, 1.0, 1.0, 1.0, 0.0, 0.0], np.float32)
-_NUDGE = 1.0  # the spread of the curiosities that are tried
-_CURIOSITY_RATE = 2.0  # per percent of reward and unit of nudge
+_FIRST_CURIOSITY = np.array([1.0, 1.0, 0.5, 0.5, 0.0, 0.0], np.float32)
+_NUDGE = 0.5  # the spread of the curiosities that are tried
+_CURIOSITY_RATE = 1.5  # per percent of reward and unit of nudge
 
 
 class Lessons(NamedTuple):
@@ -41,7 +41,7 @@ class Lessons(NamedTuple):
 def train_tracker(
     out: PathLike,
     *,
-    steps: int = 200_000,
+    steps: int = 100_000,
     num_envs: int = 64,
     batch_size: int = 8,
     learning_rate: float = 5e-3,

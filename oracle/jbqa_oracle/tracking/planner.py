@@ -29,11 +29,11 @@ _LARGEST_AMPLITUDE = 1e4
 class Effort(NamedTuple):
     """A swap is found in three stages, each with fewer candidates and more power iterations."""
 
-    swaps: int = 3  # at most, in a step
-    newcomers: int = 8  # beams that go on from their trial as an extra chain
-    finalists: int = 8  # swaps that go on from their quick trial
-    quick: int = 2  # iterations
-    careful: int = 8
+    rounds: int = 1
+    newcomers: int = 10  # beams that go on from their trial as an extra chain
+    finalists: int = 16  # swaps that go on from their quick trial
+    quick: int = 4  # iterations
+    careful: int = 12
 
 
 class _Judge(NamedTuple):
@@ -115,11 +115,8 @@ def _improve(
     wider = _judge(guesses, bonus, table, n_chains + 1, max_power, kappa)
 
     value = _value(judge, codewords, bits, effort.careful)
-    for _ in range(effort.swaps):
-        swapped = _swap(judge, wider, codewords, bits, value, effort)
-        if swapped <= value:
-            break
-        value = swapped
+    for _ in range(effort.rounds):
+        value = _swap(judge, wider, codewords, bits, value, effort)
     _adjust_bits(judge, codewords, bits, value, limits, effort.careful)
 
 
@@ -141,7 +138,7 @@ def _judge(
 def _swap(
     judge: _Judge, wider: _Judge, codewords: IntArray, bits: IntArray, value: float, effort: Effort
 ) -> float:
-    """Make the best swap of one beam that is found, if it beats `value`. Returns the new value."""
+    """Try the most promising swaps in turn, and keep those that raise `value`. Returns that."""
     n_chains = len(codewords)
     beams, levels = np.empty(n_chains + 1, np.int64), np.empty(n_chains + 1, np.int64)
     for m in range(n_chains):
@@ -163,15 +160,15 @@ def _swap(
             quick[s * n_chains + m] = _value(judge, trial, bits, effort.quick)
             trial[m] = codewords[m]
 
-    chain, beam = 0, codewords[0]
     for _ in range(min(effort.finalists, len(promise) - n_chains)):
         s, m = divmod(_pop_best(quick), n_chains)
+        if s in codewords:
+            continue
         trial[m] = s
         offer = _value(judge, trial, bits, effort.careful)
-        trial[m] = codewords[m]
         if offer > value:
-            value, chain, beam = offer, m, s
-    codewords[chain] = beam
+            value, codewords[m] = offer, s
+        trial[m] = codewords[m]
     return value
 
 

@@ -84,7 +84,7 @@ def random(now: Situation) -> Chains:
 
 
 def planner(
-    now: Situation, *, distance: float = 12.0, spread: float = 0.5, bonus: float = 0.05
+    now: Situation, *, distance: float = 24.0, spread: float = 0.5, bonus: float = 0.05
 ) -> Chains:
     """Trusts old magnitudes less and less, and phases never, and pays a bonus for stale beams."""
     if not now.stride:  # Then phases last too.

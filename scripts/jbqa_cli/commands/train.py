@@ -34,9 +34,7 @@ def train(
     width: Annotated[int | None, _count("Of a fresh network. Default: 48; tracker 24.")] = None,
     rounds: Annotated[int | None, _count("Of a fresh network. Default: 2.")] = None,
     epochs: Annotated[int | None, _count("Passes over the data. Default: 10.", _IMITATION)] = None,
-    steps: Annotated[
-        int | None, _count("Environment steps. Default: 100000; tracker 200000.", _RL)
-    ] = None,
+    steps: Annotated[int | None, _count("Environment steps. Default: 100000.", _RL)] = None,
     num_envs: Annotated[int | None, _count("Environments. Default: 256; tracker 64.", _RL)] = None,
     channels: options.Channels = None,
     key: options.Key = None,
