@@ -14,6 +14,5 @@ def require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise MissingExtraError(
-            f"{error.name} is not installed. In the JBQA checkout, run: "
-            f'pip install -c constraints.txt ".[{extra}]"'
+            f'{error.name} is not installed. In the JBQA checkout, run: pip install ".[{extra}]"'
         ) from error

@@ -1,9 +1,9 @@
 """Where problems come from: the channel model or the user's channels, at one SNR or a range."""
 
-import hashlib
+import itertools
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,68 +15,16 @@ from jbqa_env.channel_model import draw_channel
 from jbqa_env.checks import checked_range
 from jbqa_env.config import MAX_SNR_DB, SystemConfig, config_of
 from jbqa_env.outputs import PathLike
+from jbqa_env.pool import Pool, take
 from jbqa_env.problem import Problem
-from jbqa_env.readers import arrange_channels, read_channels
+from jbqa_env.readers import open_array, open_channels
 from jbqa_env.readers.config_file import read_settings
+
+__all__ = ["ConfigLike", "Pool", "ProblemSource", "given_fields", "open_source", "problem_at"]
 
 logger = logging.getLogger("jbqa")
 
 ConfigLike = SystemConfig | Mapping[str, Any] | PathLike
-
-
-class Pool:
-    """The user's channels, [samples, antennas, users], and how a problem's users are picked."""
-
-    def __init__(self, channels: ComplexArray, n_users: int, name: str, n_times: int = 0) -> None:
-        self.n_times = n_times  # so many samples in a row follow each other in time
-        self.channels, self.n_users, self.name = channels, n_users, name
-        self._heard = np.asarray(channels.any(axis=1))
-        counts = self._heard.sum(axis=1)
-        if not counts.any():
-            raise ValueError(f"{name} is all zero. At least one user must reach the array.")
-        self.usable = np.flatnonzero(counts >= (1 if self.is_ordered else n_users))
-        if not len(self.usable):
-            raise ValueError(
-                f"No sample in {name} has n_users={n_users} nonzero users. "
-                f"Lower it: --n-users {counts.max()}."
-            )
-        if n_times:
-            return
-        if not self.is_ordered and (silent := (~self._heard).sum()):
-            logger.warning(f"{name}: {silent} all-zero users are never drawn.")
-        if skipped := len(channels) - len(self.usable):
-            logger.warning(f"{name}: {skipped} samples have too few nonzero users to be drawn.")
-
-    @property
-    def is_ordered(self) -> bool:
-        """Whether each sample is a problem as it stands, with exactly `n_users` users."""
-        return bool(self.channels.shape[2] == self.n_users)
-
-    def pick(
-        self, stream: np.random.Generator, among: IntArray | None = None
-    ) -> tuple[int, IntArray]:
-        """A random sample, and unless it is a problem as it stands, some of its nonzero users."""
-        among = self.usable if among is None else among
-        sample = int(among[stream.integers(len(among))])
-        if self.is_ordered:
-            return sample, np.arange(self.n_users)
-        heard = np.flatnonzero(self._heard[sample])
-        return sample, stream.choice(heard, self.n_users, replace=False)
-
-    def draw(self, stream: np.random.Generator) -> ComplexArray:
-        """Hᵀ of a random pick, [users, antennas]."""
-        sample, users = self.pick(stream)
-        return self.channels[sample, :, users]
-
-    def check_first(self, count: int) -> None:
-        """Refuse to take `count` samples in order, unless each of them is a problem."""
-        if count > len(self.channels):
-            raise ValueError(
-                f"{self.name} holds {len(self.channels)} samples, not {count}. "
-                f"Use --samples {len(self.channels)}."
-            )
-        if len(empty := np.flatnonzero(~self._heard[:count].any(axis=1))):
-            raise ValueError(f"Sample {empty[0]} of {self.name} is all zero. Remove it.")
 
 
 @dataclass(frozen=True)
@@ -114,13 +62,10 @@ class ProblemSource:
 
     def provenance(self) -> dict[str, Any]:
         """What tells this source from another with the same config."""
-        digest = hashlib.blake2b(digest_size=16)
-        for sample in () if self.pool is None else self.pool.channels:
-            digest.update(sample.tobytes())
         return {
             "snr_range": self.snr_range,
             "channel_source": "model" if self.pool is None else self.pool.name,
-            "channel_digest": "" if self.pool is None else digest.hexdigest(),
+            "channel_digest": "" if self.pool is None else self.pool.digest(),
         }
 
     def origins(self, count: int, seed: int = 0) -> list[tuple[int, IntArray]]:
@@ -130,10 +75,48 @@ class ProblemSource:
             return [(row, np.arange(self.config.n_users)) for row in range(count)]
         return [self.pool.pick(stream) for stream in _row_streams(seed, range(count))]
 
+    def distinct(self, count: int, seed: int = 0) -> Iterator[tuple[int, IntArray, Problem]]:
+        """The pool's numbered series without its repeats: each sample, its users, and the problem.
+
+        It refuses at once if there are not so many, and otherwise reads them as they are asked for.
+        """
+        pool = self.pool
+        assert pool is not None
+        if pool.is_ordered:
+            pool.check_first(count)
+        elif count > pool.n_problems:
+            raise ValueError(
+                f"{pool.name} has only {pool.n_problems} different sets of {pool.n_users} nonzero "
+                f"users, not {count}. Use --samples {pool.n_problems}, or lower --n-users."
+            )
+
+        def series() -> Iterator[tuple[int, IntArray, Problem]]:
+            seen: set[tuple[int, bytes]] = set()
+            for row in itertools.count():
+                streams = _row_streams(seed, range(row, row + 1))
+                sample, users = (
+                    (row, np.arange(pool.n_users)) if pool.is_ordered else pool.pick(streams[0])
+                )
+                if (key := (sample, np.sort(users).tobytes())) not in seen:
+                    seen.add(key)
+                    channel, (snr_db,) = (
+                        take(pool.channels, sample, users).T,
+                        self.draw_snr_db(streams),
+                    )
+                    yield sample, users, problem_at(channel, self.config, snr_db)
+
+        return itertools.islice(series(), count)
+
     def check_rows(self, count: int) -> None:
         """Refuse, before any work is done, if `rows` could not supply this many."""
-        if self.pool is not None and self.pool.is_ordered:
-            self.pool.check_first(count)
+        pool = self.pool
+        if pool is not None and pool.is_ordered:
+            pool.check_first(count)
+        elif pool is not None and count * (count - 1) > pool.n_problems // 50:  # a chance of 1%
+            logger.warning(
+                f"{pool.name} has only {pool.n_problems:,} different sets of {pool.n_users} users, "
+                f"so of {count:,} rows that are drawn at random, some may repeat."
+            )
 
     def rows(self, seed: int, rows: range) -> tuple[ComplexArray, FloatArray]:
         """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
@@ -186,18 +169,20 @@ def open_source(
     sizes = {name: settings[name] for name in ("n_antennas", "n_users") if name in settings}
     expected = SystemConfig(n_codewords=1, n_chains=1, **sizes)
     if isinstance(channels, str | os.PathLike):
-        name, array = Path(channels).name, read_channels(channels, key, axes, expected, timed=timed)
+        name, array = (
+            Path(channels).absolute().name,
+            open_channels(channels, key, axes, expected, timed),
+        )
     else:
         name = "the channel array"
-        array = arrange_channels(np.asarray(channels), name, axes, expected, timed=timed)
-    n_times, array = array.shape[1] * timed, array.reshape(-1, *array.shape[-2:])
+        array = open_array(np.asarray(channels), name, axes, expected, timed)
     if settings.setdefault("n_antennas", array.shape[1]) != array.shape[1]:
         raise ValueError(
             f"{name} has {array.shape[1]} antennas, but n_antennas={settings['n_antennas']}. "
             "Leave n_antennas out, or check the axes."
         )
     system = SystemConfig.from_dict(settings)
-    return ProblemSource(system, Pool(array, system.n_users, name, n_times), span)
+    return ProblemSource(system, Pool(array, system.n_users, name), span)
 
 
 def given_fields(config: ConfigLike | None) -> dict[str, Any]:

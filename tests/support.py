@@ -6,6 +6,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig, evaluate, open_source
@@ -103,3 +104,24 @@ def assert_lockstep(ours, theirs, steps=9):
         actions = theirs.action_space.sample()
         for mine, other in zip(ours.step(actions), theirs.step(actions), strict=True):
             assert_same(mine, other)
+
+
+def save_hdf5(path, **arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+def compound(values, names=("real", "imag")):
+    return np.rec.fromarrays([values.real, values.imag], names=names)
+
+
+def save_v73(path, **arrays):
+    """As MATLAB does it: a 512-byte header, reversed axes, and a compound type."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in arrays.items():
+            file[name] = compound(values.T) if np.iscomplexobj(values) else values.T
+            file[name].attrs["MATLAB_class"] = np.bytes_(
+                "char" if values.dtype == "u2" else "double"
+            )
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")

@@ -46,7 +46,7 @@ class EquivariantNetwork(nn.Module):
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture, width = architecture, architecture.width
-        self.invert: Callable[[Tensor], Tensor] = torch.linalg.inv
+        self.invert: Callable[[Tensor], Tensor] = _invert
         self.embed_picks = nn.Linear(2, width)
         self.rounds = nn.ModuleList(_Round(width) for _ in range(architecture.rounds))
         self.head = _mlp(width, width, architecture.max_bits - architecture.min_bits + 1)
@@ -126,6 +126,12 @@ class _Round(nn.Module):
         beams = self.beam_norm(beams + self.beam_update(beam_inputs))
         users = self.user_norm(users + self.user_update(user_inputs))
         return beams, users, summary[:, 0]
+
+
+def _invert(matrices: Tensor) -> Tensor:
+    """Torch's own function cannot be pickled, and a network that held it could not be either."""
+    inverses: Tensor = torch.linalg.inv(matrices)
+    return inverses
 
 
 def _log_sigmoid(x: Tensor) -> Tensor:

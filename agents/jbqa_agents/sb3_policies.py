@@ -10,7 +10,7 @@ import torch
 from gymnasium import Space
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.distributions import Distribution
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import Tensor, nn
 
@@ -22,7 +22,13 @@ from jbqa_env.actions import to_action
 from jbqa_env.arrays import IntArray
 
 
-class EquivariantPolicy(ActorCriticPolicy):
+class _WithBackbone(BasePolicy):
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        """What `save` stores, and `load` makes the policy from."""
+        return super()._get_constructor_parameters() | self.features_extractor_kwargs
+
+
+class EquivariantPolicy(_WithBackbone, ActorCriticPolicy):
     """For PPO on JBQA-v0. It draws whole allocations, so no action needs repair."""
 
     def __init__(
@@ -36,7 +42,7 @@ class EquivariantPolicy(ActorCriticPolicy):
         return _Feasible(self.system).proba_distribution(self.action_net(latent_pi))
 
 
-class MaskableEquivariantPolicy(MaskableActorCriticPolicy):
+class MaskableEquivariantPolicy(_WithBackbone, MaskableActorCriticPolicy):
     """For MaskablePPO on JBQA-Sequential-v0."""
 
     def __init__(

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
+from jbqa_datasets.lease import FILES, Lease
 from jbqa_env.arrays import Array
 from jbqa_env.outputs import commit
 
@@ -25,28 +25,20 @@ class Checkpoint:
     def __init__(self, output: Path, settings: Mapping[str, Any]) -> None:
         self.output, self.settings = output, settings
         self.folder = output.with_name(f"{output.name}.parts")
+        self.lease = Lease(self.folder, f"writing {output}")
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Be the only writer. The system drops the lock when its process ends, however it ends."""
+        """Be the only writer."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.folder / "lock", timeout=0)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise ValueError(
-                f"Another process is writing {self.output}. Wait for it, or choose another name."
-            ) from None
-        try:
+        with self.lease.held():
             self._claim()
             try:
                 yield
             except BaseException:
-                if not any(self.folder.glob("rows-*.npy")):
+                if self.lease.is_mine() and not any(self.folder.glob("rows-*.npy")):
                     self.remove()
                 raise
-        finally:
-            lock.release()
 
     def parts(self) -> Iterator[range]:
         count = self.settings["rows"]
@@ -56,6 +48,7 @@ class Checkpoint:
         return self._path(rows).exists()
 
     def save(self, rows: range, records: Array) -> None:
+        self.lease.check()
         draft = self.folder / "draft"
         with draft.open("wb") as file:
             np.lib.format.write_array_header_2_0(
@@ -85,7 +78,7 @@ class Checkpoint:
         path, draft = self.folder / "settings.json", self.folder / "draft"
         if path.exists():
             self._check_same(json.loads(path.read_text()))
-        elif {entry.name for entry in self.folder.iterdir()} <= {"lock", draft.name}:
+        elif {entry.name for entry in self.folder.iterdir()} <= {*FILES, draft.name}:
             draft.write_text(json.dumps(self.settings, indent=2))
             commit(draft, path)
         else:

@@ -1,8 +1,11 @@
 """Reading a dataset."""
 
 import json
+import mmap
 import operator
 import os
+import weakref
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from jbqa_env.actions import to_action
 from jbqa_env.arrays import Array, FloatArray, IntArray
 from jbqa_env.checks import one_of
 from jbqa_env.outputs import PathLike
+from jbqa_env.readers.formats import is_hdf5
 from jbqa_env.readers.hdf5 import open_hdf5
 from jbqa_env.sources import problem_at
 from jbqa_oracle import METHODS
@@ -48,7 +52,8 @@ class Dataset:
                         f"{path} is damaged: /{name} is missing, or its shape is not "
                         f"{(len(self), *column.shape)}."
                     )
-        self._opened: dict[int, dict[str, Any]] = {}
+        self._opened: dict[int, _Views] = {}
+        self._open()
 
     def __len__(self) -> int:
         return int(self.settings["rows"])
@@ -115,7 +120,10 @@ class Dataset:
         return options | ({"channels": str(self.path)} if self.settings["channel_digest"] else {})
 
     def make_env(self, env_id: str = "JBQA-v0", **options: Any) -> gym.Env[Any, Any]:
-        return gym.make(env_id, **self.env_options() | options)
+        options = self.env_options() | options
+        if options.get("channels") == str(self.path):  # It reads them by that name.
+            self._open_same().close()
+        return gym.make(env_id, **options)
 
     def replay(self, index: int, method: str | None = None) -> tuple[float, dict[str, Any]]:
         """The reward and the info that JBQA-v0 gives for a row's label."""
@@ -133,12 +141,40 @@ class Dataset:
     def _open(self) -> dict[str, Any]:
         """This process's view of the columns. An HDF5 handle must not cross a fork."""
         if os.getpid() not in self._opened:
-            file = open_hdf5(self.path)
-            views = {name: _mapped(self.path, file[name]) for name in self.columns}
-            if all(isinstance(view, np.ndarray) for view in views.values()):
-                file.close()
-            self._opened[os.getpid()] = views
-        return self._opened[os.getpid()]
+            self._opened[os.getpid()] = _Views(self.path, self._open_same(), self.columns)
+        return self._opened[os.getpid()].checked()
+
+    def _open_same(self) -> h5py.File:
+        file = open_hdf5(self.path)
+        if _read_settings(file, self.path) != self.settings:
+            file.close()
+            raise ValueError(
+                f"{self.path} has been replaced by another dataset since it was opened. Open it "
+                "again."
+            )
+        return file
+
+
+class _Views:
+    """The columns of one file. They outlast its name, but not a change to its content."""
+
+    def __init__(self, path: Path, file: h5py.File, names: Iterable[str]) -> None:
+        self._path, self._descriptor = path, os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+        self._stamp = self._present_stamp()
+        content = mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ)
+        self._columns = {name: _mapped(content, file, file[name]) for name in names}
+        if all(isinstance(view, np.ndarray) for view in self._columns.values()):
+            file.close()
+
+    def checked(self) -> dict[str, Any]:
+        if self._present_stamp() != self._stamp:
+            raise ValueError(f"{self._path} has changed since it was opened. Open it again.")
+        return self._columns
+
+    def _present_stamp(self) -> tuple[int, int]:
+        status = os.fstat(self._descriptor)
+        return status.st_size, status.st_mtime_ns
 
 
 def open_dataset(path: PathLike | Dataset) -> Dataset:
@@ -152,7 +188,7 @@ def open_dataset(path: PathLike | Dataset) -> Dataset:
 
 def is_dataset(path: PathLike) -> bool:
     """Whether a file claims to be a JBQA dataset, of whichever version."""
-    if not h5py.is_hdf5(path):
+    if not (Path(path).is_file() and is_hdf5(Path(path))):
         return False
     with open_hdf5(Path(path)) as file:
         return bool({"format_version", "config"} <= file.attrs.keys())
@@ -179,9 +215,9 @@ def _read_settings(file: h5py.File, path: PathLike) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged: cannot read its settings ({error}).") from None
 
 
-def _mapped(path: Path, column: h5py.Dataset) -> Any:
+def _mapped(content: mmap.mmap, file: h5py.File, column: h5py.Dataset) -> Any:
     """The column as a memory map, which reads a row far faster, unless it has been repacked."""
-    offset = column.id.get_offset()
-    if offset is None or column.id.get_storage_size() != column.size * column.dtype.itemsize:
+    offset, size = column.id.get_offset(), column.size * column.dtype.itemsize
+    if offset is None or column.id.get_storage_size() != size or column.file != file:
         return column
-    return np.asarray(np.memmap(path, column.dtype, "r", offset, column.shape))
+    return np.ndarray(column.shape, column.dtype, content, offset)

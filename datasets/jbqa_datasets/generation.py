@@ -124,10 +124,11 @@ def _labeled(
 def _assemble(recipe: Recipe, checkpoint: Checkpoint) -> None:
     """Copy the parts into contiguous columns, which are the fastest to read in shuffled order."""
     draft, count = checkpoint.folder / "draft", checkpoint.settings["rows"]
+    checkpoint.lease.check()
     layout = columns(recipe.config, recipe.solvers)
     try:
         _check_room(draft, count * row_dtype(recipe.config, recipe.solvers).itemsize + 2**17)
-        # The checkpoint's lock covers this file, and HDF5's own fails on some network file systems.
+        # The lease covers this file, and HDF5's own lock fails on some network file systems.
         with h5py.File(draft, "w", locking=False) as file:
             file.attrs.update(_attributes(checkpoint.settings))
             stored = {}

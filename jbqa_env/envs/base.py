@@ -11,6 +11,7 @@ from jbqa_env.allocation import Allocation
 from jbqa_env.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.checks import one_of
 from jbqa_env.envs.batch import Batch
+from jbqa_env.envs.info import recordable
 from jbqa_env.envs.rendering import RENDER_MODES
 from jbqa_env.interface import ActionKind
 from jbqa_env.power import Outcomes
@@ -100,7 +101,7 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         else:
             batch.restart(_ALL)
         self._begun = True
-        return batch.observe()[0], _first(batch.hints())
+        return batch.observe()[0], recordable(_first(batch.hints()), self._blanks)
 
     def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
         batch = self._batch
@@ -114,7 +115,13 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         info |= {"repaired": bool(batch.episodes.repaired[0])} | _first(batch.hints())
         ended = bool(batch.steps[0] >= batch.horizon)
         cut_off = ended and batch.moves
-        return batch.observe()[0], reward, ended and not cut_off, cut_off, info
+        return (
+            batch.observe()[0],
+            reward,
+            ended and not cut_off,
+            cut_off,
+            recordable(info, self._blanks),
+        )
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -128,6 +135,17 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     def _require_reset(self) -> None:
         if not self._begun:
             raise gym.error.ResetNeeded("There is no problem yet. Call reset() first.")
+
+    def _blanks(self) -> dict[str, Any]:
+        """What stands for a score in the record of a step that has none."""
+        chains, users = np.zeros(self.config.n_chains, np.int64), np.zeros(self.config.n_users)
+        scores = dict.fromkeys(["ee", "sum_rate", *["model_ee"] * (self._link is not None)], np.nan)
+        return scores | {
+            "codewords": chains - 1,
+            "bits": chains,
+            "powers": users,
+            "repaired": False,
+        }
 
     def _own(self, name: str) -> Array:
         self._require_reset()

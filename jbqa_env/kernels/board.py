@@ -50,7 +50,7 @@ def post(board: Board, job: int, chosen: BoolArray, size: int) -> None:
 def take(board: Board, patience: int) -> int:
     """The index of a block that is now this thread's, or -1 if none came within `patience`."""
     while True:
-        untaken = _read(board.untaken)
+        untaken = read_counter(board.untaken)
         if untaken:
             if _replace(board.untaken, untaken, untaken - 1):
                 return int(untaken - 1)
@@ -71,10 +71,10 @@ def finish(board: Board) -> None:
 def is_finished(board: Board, patience: int) -> bool:
     """Whether all blocks are done, or get done within `patience` more looks."""
     for _ in range(patience):
-        if not _read(board.unfinished):
+        if not read_counter(board.unfinished):
             break
         _give_way()
-    return not _read(board.unfinished)
+    return not read_counter(board.unfinished)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -82,7 +82,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @native
-def _read(_: Any, counter: Any) -> Any:
+def read_counter(_: Any, counter: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load_atomic(_address(context, builder, signature, values), "acquire", 8)
 

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from jbqa_env.kernels.cache import ForgivingCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A real call would pass every array of a tuple word by word, which costs a third of the speed.
@@ -31,10 +33,9 @@ def kernel(function: Function) -> Function:
     # there covers the neighboring files and this package.
     folder = Path(inspect.getfile(function)).parent
     function.__qualname__ += f"_{_digest(Path(__file__).parent)}{_digest(folder)}"
-    try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
-    except RuntimeError:  # Neither the install folder nor the user's cache folder is writable.
-        return cast(Function, numba.njit(function, nogil=True, error_model="numpy"))
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled._cache = ForgivingCache(function)
+    return cast(Function, compiled)
 
 
 def subroutine(function: Function) -> Function:

@@ -3,17 +3,17 @@
 import logging
 from pathlib import Path
 
-import numpy as np
-
 from jbqa_env.arrays import Array, ComplexArray
 from jbqa_env.config import MAX_ANTENNAS, SystemConfig
 from jbqa_env.outputs import PathLike
-from jbqa_env.readers.axes import arrange, resolve_axes, split_columns
+from jbqa_env.readers.axes import check_orientation, resolve_axes, split_columns
 from jbqa_env.readers.formats import list_variables
+from jbqa_env.readers.layouts import with_paths
 from jbqa_env.readers.selection import select_variable
-from jbqa_env.readers.variables import Variable, check_size
+from jbqa_env.readers.stored import StoredChannels
+from jbqa_env.readers.variables import MAX_LAZY_VALUES, MAX_VALUES, Variable, check_size
 
-__all__ = ["arrange_channels", "read_channels"]
+__all__ = ["arrange_channels", "open_channels", "read_channels"]
 
 logger = logging.getLogger("jbqa")
 
@@ -27,8 +27,6 @@ def read_channels(
     key: str | None = None,
     axes: str | None = None,
     config: SystemConfig | None = None,
-    *,
-    timed: bool = False,
 ) -> ComplexArray:
     """All channels in a file, as [samples, antennas, users]. A pool of U users is [1, N, U].
 
@@ -36,13 +34,25 @@ def read_channels(
     `ValueError` lists what the file holds, and the `key` or `axes` to give.
 
     Args:
-        path: a .mat, .npy, .npz, HDF5 or CSV file, or "munich" for the pool in the package.
+        path: a .mat, .npy, .npz, HDF5 or CSV file, a DeepMIMO 4 folder, or a name in `BUNDLED`.
         key: the variable to read; "a+b" joins real parts a with imaginary parts b.
         axes: the variable's axes as its author sees them, such as "antenna,user,sample".
         config: its `n_antennas` and `n_users` tell the axes apart when `axes` is not given.
-        timed: keep the axis that is named time, and return [samples, times, antennas, users].
     """
-    config = config or SystemConfig()
+    return open_channels(path, key, axes, config or SystemConfig()).whole()
+
+
+def arrange_channels(
+    array: Array, name: str, axes: str | None, config: SystemConfig
+) -> ComplexArray:
+    """The same for an array in memory."""
+    return open_array(array, name, axes, config).whole()
+
+
+def open_channels(
+    path: PathLike, key: str | None, axes: str | None, config: SystemConfig, timed: bool = False
+) -> StoredChannels:
+    """As `read_channels`, but no value is read yet. If `timed`, one axis has to be time."""
     if is_bundled := path in BUNDLED:
         path = BUNDLED[str(path)]
     path = Path(path)
@@ -51,51 +61,44 @@ def read_channels(
     if key is None and len(variables) > 1 and variable.axes is None and not is_bundled:
         logger.warning(f"{path.name}: reading the variable {variable.name}.")
     label = f"{variable.name} in {path.name}" if variable.name else path.name
-    return _load(variable, label, axes, config, timed)
+    if variable.axes is None and (variable := with_paths(variable, variables, axes)).axes:
+        logger.warning(f"{label}: its paths are summed, as with --axes {variable.axes}.")
+    return _opened(variable, label, axes, config, timed)
 
 
-def arrange_channels(
-    array: Array, name: str, axes: str | None, config: SystemConfig, *, timed: bool = False
-) -> ComplexArray:
-    """The same for an array in memory."""
+def open_array(
+    array: Array, name: str, axes: str | None, config: SystemConfig, timed: bool = False
+) -> StoredChannels:
     variable = Variable.of("", array)
     if not variable.is_numeric:
         raise ValueError(f"{name} must hold numbers, not {variable.kind}.")
     if timed and axes is None and array.ndim == 3:
         axes = "time,antenna,user"
-    return _load(variable, name, axes, config, timed)
+    return _opened(variable, name, axes, config, timed)
 
 
-def _load(
+def _opened(
     variable: Variable, label: str, axes: str | None, config: SystemConfig, timed: bool
-) -> ComplexArray:
-    check_size(label, variable.shape)
+) -> StoredChannels:
+    check_size(label, variable.shape, MAX_LAZY_VALUES if variable.is_lazy else MAX_VALUES)
     if variable.unpaired:
         variable = split_columns(variable, label, axes)
     names = resolve_axes(variable, label, axes, config)
+    if axes is not None:
+        check_orientation(variable, label, names, config)
     if timed and names.count("time") != 1:
         raise ValueError(
             f"{label} has shape {variable.shape}, and tracking needs one axis to be time. Name it, "
             "as in --axes time,antenna,user. The routes in the package are munich-routes."
         )
-    if (
-        n_antennas := dict(zip(names, variable.shape, strict=False)).get("antenna", 1)
-    ) > MAX_ANTENNAS:
+    channels = StoredChannels(variable, names, label, timed)
+    if channels.shape[1] > MAX_ANTENNAS:
         raise ValueError(
-            f"{label} would have {n_antennas} antennas, over the limit of {MAX_ANTENNAS}. "
+            f"{label} would have {channels.shape[1]} antennas, over the limit of {MAX_ANTENNAS}. "
             "Check the axes."
         )
-    values = variable.load()
-    if not np.isfinite(values).all():
-        place = tuple(map(int, np.unravel_index(np.isfinite(values).argmin(), values.shape)))
-        raise ValueError(
-            f"{label} is NaN or infinite at index {place}, counting from 0. "
-            "Give a blocked user zeros instead."
-        )
-    if not values.any():
-        raise ValueError(f"{label} is all zero. At least one user must reach the array.")
     if axes is None and variable.axes is None:
         logger.warning(f"{label}: shape {variable.shape} is read as --axes {','.join(names)}.")
     if variable.kind == "real" and "part" not in names:
         logger.warning(f"{label} is real, so all imaginary parts are taken as zero.")
-    return arrange(values, names, timed)
+    return channels

@@ -1,6 +1,7 @@
 """What each axis of an array means, and bringing it to [samples, antennas, users]."""
 
 import itertools
+import logging
 import math
 from typing import Any
 
@@ -9,22 +10,33 @@ import numpy as np
 from jbqa_env.arrays import Array, ComplexArray
 from jbqa_env.checks import one_of
 from jbqa_env.config import SystemConfig
+from jbqa_env.readers.layouts import known_readings
 from jbqa_env.readers.variables import ChannelFileError, Variable, join_parts
 
+logger = logging.getLogger("jbqa")
+
+SAMPLE_AXES = ("sample", "subcarrier", "time")
 # "part" is an axis of real and imaginary parts, and "_" one of length one.
-_NAMES = {name: name for name in ("sample", "time", "antenna", "user", "part", "_")} | {
-    "subcarrier": "sample"
-}
+_NAMES = (*SAMPLE_AXES, "antenna", "beam", "user", "path", "part", "_")
 
 
 def parse_axes(axes: str) -> list[str]:
     if not isinstance(axes, str):
         raise ValueError(f"axes is a string such as 'antenna,user,sample', not {axes!r}.")
     words = axes.lower().replace(",", " ").split()
-    names = [_NAMES[one_of("axis name", word.removesuffix("s"), _NAMES)] for word in words]
-    if names.count("antenna") != 1 or names.count("user") > 1 or names.count("part") > 1:
-        raise ValueError(f"--axes {axes} must name antenna once, and user and part at most once.")
+    names = [one_of("axis name", word.removesuffix("s"), _NAMES) for word in words]
+    if ("antenna" in names) == ("beam" in names) or max(
+        map(names.count, ("beam", "user", "part"))
+    ) > 1:
+        raise ValueError(
+            f"--axes {axes} must name antenna or else beam, and beam, user and part at most once."
+        )
     return names
+
+
+def length_of(names: list[str], shape: tuple[int, ...], *kinds: str) -> int:
+    """How many entries the axes of these kinds have together."""
+    return math.prod(size for name, size in zip(names, shape, strict=False) if name in kinds)
 
 
 def resolve_axes(
@@ -32,9 +44,9 @@ def resolve_axes(
 ) -> list[str]:
     """A name for each axis. Names beyond the last axis stand for axes of length one."""
     if variable.axes is not None:
-        if axes is not None and parse_axes(axes) != parse_axes(variable.axes):
+        if axes is not None and _roles(parse_axes(axes)) != _roles(parse_axes(variable.axes)):
             raise ChannelFileError(f"{label} has the axes {variable.axes}. Leave out --axes.")
-        axes = variable.axes
+        axes = axes or variable.axes
     if axes is None:
         return _infer(variable, label, config)
 
@@ -44,7 +56,8 @@ def resolve_axes(
     if any(size != 1 for size in shape[len(names) :]):
         raise ChannelFileError(
             f"{label} has shape {shape}, but --axes {axes} names {len(names)} axes. Name each as "
-            "sample, antenna, user, part (real and imaginary), or _ where its length is one."
+            "sample, time, antenna, beam, user, path, part (real and imaginary), or _ where its "
+            "length is one."
         )
     names += ["_"] * (len(shape) - len(names))
     for name, size in itertools.zip_longest(names, shape, fillvalue=1):
@@ -54,6 +67,34 @@ def resolve_axes(
                 "_ is for an axis of length one, and part for one of two real numbers."
             )
     return names
+
+
+def check_orientation(
+    variable: Variable, label: str, names: list[str], config: SystemConfig
+) -> None:
+    """MATLAB's h5write reverses the axes and leaves no mark, so names may be back to front."""
+    if not variable.may_be_reversed:
+        return
+    named, shape = (
+        [name for name in names if name != "_"],
+        tuple(n for n in variable.shape if n != 1),
+    )
+    if len(named) != len(shape):
+        named, shape = names, variable.shape
+    ours, theirs = (
+        [length_of(order, shape, *kinds) for kinds in (("antenna", "beam"), ("user",))]
+        for order in (named, named[::-1])
+    )
+    if ours == theirs or ("part" in named and length_of(named[::-1], shape, "part") != 2):
+        return
+    reading = (
+        f"{label} has shape {variable.shape}, which gives {ours[0]} antennas and {ours[1]} users"
+    )
+    advice = f"If MATLAB's h5write wrote it, its axes are reversed: --axes {','.join(named[::-1])}."
+    if ours[0] != theirs[0] == config.n_antennas:
+        raise ChannelFileError(f"{reading}. {advice} If not, confirm it: --n-antennas {ours[0]}.")
+    if ours[0] not in (theirs[0], config.n_antennas) or ours[1] != theirs[1] == config.n_users:
+        logger.warning(f"{reading}. {advice}")
 
 
 def split_columns(table: Variable, label: str, axes: str | None) -> Variable:
@@ -69,20 +110,27 @@ def split_columns(table: Variable, label: str, axes: str | None) -> Variable:
     return Variable.of(table.name, values.reshape(shape))
 
 
-def arrange(values: Array, names: list[str], timed: bool = False) -> ComplexArray:
-    """[samples, antennas, users], with all sample axes merged."""
-    names = names + ["user"] * ("user" not in names)
+def arrange(values: Array, names: list[str]) -> ComplexArray:
+    """[samples, antennas, users]. Axes of one kind are merged in their order."""
     values = values.reshape(values.shape + (1,) * (len(names) - values.ndim))
     if "part" in names:
         values = join_parts(*np.moveaxis(values, names.index("part"), 0))
         names = [name for name in names if name != "part"]
-    kept = ["time", "antenna", "user"][not timed :]
-    values = np.moveaxis(values, [names.index(name) for name in kept], range(-len(kept), 0))
     dtype: Any = np.complex64 if values.dtype.type in (np.complex64, np.float32) else np.complex128
-    return np.array(values, dtype, order="C").reshape(-1, *values.shape[-len(kept) :])
+    for axis in np.flatnonzero([name == "path" for name in names]):
+        values = values.sum(axis=int(axis), keepdims=True, dtype=dtype)
+    if "beam" in names:
+        values = np.fft.ifft(values, axis=names.index("beam"), norm="ortho")
+    ranks = [{"antenna": 1, "beam": 1, "user": 2}.get(name, 0) for name in names]
+    sizes = (length_of(names, values.shape, *kinds) for kinds in (("antenna", "beam"), ("user",)))
+    return np.array(values.transpose(np.argsort(ranks, kind="stable")), dtype, order="C").reshape(
+        -1, *sizes
+    )
 
 
 def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
+    if variable.advice:
+        raise ChannelFileError(f"{label} has shape {variable.shape}. {variable.advice}")
     sizes = [size for size in variable.shape if size != 1]
     parts = ["part"] if variable.kind == "real" and len(sizes) > 1 and sizes[-1] == 2 else []
     sizes = sizes[: len(sizes) - len(parts)]
@@ -101,18 +149,28 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
     if len({order.index("antenna") for order in fitting}) == 1:
         exact = [order for order in fitting if length(order, "user") == config.n_users]
         fitting = exact or fitting
-    if len(fitting) == 1:
-        return _spread([*fitting[0], *parts], variable.shape)
+    readings = [_spread([*order, *parts], variable.shape) for order in fitting]
+    known = known_readings(variable.shape[: len(variable.shape) - len(parts)], bool(parts))
+    others = [each for each in readings if _roles(each) not in map(_roles, known)]
+    if len(readings) == 1 and len(known) <= 1 and not (known and others):
+        return readings[0]
 
-    if fitting:
+    if known:
+        cause = "which looks like DeepMIMO's or Sionna's layout, but that is not the only reading"
+    elif fitting:
         cause = "which can be read in more than one way"
     else:
         cause = f"and no axis matches n_antennas={config.n_antennas}"
-    choices = [f"--axes {','.join((*order, *parts))}" for order in (fitting or orders)[:6]]
+    offers = known + others if known else [[*order, *parts] for order in fitting or orders]
+    choices = [f"--axes {','.join(offer)}" for offer in offers[:6]]
     raise ChannelFileError(
         f"{label} has shape {variable.shape}, {cause}.\n"
         f"Name the axes: {' or '.join(choices or ['--axes sample,antenna,user'])}."
     )
+
+
+def _roles(names: list[str]) -> list[str]:
+    return ["sample" if name in SAMPLE_AXES else name for name in names]
 
 
 def _spread(names: list[str], shape: tuple[int, ...]) -> list[str]:

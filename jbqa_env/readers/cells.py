@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray
+from jbqa_env.arrays import Array
 from jbqa_env.readers.variables import ChannelFileError
 
 logger = logging.getLogger("jbqa")
@@ -20,7 +20,7 @@ _SAMPLED_LINES = 60
 
 class Grid(NamedTuple):
     header: list[str]  # lower case; blank where the file has none
-    values: ComplexArray  # [rows, columns]
+    values: Array  # [rows, columns], real or complex
     written_complex: list[bool]  # for each column, whether any cell has an imaginary unit
 
 
@@ -29,9 +29,79 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
+class _Layout(NamedTuple):
+    delimiter: str
+    header: list[str]
+    used: list[int]  # the columns that hold numbers
+    body: list[_Row]
+    notes: list[str]  # on what is left out
+
+    def written_complex(self) -> list[bool]:
+        units = ("i", "j", "I", "J", "im")
+        return [any(_cell(r, j).rstrip(") ").endswith(units) for r in self.body) for j in self.used]
+
+
 def read_grid(text: str, file_name: str) -> Grid:
     """The table in the text, without titles, comments, blank rows and columns, or words."""
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    lines = text.split("\n")
+    if len(lines) > 4 * _SAMPLED_LINES and (grid := _read_quickly(lines, file_name)):
+        return grid
+    layout = _layout(list(enumerate(lines, 1)), file_name)
+    for note in layout.notes:
+        logger.warning(note)
+    values = np.array([[_required(row, j, file_name) for j in layout.used] for row in layout.body])
+    return Grid(layout.header, values, layout.written_complex())
+
+
+def _read_quickly(lines: list[str], file_name: str) -> Grid | None:
+    """Take the layout from both ends, and have NumPy parse the rest. None if it is irregular."""
+    ends = [*range(2 * _SAMPLED_LINES), *range(len(lines) - _SAMPLED_LINES, len(lines))]
+    try:
+        layout = _layout([(i + 1, lines[i]) for i in ends], file_name)
+    except ChannelFileError:
+        return None
+    first, delimiter, written = layout.body[0], layout.delimiter, layout.written_complex()
+    body, width = lines[first.line - 1 :], len(first.cells)
+    if first.line > _SAMPLED_LINES:
+        return None
+    has_commas = delimiter != "," and any("," in cell for row in layout.body for cell in row.cells)
+    skips = len(layout.used) < width
+    if has_commas or any(written) or skips:
+        text = "\n".join(body).lower()
+        if (has_commas and "." in text) or text.count("(") > text.count("j)") + text.count("i)"):
+            return None
+        text = text.replace(",", ".") if has_commas else text
+        body = (text.replace("i", "j") if any(written) else text).split("\n")
+        # With `usecols`, NumPy would overlook a row that is too long.
+        if skips and (
+            delimiter == " " or text.count(delimiter) != (width - 1) * sum(map(bool, body))
+        ):
+            return None
+    try:
+        values = np.loadtxt(
+            body,
+            complex if any(written) else float,
+            comments=None,
+            delimiter=None if delimiter == " " else delimiter,
+            usecols=layout.used if skips else None,
+            quotechar='"',
+            ndmin=2,
+        )
+    except ValueError:
+        return None
+    if values.shape[1] != len(layout.used):
+        return None
+    for note in layout.notes:
+        logger.warning(note)
+    return Grid(
+        layout.header,
+        values,
+        (written | values.imag.any(axis=0)).tolist() if any(written) else written,
+    )
+
+
+def _layout(lines: list[tuple[int, str]], file_name: str) -> _Layout:
+    lines, notes = [(n, line) for n, line in lines if line.strip()], list[str]()
     delimiter = max(_DELIMITERS, key=lambda each: _score(lines[-_SAMPLED_LINES:], each))
     rows = [_Row(number, _split(line, delimiter)) for number, line in lines]
     rows = [row for row in rows if any(row.cells)]
@@ -39,21 +109,32 @@ def read_grid(text: str, file_name: str) -> Grid:
         _count_numbers(row.cells) for row in rows[-_SAMPLED_LINES:] if not _is_comment(row)
     )
     usual = max((count for count in counts if count), key=counts.__getitem__, default=0)
-    if not usual:
-        raise ChannelFileError(f"{file_name} has no rows of numbers such as 1+2i or (1+2j).")
-
     # A first row with a typo in it is still a row of numbers, and is reported, not skipped.
-    first = next(i for i, row in enumerate(rows) if _is_data(row, usual))
-    if _is_numbered_header(rows, first, file_name):
+    first = next((i for i, row in enumerate(rows) if _is_data(row, usual)), None) if usual else None
+    if first is None or (first == len(rows) - 1 and _counts_up(rows[first])):
+        found = (
+            "only a header, and no rows of numbers below it"
+            if len(rows) == 1
+            else "no rows of numbers"
+        )
+        raise ChannelFileError(
+            f"{file_name} has {found}, such as 0.5, 1+2i or (1+2j). Was the table empty when it "
+            "was saved?"
+        )
+    if _is_numbered_header(rows, first, file_name, notes):
         first += 1
     body = [row for row in rows[first:] if not _is_comment(row)]
     names = _header(rows[:first], body, delimiter, usual)
-    used = _value_columns(body, names, file_name)
-    header = [_cell(names, j) for j in used]
+    used = _value_columns(body, names, file_name, notes)
     _check_one_decimal_mark(body, used, file_name)
-    values = np.array([[_required(row, j, file_name) for j in used] for row in body])
-    written = [any(_cell(row, j).rstrip(") ")[-1] in "ijIJ" for row in body) for j in used]
-    return Grid(header, values, written)
+    return _Layout(delimiter, [_cell(names, j) for j in used], used, body, notes)
+
+
+def _counts_up(row: _Row) -> bool:
+    labels = [cell for cell in row.cells if _number(cell) is not None]
+    return len(labels) > 2 and any(
+        labels == [str(i + n) for n in range(len(labels))] for i in (0, 1)
+    )
 
 
 def _header(preamble: list[_Row], body: list[_Row], delimiter: str, usual: int) -> _Row:
@@ -70,13 +151,13 @@ def _header(preamble: list[_Row], body: list[_Row], delimiter: str, usual: int) 
     return _Row(row.line, names)
 
 
-def _value_columns(body: list[_Row], names: _Row, file_name: str) -> list[int]:
+def _value_columns(body: list[_Row], names: _Row, file_name: str, notes: list[str]) -> list[int]:
     """All but the columns of words, and those that have neither a name nor a value."""
     used = []
     for j in range(max(len(row.cells) for row in body)):
         filled = [cell for row in body if (cell := _cell(row, j))]
         if filled and all(_is_name(cell) and _number(cell) is None for cell in filled):
-            logger.warning(f"{file_name}: column {j + 1} is text, and is left out.")
+            notes.append(f"{file_name}: column {j + 1} is text, and is left out.")
         elif filled or _cell(names, j):
             used.append(j)
     return used
@@ -149,7 +230,7 @@ def _is_data(row: _Row, usual: int) -> bool:
     return not _is_comment(row) and 2 * numeric >= usual
 
 
-def _is_numbered_header(rows: list[_Row], first: int, file_name: str) -> bool:
+def _is_numbered_header(rows: list[_Row], first: int, file_name: str, notes: list[str]) -> bool:
     """Whether the first row of numbers only names the columns, as pandas' headers do."""
     row, below = rows[first], rows[first + 1 : first + _SAMPLED_LINES]
     labels = [cell for cell in row.cells if _number(cell) is not None]
@@ -160,12 +241,14 @@ def _is_numbered_header(rows: list[_Row], first: int, file_name: str) -> bool:
     repeats = len(uses) < len(labels)
     if repeats and not (counts_up and len(set(uses.values())) == 1):  # unlike 0,0,1,1 for pairs
         return False
-    if not row.cells[0]:  # the corner above a column of row names
+    if not row.cells[0] or row.cells[0].startswith(
+        "Unnamed: 0"
+    ):  # the corner above a column of row names
         return True
     numbers = [cell for other in below for cell in other.cells if _number(cell) is not None]
     stands_out = 2 * sum(cell.lstrip("+-").isdecimal() for cell in numbers) <= len(numbers)
     if stands_out and counts_up and not repeats:
-        logger.warning(f"{file_name}: line {row.line} numbers the columns, and is left out.")
+        notes.append(f"{file_name}: line {row.line} numbers the columns, and is left out.")
         return True
     is_named = first > 0 and len(set(rows[first - 1].cells) - {""}) >= len(labels)
     if (stands_out or counts_up) and not is_named:

@@ -12,9 +12,17 @@ _SIGNATURES = {
     b"PK\x03\x04": "numpy_files",
     b"MATLAB 5.0": "matlab",
     b"MATLAB 7.3": "hdf5",
-    b"\x89HDF\r\n\x1a\n": "hdf5",
+    b"# Created by Octave": "octave",
+    b"# name:": "octave",
 }
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
+PER_PATH_ADVICE = (
+    "lists paths, and not a gain for each antenna. Their units and the array's orientation are not "
+    "known, so sum them yourself: a user's channel is √N·gains @ "
+    "jbqa_env.channel_model.array_response(sines, N), with complex amplitude gains, and the sines "
+    "of the angles from broadside. Save the users as the columns of a .npy file."
+)
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 
@@ -35,12 +43,24 @@ def read_start(path: Path, size: int) -> bytes:
     return start
 
 
+def is_hdf5(path: Path) -> bool:
+    """Its signature may follow a block of the user's own, of any power of two from 512 bytes."""
+    with path.open("rb") as file:
+        for offset in (0, *(2**n for n in range(9, path.stat().st_size.bit_length()))):
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
+
+
 def _format_of(path: Path) -> str:
+    if path.is_dir():
+        return "deepmimo"
     start, suffix = read_start(path, 1024), path.suffix.lower()
     for signature, module in _SIGNATURES.items():
         if start.startswith(signature):
             return module
-    if start[512:].startswith(b"\x89HDF"):  # HDF5 may begin with a block of the user's own.
+    if is_hdf5(path):
         return "hdf5"
     if (
         start[126:128] in (b"IM", b"MI") and suffix == ".mat"
@@ -48,6 +68,8 @@ def _format_of(path: Path) -> str:
         return "matlab"
     if suffix in _TEXT_SUFFIXES:
         return "delimited"
+    if suffix == ".p2m":
+        raise ChannelFileError(f"{path} {PER_PATH_ADVICE}")
     cause = (
         f"is not really a {suffix} file" if suffix in _BINARY_SUFFIXES else "has an unknown type"
     )

@@ -3,15 +3,16 @@
 import dataclasses
 import math
 import zipfile
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from jbqa_env.arrays import Array
 from jbqa_env.config import SystemConfig
 from jbqa_env.readers.formats import read_start
-from jbqa_env.readers.variables import MAX_VALUES, ChannelFileError, Variable, parsing
+from jbqa_env.readers.variables import MAX_LAZY_VALUES, ChannelFileError, Pinned, Variable, parsing
 
 
 def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
@@ -30,7 +31,7 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
                 m.filename[:-4]: _describe(path, m.filename[:-4], archive.open(m), m.file_size)
                 for m in members
             }
-    if {"channels", "positions", "survey"} == found.keys():  # as `jbqa raytrace` writes it
+    if {"channels", "survey"} <= found.keys():  # as `jbqa raytrace` and `jbqa channels` write it
         axes = "time,user,antenna" if len(found["channels"].shape) == 3 else "user,antenna"
         found["channels"] = dataclasses.replace(found["channels"], axes=axes)
     return list(found.values())
@@ -44,16 +45,27 @@ def _describe(path: Path, name: str, file: IO[bytes], size: int) -> Variable:
         if is_first_version
         else np.lib.format.read_array_header_2_0
     )
-    shape, _, dtype = read_header(file)
-    count = math.prod(shape)
-    if not dtype.hasobject and count <= MAX_VALUES and file.tell() + count * dtype.itemsize > size:
-        raise EOFError(f"it is too short for an array of shape {shape}")
-
-    def load() -> Array:
-        with parsing(path), path.open("rb") as source:
-            loaded = np.load(source, allow_pickle=False)
-            return np.asarray(loaded[name] if name else loaded)
-
+    shape, is_fortran, dtype = read_header(file)
     if dtype.hasobject:
-        return Variable(name, shape, "pickled objects, which are never loaded", load)
-    return Variable.lazy(name, shape, dtype, load)
+        return Variable.other(name, shape, "pickled objects, which are never loaded")
+    count = math.prod(shape)
+    if count <= MAX_LAZY_VALUES and file.tell() + count * dtype.itemsize > size:
+        raise EOFError(f"it is too short for an array of shape {shape}")
+    if name:
+        return Variable.of_type(name, shape, dtype, partial(_read_member, path, name))
+    layout = {"dtype": dtype, "offset": file.tell(), "shape": shape, "order": "CF"[is_fortran]}
+    return Variable.of_type(
+        name, shape, dtype, partial(_read_part, Pinned(path), layout), is_lazy=True
+    )
+
+
+def _read_member(path: Path, name: str, index: tuple[slice, ...]) -> Array:
+    with parsing(path), np.load(path, allow_pickle=False) as archive:
+        return np.asarray(archive[name][index])
+
+
+def _read_part(file: Pinned, layout: dict[str, Any], index: tuple[slice, ...]) -> Array:
+    """Through a new map each time, since a lasting one would keep all that it has read resident."""
+    file.check()
+    with parsing(file.path):
+        return np.array(np.memmap(file.path, mode="r", **layout)[index])

@@ -1,10 +1,13 @@
 """Which of a file's variables holds the channels."""
 
+import dataclasses
 import re
+from functools import partial
 
+from jbqa_env.arrays import Array
 from jbqa_env.config import SystemConfig
 from jbqa_env.readers.axes import resolve_axes
-from jbqa_env.readers.variables import ChannelFileError, Variable, join_parts, part_of
+from jbqa_env.readers.variables import ChannelFileError, Reader, Variable, join_parts, part_of
 
 _LISTED = 40
 
@@ -26,10 +29,12 @@ def select_variable(
             raise ChannelFileError(f"{file_name} has no numeric array {key!r}.{contents}")
         return variable
 
-    numeric = [variable for variable in joined if variable.is_numeric]
-    if len(joined) == len(numeric) == 1:
+    distinct = {variable.identity or variable.name: variable for variable in reversed(joined)}
+    numeric = [variable for variable in reversed(distinct.values()) if variable.is_numeric]
+    if len(distinct) == len(numeric) == 1:
         return numeric[0]
     matrices = [v for v in numeric if v.axes or sum(size > 1 for size in v.shape) >= 2]
+    matrices = [v for v in matrices if not _is_half_of(v, matrices)]
     # Real arrays are mostly positions and the like, so one must fit to count.
     reals = [v for v in matrices if v.kind == "real" and _fits(v, axes, config)]
     split = [v for v in reals if 2 in v.shape and sum(size > 1 for size in v.shape) > 2]
@@ -60,7 +65,23 @@ def _with_pairs_joined(variables: list[Variable]) -> list[Variable]:
 
 def _pair(real: Variable, imaginary: Variable) -> Variable:
     name = f"{real.name}+{imaginary.name}"
-    return Variable(name, real.shape, "complex", lambda: join_parts(real.load(), imaginary.load()))
+    return dataclasses.replace(
+        real,
+        name=name,
+        kind="complex",
+        read=partial(_read_pair, real.read, imaginary.read),
+        is_lazy=real.is_lazy and imaginary.is_lazy,
+        identity=real.identity and (real.identity, imaginary.identity),
+    )
+
+
+def _read_pair(real: Reader, imaginary: Reader, index: tuple[slice, ...]) -> Array:
+    return join_parts(real(index), imaginary(index))
+
+
+def _is_half_of(variable: Variable, others: list[Variable]) -> bool:
+    """Whether links have joined it into a pair under other names."""
+    return any(isinstance(v.identity, tuple) and variable.identity in v.identity for v in others)
 
 
 def _find(key: str, variables: list[Variable], joined: list[Variable]) -> Variable | None:

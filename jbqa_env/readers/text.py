@@ -38,4 +38,6 @@ def read_text(path: Path) -> str:
     text = path.read_bytes().decode(encoding or "utf-8", errors="replace")
     if "\0" in text:
         raise ChannelFileError(f"{path} is not a text file: it begins with {start[:12]!r}.")
-    return text.translate(_PLAIN).replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii() or "\x1a" in text:
+        text = text.translate(_PLAIN)
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -7,19 +7,20 @@ from numpy.typing import ArrayLike
 
 from jbqa_env.arrays import ComplexArray, IntArray
 from jbqa_env.config import SystemConfig
-from jbqa_env.sources import Pool
+from jbqa_env.pool import Pool, take
+from jbqa_env.readers.stored import StoredChannels
 
 
 class Clip(NamedTuple):
     """The frames of one episode."""
 
-    frames: ComplexArray  # [any, antennas, users]
+    frames: ComplexArray | StoredChannels  # [any, antennas, users]
     first: int
     users: IntArray
 
     def by_user(self, step: int) -> ComplexArray:
         """Hᵀ, [users, antennas]."""
-        return np.asarray(self.frames[self.first + step].T[self.users])
+        return take(self.frames, self.first + step, self.users)
 
 
 class Routes:

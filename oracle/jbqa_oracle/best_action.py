@@ -16,13 +16,14 @@ from jbqa_env.arrays import IntArray
 from jbqa_env.checks import real_number
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.power import control_powers
+from jbqa_env.threads import breathe
 from jbqa_oracle.search import search
 from jbqa_oracle.solution import Solution
 
 _EXPANSIONS = 24
 _MOST_BEAM_SETS = 2048  # that are all tried
 _MOST_NEIGHBORS = 1024
-_BLOCK_VALUES = 2**20  # gains that are copied at a time
+_BLOCK_VALUES = 2**17  # gains that are scored at a time
 
 
 def best_action(problem: Problem, stream: np.random.Generator, *, effort: float = 1.0) -> Solution:
@@ -64,6 +65,7 @@ class _Frontier:
         keys = [key for key in map(bytes, picks.astype(np.uint8)) if key not in self.rewards]
         size = max(8, _BLOCK_VALUES // gains.size)
         for block in (keys[first : first + size] for first in range(0, len(keys), size)):
+            breathe()
             chains = to_chains(_picks_of(b"".join(block)).reshape(len(block), -1), config)
             tiled = np.broadcast_to(gains, (len(block), *gains.shape))
             rewards = control_powers(tiled, *chains, config).objective.tolist()

@@ -22,6 +22,7 @@ COMMANDS = (
     "track",
     "reproduce",
     "raytrace",
+    "channels",
     "export",
     "device",
     "conform",
@@ -47,5 +48,6 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         build_app()(arguments, prog_name="jbqa")
     except (ValueError, OSError, MemoryError, MissingExtraError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        cause = f"Out of memory. {error}" if isinstance(error, MemoryError) else str(error)
+        print(f"Error: {cause.strip() or type(error).__name__}", file=sys.stderr)
         raise SystemExit(2) from None

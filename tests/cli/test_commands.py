@@ -128,7 +128,7 @@ def test_a_missing_extra_names_the_install_command(jbqa, monkeypatch):
     assert (
         jbqa("device --listen tcp://127.0.0.1:0", status=2)
         .strip()
-        .endswith('pip install -c constraints.txt ".[hardware]"')
+        .endswith('pip install ".[hardware]"')
     )
 
 

@@ -8,31 +8,10 @@ import pytest
 import scipy.io
 
 from jbqa_env import SystemConfig, open_source, read_channels
-from support import random_channels
+from support import compound, random_channels, save_hdf5, save_v73
 
 CONFIG = SystemConfig(n_antennas=8, n_users=3, n_codewords=4, n_chains=2)
 H = random_channels(5, 8, 3)
-
-
-def save_hdf5(path, **arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
-
-
-def compound(values, names=("real", "imag")):
-    return np.rec.fromarrays([values.real, values.imag], names=names)
-
-
-def save_v73(path, **arrays):
-    """As MATLAB does it: a 512-byte header, reversed axes, and a compound type."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, values in arrays.items():
-            file[name] = compound(values.T) if np.iscomplexobj(values) else values.T
-            file[name].attrs["MATLAB_class"] = np.bytes_(
-                "char" if values.dtype == "u2" else "double"
-            )
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
 
 
 WRITERS = {

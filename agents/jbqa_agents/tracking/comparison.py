@@ -18,7 +18,7 @@ from jbqa_datasets.minari_export import Script, store_episodes
 from jbqa_env.checks import one_of, whole_number
 from jbqa_env.interface import CHOICES, every_interface
 from jbqa_env.outputs import PathLike
-from jbqa_env.threads import count_workers, thread_map
+from jbqa_env.threads import breathe, count_workers, thread_map
 from jbqa_env.tracking import ENV_IDS, TrackingSettings
 from jbqa_env.tracking.knowledge import NOTES
 from jbqa_oracle import TRACKING_RULES, TrackingRule
@@ -162,6 +162,7 @@ def _play_one(
     (observation, _), state, is_over = env.reset(seed=seed), None, False
     episode = _Episode([], [], [], [])
     while not is_over:
+        breathe()
         start, is_first = time.perf_counter(), np.array([not episode.ee])
         action, state = act(agent, observation, state=state, episode_start=is_first)
         episode.seconds.append(time.perf_counter() - start)

@@ -11,7 +11,7 @@ import torch
 from jbqa_agents.storage import checked_device, load_policy
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork, pace_of
 from jbqa_agents.tracking.tracker import Tracker
-from jbqa_agents.training.descent import descend, schedule
+from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run
 from jbqa_env.arrays import FloatArray
 from jbqa_env.checks import real_number, whole_number
@@ -38,6 +38,7 @@ class Lessons(NamedTuple):
     paces: FloatArray  # [n]
 
 
+@one_thread()
 def train_tracker(
     out: PathLike,
     *,

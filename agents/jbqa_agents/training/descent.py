@@ -1,4 +1,8 @@
-"""A step of gradient descent, and its learning rate."""
+"""A step of gradient descent, its learning rate, and the threads that it runs on."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -17,3 +21,17 @@ def descend(optimizer: torch.optim.Optimizer, loss: Tensor, learning_rate: float
     torch.nn.utils.clip_grad_norm_(group["params"], 1.0, foreach=True)
     optimizer.step()
     return loss.item()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep torch to one thread, unless OMP_NUM_THREADS says otherwise.
+
+    These networks gain little from more, and beside another busy job its threads mostly wait.
+    """
+    before = torch.get_num_threads()
+    torch.set_num_threads(before if "OMP_NUM_THREADS" in os.environ else 1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -15,7 +15,7 @@ from jbqa_agents.decoding import best_picks, from_chains, to_chains
 from jbqa_agents.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy import Policy
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import descend, schedule
+from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import SystemConfig
@@ -50,6 +50,7 @@ class Examples(NamedTuple):
         return cls(config, observations, picks, objective, fingerprints)
 
 
+@one_thread()
 def train_imitation(
     datasets: Dataset | PathLike | Sequence[Dataset | PathLike],
     out: PathLike,

@@ -15,6 +15,7 @@ from jbqa_agents.network import Architecture
 from jbqa_agents.policy import Policy
 from jbqa_agents.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.storage import checked_device
+from jbqa_agents.training.descent import one_thread
 from jbqa_agents.training.run import Progress, Run, initial_network
 from jbqa_agents.vec_env import JBQAVecEnv
 from jbqa_env.actions import even_bits
@@ -34,6 +35,7 @@ _ROLLOUT_STEPS = 8  # per environment; at least one whole episode
 _STAGE_STEPS = 16_384
 
 
+@one_thread()
 def train_rl(
     algo: str,
     out: PathLike,
@@ -116,7 +118,8 @@ def train_rl(
             progress((done + 1) * rollout, n_rollouts * rollout)
         run.record(steps=(done + 1) * rollout, **env.summarize())
     if source.pool is not None and source.pool.is_ordered:
-        seen += [fingerprint(channel.astype(np.complex64)) for channel in source.pool.channels]
+        channels = source.pool.channels
+        seen += [fingerprint(channels[row].astype(np.complex64)) for row in range(len(channels))]
     return run.finish(config, sequential=sequential, seen=sorted(set(seen)))
 
 

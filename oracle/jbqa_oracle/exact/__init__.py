@@ -6,6 +6,8 @@ import numpy as np
 
 from jbqa_env import Allocation, Problem
 from jbqa_env.checks import real_number, whole_number
+from jbqa_env.kernels.pulse import supervised
+from jbqa_env.threads import listening
 from jbqa_oracle.exact.bounds import Space
 from jbqa_oracle.exact.tree import branch_and_bound
 from jbqa_oracle.search import search
@@ -39,9 +41,8 @@ def exact(
     powers = incumbent.powers / config.max_power
 
     inner_gap = gap - 4 * _ROUNDING_MARGIN * (1 + gap)
-    nats = branch_and_bound(
-        Space.of(problem), picks, powers, value * math.log(2), inner_gap, max_nodes
-    )
+    tree = Space.of(problem), picks, powers, value * math.log(2), inner_gap, max_nodes
+    nats = supervised(lambda pulse: branch_and_bound(*tree, pulse), 1 / max_nodes)
     codewords = np.flatnonzero(picks)
     allocation, value = polish(problem, codewords, picks[codewords], powers * config.max_power)
     bound = max(nats / math.log(2), value) * (1 + _ROUNDING_MARGIN)
@@ -54,7 +55,8 @@ def _first_incumbent(
 ) -> tuple[Allocation, float]:
     config = problem.config
     if warm_start:
-        solution = search(problem, stream)
+        with listening(None):  # Its progress is no part of the proof's.
+            solution = search(problem, stream)
         assert isinstance(solution.allocation, Allocation)
         return solution.allocation, solution.objective
     bits = np.full(config.n_chains, config.min_bits)

@@ -7,12 +7,19 @@ import numpy as np
 
 from jbqa_env.arrays import Array, FloatArray, IntArray
 from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
+from jbqa_env.kernels.pulse import Pulse, beat
 from jbqa_oracle.exact.bounds import Node, Space, tighten, upper_bound
 
 
 @kernel
 def branch_and_bound(
-    space: Space, picks: IntArray, powers: FloatArray, value: float, gap: float, max_nodes: int
+    space: Space,
+    picks: IntArray,
+    powers: FloatArray,
+    value: float,
+    gap: float,
+    max_nodes: int,
+    pulse: Pulse,
 ) -> float:
     """A bound on the optimum. Improves the incumbent, `picks` [S] and `powers` [K], in place."""
     n_codewords, n_users = space.gains.shape
@@ -25,6 +32,8 @@ def branch_and_bound(
     discarded, nodes = 0.0, 1
 
     while queue and -queue[0][0] > (1 + gap) * value and nodes + 2 <= max_nodes:
+        if not beat(pulse, nodes):
+            break
         if len(free) < 2:
             free.extend(range(2 * len(bits) - 1, len(bits) - 1, -1))
             bits, boxes = np.concatenate((bits, bits)), np.concatenate((boxes, boxes))

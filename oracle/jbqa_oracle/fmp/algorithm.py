@@ -12,6 +12,7 @@ from jbqa_env import Problem
 from jbqa_env.arrays import FloatArray, IntArray
 from jbqa_env.checks import one_of, real_number, whole_number
 from jbqa_env.power_equations import equalized_powers
+from jbqa_env.threads import breathe
 from jbqa_oracle.fmp.state import Duals, Model, State, violation
 from jbqa_oracle.solution import Solution, Trace, polish
 
@@ -78,6 +79,7 @@ def best_of_starts(
         run = run_fmp(model, state, inner_loop, settings)
         codewords, bits = nearest_codewords(state.selection), round_bits(state.bits, model.budget)
         results.append((*polish(problem, codewords, bits, state.powers * model.max_power), run))
+        breathe(1 / starts)
     allocation, _, run = max(results, key=lambda result: result[1])
     facts = run._asdict() | {"trace": run.trace if trace else None}
     return Solution.of(problem, allocation, **facts)
@@ -101,6 +103,7 @@ def run_fmp(model: Model, state: State, inner_loop: InnerLoop, settings: FMPSett
         history.append(
             inner_loop(model, state, duals, settings.max_inner, settings.inner_tolerance)
         )
+        breathe()
         epsilon = violation(state)
         if epsilon <= settings.tolerance:
             break

@@ -7,14 +7,18 @@ import numpy as np
 
 from jbqa_env import Allocation, InfeasibleError, Problem, SystemConfig
 from jbqa_env.allocation import check_feasible, integers
-from jbqa_env.arrays import IntArray, plain
+from jbqa_env.arrays import FloatArray, IntArray, plain
 from jbqa_env.checks import real_number
+from jbqa_env.kernels.pulse import Pulse, supervised
 from jbqa_env.kernels.streams import handles
 from jbqa_env.power import chain_table, control_powers
+from jbqa_env.threads import breathe
 from jbqa_oracle.bits import spread_bits, uniform_bits
 from jbqa_oracle.search.annealing import anneal
 from jbqa_oracle.search.moves import Rules
 from jbqa_oracle.solution import Solution, polish
+
+_LONG_RUN = 10**7  # in rounds·M·K·(M + K): a few tenths of a second
 
 
 def search(
@@ -66,14 +70,19 @@ def _search(
     gains = plain(problem.gains, np.complex64 if single else np.complex128)
     table = plain(chain_table(config), np.float32 if single else np.float64)
     rules = Rules(len(fixed), min_bits, max_bits, config.bit_budget)
-    (handle,) = handles([stream])
+    n_chains, n_users = config.n_chains, config.n_users
 
     def run(length: float) -> tuple[Allocation, float]:
         rounds = math.ceil(length * _standard_rounds(config))
         codewords, bits = first_codewords.copy(), first_bits.copy()
-        powers = anneal(
-            gains, table, config.max_power, config.kappa, rules, codewords, bits, rounds, handle
-        )
+
+        def walk(pulse: Pulse) -> FloatArray:
+            system = gains, table, config.max_power, config.kappa, rules
+            return anneal(*system, codewords, bits, rounds, handles([stream])[0], pulse)
+
+        is_long = rounds * n_chains * n_users * (n_chains + n_users) > _LONG_RUN
+        powers = supervised(walk, length / effort / rounds, is_long)
+        breathe(0 if is_long else length / effort)
         return polish(problem, codewords, bits, powers)
 
     results = list(map(run, lengths))

@@ -8,6 +8,7 @@ from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_env.kernels.lane_arrays import get, put, width
 from jbqa_env.kernels.power import allocate, ascend, equalize, load
+from jbqa_env.kernels.pulse import Pulse, beat
 from jbqa_env.kernels.streams import Handle, uniform
 from jbqa_oracle.search.moves import OFF, Candidate, Rules, mutate
 
@@ -35,6 +36,7 @@ def anneal(
     bits: IntArray,
     rounds: int,
     stream: Handle,
+    pulse: Pulse,
 ) -> FloatArray:
     """Replace `codewords` and `bits`, the start, by the best found, and return its powers in watts.
 
@@ -56,6 +58,8 @@ def anneal(
         _copy(best, 0, walkers, lane)
 
     for turn in range(rounds + 1):
+        if not beat(pulse, turn):
+            break
         for lane in range(count):
             _copy(walkers, lane, trials, lane)
             trial = Candidate(

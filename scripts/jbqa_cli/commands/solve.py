@@ -1,3 +1,4 @@
+import itertools
 import json
 from typing import Annotated, Any
 
@@ -9,8 +10,9 @@ from rich.table import Table
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
 from jbqa_env import Problem, open_source
+from jbqa_env.arrays import IntArray
 from jbqa_env.sources import problem_at
-from jbqa_env.threads import thread_map
+from jbqa_env.threads import count_workers, listening, thread_map
 
 
 @options.with_system_flags
@@ -38,34 +40,36 @@ def solve(
     data = open_dataset(file) if is_dataset(file) else None
     config = None if data is None else data.config
     source = open_source(config, channels=file, key=key, axes=axes, **settings)
-    problems, origins = source.problems(samples, seed), source.origins(samples, seed)
-    if data is not None and "snr_db" not in settings:
-        levels = data.column("snr_db")[[sample for sample, _ in origins]]
-        problems = [
-            problem_at(p.channel, p.config, x) for p, x in zip(problems, levels, strict=True)
-        ]
+    series = source.distinct(samples, seed)
     solver_options = options.parse_solvers(method, option).get(method, {})
 
-    def solve_one(problem: Problem) -> dict[str, Any]:
-        solution = jbqa_oracle.solve(problem, method, seed, **solver_options)
-        bar.advance(1)
+    def solve_one(entry: tuple[int, IntArray, Problem]) -> dict[str, Any]:
+        (sample, users, problem), parts = entry, list[float]()
+        if data is not None and "snr_db" not in settings:
+            problem = problem_at(problem.channel, problem.config, data[sample]["snr_db"])
+        with listening(lambda part: (parts.append(part), bar.advance(part))):
+            solution = jbqa_oracle.solve(problem, method, seed, **solver_options)
+        bar.advance(1 - sum(parts))
         names = ("objective", "ee", "sum_rate", "converged", "upper_bound")
         arrays = {k: v for k, v in vars(solution.allocation).items() if k != "combiner"}
         if "codewords" in arrays:
             arrays["dft_columns"] = problem.codebook[arrays["codewords"]]
         values = {name: getattr(solution, name) for name in names} | arrays
+        values |= {"sample": sample, "users": users}
         return {"method": method} | {k: np.asarray(v).tolist() for k, v in values.items()}
 
+    results = []
     with progress_bar(f"Solving with {method}", samples) as bar:
-        results = thread_map(solve_one, problems, workers)
-    for result, (sample, users) in zip(results, origins, strict=True):
-        result |= {"sample": sample, "users": users.tolist()}
+        while block := list(itertools.islice(series, 8 * count_workers(workers))):
+            results += thread_map(solve_one, block, workers)
+        bar.update(samples, samples)
     if as_json:
         print(json.dumps(results, indent=2))
     else:
-        print_table(_table(results, with_objective=problems[0].config.kappa != 1))
-        if source.pool is not None and samples < (held := len(source.pool.channels)):
-            print(f"Solved {samples} of the file's {held} samples. For more, raise --samples.")
+        print_table(_table(results, with_objective=source.config.kappa != 1))
+        if source.pool is not None and samples < (held := source.pool.n_problems):
+            what = f"{held} samples" if source.pool.is_ordered else "many sets of users"
+            print(f"Solved {samples} of the file's {what}. For more, raise --samples.")
 
 
 def _table(results: list[dict[str, Any]], with_objective: bool) -> Table:

@@ -1,0 +1,25 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jbqa_cli import options
+from jbqa_cli.terminal import progress_bar
+from jbqa_env.standard_models import MODELS, draw_standard_channels
+
+
+def channels(
+    out: Annotated[Path, typer.Argument(help="The .npz file to write.")],
+    model: Annotated[str, typer.Option(help=f"One of {', '.join(MODELS)}.")] = "umi",
+    users: Annotated[int, typer.Option(help="Independent users to draw.")] = 600,
+    n_antennas: Annotated[int, typer.Option(help="In a row.")] = 64,
+    frequency: Annotated[float, typer.Option(help="The carrier, in Hz.")] = 28e9,
+    seed: options.Seed = 0,
+) -> None:
+    """Draw a pool of users from a channel model of 3GPP TR 38.901, with Sionna."""
+    site = {"users": users, "n_antennas": n_antennas, "seed": seed}
+    with progress_bar("Drawing", users) as bar:
+        draw_standard_channels(out, model, frequency=frequency, progress=bar.advance, **site)
+    print(f"Wrote {users} users to {out}. Use it with --channels {out}.")
+    if model.lower().startswith("cdl"):
+        print("A CDL has no path loss, so do not use it with --snr-db none.")

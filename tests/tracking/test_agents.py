@@ -1,0 +1,171 @@
+import csv
+import json
+
+import gymnasium as gym
+import minari
+import numpy as np
+import pytest
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecMonitor
+
+from jbqa_agents import JBQAVecEnv, compare, compare_trackers, load_policy, train_tracker
+from jbqa_agents.tracking.belief import believe
+from jbqa_cli.app import main
+from jbqa_env import Problem
+from jbqa_env.tracking import decode
+from jbqa_oracle import TRACKING_RULES, TrackingRule, solve
+from support import AIDED
+
+ID = "JBQA-Tracking-v0"
+TINY_SYSTEM = {"n_antennas": 16, "n_users": 4, "n_chains": 3}
+TINY = TINY_SYSTEM | {"n_steps": 6}
+
+
+def play(env, agent, seed=0):
+    (observation, _), state, infos = env.reset(seed=seed), None, []
+    for _ in range(env.unwrapped.horizon):
+        action, state = agent.predict(observation, state)
+        observation, *_, info = env.step(action)
+        infos.append(info)
+    assert not any(info["repaired"] for info in infos)
+    return infos
+
+
+def make_agent(name, env):
+    return load_policy(name, env) if name == "pretrained-tracker" else TrackingRule(env, name)
+
+
+@pytest.mark.parametrize("name", [*TRACKING_RULES, "pretrained-tracker"])
+def test_agents_act_alike_in_every_form_and_in_a_batch(name):
+    envs = gym.make(ID, **TINY), gym.make("JBQA-Tracking-Continuous-v0", **TINY, **AIDED)
+    plain, continuous = ([info["ee"] for info in play(env, make_agent(name, env))] for env in envs)
+    batch = VecMonitor(JBQAVecEnv(ID, 2, seed=0, **TINY))
+    returns, _ = evaluate_policy(make_agent(name, batch), batch, 2, return_episode_rewards=True)
+    assert plain == continuous and returns[0] == pytest.approx(sum(plain))
+
+
+def test_the_genie_earns_what_the_best_action_does_on_each_frame():
+    env, frames = gym.make(ID, **TINY), []
+    env.reset(seed=0)
+    for _ in range(6):
+        env.step(env.action_space.sample())
+        frames.append(Problem.from_gains(env.unwrapped.true_gains, env.unwrapped.config))
+    earned = sum(info["ee"] for info in play(env, TrackingRule(env, "genie")))
+    assert earned == pytest.approx(
+        sum(solve(frame, "best-action").ee for frame in frames), rel=0.01
+    )
+
+
+def test_on_a_still_channel_greedy_earns_what_the_genie_does():
+    report = compare_trackers(rules="greedy", episodes=3, speed=0, n_pilots=10**9, n_steps=10)
+    assert report.share("greedy")[0] == pytest.approx(1, abs=0.01)
+
+
+def test_hold_stays_and_sweep_leaves_no_beam_old():
+    env = gym.make(ID, **TINY | {"n_steps": 30})
+    assert len({tuple(info["codewords"]) for info in play(env, TrackingRule(env, "hold"))}) == 1
+    beams = [info["codewords"] for info in play(env, TrackingRule(env, "sweep", period=8))]
+    assert len(np.unique(beams[-16:])) == 16
+
+
+def test_the_pretrained_tracker_leads_the_rules():
+    report = compare_trackers(
+        {"t": load_policy("pretrained-tracker")}, rules="hold,random", episodes=2, speed=20
+    )
+    shares = {name: report.share(name)[0] for name in report.plays}
+    assert 1 == shares["genie"] > shares["t"] > 0.78 > shares["hold"] and shares["random"] < 0.7
+
+
+def test_beliefs_follow_the_users_order_and_a_turn_of_the_beams_and_equal_torchs():
+    import torch
+
+    network = load_policy("pretrained-tracker").network
+    inputs, order = np.random.default_rng(0).random((1, 16, 5, 13), np.float32), [3, 0, 4, 1, 2]
+    plain, moved = (
+        believe(network.as_arrays(), x, 2) for x in (inputs, np.roll(inputs, 5, 1)[:, :, order])
+    )
+    np.testing.assert_allclose(
+        np.roll(plain.quantiles, 5, 1)[:, :, order], moved.quantiles, atol=1e-4
+    )
+    np.testing.assert_allclose(
+        network(torch.tensor(inputs)).quantiles.detach(), plain.quantiles, atol=1e-4
+    )
+
+
+def test_training_fits_beliefs_and_resumes_to_the_same_weights(tmp_path):
+    options = TINY | {"steps": 5 * 48, "num_envs": 8, "width": 8}
+    whole = train_tracker(tmp_path / "whole", **options)
+
+    def interrupt(done, _):
+        if done > 100:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train_tracker(tmp_path / "broken", progress=interrupt, **options)
+    train_tracker(tmp_path / "broken", **options)
+    np.testing.assert_equal(
+        load_policy(tmp_path / "broken").network.as_arrays(), whole.network.as_arrays()
+    )
+    assert whole.network.curiosity[-1] != 0
+    barely = train_tracker(tmp_path / "barely", **options | {"learning_rate": 1e-9, "steps": 1})
+    report = compare_trackers({"whole": whole, "barely": barely}, rules=(), episodes=8, **TINY)
+    assert report.lead("whole", "barely")[0] > 0
+
+
+class FirstBeams:
+    def predict(self, observation):
+        assert decode(observation, TINY_SYSTEM).ages.shape == (16,)
+        return [0, 1, 2, 2, 2, 2], None
+
+
+def test_the_numbers_of_a_comparison():
+    report, env = (
+        compare_trackers({"mine": FirstBeams()}, rules=(), episodes=5, seed=3, **TINY),
+        gym.make(ID, **TINY),
+    )
+    ee = np.mean(
+        [[info["ee"] for info in play(env, FirstBeams(), seed)] for seed in range(3, 8)], axis=1
+    )
+    line = report.summary()["mine"]
+    assert (line["ee"], line["ee_ci95"]) == pytest.approx(
+        (ee.mean(), 2.7764 * ee.std(ddof=1) / 5**0.5), rel=1e-4
+    )
+    assert line["share"] == pytest.approx(ee.mean() / report.plays["genie"].ee.mean())
+    assert report.lead("genie", "mine") == pytest.approx((1 - line["share"], line["share_ci95"]))
+
+
+def test_the_command_and_its_files(workdir, monkeypatch, capsys):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in TINY.items()]
+    flags += ["--policy=pretrained-tracker", "--rules=hold", "--episodes=3", "--speeds=1,20"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["track", *flags, "--out=out", "--minari=minari/tracks-v0"])
+    lines = json.loads((workdir / "out/report.json").read_text())["methods"]
+    assert (
+        list(lines) == ["pretrained-tracker", "genie", "hold"]
+        and "100.0%" in capsys.readouterr().out
+    )
+    with (workdir / "out/report.csv").open() as file:
+        assert [float(row["ee"]) for row in csv.DictReader(file)] == [
+            v["ee"] for v in lines.values()
+        ]
+    assert len(list(workdir.glob("out/*.png"))) == 2
+    episodes = minari.load_dataset("tracks-v0")
+    assert np.mean([each.rewards for each in episodes]) == pytest.approx(
+        lines["pretrained-tracker"]["ee"]
+    )
+    assert episodes[2].truncations.tolist() == [False] * 5 + [True]
+
+
+def test_refusals(labeled):
+    env = gym.make(ID)
+    for work, message in (
+        (lambda: TrackingRule(env, "gredy"), "Did you mean 'greedy'"),
+        (lambda: TrackingRule(env, "sweep", periode=3), "Did you mean 'period'"),
+        (lambda: TrackingRule(gym.make("JBQA-v0")), "Give it JBQA-Tracking-v0"),
+        (lambda: TrackingRule(env).predict(np.zeros(288)), "gives 1664 values"),
+        (lambda: compare_trackers({"p": load_policy()}), "pretrained-tracker"),
+        (lambda: compare(labeled, {"t": load_policy("pretrained-tracker")}), "jbqa track"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            work()
