@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --constraint constraints.txt
 RUN := runs/pretrain
 
-.PHONY: demo test test-lowest bench studies pretrain
+.PHONY: demo test test-lowest bench studies pretrain pretrain-tracker
 
 demo: .venv/.core
 	$(BIN)/jbqa demo
@@ -17,10 +17,11 @@ test: .venv/.dev
 
 # The tests again, with each dependency at the lowest version that pyproject.toml allows.
 test-lowest: .venv-lowest/.done
-	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba \
+		.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks speed scaling datasets device
+	$(BIN)/python -m benchmarks speed scaling datasets files device
 
 studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates ceiling converters \
@@ -40,6 +41,11 @@ pretrain: .venv/.core
 	$(BIN)/jbqa train $(foreach part,a b c d e,$(RUN)/$(part).h5) --algo imitation \
 		--epochs 10 --width 64 --seed 0 --out $(RUN)/policy
 	cp $(RUN)/policy/policy.json $(RUN)/policy/weights.safetensors agents/jbqa_agents/pretrained/
+
+pretrain-tracker: .venv/.core
+	$(BIN)/jbqa train --algo tracker --out $(RUN)/tracker
+	cp $(RUN)/tracker/policy.json $(RUN)/tracker/weights.safetensors \
+		agents/jbqa_agents/pretrained/tracker/
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -83,6 +83,5 @@ def _long_csv(path: Path) -> None:
             "numpy": lambda: seconds(lambda: np.loadtxt(path, delimiter=",", skiprows=1)),
         }
     )
-    print(
-        f"\nA CSV of {len(table):,} rows takes {spread(got['ours'] / got['numpy'])} times `np.loadtxt`'s time."
-    )
+    ratio = spread(got["ours"] / got["numpy"])
+    print(f"\nA CSV of {len(table):,} rows takes {ratio} times as long as with `np.loadtxt`.")

@@ -4,20 +4,29 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.utils.performance import benchmark_step
 
 from benchmarks import kernel
 from benchmarks.peers import evolution, random_search
 from benchmarks.problem_sets import reference
-from benchmarks.reporting import in_turns, print_table, seconds, spread
+from benchmarks.reporting import in_new_process, in_turns, print_table, seconds, spread
 from jbqa_agents import load_policy
 from jbqa_oracle import solve, solve_many
 
 _FIRST_STEP = (
     "import gymnasium; e = gymnasium.make({!r}); e.reset(); e.step(e.action_space.sample())"
 )
+_TRACK = """
+import gymnasium
+envs = gymnasium.make_vec("jbqa_env:JBQA-Tracking-v0", 64, n_steps={0})
+envs.reset()
+for _ in range({0}):
+    envs.step(envs.action_space.sample())
+"""
 
 
 def run() -> None:
@@ -41,13 +50,15 @@ def _against_cartpole() -> None:
             "single": lambda: benchmark_step(single, 1),
             "vector 1": _decisions_per_second(1),
             "vector": _decisions_per_second(2),
+            "aided": _decisions_per_second(2, observation="features", reward="relative"),
+            "tracking": _decisions_per_second(2, "JBQA-Tracking-v0"),
             "cartpole": lambda: benchmark_step(cartpole, 1),
             "search": lambda: labels_per_second(2),
             "search 1": lambda: labels_per_second(1),
             "start": lambda: start_up("jbqa_env:JBQA-v0"),
             "cartpole start": lambda: start_up("CartPole-v1"),
         },
-        rounds=21,
+        rounds=11,
     )
     share, steps = known.share(solve_many(known.problems)), got["cartpole"]
     print_table(
@@ -59,6 +70,18 @@ def _against_cartpole() -> None:
                 spread(got["vector"], ",.0f"),
                 spread(got["vector"] / steps),
                 spread(got["vector"] / got["vector 1"]),
+            ],
+            [
+                "the same with features and relative rewards",
+                spread(got["aided"], ",.0f"),
+                f"{spread(got['aided'] / got['vector'])} of the row above",
+                "",
+            ],
+            [
+                "tracking env of 256, steps",
+                spread(got["tracking"], ",.0f"),
+                spread(got["tracking"] / steps),
+                "",
             ],
             [
                 "single env, decisions",
@@ -78,17 +101,21 @@ def _against_cartpole() -> None:
         f"\nFrom a new process to the first step: {spread(got['start'])} s, "
         f"{spread(got['start'] / got['cartpole start'])} times CartPole's."
     )
+    short, long = (in_new_process(_TRACK.format(steps))[1] for steps in (100, 2000))
+    print(f"Peak MB of 64 tracking episodes: {short:.0f} at 100 steps, {long:.0f} at 2,000.")
 
 
-def _decisions_per_second(workers: int) -> Callable[[], float]:
+def _decisions_per_second(
+    workers: int, env_id: str = "JBQA-v0", **options: Any
+) -> Callable[[], float]:
     """As `benchmark_step` does it, with the drawing of actions and the resets on the clock."""
-    envs = gym.make_vec("JBQA-v0", num_envs=256, workers=workers)
+    envs = gym.make_vec(env_id, num_envs=256, workers=workers, **options)
     envs.reset(seed=0)
 
     def trial() -> float:
         start, finished = time.perf_counter(), 0
         while time.perf_counter() - start < 1:
-            finished += envs.step(envs.action_space.sample())[2].sum()
+            finished += np.count_nonzero(envs.step(envs.action_space.sample())[-1].get("_ee", 0))
         return finished / (time.perf_counter() - start)
 
     return trial

@@ -1,7 +1,13 @@
 """Ctrl-C is a KeyboardInterrupt wherever it lands, and never another error or a crash."""
 
+import signal
 import subprocess
 import sys
+
+import numpy as np
+import pytest
+
+from support import JBQA, random_channels, running
 
 # In a process of its own, so that a crash is a failure and stray signals reach no other test.
 SCRIPT = """
@@ -51,3 +57,27 @@ def test_interrupts_anywhere_leave_results_as_they_were():
         [sys.executable, "-c", SCRIPT], capture_output=True, text=True, timeout=500
     )
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "munich --method search --samples 1000000000",
+        "munich --method exact --option max_nodes=1e8 --samples 2",
+        "large.npy --method search --samples 2 --n-users 120 --n-codewords 120 --n-chains 80",
+    ],
+)
+def test_long_work_shows_progress_and_stops(flags, workdir):
+    np.save("large.npy", random_channels(2, 640, 120))
+    command = [
+        *JBQA,
+        "solve",
+        *flags.split(),
+        *["--axes", "sample,antenna,user"] * ("large" in flags),
+    ]
+    with running(command, stderr=subprocess.PIPE, text=True) as process:
+        assert next(
+            line for line in process.stderr if line.startswith("Solving") and ": 0 of" not in line
+        )
+        process.send_signal(signal.SIGINT)
+        assert process.wait(120) in (1, 130) and "Traceback" not in process.stderr.read()

@@ -58,7 +58,10 @@ class Interface:
         n_codewords, n_users = self.config.n_codewords, self.config.n_users
         if self.observation == "gains":
             return 2 * n_codewords * n_users
-        sizes = {"magnitudes": (n_codewords + 1) * n_users, "features": n_codewords * len(FEATURES)}
+        sizes = {
+            "magnitudes": n_codewords * (features.LARGEST + n_users) + n_users,
+            "features": n_codewords * len(FEATURES),
+        }
         return sizes[self.observation] + (self.powers == "agent") * n_users
 
     def observation_space(self) -> Space[Any]:

@@ -11,6 +11,7 @@ from jbqa_env.power_equations import equalized_powers
 from jbqa_env.quantizers import distortion
 
 LIMIT = 12.0
+LARGEST = 3  # energies of a codeword that `magnitudes` lists in order of size
 
 # About each feature's spread over the beams of the default system.
 _SPREADS = np.array([0.75, 0.15, 0.5, 0.35, 0.2, 0.15, 0.45, 0.4, 0.2], np.float32)
@@ -35,16 +36,20 @@ def standardized(found: FloatArray) -> FloatArray:
 
 
 def magnitudes(gains: ComplexArray) -> FloatArray:
-    """[n, S·K + K]: magnitudes over their user's norm, cubed, and then the users' strengths.
+    """[n, S·(3 + K) + K]: each codeword's three largest energies and every user's, then strengths.
 
-    The cube flattens the sidelobes. Users are ordered by strength, which is a logarithm of their
-    energy over the noise.
+    A user's energies are over its total, or over the median user's if that is more. Users are
+    ordered by that total, and a strength is its logarithm.
     """
     energy = gains.real**2 + gains.imag**2
-    heard = energy.sum(axis=1, keepdims=True)
-    order, shares = np.argsort(-heard, axis=2, kind="stable"), energy / np.maximum(heard, 1e-300)
-    rows = np.concatenate([8 * shares * np.sqrt(shares), np.log1p(heard) / 4 - 1], axis=1)
-    return np.take_along_axis(rows, order, 2).reshape(len(gains), -1).astype(np.float32)
+    heard = energy.sum(axis=1)
+    order = np.argsort(-heard, axis=1, kind="stable")
+    heard = np.take_along_axis(heard, order, axis=1)
+    totals = np.maximum(heard, heard[:, [heard.shape[1] // 2]] + 1e-300)[:, None]
+    rows = np.zeros((*gains.shape[:2], LARGEST + gains.shape[2]), np.float32)
+    rows[..., LARGEST:] = np.take_along_axis(energy, order[:, None], axis=2) / totals
+    rows[..., :LARGEST] = 4 * np.sort(rows, axis=2)[..., : -LARGEST - 1 : -1]
+    return np.hstack([rows.reshape(len(gains), -1), np.log1p(heard) / 8 - 0.5], dtype=np.float32)
 
 
 def most_leverage(gains: ComplexArray, config: SystemConfig) -> IntArray:

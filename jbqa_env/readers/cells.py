@@ -93,11 +93,9 @@ def _read_quickly(lines: list[str], file_name: str) -> Grid | None:
         return None
     for note in layout.notes:
         logger.warning(note)
-    return Grid(
-        layout.header,
-        values,
-        (written | values.imag.any(axis=0)).tolist() if any(written) else written,
-    )
+    if any(written):
+        written = np.logical_or(written, values.imag.any(axis=0)).tolist()
+    return Grid(layout.header, values, written)
 
 
 def _layout(lines: list[tuple[int, str]], file_name: str) -> _Layout:

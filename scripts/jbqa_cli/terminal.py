@@ -41,7 +41,7 @@ def _log(task: Task, ended: threading.Event) -> None:
     """A file or a pipe cannot redraw a bar. It gets a line after two seconds, and then fewer."""
     pause = 2.0
     while not ended.wait(pause):
-        done = f"{round(task.completed, 2):,.10g}" + (f" of {task.total:,}" if task.total else "")
+        done = f"{round(task.completed, 4):,.10g}" + (f" of {task.total:,}" if task.total else "")
         print(f"{task.description.strip()}: {done} after {task.elapsed:.0f} s", file=sys.stderr)
         pause = min(2 * pause, 60)
 

@@ -1,4 +1,4 @@
-"""A few steps of real training in Tianshou and TorchRL."""
+"""A few steps of real training in Tianshou and TorchRL, and Minari's own recorder."""
 
 import gymnasium as gym
 import numpy as np
@@ -7,6 +7,8 @@ import torch
 
 from jbqa_env import MaskInObservation
 from support import AIDED, SMALL
+
+pytestmark = pytest.mark.newest
 
 
 def test_tianshous_dqn_obeys_the_masks():
@@ -81,3 +83,23 @@ def test_torchrl_takes_the_other_ids(env_id):
 
     steps = GymEnv(f"jbqa_env:{env_id}").rollout(8)
     assert steps["next", "reward"][-1] > 0
+
+
+@pytest.mark.parametrize(
+    "env_id", ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Continuous-v0", "JBQA-Tracking-v0"]
+)
+def test_minaris_collector_records_infos(env_id, tmp_path, monkeypatch):
+    import minari
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    env = minari.DataCollector(gym.make(env_id, n_chains=3), record_infos=True)
+    for seed in range(2):
+        (_, info), over = env.reset(seed=seed), [False]
+        assert "ee" not in info
+        while not any(over):
+            _, reward, *over, info = env.step(env.action_space.sample())
+            assert ("ee" in info) == (reward > 0)
+    facts = dict.fromkeys(["algorithm_name", "author", "author_email", "description"], "none")
+    episode = env.create_dataset("recorded-v0", eval_env=env_id, code_permalink="none", **facts)[1]
+    np.testing.assert_allclose(np.nan_to_num(episode.infos["ee"]), [0, *episode.rewards])
+    np.testing.assert_array_equal(episode.infos["codewords"][-1], info["codewords"])

@@ -10,7 +10,14 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor, VecNormalize
 
-from jbqa_agents import JBQAVecEnv, load_policy
+from jbqa_agents import (
+    Architecture,
+    EquivariantNetwork,
+    EquivariantPolicy,
+    JBQAVecEnv,
+    MaskableEquivariantPolicy,
+    load_policy,
+)
 from jbqa_oracle import Expert
 from support import SMALL
 
@@ -85,3 +92,19 @@ def test_evaluate_policy_takes_experts_and_policies_and_video_is_recorded(tmp_pa
     env.close()
     assert means[0] > 0.995 * means[1] > means[2]
     assert next((tmp_path / "video").glob("*.mp4")).stat().st_size > 1000
+
+
+@pytest.mark.parametrize(
+    ("env_id", "algorithm", "kind"),
+    [(IDS[0], PPO, EquivariantPolicy), (IDS[1], MaskablePPO, MaskableEquivariantPolicy)],
+)
+def test_equivariant_policies_are_saved_and_loaded(tmp_path, env_id, algorithm, kind):
+    env = JBQAVecEnv(env_id, 8, **SMALL)
+    parts = {"network": EquivariantNetwork(Architecture(8, 1)), "config": env.batch.config}
+    model = algorithm(kind, env, n_steps=3, batch_size=24, policy_kwargs=parts).learn(24)
+    model.policy.save(tmp_path / "policy"), model.save(tmp_path / "model")
+    observations = env.reset()
+    for loaded in (kind.load(tmp_path / "policy"), algorithm.load(tmp_path / "model")):
+        np.testing.assert_array_equal(
+            *(each.predict(observations, deterministic=True)[0] for each in (loaded, model))
+        )

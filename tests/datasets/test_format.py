@@ -159,3 +159,42 @@ def test_minari_loads_the_export_and_recovers_the_environment(
     np.testing.assert_array_equal(episode.observations[0], observation)
     assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
     assert episode.rewards.sum() == labeled[5]["search/reward"] and episode.terminations[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "dataset_id"), [("plain", "plain-v0"), ("lab/mmwave/best-v2", "lab/mmwave/best-v2")]
+)
+def test_minari_lists_an_export_under_its_id(tmp_path, monkeypatch, name, dataset_id):
+    import minari
+    import minari.namespace
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    data = generate(tmp_path / "d.h5", SystemConfig(**SMALL), 2, solvers="rhc")
+    assert export_minari(data, tmp_path / name) == tmp_path / dataset_id
+    assert list(minari.list_local_datasets()) == [dataset_id]
+    assert minari.namespace.list_local_namespaces() == ["lab", "lab/mmwave"] * ("/" in name)
+    env = minari.load_dataset(dataset_id).recover_environment()
+    env.reset()
+    assert env.spec.max_episode_steps and env.step(data.action(0))[2:4] == (True, False)
+    with pytest.raises(ValueError, match="cannot be a Minari id"):
+        export_minari(data, tmp_path / "my data-v0")
+
+
+def test_an_open_dataset_never_serves_another_files_rows(tmp_path):
+    first, other = (
+        generate(tmp_path / f"{n}.h5", SystemConfig(**SMALL), 3, solvers="rhc", seed=n)
+        for n in (0, 1)
+    )
+    data, expected, content = (
+        open_dataset(first.path),
+        first.column("channel"),
+        other.path.read_bytes(),
+    )
+    sent = pickle.dumps(data)
+    other.path.replace(first.path)
+    np.testing.assert_array_equal(data.column("channel"), expected)
+    with pytest.raises(ValueError, match="replaced by another dataset"):
+        pickle.loads(sent)[0]
+    first.path.write_bytes(content + b"in place")
+    with pytest.raises(ValueError, match="has changed"):
+        other[0]

@@ -1,6 +1,8 @@
 """Whatever happens on the way, a dataset comes out the same."""
 
+import errno
 import json
+import os
 import resource
 import signal
 import subprocess
@@ -11,6 +13,7 @@ import pytest
 
 from jbqa_datasets import generate, open_dataset
 from jbqa_datasets.checkpoint import Checkpoint
+from jbqa_datasets.lease import Lease
 from jbqa_env import open_source
 from support import JBQA, SMALL, SMALL_FLAGS, running, wait_until
 
@@ -138,3 +141,36 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, unbroken):
             make(tmp_path / "d.h5", scheduler=address, progress=kill_one_midway)
             assert doomed.wait() == -signal.SIGKILL
     assert_same(tmp_path / "d.h5", unbroken)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, None])
+def test_without_shared_locks_a_live_writer_is_respected_and_a_dead_one_is_not(
+    tmp_path, unbroken, monkeypatch, code
+):
+    def flock(*_):
+        if code is not None:  # Otherwise it is a lock that other hosts do not see.
+            raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr("jbqa_datasets.lease.BEAT_SECONDS", 0.1)
+    path, folder = tmp_path / "d.h5", tmp_path / "d.h5.parts"
+    folder.mkdir()
+    with monkeypatch.context() as patch:
+        patch.setattr("socket.gethostname", lambda: "elsewhere")
+        theirs = Lease(folder, "writing")
+    with theirs.held():
+        with pytest.raises(ValueError, match="Another process is writing"):
+            make(path, 10)
+        left_behind = (folder / "lease").read_text()
+    (folder / "lease").write_text(left_behind)
+    make(path, 10)
+    assert_same(path, unbroken)
+
+
+def test_a_writer_that_was_taken_over_stops(tmp_path):
+    def take_over(_):
+        (tmp_path / "d.h5.parts" / "lease").write_text("elsewhere 1")
+
+    with pytest.raises(ValueError, match="Another process is writing"):
+        make(tmp_path / "d.h5", progress=take_over)
+    assert len(parts(tmp_path / "d.h5")) == 1

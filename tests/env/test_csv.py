@@ -122,3 +122,84 @@ def test_a_first_row_of_whole_values_is_kept(tmp_path, text, first):
 def test_faulty_csv_is_never_guessed_at(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, text, axes=None)
+
+
+def entries(header, values, line="{},{},{},{z.real},{z.imag}\n"):
+    return header + "\n" + "".join(line.format(*at, z=z) for at, z in np.ndenumerate(values))
+
+
+SERIES = "u0,u1,u2"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",Unnamed: 0.1,Unnamed: 0,0,1,2\n" + numbered(numbered(numbered(MATLAB))),
+        "Unnamed: 0,0,1,2\n" + numbered(MATLAB),
+        f"x,y,{SERIES}\n" + numbered(MATLAB, "{0}.5,-3"),
+        f"x1,x2,{SERIES},angle\n" + numbered(MATLAB, "{0}.5,-3").replace("\n", ",0.3\n"),
+        "distance,angle,re0,im0,re1,im1,re2,im2\n" + numbered(PAIRS, "{0}.5,-3"),
+        entries("snapshot,bs_ant,UE id,real,imag", H[None]),
+        entries("tap,element,ut,re,im", np.stack([H, 0 * H])),
+    ],
+    ids=range(7),
+)
+def test_columns_that_are_no_channels(tmp_path, text):
+    np.testing.assert_array_equal(read(tmp_path, text), [H])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (numbered(MATLAB, "{}.5"), "column 1 is real, among complex ones"),
+        ("x,a,b,c\n" + numbered(MATLAB, "{}.5"), "column 1 is real"),
+        (f"pilot,{SERIES}\n" + numbered(MATLAB, "1+{}i"), "'pilot' and 'u0'"),
+        (f"g0,g1,{SERIES}\n" + numbered(MATLAB, "1+{}i,2i"), "several kinds of complex"),
+        (
+            entries("sample,rx,tx,re,im", H[None]),
+            "--axes sample,antenna,user or --axes sample,user,",
+        ),
+        ("re,im\n", "only a header"),
+        ("antenna,user,re,im\n", "only a header"),
+        (",0,1,2\n", "only a header"),
+        ("user,delay,power,aoa\n1,1e-7,-80,30.5\n1,2e-7,-90,12\n", "lists paths"),
+        ("# phase delay power azimuth\n1 2\n10.5 1e-7 -80 30\n20.5 2e-7 -90 31\n", "lists paths"),
+    ],
+    ids=range(10),
+)
+def test_columns_in_doubt(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)
+
+
+def test_ends_of_the_link_are_named_by_axes(tmp_path):
+    text = entries("sample,tx,rx,re,im", H.T[None])
+    np.testing.assert_array_equal(read(tmp_path, text, axes="sample,user,antenna"), [H])
+
+
+LONG = np.round(random_channels(20, 8, 3), 5)
+ENTRIES = entries("sample,antenna,user,re,im", LONG)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ENTRIES,
+        ENTRIES.replace(",", ";").replace(".", ","),
+        ENTRIES.replace(",", "  "),
+        ENTRIES.replace("\n", ",ok\n"),
+        ENTRIES.replace("\n9,0,0", "\n# a remark\n\n9,0,0"),
+        entries("sample,antenna,user,h", LONG, "{},{},{},{z.real}{z.imag:+}i\n"),
+    ],
+    ids=range(6),
+)
+def test_long_tables(tmp_path, text):
+    np.testing.assert_array_equal(read(tmp_path, text), LONG)
+
+
+@pytest.mark.parametrize("cell", ["", "#N/A", "(5)", "1_0"])
+def test_a_fault_in_the_middle_of_a_long_table(tmp_path, cell):
+    lines = ENTRIES.split("\n")
+    lines[200] = lines[200].rpartition(",")[0] + f",{cell}"
+    with pytest.raises(ValueError, match="line 201, column 5"):
+        read(tmp_path, "\n".join(lines))

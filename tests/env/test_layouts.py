@@ -115,7 +115,8 @@ def octave(name, values):
     "text",
     [
         octave("H", H)
-        + "\n# name: fc\n# type: scalar\n28e9\n# name: s\n# type: string\n# elements: 1\n# length: 2\nhi\n",
+        + "\n# name: fc\n# type: scalar\n28e9\n"
+        + "# name: s\n# type: string\n# elements: 1\n# length: 2\nhi\n",
         "# name: H\n# type: cell\n# rows: 1\n# columns: 5\n"
         + "\n\n".join(octave("<cell-element>", h) for h in H),
         "# name: run\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: 1\n" + octave("H", H),

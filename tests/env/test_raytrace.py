@@ -52,3 +52,17 @@ def test_an_old_llvm_gives_a_message(tmp_path, monkeypatch):
     with pytest.raises((ValueError, OSError), match="libllvm19"):
         raytrace(tmp_path / "pool.npz", Survey("box", users=2, rays=10))
     assert not list(tmp_path.iterdir())
+
+
+def test_routes_move_and_turn_their_phases_with_the_distance(tmp_path, monkeypatch):
+    use_llvm(monkeypatch, 19)
+    mast, walks = np.array([0.0, 0.0, 40.0]), {"routes": 3, "frames": 12, "stride": 0.1}
+    survey = Survey("simple_street_canyon", 1, 8, 1e9, tuple(mast), rays=1000, depth=0, **walks)
+    raytrace(tmp_path / "routes.npz", survey)
+    frames = read_channels(tmp_path / "routes.npz")
+    positions = np.load(tmp_path / "routes.npz")["positions"]
+    np.testing.assert_allclose(np.linalg.norm(np.diff(positions, axis=0), axis=2), 0.1, rtol=1e-3)
+    turns = np.linalg.norm(positions - mast, axis=2) / 0.299792458
+    seen, center = frames.any(axis=1).all(axis=0), frames[:, 3] * frames[:, 4]
+    assert frames.shape == (12, 8, 3) and seen.any()
+    np.testing.assert_allclose(np.angle(center * np.exp(4j * np.pi * turns))[:, seen], 0, atol=0.5)

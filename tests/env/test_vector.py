@@ -173,3 +173,9 @@ def test_refusals():
         envs.step(np.full((2, 16), 99))
     with pytest.raises(ValueError, match="true or false"):
         envs.reset(options={"reset_mask": [0, 1]})
+
+
+def test_a_seed_also_seeds_the_batchs_own_generator():
+    envs = gym.make_vec("JBQA-v0", 2)
+    envs.reset(seed=7)
+    assert envs.np_random_seed == 7 and envs.np_random.random() == np.random.default_rng(7).random()

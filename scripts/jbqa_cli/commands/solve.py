@@ -47,7 +47,12 @@ def solve(
         (sample, users, problem), parts = entry, list[float]()
         if data is not None and "snr_db" not in settings:
             problem = problem_at(problem.channel, problem.config, data[sample]["snr_db"])
-        with listening(lambda part: (parts.append(part), bar.advance(part))):
+
+        def advance(part: float) -> None:
+            parts.append(part)
+            bar.advance(part)
+
+        with listening(advance):
             solution = jbqa_oracle.solve(problem, method, seed, **solver_options)
         bar.advance(1 - sum(parts))
         names = ("objective", "ee", "sum_rate", "converged", "upper_bound")
