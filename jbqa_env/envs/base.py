@@ -163,6 +163,7 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             stream, model_ee = self.np_random.spawn(1)[0], info["ee"]
             measured = self._link.measure(batch.at_the_ports(self.problem), allocation, stream)
             scores = np.array([[measured.objective], [measured.sum_rate], [measured.total_power]])
+            scores[:2] *= outcomes.objective > 0  # Noise alone can look a little like any user.
             rewards, info = batch.settle(Outcomes(outcomes.powers, *scores))
             info["model_ee"] = model_ee
         self._paid = _first(info)

@@ -219,7 +219,8 @@ def _is_comment(row: _Row) -> bool:
 
 
 def _is_data(row: _Row, usual: int) -> bool:
-    if {cell.lower() for cell in row.cells} - {""} in ({"re", "im"}, {"i", "q"}):
+    words = {cell.lower() for cell in row.cells}
+    if (words >= {"re", "im"} or words >= {"i", "q"}) and all(map(_is_name, words - {""})):
         return False  # Alone, im and i would be the imaginary unit.
     numeric = sum(
         bool(re.match(r"[-+(. ]*\d(?!.*[a-zA-Z]{2})", c)) or _number(c) is not None

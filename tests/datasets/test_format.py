@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 
 import gymnasium as gym

@@ -176,4 +176,5 @@ def test_the_rtl_builds_from_a_path_with_spaces_and_no_python_and_heals_its_cach
     for version in ("5.1", "5.2"):
         (tools / "verilator").write_text(f"#!/bin/sh\necho Verilator {version}\n")
         (tools / "verilator").chmod(0o755)
-        assert path != (path := rtl.library_path())
+        before, path = path, rtl.library_path()
+        assert path != before
