@@ -20,6 +20,7 @@ def python_blocks(page):
 def test_python_blocks_run(page, workdir):
     namespace = {}
     for block in python_blocks(page):
+        block = block.replace("learn(100_000)", "learn(2048)")  # Other tests show that it learns.
         exec(compile(block, page.name, "exec"), namespace)
 
 

@@ -45,7 +45,11 @@ def test_plain_h5py_sees_the_documented_layout(labeled):
 
 def test_the_format_1_file_opens_whole():
     data = open_dataset(DATA / "format1.h5")
-    assert len(data) == 4 and set(data.methods) == set(METHODS) - {"fmp-reference"}
+    assert len(data) == 4 and set(data.methods) == set(METHODS) - {
+        "fmp-reference",
+        "best-action",
+        "leverage",
+    }
     assert list(verify(data)) == []
     with h5py.File(data.path) as file:
         stored = []

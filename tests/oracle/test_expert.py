@@ -10,13 +10,15 @@ from support import SMALL
 def test_from_observations_alone_it_finds_the_solvers_answer(snr):
     envs = gym.make_vec("JBQA-v0", 6, **SMALL, **snr)
     observations, _ = envs.reset(seed=0)
-    expert = Expert(envs, "search")
+    expert = Expert(
+        envs, "search", effort=20
+    )  # Its stream is not that of `solve`, so both must be sure.
     actions, state = expert.predict(observations)
     *_, info = envs.step(actions)
     assert state is None and not info["repaired"].any()
     np.testing.assert_array_equal(expert.predict(observations[2])[0], actions[2])
     for row in range(6):
-        label = solve(envs.problem(row), "search").allocation
+        label = solve(envs.problem(row), "search", effort=20).allocation
         assert info["codewords"][row].tolist() == label.codewords.tolist()
         assert info["bits"][row].tolist() == label.bits.tolist()
 

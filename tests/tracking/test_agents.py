@@ -9,12 +9,13 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor
 
 from jbqa_agents import JBQAVecEnv, compare, compare_trackers, load_policy, train_tracker
+from jbqa_agents.evaluation.contestants import act
 from jbqa_agents.tracking.belief import believe
 from jbqa_cli.app import main
-from jbqa_env import Problem
+from jbqa_env import Problem, evaluate, optimize_power
 from jbqa_env.tracking import decode
 from jbqa_oracle import TRACKING_RULES, TrackingRule, solve
-from support import AIDED
+from support import AIDED, DATA
 
 ID = "JBQA-Tracking-v0"
 TINY_SYSTEM = {"n_antennas": 16, "n_users": 4, "n_chains": 3}
@@ -24,7 +25,7 @@ TINY = TINY_SYSTEM | {"n_steps": 6}
 def play(env, agent, seed=0):
     (observation, _), state, infos = env.reset(seed=seed), None, []
     for _ in range(env.unwrapped.horizon):
-        action, state = agent.predict(observation, state)
+        action, state = act(agent, observation, state=state)
         observation, *_, info = env.step(action)
         infos.append(info)
     assert not any(info["repaired"] for info in infos)
@@ -44,15 +45,17 @@ def test_agents_act_alike_in_every_form_and_in_a_batch(name):
     assert plain == continuous and returns[0] == pytest.approx(sum(plain))
 
 
-def test_the_genie_earns_what_the_best_action_does_on_each_frame():
+def test_the_genie_earns_what_a_long_search_does_on_each_frame():
     env, frames = gym.make(ID, **TINY), []
     env.reset(seed=0)
     for _ in range(6):
         env.step(env.action_space.sample())
         frames.append(Problem.from_gains(env.unwrapped.true_gains, env.unwrapped.config))
     earned = sum(info["ee"] for info in play(env, TrackingRule(env, "genie")))
+    labels = [solve(frame, "search", effort=20).allocation for frame in frames]
+    replayed = (optimize_power(f, a.codewords, a.bits) for f, a in zip(frames, labels, strict=True))
     assert earned == pytest.approx(
-        sum(solve(frame, "best-action").ee for frame in frames), rel=0.01
+        sum(score.ee for score in map(evaluate, frames, replayed)), rel=0.005
     )
 
 
@@ -169,3 +172,13 @@ def test_refusals(labeled):
     ):
         with pytest.raises(ValueError, match=message):
             work()
+
+
+def test_a_tracker_of_format_2_still_loads_and_plays():
+    env = gym.make(ID, **TINY)
+    tracker = load_policy(DATA / "policy2", env)
+    assert tracker.network.curiosity[0] == pytest.approx(0.7813507)
+    ours, random = (
+        sum(info["ee"] for info in play(env, a)) for a in (tracker, make_agent("random", env))
+    )
+    assert ours > 1.1 * random

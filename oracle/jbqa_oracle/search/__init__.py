@@ -73,7 +73,7 @@ def _search(
     n_chains, n_users = config.n_chains, config.n_users
 
     def run(length: float) -> tuple[Allocation, float]:
-        rounds = math.ceil(length * _standard_rounds(config))
+        rounds = math.ceil(length * standard_rounds(config))
         codewords, bits = first_codewords.copy(), first_bits.copy()
 
         def walk(pulse: Pulse) -> FloatArray:
@@ -92,7 +92,7 @@ def _search(
     return Solution.of(problem, best)
 
 
-def _standard_rounds(config: SystemConfig) -> float:
+def standard_rounds(config: SystemConfig) -> float:
     """In step with the number of moves, except that swaps to weak beams count for less."""
     swaps = min(config.n_codewords, 10 * math.sqrt(config.n_codewords) - 16)
     return config.n_chains * max(8, swaps) + 5 * config.n_users

@@ -55,5 +55,6 @@ def present_chains(known: Knowledge, config: SystemConfig) -> Chains:
 
 
 def stream_of(known: Knowledge, seed: int) -> np.random.Generator:
-    """A stream that depends on the seed and on what is known, and not on the batch."""
-    return np.random.default_rng([seed, zlib.crc32(known.gains.tobytes() + known.ages.tobytes())])
+    """A stream that depends on the seed and on what is known, but not on the batch or rounding."""
+    marks = np.concatenate([np.abs(known.gains).argmax(axis=0), known.ages])
+    return np.random.default_rng([seed, zlib.crc32(marks.astype("<i8").tobytes())])

@@ -15,11 +15,12 @@ from jbqa_env.checks import one_of, real_number, whole_number
 from jbqa_env.interface.seat import per_env
 from jbqa_env.threads import thread_map
 from jbqa_env.tracking import Knowledge, TrackingSettings
-from jbqa_oracle.search import search
+from jbqa_oracle.search import search, standard_rounds
 from jbqa_oracle.tracking.agent import Chains, TrackingSeat, present_chains, stream_of
 from jbqa_oracle.tracking.planner import QUANTILES, plan
 
 _EFFORT = 0.25  # of `search`, which starts from the last step's answer
+_DEFAULT_SYSTEM = SystemConfig(n_codewords=64)
 
 
 class Situation(NamedTuple):
@@ -31,6 +32,8 @@ class Situation(NamedTuple):
     def solve(self, gains: ComplexArray, effort: float) -> Chains:
         problem = Problem.from_gains(gains, self.config)
         start = optimize_power(problem, *present_chains(self.known, self.config))
+        # A small system gets as many moves as the default one. They are cheap, and it needs them.
+        effort *= max(1, standard_rounds(_DEFAULT_SYSTEM) / standard_rounds(self.config))
         best = search(problem, self.stream, effort=effort, start=start).allocation
         assert isinstance(best, Allocation)
         return best.codewords, best.bits
