@@ -14,7 +14,7 @@ from jbqa_env.readers.stored import BLOCK_VALUES, StoredChannels
 
 logger = logging.getLogger("jbqa")
 
-_MOST_HELD_VALUES = 2**22  # A larger array stays in its file, if its format allows.
+_MOST_HELD_VALUES = 2**24  # A larger array stays in its file, if its format allows.
 
 
 class Pool:
@@ -43,6 +43,11 @@ class Pool:
     def usable(self) -> IntArray:
         """The samples that can be drawn."""
         name, counts = self.name, self._counts
+        if isinstance(self.channels, StoredChannels) and self.channels.is_compressed:
+            logger.warning(
+                f"{name} is large and compressed, so each random draw from it is slow. For speed, "
+                "save it uncompressed, or pass the array that read_channels returns."
+            )
         if not counts.any():
             raise ValueError(f"{name} is all zero. At least one user must reach the array.")
         usable = np.flatnonzero(counts >= (1 if self.is_ordered else self.n_users))

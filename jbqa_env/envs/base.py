@@ -16,7 +16,7 @@ from jbqa_env.envs.rendering import RENDER_MODES
 from jbqa_env.interface import ActionKind
 from jbqa_env.power import Outcomes
 from jbqa_env.problem import Problem
-from jbqa_env.sources import ConfigLike
+from jbqa_env.sources import ConfigLike, ProblemSource
 
 if TYPE_CHECKING:
     from jbqa_env.hardware import Link, Receiver
@@ -55,7 +55,7 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     ) -> None:
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         self._batch = batch = self.batch_class(1, 1, self.action_kind, config=config, **options)
-        self.source, self.config, self.interface = batch.source, batch.config, batch.interface
+        self.config, self.interface = batch.config, batch.interface
         self.horizon = batch.horizon  # steps in an episode
         batch.is_watched = bool(render_mode)
         self.observation_space = self.interface.observation_space()
@@ -70,6 +70,17 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             self._link = hardware.Link(receiver, self.config, **(receiver_options or {}))
         elif receiver_options:
             raise ValueError("receiver_options need hardware, such as receiver='bit-true'.")
+
+    @property
+    def source(self) -> ProblemSource:
+        """Where problems come from. One with another SNR or other channels may replace it."""
+        return self._batch.source
+
+    @source.setter
+    def source(self, source: ProblemSource) -> None:
+        if self._begun:
+            _ = self.problem  # It is still the old source's.
+        self._batch.draw_from(source)
 
     @property
     def problem(self) -> Problem:

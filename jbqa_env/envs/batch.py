@@ -9,6 +9,7 @@ import numpy as np
 from jbqa_env.actions import even_bits
 from jbqa_env.arrays import Array, BoolArray, FloatArray
 from jbqa_env.beamspace import check_scales, dft_tables
+from jbqa_env.config import SystemConfig
 from jbqa_env.envs.rendering import render
 from jbqa_env.interface import CHOICES, ActionKind, Interface
 from jbqa_env.interface.features import usual_excess
@@ -90,6 +91,14 @@ class Batch:
         self._drawing.streams[row] = handles([stream])[0]
         del self.streams[len(self.steps) :]
 
+    def draw_from(self, source: ProblemSource) -> None:
+        """Take later problems from another source."""
+        if self.moves or source.config.n_antennas != self.config.n_antennas:
+            raise ValueError("For this source, make a new environment.")
+        self._check_fits(source.config, "source")
+        self.episodes.snr_db[:] = np.array(source.config.snr_db, float)
+        self.source, self._drawing = source, _drawing(source, self.streams)
+
     def restart(self, chosen: BoolArray) -> None:
         """Give the chosen rows a new problem."""
         episodes, pool = self.episodes, self.source.pool
@@ -164,7 +173,7 @@ class Batch:
 
     def problem(self, row: int) -> Problem:
         channel, snr_db = self.episodes.by_user[row].T, self.episodes.snr_db[row]
-        return problem_at(channel, self.config, snr_db)
+        return problem_at(channel, self.source.config, snr_db)
 
     def at_the_ports(self, problem: Problem) -> Problem:
         """What hardware is fed, of a batch of one's problem."""
@@ -190,13 +199,16 @@ class Batch:
     def _checked_replay(self, problem: object) -> Problem:
         if not isinstance(problem, Problem):
             raise ValueError("The option 'problem' takes a Problem. Pass an array as 'channel'.")
-        for name, theirs in problem.config.to_dict().items():
+        self._check_fits(problem.config, "problem")
+        return problem
+
+    def _check_fits(self, config: SystemConfig, owner: str) -> None:
+        for name, theirs in config.to_dict().items():
             if name not in _SETTINGS_BEHIND_THE_GAINS and theirs != getattr(self.config, name):
                 raise ValueError(
-                    f"The problem has {name}={theirs!r}, but this environment has "
-                    f"{getattr(self.config, name)!r}. Make it with config=problem.config."
+                    f"The {owner} has {name}={theirs!r}, but this environment has "
+                    f"{getattr(self.config, name)!r}. Make it with config={owner}.config."
                 )
-        return problem
 
     def _run(self, job: int, chosen: BoolArray) -> None:
         threads = min(self.workers, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD)

@@ -88,8 +88,8 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
             raise ValueError(f"seed and reset_mask need an entry for each of {self.num_envs} envs.")
         if mask.dtype != bool:
             raise ValueError(f"reset_mask must be true or false for each env, not {mask.dtype}.")
-        if isinstance(seed, int | np.integer):
-            super().reset(seed=int(seed))
+        if seeds is not None and seeds[0] is not None:
+            super().reset(seed=int(seeds[0]))
         for row, value in enumerate(() if seeds is None else seeds):
             if mask[row] and value is not None:
                 self._batch.adopt(row, seeding.np_random(int(value))[0])

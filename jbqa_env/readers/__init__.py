@@ -11,7 +11,13 @@ from jbqa_env.readers.formats import list_variables
 from jbqa_env.readers.layouts import with_paths
 from jbqa_env.readers.selection import select_variable
 from jbqa_env.readers.stored import StoredChannels
-from jbqa_env.readers.variables import MAX_LAZY_VALUES, MAX_VALUES, Variable, check_size
+from jbqa_env.readers.variables import (
+    MAX_LAZY_VALUES,
+    MAX_VALUES,
+    ChannelFileError,
+    Variable,
+    check_size,
+)
 
 __all__ = ["arrange_channels", "open_channels", "read_channels"]
 
@@ -81,6 +87,8 @@ def _opened(
     variable: Variable, label: str, axes: str | None, config: SystemConfig, timed: bool
 ) -> StoredChannels:
     check_size(label, variable.shape, MAX_LAZY_VALUES if variable.is_lazy else MAX_VALUES)
+    if variable.advice and axes is None:
+        raise ChannelFileError(f"{label} has shape {variable.shape}. {variable.advice}")
     if variable.unpaired:
         variable = split_columns(variable, label, axes)
     names = resolve_axes(variable, label, axes, config)

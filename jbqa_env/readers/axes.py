@@ -129,8 +129,6 @@ def arrange(values: Array, names: list[str]) -> ComplexArray:
 
 
 def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
-    if variable.advice:
-        raise ChannelFileError(f"{label} has shape {variable.shape}. {variable.advice}")
     sizes = [size for size in variable.shape if size != 1]
     parts = ["part"] if variable.kind == "real" and len(sizes) > 1 and sizes[-1] == 2 else []
     sizes = sizes[: len(sizes) - len(parts)]
@@ -150,7 +148,8 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
         exact = [order for order in fitting if length(order, "user") == config.n_users]
         fitting = exact or fitting
     readings = [_spread([*order, *parts], variable.shape) for order in fitting]
-    known = known_readings(variable.shape[: len(variable.shape) - len(parts)], bool(parts))
+    known = known_readings(variable.shape[: len(variable.shape) - len(parts)], config.n_antennas)
+    known = [names + parts for names in known]
     others = [each for each in readings if _roles(each) not in map(_roles, known)]
     if len(readings) == 1 and len(known) <= 1 and not (known and others):
         return readings[0]

@@ -51,13 +51,13 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
     is_matlab = read_start(path, 6) == b"MATLAB"
     with open_hdf5(path) as file, parsing(path):
         if {"format_version", "config"} <= file.attrs.keys() and "channel" in file:
-            channel = _describe("channel", file["channel"], is_matlab=False)
+            channel = _describe(file, "channel", is_matlab=False)
             return [dataclasses.replace(channel, axes="sample,antenna,user")]
-        return list(_walk(file, "", is_matlab, Counter()))
+        return list(_walk(file, file, "", is_matlab, Counter()))
 
 
 def _walk(
-    group: h5py.Group, prefix: str, is_matlab: bool, visits: Counter[Any]
+    file: h5py.File, group: h5py.Group, prefix: str, is_matlab: bool, visits: Counter[Any]
 ) -> Iterator[Variable]:
     """Every array below a group. h5py's own `visit` would pass over soft and external links."""
     visits[group.id] += 1
@@ -66,9 +66,9 @@ def _walk(
         if node is None:
             yield Variable.other(name, (), _broken(group, group.get(key, getlink=True)))
         elif isinstance(node, h5py.Group) and visits[node.id] < _MOST_VISITS:
-            yield from _walk(node, f"{name}/", is_matlab, visits)
+            yield from _walk(file, node, f"{name}/", is_matlab, visits)
         elif isinstance(node, h5py.Dataset) and node.shape is not None:
-            yield _describe(name, node, is_matlab)
+            yield _describe(file, name, is_matlab)
 
 
 def _target(group: h5py.Group, key: str) -> Any:
@@ -88,7 +88,8 @@ def _broken(group: h5py.Group, link: Any) -> str:
     return f"a link to {link.path} in {link.filename}, which is missing"
 
 
-def _describe(name: str, node: h5py.Dataset, is_matlab: bool) -> Variable:
+def _describe(file: h5py.File, name: str, is_matlab: bool) -> Variable:
+    node = file[name]  # which may be in another file
     # MATLAB stores its axes in reverse, and its text and objects as integers.
     is_matlab = is_matlab or "MATLAB_class" in node.attrs
     shape = node.shape[::-1] if is_matlab else node.shape
@@ -97,7 +98,11 @@ def _describe(name: str, node: h5py.Dataset, is_matlab: bool) -> Variable:
         return Variable.other(name, (0,), "empty")
     if is_matlab and h5py.check_ref_dtype(node.dtype):  # cells, or a field of an array of structs
         targets = [node.file[reference] for reference in node[()].T.flat]
-        cells = [_describe("", each, True) for each in targets if isinstance(each, h5py.Dataset)]
+        cells = [
+            _describe(each.file, each.name, True)
+            for each in targets
+            if isinstance(each, h5py.Dataset)
+        ]
         return Variable.stacked(name, shape, cells if len(cells) == len(targets) else [])
     if not matlab_class.startswith(_MATLAB_NUMBERS):
         return Variable.other(name, shape, matlab_class)
@@ -106,7 +111,8 @@ def _describe(name: str, node: h5py.Dataset, is_matlab: bool) -> Variable:
         name,
         shape,
         node.dtype,
-        _Reader(Pinned(path), node.name, is_matlab),
+        _Reader(Path(file.filename).absolute(), name, Pinned(path), is_matlab),
+        is_compressed=node.compression is not None,
         is_lazy=True,
         may_be_reversed=not is_matlab and node.dtype.kind in "fiu",  # It writes no complex type.
         identity=f"{path.resolve()}:{h5py.h5o.get_info(node.id).addr}",
@@ -117,18 +123,19 @@ def _describe(name: str, node: h5py.Dataset, is_matlab: bool) -> Variable:
 class _Reader:
     """Parts of one array. A file stays open between parts, but no handle crosses a fork."""
 
-    file: Pinned
+    path: Path
     name: str
+    holder: Pinned  # the file that links lead to
     is_reversed: bool
     opened: dict[int, h5py.Dataset] = dataclasses.field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Reader, (self.file, self.name, self.is_reversed)
+        return _Reader, (self.path, self.name, self.holder, self.is_reversed)
 
     def __call__(self, index: tuple[slice, ...]) -> Array:
-        self.file.check()
-        with parsing(self.file.path):
+        self.holder.check()
+        with parsing(self.path):
             if os.getpid() not in self.opened:
-                self.opened[os.getpid()] = open_hdf5(self.file.path)[self.name]
+                self.opened[os.getpid()] = open_hdf5(self.path)[self.name]
             node = self.opened[os.getpid()]
             return np.asarray(node[index[::-1]].T if self.is_reversed else node[index])

@@ -10,6 +10,7 @@ from jbqa_env.readers.axes import resolve_axes
 from jbqa_env.readers.variables import ChannelFileError, Reader, Variable, join_parts, part_of
 
 _LISTED = 40
+_CHANNEL_NAME = re.compile(r"(?i)h|h_.*|chan.*")  # Other cells give way to a plain array.
 
 
 def select_variable(
@@ -35,6 +36,8 @@ def select_variable(
         return numeric[0]
     matrices = [v for v in numeric if v.axes or sum(size > 1 for size in v.shape) >= 2]
     matrices = [v for v in matrices if not _is_half_of(v, matrices)]
+    if any(v.kind == "complex" and not v.is_stacked and _fits(v, axes, config) for v in matrices):
+        matrices = [v for v in matrices if not v.is_stacked or _CHANNEL_NAME.fullmatch(v.name)]
     # Real arrays are mostly positions and the like, so one must fit to count.
     reals = [v for v in matrices if v.kind == "real" and _fits(v, axes, config)]
     split = [v for v in reals if 2 in v.shape and sum(size > 1 for size in v.shape) > 2]

@@ -29,14 +29,20 @@ class StoredChannels:
         self._user_axes = [i for i, name in enumerate(names) if name == "user"]
         kinds = SAMPLE_AXES, ("antenna", "beam"), ("user",)
         self.shape = tuple(length_of(names, sizes, *each) for each in kinds)
-        self.is_lazy = variable.is_lazy
+        self.is_lazy, self.is_compressed = variable.is_lazy, variable.is_compressed
         self.n_times = length_of(names, sizes, "time") * timed
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.take(0, np.zeros(1, int)).dtype
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> ComplexArray:
         samples, *rest = index if isinstance(index, tuple) else (index,)
+        if samples is Ellipsis:
+            return np.asarray(self.whole()[index])
         if isinstance(samples, int | np.integer):
             return np.asarray(self._read(self._place(range(len(self))[samples]))[(0, *rest)])
         chosen = range(len(self))[samples] if isinstance(samples, slice) else samples

@@ -33,6 +33,8 @@ class Variable:
     kind: str  # "complex", "real", or what else it is
     read: Reader
     is_lazy: bool = False  # whether a part can be read without the rest
+    is_compressed: bool = False
+    is_stacked: bool = False  # from cells
     axes: str | None = None  # where the file itself says
     unpaired: bool = False  # a table whose columns are real and imaginary parts in some order
     advice: str = ""  # why its axes cannot be inferred, and what to type
@@ -74,7 +76,13 @@ class Variable:
             )
         whole = (*(size for size in shape if size != 1), *cells[0].shape)
         kind = "complex" if any(cell.kind == "complex" for cell in cells) else "real"
-        return cls(name, whole, kind, lambda at: np.reshape([c.load() for c in cells], whole)[at])
+        return cls(
+            name,
+            whole,
+            kind,
+            lambda at: np.reshape([c.load() for c in cells], whole)[at],
+            is_stacked=True,
+        )
 
     def load(self) -> Array:
         return np.asarray(self.read((slice(None),) * len(self.shape)))

@@ -36,6 +36,8 @@ class TrackingBatch(Batch):
 
     def __init__(self, count: int, *args: Any, **options: Any) -> None:
         given = {name: options.pop(name) for name in _SETTINGS if name in options}
+        if "speed" in given and given.get("speed_range") is not None:
+            raise ValueError("Give speed or speed_range, not both.")
         self.settings = settings = TrackingSettings(**given)
         super().__init__(count, *args, **options)
         self.horizon, pool = settings.n_steps, self.source.pool
@@ -70,7 +72,14 @@ class TrackingBatch(Batch):
         self._set_off(chosen)
 
     def replay(self, option: str, value: Any) -> None:
-        self._clips[0] = checked_clip(value, self.config, self.horizon)
+        clip = checked_clip(value, self.config, self.horizon)
+        is_needed = self.config.snr_db is not None or self.interface.reward == "relative"
+        if is_needed and not clip.by_user(0).any():
+            raise ValueError(
+                "Frame 0 is all zero, but snr_db sets the noise from it, and a relative reward its "
+                "reference. Start at a frame in which a user is heard."
+            )
+        self._clips[0] = clip
         self._set_off(np.ones(1, bool))
 
     def play(self, live: BoolArray, actions: Array) -> BoolArray:

@@ -68,9 +68,4 @@ def checked_clip(frames: ArrayLike, config: SystemConfig, n_steps: int) -> Clip:
             f"Frame {frame} is not finite: it is NaN, infinite or over 1e100 at antenna {antenna}, "
             f"user {user}. Give a blocked user zeros instead."
         )
-    if config.snr_db is not None and not values[0].any():
-        raise ValueError(
-            "Frame 0 is all zero, so snr_db cannot set the noise from it. Start at a frame in "
-            "which a user is heard, or use the link budget with snr_db=None."
-        )
     return Clip(values, 0, np.arange(config.n_users))

@@ -139,10 +139,14 @@ SERIES = "u0,u1,u2"
         f"x,y,{SERIES}\n" + numbered(MATLAB, "{0}.5,-3"),
         f"x1,x2,{SERIES},angle\n" + numbered(MATLAB, "{0}.5,-3").replace("\n", ",0.3\n"),
         "distance,angle,re0,im0,re1,im1,re2,im2\n" + numbered(PAIRS, "{0}.5,-3"),
+        f"y,u,{SERIES}\n" + numbered(MATLAB, "{0}.5,-3"),
+        "ref,u1,u2\n" + MATLAB,
+        "h_0_10,h_0_2,h_0_1\n" + table("{re}{im:+}i", cells=H[:, ::-1]),
+        entries("sample,antenna,user,x,re,im", H[None], "{},{},{},0.5,{z.real},{z.imag}\n"),
         entries("snapshot,bs_ant,UE id,real,imag", H[None]),
         entries("tap,element,ut,re,im", np.stack([H, 0 * H])),
     ],
-    ids=range(7),
+    ids=range(11),
 )
 def test_columns_that_are_no_channels(tmp_path, text):
     np.testing.assert_array_equal(read(tmp_path, text), [H])
@@ -159,13 +163,15 @@ def test_columns_that_are_no_channels(tmp_path, text):
             entries("sample,rx,tx,re,im", H[None]),
             "--axes sample,antenna,user or --axes sample,user,",
         ),
+        (entries("sample,beam,user,re,im", H[None]).replace("0,7,", "0,9,"), "only some beams"),
+        (f"time,{SERIES}\n" + numbered(MATLAB), "only labels, name the two axes"),
         ("re,im\n", "only a header"),
         ("antenna,user,re,im\n", "only a header"),
         (",0,1,2\n", "only a header"),
         ("user,delay,power,aoa\n1,1e-7,-80,30.5\n1,2e-7,-90,12\n", "lists paths"),
         ("# phase delay power azimuth\n1 2\n10.5 1e-7 -80 30\n20.5 2e-7 -90 31\n", "lists paths"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_columns_in_doubt(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
@@ -203,3 +209,12 @@ def test_a_fault_in_the_middle_of_a_long_table(tmp_path, cell):
     lines[200] = lines[200].rpartition(",")[0] + f",{cell}"
     with pytest.raises(ValueError, match="line 201, column 5"):
         read(tmp_path, "\n".join(lines))
+
+
+def test_named_axes_settle_labels_and_remarks(tmp_path):
+    for text, axes in (
+        (f"time,{SERIES}\n" + numbered(MATLAB), "antenna,user"),
+        ("# azimuth 30 degrees\n" + PAIRS, "antenna,user,part"),
+        ("x,y,a0,a1,a2,a3,a4,a5\n" + numbered(PAIRS, "{}.5,1"), "antenna,user,part"),
+    ):
+        np.testing.assert_array_equal(read(tmp_path, text, axes=axes), [H])

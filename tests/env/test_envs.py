@@ -209,3 +209,10 @@ def test_config_may_be_a_file(tmp_path):
     (tmp_path / "c.toml").write_text("n_users = 5\nkappa = 0.5\n")
     config = gym.make("JBQA-v0", config=str(tmp_path / "c.toml"), kappa=0.25).unwrapped.config
     assert (config.n_users, config.kappa) == (5, 0.25)
+
+
+def test_the_source_may_be_replaced():
+    env, other = gym.make("JBQA-v0").unwrapped, gym.make("JBQA-v0", snr_db=-5, channels="munich")
+    env.source = other.unwrapped.source
+    np.testing.assert_array_equal(env.reset(seed=1)[0], other.reset(seed=1)[0])
+    assert env.problem.config.snr_db == -5

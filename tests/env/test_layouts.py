@@ -63,6 +63,11 @@ def test_an_impulse_response_is_summed_in_either_direction(tmp_path):
         ({"H": random_channels(3, 1, 4, 8)}, ": --axes user,_,antenna,subcarrier or"),
         ({"H": random_channels(8, 1, 4, 1)}, ": --axes user,_,antenna,_ or"),
         ({"a": random_channels(3, 1, 1, 8, 4, 1)}, ": --axes user,_,_,antenna,path,_ or"),
+        ({"H": random_channels(3, 2, 4, 8)}, ": --axes user,sample,antenna,subcarrier or"),
+        ({"H": random_channels(1, 3, 1, 4, 8)}, ": --axes _,user,_,antenna,subcarrier or"),
+        ({"H": random_channels(3, 1, 4, 8, 5)}, ": --axes user,_,antenna,subcarrier,time or"),
+        ({"a": random_channels(3, 2, 1, 8, 4)}, ": --axes user,sample,_,antenna,path or"),
+        ({"a": as_paths(H[0]), "taus": np.ones((3, 4))}, "one axis may be of paths"),
         ({"coeff": as_paths(H[0]), "delay": np.ones(4)}, "one axis may be of paths"),
     ],
 )
@@ -87,6 +92,8 @@ def test_cells_and_arrays_of_structs(tmp_path):
     for value, expected in ((cells(*H), H), (cells(*H[0].T[..., None]), H[:1]), (structs, H[:1])):
         scipy.io.savemat(tmp_path / "h.mat", {"H": value}, do_compression=True)
         np.testing.assert_array_equal(read(tmp_path / "h.mat"), expected)
+    scipy.io.savemat(tmp_path / "h.mat", {"G": H, "precoders": cells(*H)})
+    np.testing.assert_array_equal(read(tmp_path / "h.mat"), H)
     scipy.io.savemat(tmp_path / "h.mat", {"H": cells(H[0], H[1, :, :2])})
     with pytest.raises(ValueError, match="cells of unequal shapes"):
         read(tmp_path / "h.mat")
@@ -149,7 +156,13 @@ def test_links_and_user_blocks(tmp_path):
     with h5py.File(tmp_path / "data.h5", "w", userblock_size=8192) as file:
         file.update({"raw/H": H, "latest": h5py.SoftLink("/raw/H"), "raw/loop": h5py.SoftLink("/")})
     save_hdf5(tmp_path / "index.h5", run=h5py.ExternalLink("data.h5", "/raw"))
-    for name, key in (("data.h5", None), ("data.h5", "latest"), ("index.h5", None)):
+    save_hdf5(tmp_path / "far.h5", A=h5py.SoftLink("/B/H"), B=h5py.ExternalLink("data.h5", "/raw"))
+    for name, key in (
+        ("far.h5", None),
+        ("data.h5", None),
+        ("data.h5", "latest"),
+        ("index.h5", None),
+    ):
         np.testing.assert_array_equal(read(tmp_path / name, key=key), H)
     (tmp_path / "data.h5").unlink()
     with pytest.raises(ValueError, match="a link to /raw in data.h5, which is missing"):

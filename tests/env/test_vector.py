@@ -175,7 +175,8 @@ def test_refusals():
         envs.reset(options={"reset_mask": [0, 1]})
 
 
-def test_a_seed_also_seeds_the_batchs_own_generator():
+@pytest.mark.parametrize("seed", [7, [7, 1]])
+def test_a_seed_also_seeds_the_batchs_own_generator(seed):
     envs = gym.make_vec("JBQA-v0", 2)
-    envs.reset(seed=7)
+    envs.reset(seed=seed)
     assert envs.np_random_seed == 7 and envs.np_random.random() == np.random.default_rng(7).random()
