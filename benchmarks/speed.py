@@ -115,7 +115,7 @@ def _decisions_per_second(
     def trial() -> float:
         start, finished = time.perf_counter(), 0
         while time.perf_counter() - start < 1:
-            finished += np.count_nonzero(envs.step(envs.action_space.sample())[-1].get("_ee", 0))
+            finished += int(np.sum(envs.step(envs.action_space.sample())[-1].get("_ee", 0)))
         return finished / (time.perf_counter() - start)
 
     return trial

@@ -85,10 +85,9 @@ class Batch:
     def adopt(self, row: int, stream: np.random.Generator) -> None:
         """Have a row draw from this stream."""
         self._finish()
-        # The old stream must outlive its handle, even if Ctrl-C comes between the two.
-        self.streams.append(self.streams[row])
-        self.streams[row] = stream
+        self.streams.append(stream)  # It must outlive its handle, wherever Ctrl-C lands.
         self._drawing.streams[row] = handles([stream])[0]
+        self.streams[row] = stream
         del self.streams[len(self.steps) :]
 
     def draw_from(self, source: ProblemSource) -> None:

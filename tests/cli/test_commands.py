@@ -138,6 +138,7 @@ def test_demo(jbqa, workdir):
     assert (
         lines["methods"]["policy"]["ee"] > lines["methods"]["rhc"]["ee"] and not lines["warnings"]
     )
+    assert "pretrained-tracker" in printed and "best-action" in printed
     assert "munich.h5: 20 channels" in printed and "jbqa-demo/report/distribution.png" in printed
 
 

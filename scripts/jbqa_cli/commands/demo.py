@@ -1,4 +1,8 @@
 import itertools
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -20,7 +24,7 @@ def demo(
     folder = check_free(out or _first_free_name(), folder=True)
     print("The first run also compiles the solvers, which takes about a minute.", flush=True)
 
-    from jbqa_agents import compare, compare_trackers, load_policy, train_imitation
+    from jbqa_agents import compare, train_imitation
     from jbqa_datasets import Dataset, generate
 
     def label(name: str, channels: str | None, rows: int, solvers: str, offset: int) -> Dataset:
@@ -36,31 +40,51 @@ def demo(
             )
 
     training = label("train.h5", None, train_rows, "search", 0)
-    with progress_bar("Training") as bar:
-        policy = train_imitation(
-            training, folder / "policy", epochs=4, seed=seed, progress=bar.update
-        )
-    for name, channels, report in (
-        ("test.h5", None, "report"),
-        ("munich.h5", "munich", "report-munich"),
-    ):
-        data = label(name, channels, test_rows, "fmp,search,rhc,leverage,best-action", 1)
-        with progress_bar("Comparing") as bar:
-            result = compare(data, {"policy": policy}, solvers=(), progress=bar.update)
-        result.save(folder / report)
-        print_table(result.table())
-
-    with progress_bar("Tracking moving users") as bar:
-        tracker = {"pretrained-tracker": load_policy("pretrained-tracker")}
-        tracked = compare_trackers(
-            tracker, rules="greedy,hold", episodes=min(test_rows, 4), seed=seed, progress=bar.update
-        )
-    tracked.save(folder / "tracking")
-    print_table(tracked.table())
+    with _tracking(folder / "tracking", min(test_rows, 4), seed) as tracked:
+        with progress_bar("Training") as bar:
+            policy = train_imitation(
+                training, folder / "policy", epochs=4, seed=seed, progress=bar.update
+            )
+        for name, channels, report in (
+            ("test.h5", None, "report"),
+            ("munich.h5", "munich", "report-munich"),
+        ):
+            data = label(name, channels, test_rows, "fmp,search,rhc,leverage,best-action", 1)
+            with progress_bar("Comparing") as bar:
+                result = compare(data, {"policy": policy}, solvers=(), progress=bar.update)
+            result.save(folder / report)
+            print_table(result.table())
+        with progress_bar("Tracking moving users"):
+            table, errors = tracked.communicate()
+    if tracked.returncode:
+        raise ChildProcessError(f"jbqa track failed: {errors[-1000:]}")
+    print(table)
 
     print(f"The policy is in {folder / 'policy'}. The plots are:")
     for plot in sorted(folder.rglob("*.png")):
         print(f"  {plot}")
+
+
+@contextmanager
+def _tracking(out: Path, episodes: int, seed: int) -> Iterator[subprocess.Popen[str]]:
+    """`jbqa track` in a process of its own, to compile on the core that training leaves idle."""
+    flags = f"--policy pretrained-tracker --rules greedy,hold --speeds none --episodes {episodes}"
+    command = [
+        sys.executable,
+        "-m",
+        "jbqa_cli",
+        "track",
+        *flags.split(),
+        f"--seed={seed}",
+        f"--out={out}",
+    ]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
 
 
 def _first_free_name() -> Path:
