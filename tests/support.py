@@ -1,5 +1,6 @@
 """What several test modules share, including a scorer that owes nothing to the package."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -63,6 +64,8 @@ def random_channels(*shape, seed=0):
 
 @contextmanager
 def running(command, **options):
+    # A shell's background job ignores Ctrl-C, and would pass that on.
+    options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     with subprocess.Popen([str(part) for part in command], **options) as process:
         try:
             yield process

@@ -36,15 +36,15 @@ METHODS = {
     "fmp": Method(fmp),
     "fmp-reference": Method(fmp_reference),
     "search": Method(search),
-    "best-action": Method(best_action),
     "exact": Method(exact, proves_bound=True),
     "fdc": Method(baselines.fdc, baselines.check_digital, "digital"),
-    "leverage": Method(baselines.leverage),
     "mmsqe-ba": Method(baselines.mmsqe_ba),
     "rhc": Method(baselines.rhc, uniform_bits),
     "phc": Method(baselines.phc, uniform_bits, "phase shifters"),
     "shc": Method(shc, uniform_bits),
     "shc-search": Method(shc_search, uniform_bits),
+    "leverage": Method(baselines.leverage),
+    "best-action": Method(best_action),
 }
 
 
