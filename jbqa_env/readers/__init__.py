@@ -60,6 +60,7 @@ def open_channels(
 ) -> StoredChannels:
     """As `read_channels`, but no value is read yet. If `timed`, one axis has to be time."""
     if is_bundled := path in BUNDLED:
+        axes = axes or ("user,antenna" if str(path) == "munich" else None)
         path = BUNDLED[str(path)]
     path = Path(path)
     variables = list_variables(path, config)

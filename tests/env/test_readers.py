@@ -172,6 +172,7 @@ def test_ready_problems_come_in_order_and_set_the_array_size():
         open_source(channels=H, axes="sample,antenna,user", n_antennas=16)
 
 
-def test_the_bundled_pool():
+def test_the_bundled_pool(caplog):
     pool = read_channels("munich")
+    assert not caplog.text
     assert pool.shape == (1, 64, 600) and (~pool.any(axis=1)).sum() == 232

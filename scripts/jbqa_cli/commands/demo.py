@@ -54,8 +54,9 @@ def demo(
                 result = compare(data, {"policy": policy}, solvers=(), progress=bar.update)
             result.save(folder / report)
             print_table(result.table())
-        with progress_bar("Tracking moving users"):
+        with progress_bar("Tracking moving users", 1) as bar:
             table, errors = tracked.communicate()
+            bar.advance(1)
     if tracked.returncode:
         raise ChildProcessError(f"jbqa track failed: {errors[-1000:]}")
     print(table)
