@@ -10,8 +10,8 @@ from jbqa_env.envs.rendering import SHADES, pixels
 
 WINDOW = 101  # steps that are kept
 
-_RANGE_DB = 15
-_OLDEST = 50
+_RANGE_DB = 12
+_OLDEST = 60
 
 
 class Moment(NamedTuple):
@@ -57,16 +57,14 @@ def _picture(title: str, moments: Sequence[Moment], n_steps: int) -> Array:
     span = (steps[0] - 0.5, steps[0] + min(n_steps, WINDOW - 1) + 0.5)
     times, beams = np.nonzero(bits)
     for left, values, heading, style, unit in (
-        (0.06, energy_db, "True energy, users scaled alike", ("magma", -_RANGE_DB, 0), "dB"),
+        (0.06, energy_db, "True energy, users scaled alike", ("Blues", -_RANGE_DB, 0), "dB"),
         (0.56, ages, "Age of what the receiver knows", ("Greys", 0, _OLDEST), "steps"),
     ):
         axes = figure.add_axes((left, 0.13, 0.42, 0.7))
         colors, low, high = style
         image = axes.imshow(values.T, colors, aspect="auto", origin="lower", extent=extent)
         image.set_clim(low, high)
-        axes.scatter(
-            steps[times], beams, 4, "tab:cyan", marker="s", linewidths=0, label="listened to"
-        )
+        axes.scatter(steps[times], beams, 7, "red", marker="s", linewidths=0, label="listened to")
         axes.set(title=heading, xlabel="step", ylabel="beam", xlim=span, ylim=extent[2:])
         figure.colorbar(image, ax=axes, pad=0.02, label=unit)
     figure.legend(*axes.get_legend_handles_labels(), loc="upper left", markerscale=3)

@@ -13,10 +13,13 @@ from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork, pace_
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run
+from jbqa_env.actions import even_bits
 from jbqa_env.arrays import FloatArray
 from jbqa_env.checks import real_number, whole_number
 from jbqa_env.interface import CHOICES
+from jbqa_env.interface.features import most_leverage
 from jbqa_env.outputs import PathLike
+from jbqa_env.power import control_powers
 from jbqa_env.threads import thread_map
 from jbqa_env.tracking import Knowledge, decode
 from jbqa_oracle import TrackingRule
@@ -116,7 +119,7 @@ def train_tracker(
         else:
             rate = _CURIOSITY_RATE * (n_stages - stage) / (n_stages - _BELIEF_STAGES)
             reward = _evolve(envs, network, rate, stream, tick)
-        run.record(steps=(stage + 1) * per_stage, mean_reward=reward)
+        run.record(steps=(stage + 1) * per_stage, ratio_to_first_frame=reward)
     return run.save(Tracker(network, envs.config, training=run.settings))
 
 
@@ -146,6 +149,7 @@ def _collect(
     observations, _ = envs.reset(seed=stream.integers(2**62, size=envs.num_envs).tolist())
     paces = pace_of(np.array(envs.get_attr("speed")) * envs.settings.step_time)
     rule, memories, lessons, rewards = TrackingRule(envs, "planner"), None, [], []
+    usual = _usual(envs)
     for step in range(envs.settings.n_steps):
         rows = list(map(Knowledge, *decode(observations, envs)))
         if is_green:
@@ -153,7 +157,7 @@ def _collect(
         else:
             actions, memories = tracker.predict(observations, memories)
         observations, reward, *_ = envs.step(actions)
-        rewards.append(reward.mean())
+        rewards.append(reward / usual)
         for row in range(step % _KEPT_EVERY, envs.num_envs, _KEPT_EVERY):
             if row < _KEPT_EVERY:
                 truth = np.abs(envs.get_attr("true_gains"))
@@ -163,6 +167,14 @@ def _collect(
     return Lessons(*(np.array(each, np.float16) for each in zip(*lessons, strict=True))), float(
         np.mean(rewards)
     )
+
+
+def _usual(envs: Any) -> FloatArray:
+    """What `leverage` earns on each first frame. The learning curve would else show only SNRs."""
+    gains = np.array(envs.get_attr("true_gains"))
+    beams = most_leverage(gains, envs.config)
+    bits = np.broadcast_to(even_bits(envs.config), beams.shape)
+    return np.asarray(control_powers(gains, beams, bits, envs.config).objective + 1e-300)
 
 
 def _fit(
@@ -199,7 +211,7 @@ def _evolve(
     nudges = stream.normal(size=(pairs, len(network.curiosity)))
     tried = network.curiosity.cpu().numpy() + _NUDGE * np.vstack([nudges, -nudges])
     observations, _ = envs.reset(seed=2 * stream.integers(2**62, size=pairs).tolist())
-    memories, returns = None, np.zeros(envs.num_envs)
+    memories, returns, usual = None, np.zeros(envs.num_envs), _usual(envs)
     for step in range(envs.settings.n_steps):
         rows = list(map(Knowledge, *decode(observations, envs)))
         memories = tracker.remember(rows, memories)
@@ -214,4 +226,4 @@ def _evolve(
     up, down = np.split(returns, 2)
     percent = 100 * (up - down) / np.maximum(up + down, 1e-30)
     network.curiosity.add_(torch.tensor(rate * percent @ nudges / pairs).to(network.curiosity))
-    return float(returns.mean() / envs.settings.n_steps)
+    return float(np.mean(returns / usual) / envs.settings.n_steps)
