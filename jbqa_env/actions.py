@@ -27,9 +27,14 @@ class ActionBatch(Box):
         return (self.np_random.random(self.shape) * (self.high + 1)).astype(np.int64)
 
 
+def spread_bits(total: int, n_chains: int) -> IntArray:
+    """`total` bits as evenly as they go, the first chains taking the remainder."""
+    return (total + np.arange(n_chains)[::-1]) // n_chains
+
+
 def even_bits(config: SystemConfig) -> IntArray:
-    """The whole budget, spread over the chains as evenly as it goes."""
-    return (config.bit_budget + np.arange(config.n_chains)[::-1]) // config.n_chains
+    """The whole budget, spread over the chains."""
+    return spread_bits(config.bit_budget, config.n_chains)
 
 
 def to_action(codewords: ArrayLike, bits: ArrayLike, config: SystemConfig) -> IntArray:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jbqa_env.actions import even_bits
 from jbqa_env.allocation import Allocation, check_chains, integers
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.config import SystemConfig
@@ -78,6 +79,12 @@ def control_powers(
         results,
     )
     return Outcomes.of(results, config)
+
+
+def even_objectives(gains: ComplexArray, codewords: IntArray, config: SystemConfig) -> FloatArray:
+    """[n]: what codewords [n, M] earn with the budget spread evenly over them."""
+    bits = np.broadcast_to(even_bits(config), codewords.shape)
+    return control_powers(gains, codewords, bits, config).objective
 
 
 @functools.lru_cache(maxsize=64)

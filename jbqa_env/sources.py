@@ -94,15 +94,12 @@ class ProblemSource:
             seen: set[tuple[int, bytes]] = set()
             for row in itertools.count():
                 streams = _row_streams(seed, range(row, row + 1))
-                sample, users = (
-                    (row, np.arange(pool.n_users)) if pool.is_ordered else pool.pick(streams[0])
-                )
+                whole = row, np.arange(pool.n_users)
+                sample, users = whole if pool.is_ordered else pool.pick(streams[0])
                 if (key := (sample, np.sort(users).tobytes())) not in seen:
                     seen.add(key)
-                    channel, (snr_db,) = (
-                        take(pool.channels, sample, users).T,
-                        self.draw_snr_db(streams),
-                    )
+                    channel = take(pool.channels, sample, users).T
+                    (snr_db,) = self.draw_snr_db(streams)
                     yield sample, users, problem_at(channel, self.config, snr_db)
 
         return itertools.islice(series(), count)

@@ -1,9 +1,9 @@
 """Simple ways to spend the bit budget."""
 
-import numpy as np
-
 from jbqa_env import SystemConfig
-from jbqa_env.arrays import IntArray
+from jbqa_env.actions import spread_bits
+
+__all__ = ["spread_bits", "uniform_bits"]
 
 
 def uniform_bits(config: SystemConfig) -> int:
@@ -15,8 +15,3 @@ def uniform_bits(config: SystemConfig) -> int:
             "Change avg_bits, or use fmp, search, exact or mmsqe-ba."
         )
     return int(config.avg_bits)
-
-
-def spread_bits(total: int, n_chains: int) -> IntArray:
-    """`total` bits as evenly as they go, the first chains taking the remainder."""
-    return (total + np.arange(n_chains)[::-1]) // n_chains

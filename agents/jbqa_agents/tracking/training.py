@@ -13,13 +13,12 @@ from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork, pace_
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run
-from jbqa_env.actions import even_bits
 from jbqa_env.arrays import FloatArray
 from jbqa_env.checks import real_number, whole_number
 from jbqa_env.interface import CHOICES
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.outputs import PathLike
-from jbqa_env.power import control_powers
+from jbqa_env.power import even_objectives
 from jbqa_env.threads import thread_map
 from jbqa_env.tracking import Knowledge, decode
 from jbqa_oracle import TrackingRule
@@ -69,10 +68,8 @@ def train_tracker(
         env_options: as for `gym.make_vec`.
     """
     steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
-    num_envs, batch_size = (
-        whole_number("num_envs", num_envs, 2),
-        whole_number("batch_size", batch_size, 1),
-    )
+    num_envs = whole_number("num_envs", num_envs, 2)
+    batch_size = whole_number("batch_size", batch_size, 1)
     learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
     for name in CHOICES.keys() & env_options.keys():
         raise ValueError(f"A tracker is trained with the default {name}. Leave it out.")
@@ -106,16 +103,8 @@ def train_tracker(
         if stage < _BELIEF_STAGES:
             is_green = stage == 0 and init is None
             lessons, reward = _collect(envs, Tracker(network, envs), is_green, stream, tick)
-            rate = learning_rate / 2**stage
-            _fit(
-                network,
-                optimizer,
-                lessons,
-                int(_UPDATES_PER_STEP * per_stage),
-                batch_size,
-                rate,
-                stream,
-            )
+            rate, updates = learning_rate / 2**stage, int(_UPDATES_PER_STEP * per_stage)
+            _fit(network, optimizer, lessons, updates, batch_size, rate, stream)
         else:
             rate = _CURIOSITY_RATE * (n_stages - stage) / (n_stages - _BELIEF_STAGES)
             reward = _evolve(envs, network, rate, stream, tick)
@@ -158,23 +147,19 @@ def _collect(
             actions, memories = tracker.predict(observations, memories)
         observations, reward, *_ = envs.step(actions)
         rewards.append(reward / usual)
+        truth = np.abs(envs.get_attr("true_gains"))
         for row in range(step % _KEPT_EVERY, envs.num_envs, _KEPT_EVERY):
-            if row < _KEPT_EVERY:
-                truth = np.abs(envs.get_attr("true_gains"))
             sizes = np.arcsinh(truth[row] / memories[row].levels()).clip(0, 10)
             lessons.append((memories[row].inputs(rows[row]), sizes, paces[row]))
         tick(step + 1)
-    return Lessons(*(np.array(each, np.float16) for each in zip(*lessons, strict=True))), float(
-        np.mean(rewards)
-    )
+    columns = (np.array(each, np.float16) for each in zip(*lessons, strict=True))
+    return Lessons(*columns), float(np.mean(rewards))
 
 
 def _usual(envs: Any) -> FloatArray:
     """What `leverage` earns on each first frame. The learning curve would else show only SNRs."""
     gains = np.array(envs.get_attr("true_gains"))
-    beams = most_leverage(gains, envs.config)
-    bits = np.broadcast_to(even_bits(envs.config), beams.shape)
-    return np.asarray(control_powers(gains, beams, bits, envs.config).objective + 1e-300)
+    return even_objectives(gains, most_leverage(gains, envs.config), envs.config) + 1e-300
 
 
 def _fit(

@@ -18,12 +18,11 @@ from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import one_thread
 from jbqa_agents.training.run import Progress, Run, initial_network
 from jbqa_agents.vec_env import JBQAVecEnv
-from jbqa_env.actions import even_bits
 from jbqa_env.checks import one_of, real_number, whole_number
 from jbqa_env.interface import CHOICES
 from jbqa_env.observations import decode
 from jbqa_env.outputs import PathLike
-from jbqa_env.power import control_powers
+from jbqa_env.power import even_objectives
 from jbqa_env.problem import fingerprint
 
 ALGORITHMS: dict[str, tuple[Any, Any, str]] = {
@@ -140,8 +139,7 @@ class _Curve(VecEnvWrapper):
             config, stream = self.system, np.random.default_rng(len(self._episodes))
             gains = decode([info["terminal_observation"] for info in finals], config)[0]
             beams = stream.random(gains.shape[:2]).argsort()[:, : config.n_chains]
-            bits = np.broadcast_to(even_bits(config), beams.shape)
-            usual = control_powers(gains, beams, bits, config).objective
+            usual = even_objectives(gains, beams, config)
             earned = [i["ee"] ** config.kappa * i["sum_rate"] ** (1 - config.kappa) for i in finals]
             self._episodes += zip(earned, usual.tolist(), strict=True)
         return observations, rewards, ended, infos
