@@ -21,7 +21,7 @@ test-lowest: .venv-lowest/.done
 		.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks speed scaling datasets files device
+	$(BIN)/python -m benchmarks speed decisions scaling datasets files device
 
 studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates ceiling converters \

@@ -5,7 +5,7 @@ from benchmarks.reporting import machine
 from jbqa_env.checks import one_of
 
 NAMES = (
-    *("speed", "scaling", "datasets", "files", "device"),
+    *("speed", "decisions", "scaling", "datasets", "files", "device"),
     *("solvers", "certificates", "ceiling", "converters"),
     *("policies", "reinforcement", "learning", "tracking"),
 )

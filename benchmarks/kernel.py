@@ -13,7 +13,7 @@ from jbqa_env import SystemConfig, open_source
 from jbqa_env.kernels import power
 from jbqa_env.kernels.compiler import kernel
 from jbqa_env.kernels.lane_arrays import get, zeros
-from jbqa_env.power import chain_table, control_powers
+from jbqa_env.power import chain_table, control_powers, costs_of
 
 _BATCH, _PEAK_STEPS = 256, 10_000_000
 _PEAK_FLOP = _PEAK_STEPS * 10 * 8 * 2  # ten chains of eight-lane multiply-adds
@@ -98,11 +98,11 @@ def _multiply_adds(steps: int, factor: float) -> float:
 def _count_instructions() -> tuple[int, int]:
     """In the x86 machine code of `update` and all that it calls."""
 
-    def once() -> None:
-        bank, scratch, ascent = power.allocate(8, 12, 0.01, 1.0, np.float64, np.complex128)
-        power.update(bank, scratch, ascent.current, ascent.plain)
+    def once(costs: power.Costs) -> None:
+        bank, scratch, ascent = power.allocate(8, costs, np.float64)
+        power.update(bank, scratch, ascent, costs.steers)
 
-    numba.njit(once).compile(())
+    numba.njit(once)(costs_of(SystemConfig()))
     update: Any = power.update
     assembly = next(iter(update.inspect_asm().values()))
     kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d+|add|sub|mul|div|sqrt)([ps])d\b", assembly)

@@ -1,6 +1,6 @@
 """What a receiver is set to, and the constraints on it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,29 +15,54 @@ class InfeasibleError(ValueError):
 
 class _ComparedByValue:
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
-            np.array_equal(getattr(self, spec.name), getattr(other, spec.name))
-            for spec in fields(self)  # type: ignore[arg-type]
+        return (
+            type(other) is type(self)
+            and vars(self).keys() == vars(other).keys()
+            and all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())
         )
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Allocation(_ComparedByValue):
-    """A codeword and a resolution for each chain, and a transmit power for each user."""
+    """A codeword and a resolution for each chain, and a transmit power for each user.
+
+    Users with several antennas need `precoders`, from which their powers follow.
+    """
 
     codewords: IntArray  # [M] in range(S)
     bits: IntArray  # [M]
     powers: FloatArray  # [K] watts
 
-    def __init__(self, codewords: ArrayLike, bits: ArrayLike, powers: ArrayLike) -> None:
+    def __init__(
+        self,
+        codewords: ArrayLike,
+        bits: ArrayLike,
+        powers: ArrayLike | None = None,
+        precoders: ArrayLike | None = None,
+    ) -> None:
         object.__setattr__(self, "codewords", integers("codewords", codewords))
         object.__setattr__(self, "bits", integers("bits", bits))
+        if precoders is not None:
+            matrices, powers = _checked_precoders(precoders, powers)
+            if matrices.shape[1] > 1:
+                object.__setattr__(self, "_precoders", matrices)
         object.__setattr__(self, "powers", _reals("powers", powers))
 
-    def sorted(self) -> "Allocation":
-        """The same allocation, with its chains in ascending order of codeword."""
-        order = np.argsort(self.codewords)
-        return Allocation(self.codewords[order], self.bits[order], self.powers)
+    @property
+    def precoders(self) -> ComplexArray:
+        """[K, T, T]: user k sends V_k·s_k, and ‖V_k‖² is its power in watts."""
+        if "_precoders" in vars(self):
+            return np.asarray(vars(self)["_precoders"])
+        return np.asarray(np.sqrt(self.powers), complex)[..., None, None]
+
+    def sorted(self, config: SystemConfig | None = None) -> "Allocation":
+        """The same allocation, with its chains in ascending order of codeword.
+
+        Given a config, beams change places only among chains that have the same limits.
+        """
+        order = chain_order(self.codewords, config)
+        precoders = vars(self).get("_precoders")
+        return Allocation(self.codewords[order], self.bits[order], self.powers, precoders)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -59,6 +84,16 @@ class CombinerAllocation(_ComparedByValue):
         object.__setattr__(self, "powers", _reals("powers", powers))
 
 
+def chain_order(codewords: IntArray, config: SystemConfig | None) -> IntArray:
+    """The order in which `Allocation.sorted` lists the chains of codewords [..., M]."""
+    if config is None or config.chains_are_alike:
+        return codewords.argsort()
+    kinds = np.unique(config.bit_limits, axis=1, return_inverse=True)[1].ravel()
+    order = np.empty_like(codewords)
+    order[..., kinds.argsort(kind="stable")] = (kinds * config.n_codewords + codewords).argsort()
+    return order
+
+
 def check_feasible(allocation: Allocation | CombinerAllocation, config: SystemConfig) -> None:
     """Raise `InfeasibleError`, with the constraint that is broken, unless all of them hold."""
     if not isinstance(allocation, Allocation | CombinerAllocation):
@@ -68,32 +103,33 @@ def check_feasible(allocation: Allocation | CombinerAllocation, config: SystemCo
         )
     if isinstance(allocation, Allocation):
         check_chains(allocation.codewords, allocation.bits, config)
-    elif allocation.combiner is None:
-        _check_bits(allocation.bits, config.n_antennas, config)
     else:
-        _check_shape("combiner", allocation.combiner, config.n_antennas, config.n_chains)
-        if not np.allclose(np.abs(allocation.combiner) ** 2 * config.n_antennas, 1):
-            raise InfeasibleError("Every entry of a phase-shifter combiner has modulus 1/√N.")
-        _check_bits(allocation.bits, config.n_chains, config)
-    powers = allocation.powers
+        _check_combiner(allocation, config)
+    powers, size = allocation.powers, config.n_user_antennas
     _check_shape("powers", powers, config.n_users)
+    if isinstance(allocation, Allocation) and (size > 1 or "_precoders" in vars(allocation)):
+        _check_shape("precoders", allocation.precoders, config.n_users, size, size)
     # The margin admits P_max after a trip through single precision.
-    if not ((powers >= 0) & (powers <= config.max_power * (1 + 1e-7))).all():
+    if not (is_within := (powers >= 0) & (powers <= config.max_power * (1 + 1e-7))).all():
+        user = int(is_within.argmin())
+        whose = f" for user {user}" if isinstance(config.max_power_dbm, tuple) else ""
         raise InfeasibleError(
-            f"powers must lie from 0 to {config.max_power:g} W, not {powers.tolist()}."
+            f"powers must lie from 0 to {config.power_limits[user * size]:g} W{whose}, not "
+            f"{powers.tolist()}."
         )
 
 
 def check_chains(codewords: IntArray, bits: IntArray, config: SystemConfig) -> None:
     """The part of `check_feasible` that concerns codewords and bits."""
     _check_shape("codewords", codewords, config.n_chains)
-    if codewords.min() < 0 or codewords.max() >= config.n_codewords:
+    listed = codewords.tolist()
+    if min(listed) < 0 or max(listed) >= config.n_codewords:
         raise InfeasibleError(
-            f"codewords must lie from 0 to {config.n_codewords - 1}, not {codewords.tolist()}."
+            f"codewords must lie from 0 to {config.n_codewords - 1}, not {listed}."
         )
-    if len(set(codewords.tolist())) < len(codewords):
-        raise InfeasibleError(f"codewords {codewords.tolist()} repeat. Each chain needs its own.")
-    _check_bits(bits, config.n_chains, config)
+    if len(set(listed)) < len(listed):
+        raise InfeasibleError(f"codewords {listed} repeat. Each chain needs its own.")
+    _check_bits(bits, config.bit_limits, config)
 
 
 def integers(name: str, values: ArrayLike) -> IntArray:
@@ -106,22 +142,53 @@ def integers(name: str, values: ArrayLike) -> IntArray:
     return array.astype(np.int64)
 
 
-def _reals(name: str, values: ArrayLike) -> FloatArray:
+def _reals(name: str, values: ArrayLike | None) -> FloatArray:
     array = np.asarray(values)
     if array.dtype.kind not in "iuf":
         raise InfeasibleError(f"{name} must be real numbers, not {values!r}.")
     return array.astype(float)
 
 
-def _check_bits(bits: IntArray, n_chains: int, config: SystemConfig) -> None:
-    _check_shape("bits", bits, n_chains)
-    if bits.min() < config.min_bits or bits.max() > config.max_bits:
+def _checked_precoders(
+    precoders: ArrayLike, powers: ArrayLike | None
+) -> tuple[ComplexArray, ArrayLike]:
+    matrices = np.asarray(precoders)
+    if matrices.dtype.kind not in "iufc" or matrices.ndim != 3 or len(set(matrices.shape[1:])) > 1:
         raise InfeasibleError(
-            f"bits must lie from {config.min_bits} to {config.max_bits}, not {bits.tolist()}."
+            f"precoders must be numbers of shape (users, T, T), not {matrices.dtype} of shape "
+            f"{matrices.shape}. Give a stream that is not sent a column of zeros."
         )
-    if bits.sum() > n_chains * config.avg_bits + 1e-9:
+    matrices = matrices.astype(complex)
+    norms = (matrices.real**2 + matrices.imag**2).sum(axis=(1, 2))
+    if powers is None:
+        return matrices, norms
+    given = _reals("powers", powers)
+    if given.shape != norms.shape or not (np.abs(given - norms) <= 1e-6 * norms + 1e-300).all():
+        raise InfeasibleError("powers must be the precoders' squared norms. Leave powers out.")
+    return matrices, given
+
+
+def _check_combiner(allocation: CombinerAllocation, config: SystemConfig) -> None:
+    config.require_one_antenna("A receiver without a codebook")
+    if allocation.combiner is None:  # The limits are of M chains, so its N share their span.
+        span = np.full((config.n_antennas, 2), (config.fewest_bits, config.most_bits))
+        return _check_bits(allocation.bits, span.T, config)
+    _check_shape("combiner", allocation.combiner, config.n_antennas, config.n_chains)
+    if not np.allclose(np.abs(allocation.combiner) ** 2 * config.n_antennas, 1):
+        raise InfeasibleError("Every entry of a phase-shifter combiner has modulus 1/√N.")
+    return _check_bits(allocation.bits, config.bit_limits, config)
+
+
+def _check_bits(bits: IntArray, limits: IntArray, config: SystemConfig) -> None:
+    _check_shape("bits", bits, n_chains := limits.shape[1])
+    listed = bits.tolist()
+    for chain, (fewest, most) in enumerate(limits.T.tolist()):
+        if not fewest <= listed[chain] <= most:
+            whose = "" if config.chains_are_alike else f" on chain {chain}"
+            raise InfeasibleError(f"bits must lie from {fewest} to {most}{whose}, not {listed}.")
+    if sum(listed) > n_chains * config.avg_bits + 1e-9:
         raise InfeasibleError(
-            f"bits sum to {bits.sum()}, over the budget of {n_chains * config.avg_bits:g} "
+            f"bits sum to {sum(listed)}, over the budget of {n_chains * config.avg_bits:g} "
             f"({n_chains} chains at avg_bits={config.avg_bits:g})."
         )
 

@@ -15,7 +15,7 @@ class Beamspace(NamedTuple):
 
     codebook: IntArray  # [S] DFT column of each codeword, strongest first
     noise_power: float  # σ² in watts
-    gains: ComplexArray  # [S, K] WᴴH·√(P_max / σ²)
+    gains: ComplexArray  # [S, K·T] WᴴH, each user's columns times √(P_max / σ²)
 
 
 def dft_beams(columns: IntArray, n_antennas: int) -> ComplexArray:
@@ -25,19 +25,36 @@ def dft_beams(columns: IntArray, n_antennas: int) -> ComplexArray:
 
 
 def to_beamspace(channel: ComplexArray, config: SystemConfig) -> Beamspace:
-    """Choose the codewords for a channel H [N, K], and scale their gains to unit noise."""
+    """Choose the codewords for a channel H [N, K·T], and scale their gains to unit noise."""
+    return to_beamspaces(channel[None], config, np.array([config.snr_db], dtype=float))[0]
+
+
+def to_beamspaces(
+    channels: ComplexArray, config: SystemConfig, snr_db: FloatArray
+) -> list[Beamspace]:
+    """The same for channels [n, N, K·T], each at its SNR. NaN stands for the link budget."""
     roots, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
-    link_scale = config.max_power / config.noise_floor
-    by_user, snr_db = plain(channel.T[None], complex), np.array([config.snr_db], dtype=float)
-    gains, scales = np.empty((1, config.n_codewords, config.n_users), complex), np.empty(1)
-    codebooks = select_beams(by_user, roots, candidates, snr_db, link_scale, gains, scales)
+    by_user, scales = plain(channels.mT, complex), np.empty(len(channels))
+    gains = np.empty((len(channels), config.n_codewords, config.n_streams), complex)
+    link = link_scale(config), power_shares(config)
+    codebooks = select_beams(by_user, roots, candidates, plain(snr_db, float), *link, gains, scales)
     check_scales(scales, config)
-    return Beamspace(codebooks[0], float(config.max_power / scales[0]), gains[0])
+    return list(map(Beamspace, codebooks, (config.peak_power / scales).tolist(), gains))
+
+
+def link_scale(config: SystemConfig) -> float:
+    """The greatest P_max over σ², under the link budget."""
+    return config.peak_power / config.noise_floor
+
+
+def power_shares(config: SystemConfig) -> FloatArray:
+    """[K·T]: each column's P_max over the greatest."""
+    return config.power_limits / config.peak_power
 
 
 def check_scales(scales: FloatArray, config: SystemConfig) -> None:
     """Refuse the channels that `select_beams` has marked."""
-    if np.isfinite(scales).all():
+    if np.count_nonzero(np.isfinite(scales)) == len(scales):  # quicker than `all` for a few
         return
     if np.isnan(scales).any():
         raise ValueError(
@@ -54,11 +71,13 @@ def beamspace_equations(channel: ComplexArray, config: SystemConfig) -> Beamspac
     """`to_beamspace` in NumPy."""
     noise_power = config.noise_floor
     if config.snr_db is not None:
-        noise_power = config.max_power * np.mean(np.abs(channel) ** 2) / 10 ** (config.snr_db / 10)
+        noise_power = np.mean(config.power_limits * np.abs(channel) ** 2) / 10 ** (
+            config.snr_db / 10
+        )
     _, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
     beams = dft_beams(candidates, config.n_antennas).conj().T @ channel
     order = np.argsort(-(np.abs(beams) ** 2).sum(axis=1), kind="stable")[: config.n_codewords]
-    gains = beams[order] * np.sqrt(config.max_power / noise_power)
+    gains = beams[order] * np.sqrt(config.power_limits / noise_power)
     return Beamspace(candidates[order], float(noise_power), gains)
 
 

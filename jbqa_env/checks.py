@@ -16,6 +16,8 @@ class UnknownKeywordError(ValueError, TypeError):
 
 def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:
     """`value` as an int, if it is a whole number from `low` to `high`."""
+    if type(value) is int and low <= value <= high:
+        return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if number.is_integer() and low <= number <= high:
@@ -25,7 +27,7 @@ def whole_number(name: str, value: object, low: int, high: float = math.inf) -> 
 
 def real_number(name: str, value: object, low: float, high: float = math.inf) -> float:
     """`value` as a float, if it is a finite number from `low` to `high`."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, float | int | numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and low <= number <= high:
             return number
@@ -43,7 +45,7 @@ def one_of(name: str, value: object, known: Collection[str]) -> str:
 
 def checked_keywords(values: Mapping[str, Any], known: Collection[str]) -> Mapping[str, Any]:
     """`values`, if all of their names are `known`."""
-    for name in values:
+    for name in (name for name in values if name not in known):
         try:
             one_of("setting", name, known)
         except ValueError as error:
@@ -65,8 +67,10 @@ def checked_range(name: str, span: Any, low: float, high: float) -> tuple[float,
     return first, last
 
 
-def number_field(default: float, low: float, high: float, meaning: str) -> Any:
-    return dataclasses.field(default=default, metadata={"range": (low, high), "help": meaning})
+def number_field(default: float, low: float, high: float, meaning: str, each: str = "") -> Any:
+    """A number. With `each`, the name of a field that counts things, it may be one per thing."""
+    metadata = {"range": (low, high), "help": meaning, "each": each}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def choice_field(default: str, known: tuple[str, ...], meaning: str) -> Any:
@@ -80,16 +84,25 @@ class CheckedFields:
     def __post_init__(self) -> None:
         for spec in dataclasses.fields(self):
             if spec.metadata:
-                object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+                object.__setattr__(self, spec.name, self._checked(spec, getattr(self, spec.name)))
 
-
-def _checked(spec: dataclasses.Field[Any], value: object) -> object:
-    if "known" in spec.metadata:
-        return one_of(spec.name, value, spec.metadata["known"])
-    if value is None and spec.type == float | None:
-        return None
-    check = whole_number if spec.type is int else real_number
-    return check(spec.name, value, *spec.metadata["range"])
+    def _checked(self, spec: dataclasses.Field[Any], value: Any) -> object:
+        if "known" in spec.metadata:
+            return one_of(spec.name, value, spec.metadata["known"])
+        if value is None and spec.type == float | None:
+            return None
+        check = whole_number if spec.type in (int, int | tuple[int, ...]) else real_number
+        each, span = spec.metadata["each"], spec.metadata["range"]
+        if not (each and isinstance(value, list | tuple | range | np.ndarray)):
+            return check(spec.name, value, *span)
+        entries = np.atleast_1d(value).tolist() if isinstance(value, np.ndarray) else value
+        if len(entries) not in (1, count := getattr(self, each)):
+            raise ValueError(
+                f"{spec.name} has {len(entries)} values, but {each}={count}. Give one value for "
+                f"all, or a list of {count}."
+            )
+        values = tuple(check(f"{spec.name}[{i}]", entry, *span) for i, entry in enumerate(entries))
+        return values[0] if len(set(values)) == 1 else values
 
 
 def _span(low: float, high: float) -> str:

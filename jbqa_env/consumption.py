@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+import numpy as np
+
 from jbqa_env.allocation import Allocation, CombinerAllocation
 from jbqa_env.arrays import FloatArray, IntArray
 from jbqa_env.config import SystemConfig
@@ -27,6 +29,12 @@ def fixed_power(config: SystemConfig, front_end: FrontEnd = "switches") -> dict[
     elif front_end == "phase shifters":
         parts[front_end] = chains * config.n_antennas * config.phase_shifter_power
     return parts
+
+
+def total_power(bits: IntArray, powers: FloatArray, config: SystemConfig) -> FloatArray:
+    """P_C for a batch of receivers with a codebook: bits [n, M], and the users' watts [n, K]."""
+    variable = powers.sum(axis=-1) + adc_power(bits, config).sum(axis=-1)
+    return np.asarray(sum(fixed_power(config).values(), variable))
 
 
 def power_breakdown(

@@ -1,12 +1,14 @@
 """The paper's signal model in NumPy, term by term. It scores every allocation that is reported."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from jbqa_env.allocation import Allocation, CombinerAllocation, check_feasible
-from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.config import SystemConfig
 from jbqa_env.consumption import power_breakdown
 from jbqa_env.problem import Problem
 from jbqa_env.quantizers import distortion
@@ -37,20 +39,64 @@ def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> E
     """
     config = problem.config
     check_feasible(allocation, config)
-    if isinstance(allocation, Allocation):
-        gains, noise = problem.gains[allocation.codewords], np.eye(config.n_chains, dtype=complex)
-    else:
+    sent: Array = allocation.powers
+    if isinstance(allocation, CombinerAllocation):
         gains, noise = combine(problem, allocation.combiner)
-    beta = distortion(allocation.bits, config.quantizer)
-    powers = allocation.powers / config.max_power
-    ratios = sinr(gains, noise, beta, powers, mmse_receivers(gains, noise, beta, powers))
-    total_power = sum(power_breakdown(allocation, config).values())
-    return Evaluation.of(np.log1p(ratios) / np.log(2), total_power, config.kappa)
+    else:
+        gains, noise = problem.gains[allocation.codewords], np.eye(config.n_chains, dtype=complex)
+        sent = sent if config.n_user_antennas == 1 else allocation.precoders
+    rates = user_rates(gains, noise, allocation.bits, sent, config)
+    return Evaluation.of(rates, sum(power_breakdown(allocation, config).values()), config.kappa)
+
+
+def user_rates(
+    gains: ComplexArray, noise: ComplexArray, bits: IntArray, sent: Array, config: SystemConfig
+) -> FloatArray:
+    """[K] in bit/s/Hz. `sent` is the users' powers [K] in watts, or their precoders [K, T, T].
+
+    Here and below, gains are [M, K·T] and noise is QᴴQ. All may have leading axes, for a batch.
+    """
+    beta, size = distortion(bits, config.quantizer), config.n_user_antennas
+    if size == 1:
+        powers = sent / config.max_power
+    else:
+        precoders = sent / np.sqrt(np.reshape(config.max_power, (-1, 1, 1)))
+        gains = steer(gains, decouple(gains, noise, beta, precoders))
+        powers = np.ones(config.n_streams)
+    link = (1 - beta)[..., None] * gains, disturbance(gains, noise, beta, powers), powers
+    rates = np.log1p(_ratio(*_detect(*link, _receive(*link)))) / math.log(2)
+    return rates if size == 1 else rates.reshape(*rates.shape[:-1], -1, size).sum(axis=-1)
+
+
+def steer(gains: ComplexArray, precoders: ComplexArray) -> ComplexArray:
+    """The streams' gains A_k·V_k side by side, [M, K·T], for precoders [K, T, T]."""
+    streams = by_user(gains, precoders.shape[-1]) @ precoders
+    return np.asarray(streams.swapaxes(-2, -3).reshape(gains.shape))
+
+
+def by_user(gains: ComplexArray, size: int) -> ComplexArray:
+    """A_k, [K, M, T], of gains [M, K·T]."""
+    return gains.reshape(*gains.shape[:-1], -1, size).swapaxes(-2, -3)
+
+
+def decouple(
+    gains: ComplexArray, noise: ComplexArray, beta: FloatArray, precoders: ComplexArray
+) -> ComplexArray:
+    """V_k·U_k, with the unitary U_k that makes Φ_k = V_kᴴA_kᴴ·C_k⁻¹·A_kV_k diagonal.
+
+    The user sends the same covariance as before, and log det(I + Φ_k) is now the sum of its
+    streams' rates behind linear receivers. So a stream can be scored like a user with one antenna.
+    """
+    streams, size = steer(gains, precoders), precoders.shape[-1]
+    receivers = mmse_receivers(streams, noise, beta, np.ones(gains.shape[-1]))
+    # This is I - (I + Φ_k)⁻¹, which has the same eigenvectors.
+    captured = by_user((1 - beta)[..., None] * streams, size).conj().mT @ by_user(receivers, size)
+    return np.asarray(precoders @ np.linalg.eigh(captured).eigenvectors)
 
 
 def combine(problem: Problem, combiner: ComplexArray | None) -> tuple[ComplexArray, ComplexArray]:
     """Gains QᴴH·√(P_max / σ²) and noise covariance QᴴQ behind a combiner Q. None is Q = I."""
-    gains = problem.channel * np.sqrt(problem.config.max_power / problem.noise_power)
+    gains = problem.channel * np.sqrt(problem.config.power_limits / problem.noise_power)
     if combiner is None:
         return gains, np.eye(len(gains), dtype=complex)
     return combiner.conj().T @ gains, combiner.conj().T @ combiner
@@ -61,20 +107,20 @@ def disturbance(
 ) -> ComplexArray:
     """Covariance of thermal and quantization noise after the ADCs: F_α·QᴴQ·F_α + A_q.
 
-    Here and below, gains are [M, K], noise is QᴴQ, and powers are fractions of P_max.
+    Here and below, each stream counts as a user, and powers are fractions of P_max.
     """
     alpha = 1 - beta
-    received = np.abs(gains) ** 2 @ powers + noise.diagonal().real
-    return np.asarray(np.outer(alpha, alpha) * noise + np.diag(alpha * beta * received))
+    received = (np.abs(gains) ** 2 @ powers[..., None])[..., 0] + noise.diagonal(0, -2, -1).real
+    covariance = alpha[..., :, None] * alpha[..., None, :] * noise
+    _diagonal(covariance)[:] += alpha * beta * received
+    return np.asarray(covariance)
 
 
 def mmse_receivers(
     gains: ComplexArray, noise: ComplexArray, beta: FloatArray, powers: FloatArray
 ) -> ComplexArray:
     """The paper's D·u_k as columns, [M, K], each up to a scale that no SINR depends on."""
-    quantized = (1 - beta)[:, None] * gains
-    covariance = (quantized * powers) @ quantized.conj().T + disturbance(gains, noise, beta, powers)
-    return np.asarray(np.linalg.solve(covariance, quantized), dtype=complex)
+    return _receive((1 - beta)[..., None] * gains, disturbance(gains, noise, beta, powers), powers)
 
 
 def detected(
@@ -85,11 +131,8 @@ def detected(
     receivers: ComplexArray,
 ) -> tuple[ComplexArray, FloatArray]:
     """At each user's detector: the amplitude of its symbol, and the power of all else, θ^β."""
-    amplitudes = receivers.conj().T @ ((1 - beta)[:, None] * gains) * np.sqrt(powers)
-    interference = np.abs(amplitudes) ** 2
-    np.fill_diagonal(interference, 0)
-    filtered = receivers.conj() * (disturbance(gains, noise, beta, powers) @ receivers)
-    return amplitudes.diagonal(), interference.sum(axis=1) + filtered.real.sum(axis=0)
+    disturbed = disturbance(gains, noise, beta, powers)
+    return _detect((1 - beta)[..., None] * gains, disturbed, powers, receivers)
 
 
 def sinr(
@@ -100,5 +143,29 @@ def sinr(
     receivers: ComplexArray,
 ) -> FloatArray:
     """θ_k, [K]. A user whom no chain hears has 0."""
-    wanted, unwanted = detected(gains, noise, beta, powers, receivers)
+    return _ratio(*detected(gains, noise, beta, powers, receivers))
+
+
+def _receive(quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArray) -> ComplexArray:
+    covariance = (quantized * powers[..., None, :]) @ quantized.conj().mT + disturbed
+    return np.asarray(np.linalg.solve(covariance, quantized), dtype=complex)
+
+
+def _detect(
+    quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArray, receivers: ComplexArray
+) -> tuple[ComplexArray, FloatArray]:
+    conjugates = receivers.conj()
+    amplitudes = (conjugates.mT @ quantized) * np.sqrt(powers)[..., None, :]
+    interference = np.abs(amplitudes) ** 2
+    _diagonal(interference)[:] = 0
+    filtered = (conjugates * (disturbed @ receivers)).real
+    return amplitudes.diagonal(0, -2, -1), interference.sum(axis=-1) + filtered.sum(axis=-2)
+
+
+def _ratio(wanted: ComplexArray, unwanted: FloatArray) -> FloatArray:
     return np.asarray(np.abs(wanted) ** 2 / np.where(unwanted > 0, unwanted, 1))
+
+
+def _diagonal(matrices: Array) -> Array:
+    """A view that can be written to."""
+    return np.asarray(np.einsum("...ii->...i", matrices))

@@ -22,10 +22,20 @@ class Pool:
 
     Attributes:
         n_times: so many samples in a row follow each other in time; 0 if that is not asked.
+        n_user_antennas: so many columns in a row belong to one user.
     """
 
-    def __init__(self, channels: ComplexArray | StoredChannels, n_users: int, name: str) -> None:
+    n_user_antennas = 1
+
+    def __init__(
+        self,
+        channels: ComplexArray | StoredChannels,
+        n_users: int,
+        name: str,
+        n_user_antennas: int = 1,
+    ) -> None:
         self.n_users, self.name, self.n_times = n_users, name, 0
+        self.n_user_antennas = n_user_antennas
         if isinstance(channels, StoredChannels):
             self.n_times = channels.n_times
             if not channels.is_lazy or math.prod(channels.shape) <= _MOST_HELD_VALUES:
@@ -37,7 +47,7 @@ class Pool:
     @property
     def is_ordered(self) -> bool:
         """Whether each sample is a problem as it stands, with exactly `n_users` users."""
-        return bool(self.channels.shape[2] == self.n_users)
+        return bool(self.channels.shape[2] == self.n_users * self.n_user_antennas)
 
     @cached_property
     def usable(self) -> IntArray:
@@ -56,7 +66,7 @@ class Pool:
                 f"No sample in {name} has n_users={self.n_users} nonzero users. "
                 f"Lower it: --n-users {counts.max()}."
             )
-        silent = 0 if self.is_ordered else len(counts) * self.channels.shape[2] - counts.sum()
+        silent = 0 if self.is_ordered else self._heard.size - counts.sum()
         if silent and not self.n_times:
             logger.warning(f"{name}: {silent} all-zero users are never drawn.")
         if (skipped := len(counts) - len(usable)) and not self.n_times:
@@ -85,7 +95,13 @@ class Pool:
 
     def draw(self, stream: np.random.Generator) -> ComplexArray:
         """Hᵀ of a random pick, [users, antennas]."""
-        return take(self.channels, *self.pick(stream))
+        return self.take(*self.pick(stream))
+
+    def take(self, sample: int, users: IntArray) -> ComplexArray:
+        """Hᵀ of some users in one sample, with a row for each of their antennas."""
+        if (size := self.n_user_antennas) > 1:
+            users = (size * users[:, None] + np.arange(size)).ravel()
+        return take(self.channels, sample, users)
 
     def check_first(self, count: int) -> None:
         """Refuse to take `count` samples in order, unless each of them is a problem."""
@@ -115,7 +131,8 @@ class Pool:
     def _survey(self, count: int) -> BoolArray:
         """[count, users]: who is heard in the first samples."""
         heard = np.concatenate([block.any(axis=1).ravel() for block in self._blocks(count)])
-        return heard[: count * self.channels.shape[2]].reshape(count, -1)
+        by_user = heard[: count * self.channels.shape[2]].reshape(count, -1, self.n_user_antennas)
+        return np.asarray(by_user.any(axis=2))
 
     def _blocks(self, count: int) -> Iterator[ComplexArray]:
         """In order, until they cover the first samples."""

@@ -4,6 +4,7 @@ Gains are [M, K], noise is QᴴQ, powers are fractions of P_max, and rates are i
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,17 @@ from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.config import SystemConfig
 from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, LOWEST_LEVEL, SCOUT_ITERATIONS
 from jbqa_env.physics import mmse_receivers, sinr
+
+
+class Point(NamedTuple):
+    """Where an ascent stands. Only the streams of several antennas have directions."""
+
+    log_powers: FloatArray  # [J]
+    directions: ComplexArray = np.empty((0, 1), complex)  # [J, T]
+
+
+# The objective at a point, that point brought within the limits, and the paper's update of it.
+Update = Callable[[Point], tuple[float, Point, Point]]
 
 
 def equalized_powers(gains: ComplexArray, n_chains: int | None = None) -> FloatArray:
@@ -26,7 +38,11 @@ def equalized_powers(gains: ComplexArray, n_chains: int | None = None) -> FloatA
 
 
 def power_step(
-    gains: ComplexArray, beta: FloatArray, phi: FloatArray, filters: ComplexArray, price: float
+    gains: ComplexArray,
+    beta: FloatArray,
+    phi: FloatArray,
+    filters: ComplexArray,
+    price: float | FloatArray,
 ) -> FloatArray:
     """The paper's closed-form update, before the limit P_max.
 
@@ -45,36 +61,43 @@ def control_power(
 ) -> FloatArray:
     """The environment's powers for one receiver. `circuit` is all watts but the users'."""
 
-    def update(log_powers: FloatArray) -> tuple[float, FloatArray]:
-        powers = np.exp(log_powers)
+    def update(point: Point) -> tuple[float, Point, Point]:
+        powers = np.exp(point.log_powers)
         receivers = mmse_receivers(gains, noise, beta, powers)
         phi = sinr(gains, noise, beta, powers, receivers)
-        rate, consumed = np.log1p(phi).sum(), circuit + config.max_power * powers.sum()
+        rate, consumed = np.log1p(phi).sum(), circuit + config.power_limits @ powers
         price = config.kappa * config.max_power * rate / consumed
         stepped = power_step(gains, beta, phi, receivers * np.sqrt(powers * (1 + phi)), price)
-        return rate / consumed**config.kappa, np.log(np.clip(stepped, np.exp(LOG_FLOOR), 1))
+        return rate / consumed**config.kappa, point, Point(floored_log(stepped))
 
-    equalized = np.log(equalized_powers(gains))
-    scouts = [_ascend(update, start, SCOUT_ITERATIONS) for start in (equalized, equalized / 2)]
+    return np.asarray(np.exp(climb(update, Point(np.log(equalized_powers(gains)))).log_powers))
+
+
+def climb(update: Update, start: Point) -> Point:
+    """Scout from these powers and from their square roots, and go on from the better."""
+    starts = start, start._replace(log_powers=start.log_powers / 2)
+    scouts = [_ascend(update, point, SCOUT_ITERATIONS) for point in starts]
     _, winner = max(scouts, key=lambda scout: scout[0])
-    return np.asarray(np.exp(_ascend(update, winner, ITERATIONS)[1]))
+    return _ascend(update, winner, ITERATIONS)[1]
 
 
-def _ascend(
-    update: Callable[[FloatArray], tuple[float, FloatArray]], start: FloatArray, iterations: int
-) -> tuple[float, FloatArray]:
-    """The best objective and log powers met with momentum, which restarts where the value falls."""
+def floored_log(powers: FloatArray) -> FloatArray:
+    return np.asarray(np.log(np.clip(powers, np.exp(LOG_FLOOR), 1)))
+
+
+def _ascend(update: Update, start: Point, iterations: int) -> tuple[float, Point]:
+    """The best objective and point met with momentum, which restarts where the value falls."""
     current = previous = best = start
     last = highest = -1.0
     streak = 1
     for _ in range(iterations):
-        value, stepped = update(current)
+        value, current, stepped = update(current)
         if value > highest:
             highest, best = value, current
         if value < last:
             current, streak = previous, 1
             continue
-        momentum = (streak - 1) / (streak + 2)
-        current = np.clip(stepped + momentum * (stepped - previous), LOG_FLOOR, 0)
+        leap = (streak - 1) / (streak + 2) * (stepped.log_powers - previous.log_powers)
+        current = stepped._replace(log_powers=np.clip(stepped.log_powers + leap, LOG_FLOOR, 0))
         previous, last, streak = stepped, value, streak + 1
     return highest, best

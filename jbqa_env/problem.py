@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.arrays import ComplexArray
-from jbqa_env.beamspace import dft_beams, to_beamspace
+from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.beamspace import Beamspace, dft_beams, to_beamspace, to_beamspaces
 from jbqa_env.config import SystemConfig
 
 
@@ -15,7 +15,7 @@ class Problem:
     """A channel, with the codebook and the noise that it has under a config.
 
     Attributes:
-        channel: H, complex [antennas, users].
+        channel: H, complex [antennas, users]. A user with T antennas has T columns in a row.
         codebook: the DFT column of each codeword, [S]. Codeword 0 receives the most energy.
         noise_power: σ² in watts.
         gains: WᴴH·√(P_max / σ²), complex [S, users]. |gain|² is a user's SNR on a codeword at
@@ -23,9 +23,26 @@ class Problem:
     """
 
     def __init__(self, channel: ArrayLike, config: SystemConfig | None = None) -> None:
-        self.config = config = config or SystemConfig()
-        self.channel = _checked_channel(channel, config)
-        self.codebook, self.noise_power, self.gains = to_beamspace(self.channel, config)
+        config = config or SystemConfig()
+        matrix = _checked_channel(channel, config)
+        self._adopt(matrix, config, to_beamspace(matrix, config))
+
+    @classmethod
+    def many(cls, channels: ComplexArray, config: SystemConfig, snr_db: FloatArray) -> list[Self]:
+        """A problem for each channel [n, N, K·T], at its own SNR. NaN is the link budget."""
+        matrices = np.array(channels, dtype=complex, order="C")
+        is_sound = np.isfinite(matrices).all(axis=(1, 2)) & matrices.any(axis=(1, 2))
+        for matrix in (*matrices[:1], *matrices[~is_sound]):
+            _checked_channel(matrix, config)
+        problems = [cls.__new__(cls) for _ in matrices]
+        spaces = to_beamspaces(matrices, config, snr_db)
+        for problem, matrix, snr, space in zip(problems, matrices, snr_db, spaces, strict=True):
+            problem._adopt(matrix, config.at_snr(snr), space)
+        return problems
+
+    def _adopt(self, channel: ComplexArray, config: SystemConfig, space: Beamspace) -> None:
+        self.config, self.channel = config, channel
+        self.codebook, self.noise_power, self.gains = space
         for array in (self.channel, self.codebook, self.gains):
             array.setflags(write=False)
 
@@ -39,7 +56,7 @@ class Problem:
         problem.codebook = np.arange(config.n_codewords)
         problem.noise_power = float(noise_power or config.noise_floor)
         problem.gains = np.array(gains, dtype=complex)
-        scale = np.sqrt(problem.noise_power / config.max_power)
+        scale = np.sqrt(problem.noise_power / config.power_limits)
         problem.channel = problem.beams @ problem.gains * scale
         return problem
 
@@ -60,8 +77,8 @@ class Problem:
 
 def fingerprint(channel: ComplexArray) -> int:
     """A 64-bit hash of a channel's values, whatever their dtype and memory layout."""
-    values = np.asarray(channel, dtype="<c16") + 0.0  # The sum turns -0.0 into 0.0.
-    return int.from_bytes(hashlib.blake2b(values.tobytes(), digest_size=8).digest())
+    values = np.add(channel, 0.0, dtype="<c16", order="C")  # The sum turns -0.0 into 0.0.
+    return int.from_bytes(hashlib.blake2b(values.data, digest_size=8).digest())
 
 
 def _checked_channel(channel: ArrayLike, config: SystemConfig) -> ComplexArray:
@@ -69,17 +86,19 @@ def _checked_channel(channel: ArrayLike, config: SystemConfig) -> ComplexArray:
         matrix = np.array(channel, dtype=complex, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"The channel must be an array of numbers: {error}.") from None
-    expected = (config.n_antennas, config.n_users)
+    expected = (config.n_antennas, config.n_streams)
     if matrix.shape != expected:
+        columns = "n_users" + "·n_user_antennas" * (config.n_user_antennas > 1)
         fix = "Transpose it" if matrix.shape == expected[::-1] else "Change these settings to fit"
         raise ValueError(
-            f"The channel has shape {matrix.shape}, but (n_antennas, n_users) is {expected}. {fix}."
+            f"The channel has shape {matrix.shape}, but (n_antennas, {columns}) is {expected}. "
+            f"{fix}."
         )
     if not np.isfinite(matrix).all():
-        antenna, user = np.argwhere(~np.isfinite(matrix))[0]
+        antenna, column = np.argwhere(~np.isfinite(matrix))[0]
         raise ValueError(
-            f"The channel is NaN or infinite at antenna {antenna}, user {user}. "
-            "Give a blocked user zeros instead."
+            f"The channel is NaN or infinite at antenna {antenna}, user "
+            f"{column // config.n_user_antennas}. Give a blocked user zeros instead."
         )
     if not matrix.any():
         raise ValueError("The channel is all zero. At least one user must reach the array.")

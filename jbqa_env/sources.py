@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.channel_model import draw_channel
+from jbqa_env.channel_model import draw_channel, draw_channels
 from jbqa_env.checks import checked_range
 from jbqa_env.config import MAX_SNR_DB, SystemConfig, config_of
 from jbqa_env.outputs import PathLike
-from jbqa_env.pool import Pool, take
+from jbqa_env.pool import Pool
 from jbqa_env.problem import Problem
 from jbqa_env.readers import open_array, open_channels
 from jbqa_env.readers.config_file import read_settings
@@ -41,7 +41,9 @@ class ProblemSource:
 
     def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
         """A channel from each random stream, [streams, antennas, users]."""
-        channels = np.empty((len(streams), self.config.n_antennas, self.config.n_users), complex)
+        if self.pool is None and streams:
+            return draw_channels(self.config, streams)
+        channels = np.empty((len(streams), self.config.n_antennas, self.config.n_streams), complex)
         for row, stream in enumerate(streams):
             channels[row] = self.draw_channel(stream)
         return channels
@@ -98,7 +100,7 @@ class ProblemSource:
                 sample, users = whole if pool.is_ordered else pool.pick(streams[0])
                 if (key := (sample, np.sort(users).tobytes())) not in seen:
                     seen.add(key)
-                    channel = take(pool.channels, sample, users).T
+                    channel = pool.take(sample, users).T
                     (snr_db,) = self.draw_snr_db(streams)
                     yield sample, users, problem_at(channel, self.config, snr_db)
 
@@ -128,13 +130,12 @@ class ProblemSource:
         """The first `count` problems of the numbered series."""
         self.check_rows(count)
         channels, snrs = self.rows(seed, range(count))
-        return [problem_at(h, self.config, snr) for h, snr in zip(channels, snrs, strict=True)]
+        return Problem.many(channels, self.config, snrs)
 
 
 def problem_at(channel: ComplexArray, config: SystemConfig, snr_db: float) -> Problem:
     """The problem at an SNR of its own. NaN stands for the link budget."""
-    snr = None if np.isnan(snr_db) else float(snr_db)
-    return Problem(channel, config if snr == config.snr_db else config.replace(snr_db=snr))
+    return Problem(channel, config.at_snr(snr_db))
 
 
 def open_source(
@@ -152,7 +153,7 @@ def open_source(
     Args:
         config, settings: a `SystemConfig`, a dict or a TOML file, and fields to change in it.
         channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
-            Its number of antennas is adopted, unless `n_antennas` was set.
+            Its number of antennas is adopted, unless `n_antennas` was set, and so is the users'.
         snr_range: (low, high) in dB, to draw each problem's SNR from.
         timed: whether the channels must have a time axis, which the pool then keeps in order.
     """
@@ -163,7 +164,11 @@ def open_source(
             raise ValueError("key and axes describe a file of channels. Give channels too.")
         return ProblemSource(SystemConfig.from_dict(settings), None, span)
 
-    sizes = {name: settings[name] for name in ("n_antennas", "n_users") if name in settings}
+    sizes = {
+        name: settings[name]
+        for name in ("n_antennas", "n_users", "n_user_antennas")
+        if name in settings
+    }
     expected = SystemConfig(n_codewords=1, n_chains=1, **sizes)
     if isinstance(channels, str | os.PathLike):
         name, array = (
@@ -178,8 +183,19 @@ def open_source(
             f"{name} has {array.shape[1]} antennas, but n_antennas={settings['n_antennas']}. "
             "Leave n_antennas out, or check the axes."
         )
+    if (size := array.n_user_antennas) and settings.setdefault("n_user_antennas", size) != size:
+        raise ValueError(
+            f"{name} has {size} antennas per user, but n_user_antennas="
+            f"{settings['n_user_antennas']}. Leave n_user_antennas out, or check the axes."
+        )
     system = SystemConfig.from_dict(settings)
-    return ProblemSource(system, Pool(array, system.n_users, name), span)
+    if not size and system.n_user_antennas > 1 and array.shape[2] != system.n_streams:
+        raise ValueError(
+            f"{name} has {array.shape[2]} columns and no user_antenna axis, but n_users·"
+            f"n_user_antennas is {system.n_streams}. If its users have several antennas, give them "
+            "an axis, as in --axes antenna,user,user_antenna. If not, leave n_user_antennas out."
+        )
+    return ProblemSource(system, Pool(array, system.n_users, name, system.n_user_antennas), span)
 
 
 def given_fields(config: ConfigLike | None) -> dict[str, Any]:

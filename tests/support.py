@@ -1,5 +1,6 @@
 """What several test modules share, including a scorer that owes nothing to the package."""
 
+import itertools
 import signal
 import subprocess
 import sys
@@ -16,6 +17,12 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 JBQA = [sys.executable, "-m", "jbqa_cli"]
 SMALL = {"n_antennas": 16, "n_users": 4, "n_codewords": 6, "n_chains": 3}
+UNEQUAL = SMALL | {
+    "max_power_dbm": [23, 0, 10, 10],
+    "min_bits": [1, 4, 2],
+    "max_bits": [2, 6, 4],
+    "avg_bits": 3.4,
+}
 AIDED = {"observation": "features", "reward": "relative"}
 SMALL_FLAGS = [text for k, v in SMALL.items() for text in (f"--{k.replace('_', '-')}", str(v))]
 REGIMES = {
@@ -43,18 +50,39 @@ def share(cases, allocations, best_ee):
     return np.mean([evaluate(p, a).ee for p, a in zip(cases, allocations, strict=True)] / best_ee)
 
 
-def textbook_rates(problem, combiner, bits, powers):
-    """log2(1 + p·hᴴR⁻¹h) user by user, in watts, with the paper's β."""
+def textbook_rates(problem, combiner, bits, sent):
+    """log2 det(I + VᴴHᴴ·R⁻¹·HV) user by user, with the paper's β, for powers or precoders."""
     beta = np.pi * np.sqrt(3) / 2 * 4.0 ** -np.asarray(bits)
+    precoders = np.sqrt(sent)[:, None, None] if np.ndim(sent) == 1 else sent
     alpha, heard = np.diag(1 - beta), combiner.conj().T @ problem.channel
-    thermal = problem.noise_power * combiner.conj().T @ combiner
-    received = heard @ np.diag(powers) @ heard.conj().T + thermal
+    arriving = [h @ v for h, v in zip(np.hsplit(heard, len(sent)), precoders, strict=True)]
+    received = problem.noise_power * combiner.conj().T @ combiner
+    received += sum(own @ own.conj().T for own in arriving)
     total = alpha @ received @ alpha + np.diag((1 - beta) * beta * np.diag(received))
     rates = []
-    for power, column in zip(powers, (alpha @ heard).T, strict=True):
-        others = total - power * np.outer(column, column.conj())
-        rates.append(np.log2(1 + power * (column.conj() @ np.linalg.solve(others, column)).real))
+    for own in alpha @ np.array(arriving):
+        gain = own.conj().T @ np.linalg.solve(total - own @ own.conj().T, own)
+        rates.append(np.log2(np.linalg.det(np.eye(len(gain)) + gain).real))
     return np.array(rates)
+
+
+def brute_force(problem):
+    """The best objective over all beams, all bits and a grid of powers, by the textbook MMSE."""
+    config, best, n_chains = problem.config, 0, problem.config.n_chains
+    grid = np.array(list(itertools.product([0, *np.logspace(-3, 0, 10)], repeat=config.n_users)))
+    others = (grid * 10 ** (np.array(config.max_power_dbm) / 10 - 3)).sum(axis=1) + 0.2
+    ranges = map(range, config.bit_limits[0], config.bit_limits[1] + 1)
+    choices = [np.array(b) for b in itertools.product(*ranges) if np.mean(b) <= config.avg_bits]
+    for beams in itertools.permutations(range(config.n_codewords), n_chains):
+        gains = problem.gains[list(beams)]
+        received = (gains * grid[:, None]) @ gains.conj().T + np.eye(n_chains)
+        for bits in choices:
+            beta = np.pi * np.sqrt(3) / 2 * 4.0**-bits
+            inverse = np.linalg.inv(received * (1 + np.diag(beta / (1 - beta))))
+            errors = 1 - grid * np.einsum("mk,gmn,nk->gk", gains.conj(), inverse, gains).real
+            watts = others + (9e-3 * 2.0 ** (bits + 1) + 0.065).sum()
+            best = max(best, (-np.log2(errors).sum(axis=1) / watts**config.kappa).max())
+    return best
 
 
 def random_channels(*shape, seed=0):

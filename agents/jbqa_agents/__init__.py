@@ -13,6 +13,7 @@ from jbqa_agents.tracking.tracker import Tracker
 from jbqa_agents.tracking.training import train_tracker
 from jbqa_agents.training.imitation import train_imitation
 from jbqa_agents.training.reinforcement import train_rl
+from jbqa_agents.training.reward import train_on_reward
 from jbqa_agents.vec_env import JBQAVecEnv
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "load_policy",
     "save_policy",
     "train_imitation",
+    "train_on_reward",
     "train_rl",
     "train_tracker",
 ]

@@ -2,23 +2,40 @@
 
 An allocation is written as `picks`: each codeword's bits, or 0 where no chain takes it. Its score
 is the sum of its logits, and its probability is proportional to e^score among the feasible ones.
+Where chains are unlike, feasible means within the widest of their limits, and `to_chains` does the
+rest.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from jbqa_env import SystemConfig
 from jbqa_env.actions import from_chains, to_chains
-from jbqa_env.arrays import FloatArray, IntArray, plain
+from jbqa_env.arrays import FloatArray, IntArray
 from jbqa_env.kernels.compiler import kernel, subroutine
 
-__all__ = ["best_picks", "from_chains", "sample_picks", "to_chains"]
+__all__ = [
+    "best_picks",
+    "candidates",
+    "distinct_candidates",
+    "from_chains",
+    "sample_picks",
+    "to_chains",
+]
+
+# Extra samples are there to differ from the first, so they come from a flatter distribution.
+SAMPLING_TEMPERATURE = 1.5
+
+_TRIES = 4  # draws for each distinct candidate
+_NEGLIGIBLE = 30.0  # the log of a ratio of probabilities
+_NO_DRAWS = np.empty((1, 0, 0))
 
 
 def best_picks(logits: FloatArray, config: SystemConfig, fixed: IntArray | None = None) -> IntArray:
     """The likeliest allocations [n, S] for logits [n, S, B], among those that contain `fixed`."""
-    return _decode_checked(logits, config, fixed, np.empty((len(logits), 0, 0)))[:, 0]
+    return _decode_checked(logits, config, fixed, also_best=True)[:, 0]
 
 
 def sample_picks(
@@ -33,51 +50,112 @@ def sample_picks(
     return _decode_checked(logits, config, fixed, uniforms)
 
 
-def _decode_checked(
-    logits: FloatArray, config: SystemConfig, fixed: IntArray | None, uniforms: FloatArray
+def candidates(
+    logits: FloatArray, config: SystemConfig, count: int, stream: np.random.Generator
 ) -> IntArray:
-    if not np.isfinite(logits).all():
+    """[count, S] for logits [S, B]: the likeliest allocation, and then draws."""
+    draws = sample_picks(logits[None] / SAMPLING_TEMPERATURE, config, count - 1, stream)
+    return np.concatenate([best_picks(logits[None], config), draws[0]])
+
+
+def distinct_candidates(
+    logits: FloatArray, config: SystemConfig, count: int, seed: int
+) -> IntArray:
+    """The same for logits [n, S, B], as [n·count, S], passing over draws that repeat.
+
+    All problems share their uniform numbers, since seeding a stream takes longer than the draws.
+    """
+    uniforms = _uniforms(seed, _TRIES * (count - 1), config.n_codewords)
+    draws = _decode_checked(logits / SAMPLING_TEMPERATURE, config, None, uniforms, also_best=True)
+    return _first_distinct(draws, count)
+
+
+@functools.lru_cache(maxsize=4)
+def _uniforms(seed: int, count: int, n_codewords: int) -> FloatArray:
+    return np.random.default_rng(seed).random((1, count, n_codewords))
+
+
+def _decode_checked(
+    logits: FloatArray,
+    config: SystemConfig,
+    fixed: IntArray | None,
+    uniforms: FloatArray = _NO_DRAWS,
+    also_best: bool = False,
+) -> IntArray:
+    # Option 0 is "off", and option 1 + r is fewest_bits + r bits.
+    options = np.zeros((*logits.shape[:-1], 1 + logits.shape[-1]))
+    options[..., 1:] = logits
+    if not math.isfinite(options.sum()):
         raise ValueError("The network's output is not finite. Its training has diverged.")
-    # Option 0 is "off", and option 1 + r is min_bits + r bits.
-    options = np.concatenate([np.zeros_like(logits[..., :1]), logits], axis=-1, dtype=float)
-    bits = np.array([0, *range(config.min_bits, config.max_bits + 1)])
+    n_chains, fewest = config.n_chains, config.fewest_bits
     if fixed is not None:
+        bits = np.array([0, *range(fewest, config.most_bits + 1)])
         options[(fixed[..., None] > 0) & (fixed[..., None] != bits)] = -np.inf
-    spare = config.bit_budget - config.n_chains * config.min_bits
-    chosen = _decode(plain(options, float), uniforms, config.n_chains, spare)
-    if (chosen < 0).any():
+    picks = np.empty((len(logits), also_best + uniforms.shape[1], config.n_codewords), np.int64)
+    if not _decode(options, uniforms, n_chains, fewest, config.bit_budget, picks):
         raise ValueError("The picks in the observation cannot be completed in this system.")
-    return np.asarray(bits[chosen])
+    return picks
 
 
 @kernel
-def _decode(options: FloatArray, uniforms: FloatArray, n_chains: int, spare: int) -> IntArray:
-    """An option per codeword, or -1 if none is feasible. Without uniform numbers, the best."""
-    count, n_codewords, n_options = options.shape
-    greedy = uniforms.size == 0
-    chosen = np.full((count, 1 if greedy else uniforms.shape[1], n_codewords), -1)
+def _decode(
+    options: FloatArray,
+    uniforms: FloatArray,
+    n_chains: int,
+    fewest: int,
+    budget: int,
+    picks: IntArray,
+) -> bool:
+    """Fill picks [n, count, S], unless none are feasible.
+
+    They end with a draw for each row of `uniforms` [n or 1, draws, S]. One before is the best.
+    """
+    (count, n_codewords, n_options), spare = options.shape, budget - n_chains * fewest
+    n_best, terms = picks.shape[1] - uniforms.shape[1], np.empty(n_options)
     # table[s, c, b]: the total for filling c chains from codewords s and up, with b spare bits.
     table = np.full((n_codewords + 1, n_chains + 1, spare + 1), -np.inf)
-    table[n_codewords, 0] = 0.0
-    terms = np.empty(n_options)
-    for row in range(count):
-        for s in range(n_codewords - 1, -1, -1):
-            for chains in range(max(0, n_chains - s), min(n_chains, n_codewords - s) + 1):
-                for bits in range(spare + 1):
-                    _continuations(options[row, s], table[s + 1], chains, bits, terms)
-                    table[s, chains, bits] = terms.max() if greedy else _log_sum_exp(terms)
-        for draw in range(chosen.shape[1] if table[0, n_chains, spare] > -np.inf else 0):
-            chains, bits = n_chains, spare
-            for s in range(n_codewords):
-                _continuations(options[row, s], table[s + 1], chains, bits, terms)
-                if greedy:
-                    option = int(terms.argmax())
-                else:
-                    option = _draw(terms, table[s, chains, bits], uniforms[row, draw, s])
-                chosen[row, draw, s] = option
-                if option:
-                    chains, bits = chains - 1, bits - (option - 1)
-    return chosen
+    table[n_codewords, 0], sums = 0.0, np.empty(spare + 1)
+    for row, draw in np.ndindex(count, picks.shape[1]):
+        greedy = draw < n_best
+        if draw in (0, n_best):
+            _tabulate(options[row], greedy, table, sums)
+        if table[0, n_chains, spare] == -np.inf:
+            return False
+        chains, bits = n_chains, spare
+        for s in range(n_codewords):
+            _continuations(options[row, s], table[s + 1], chains, bits, terms)
+            if greedy:
+                option = int(terms.argmax())
+            else:
+                uniform = uniforms[row % len(uniforms), draw - n_best, s]
+                option = _draw(terms, table[s, chains, bits], uniform)
+            picks[row, draw, s] = option and fewest + option - 1
+            if option:
+                chains, bits = chains - 1, bits - (option - 1)
+    return True
+
+
+@subroutine
+def _tabulate(options: FloatArray, greedy: bool, table: FloatArray, sums: FloatArray) -> None:
+    """A total is the largest of its continuations if `greedy`, and else their log-sum-exp."""
+    (n_codewords, n_options), n_chains, size = options.shape, table.shape[1] - 1, len(sums)
+    for s in range(n_codewords - 1, -1, -1):
+        for chains in range(max(0, n_chains - s), min(n_chains, n_codewords - s) + 1):
+            totals, usable = table[s, chains], n_options if chains else 1
+            for bits in range(size):
+                totals[bits], sums[bits] = -np.inf, 0.0
+            for is_summing in range(2 - greedy):
+                for option in range(usable):
+                    rest, extra = table[s + 1, chains - (option > 0)], max(option - 1, 0)
+                    for bits in range(extra, size):
+                        term = options[s, option] + rest[bits - extra]
+                        if not is_summing:
+                            totals[bits] = term if term > totals[bits] else totals[bits]
+                        elif term > totals[bits] - _NEGLIGIBLE:
+                            sums[bits] += math.exp(term - totals[bits])
+            for bits in range(size):
+                if sums[bits] > 1:
+                    totals[bits] += math.log(sums[bits])
 
 
 @subroutine
@@ -91,18 +169,33 @@ def _continuations(
 
 
 @subroutine
-def _log_sum_exp(terms: FloatArray) -> float:
-    largest, total = max(terms), 0.0
-    for term in terms:
-        if term > largest - 30:
-            total += math.exp(term - largest)
-    return float(largest + math.log(total)) if total else -np.inf
-
-
-@subroutine
 def _draw(terms: FloatArray, log_total: float, uniform: float) -> int:
     chosen = 0
     for option in range(len(terms)):
-        if terms[option] > -np.inf and uniform >= 0:
+        if terms[option] > log_total - _NEGLIGIBLE and uniform >= 0:
             chosen, uniform = option, uniform - math.exp(terms[option] - log_total)
     return chosen
+
+
+@kernel
+def _first_distinct(picks: IntArray, count: int) -> IntArray:
+    """[n·count, S] of picks [n, more, S]. Where too few differ, the first fills up."""
+    kept = np.empty((len(picks) * count, picks.shape[2]), np.int64)
+    for row in range(len(picks)):
+        own, found = kept[row * count : (row + 1) * count], 0
+        for draw in range(picks.shape[1] + count):
+            candidate, is_new = picks[row, draw if draw < picks.shape[1] else 0], found < count
+            for earlier in range(found if draw < picks.shape[1] else 0):
+                is_new = is_new and _differ(own[earlier], candidate)
+            for s in range(len(candidate) if is_new else 0):
+                own[found, s] = candidate[s]
+            found += is_new
+    return kept
+
+
+@subroutine
+def _differ(first: IntArray, second: IntArray) -> bool:
+    s = 0
+    while s < len(first) and first[s] == second[s]:
+        s += 1
+    return s < len(first)

@@ -1,38 +1,18 @@
 """A network that is equivariant in beams and in users, so one set of weights serves any size."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from jbqa_agents.architecture import FACTS, TRAITS, Architecture, Briefing, brief
 from jbqa_agents.probe import BEAM_FEATURES, EDGE_FEATURES, USER_FEATURES, Findings, Gains, probe
 from jbqa_env import SystemConfig
 from jbqa_env.checks import whole_number
 
-_THREE_BIT_EXCESS = 0.044
-
-
-@dataclass(frozen=True)
-class Architecture:
-    width: int = 48
-    rounds: int = 2
-    min_bits: int = 1
-    max_bits: int = 8
-
-    def __post_init__(self) -> None:
-        for name, limit in (("width", 1024), ("rounds", 32), ("min_bits", 12), ("max_bits", 12)):
-            low = {"width": 2, "max_bits": self.min_bits}.get(name, 1)
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), low, limit))
-
-    def check_fits(self, config: SystemConfig) -> None:
-        if config.min_bits < self.min_bits or config.max_bits > self.max_bits:
-            raise ValueError(
-                f"The policy chooses from {self.min_bits} to {self.max_bits} bits, but this system "
-                f"has min_bits={config.min_bits} and max_bits={config.max_bits}. Narrow that "
-                "range, or train a policy for it."
-            )
+__all__ = ["Architecture", "EquivariantNetwork", "Output", "inform"]
 
 
 class Output(NamedTuple):
@@ -51,6 +31,11 @@ class EquivariantNetwork(nn.Module):
         self.rounds = nn.ModuleList(_Round(width) for _ in range(architecture.rounds))
         self.head = _mlp(width, width, architecture.max_bits - architecture.min_bits + 1)
         self.critic = _mlp(2 * width, width, 1)
+        if architecture.informed:
+            # A vector each for the beams, the users, the head, and the summary of every round.
+            self.embed_facts = _silent(nn.Linear(FACTS, (3 + architecture.rounds) * width))
+            self.embed_price = _silent(nn.Linear(1, width))
+            self.tastes = _silent(nn.Linear(width, TRAITS))
 
     def forward(self, observations: Tensor, config: SystemConfig) -> Output:
         """Score a batch of observations from either environment."""
@@ -59,25 +44,55 @@ class EquivariantNetwork(nn.Module):
         gains = Gains.decode(observations[:, :size].reshape(-1, n_codewords, n_users, 2))
         bits = torch.zeros_like(gains.energy[..., 0])
         if observations.shape[1] > size:
-            bits = observations[:, size:] * config.max_bits
+            bits = observations[:, size:] * config.most_bits
         picked = (bits > 0).float()
 
+        architecture = self.architecture
+        briefing = brief(config, architecture)
+        facts, prices, places, offsets, traits = (
+            torch.tensor(each, device=observations.device) for each in briefing[3:]
+        )
         beams = self.embed_picks(torch.stack([picked, bits / 4], -1))
-        users = torch.zeros_like(gains.heard)[..., None].expand(-1, -1, self.architecture.width)
+        users = torch.zeros_like(gains.heard)[..., None].expand(-1, -1, architecture.width)
+        context = beams.new_zeros(3 + architecture.rounds, 1)
+        if architecture.informed:
+            context = self.embed_facts(facts.to(beams.dtype)).reshape(-1, architecture.width)
+            beams = beams + context[0]
+            users = users + context[1] + self.embed_price(prices.to(beams.dtype)[:, None])
         level = gains.heard.topk(min(n_chains, n_users)).values[:, -1:]
         # Where fewer users are heard than there are chains, this keeps the level from vanishing.
         level = torch.maximum(level, gains.heard.amax(-1, keepdim=True).clamp(max=1))
         equalized = (level.log() - gains.heard.log()).clamp(max=2)
-        for step in self.rounds:
+        for i, step in enumerate(self.rounds):
             assert isinstance(step, _Round)
-            gates, excess, log_powers = step.propose(beams, users, equalized, bits, n_chains)
+            gates, excess, log_powers = step.propose(beams, users, equalized, bits, briefing)
             findings = probe(gains, gates, excess, log_powers, self.invert)
-            beams, users, summary = step(beams, users, findings, gates / n_chains, n_chains)
+            beams, users, summary = step(beams, users, findings, gates, n_chains, context[3 + i])
 
-        first = config.min_bits - self.architecture.min_bits
-        logits = self.head(beams)[..., first : first + config.n_resolutions]
+        logits = self.head(beams + context[2])[..., places] + offsets
+        if architecture.informed:
+            logits = logits + self.tastes(beams) @ traits.to(beams.dtype).T
         summary = torch.cat([summary, (beams * gates[..., None]).sum(1) / n_chains], -1)
         return Output(logits, self.critic(summary)[:, 0])
+
+
+def inform(network: EquivariantNetwork, rounds: int | None, seed: int) -> EquivariantNetwork:
+    """An informed network of at least as many rounds, which in the paper's system begins by
+    deciding much as this one does."""
+    before = network.architecture
+    rounds = whole_number("rounds", rounds or before.rounds, before.rounds, 32)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        grown = EquivariantNetwork(replace(before, rounds=rounds, informed=True))
+    with torch.no_grad():
+        for name, value in network.state_dict().items():
+            grown.get_parameter(name)[: len(value)] = value
+    for step in grown.rounds[before.rounds :]:
+        assert isinstance(step, _Round)
+        step.load_state_dict(network.rounds[-1].state_dict())
+        _silent(step.beam_update[-1])
+        _silent(step.user_update[-1])
+    return grown
 
 
 class _Round(nn.Module):
@@ -93,24 +108,32 @@ class _Round(nn.Module):
         self.beam_norm, self.user_norm = nn.LayerNorm(width), nn.LayerNorm(width)
 
     def propose(
-        self, beams: Tensor, users: Tensor, equalized: Tensor, bits: Tensor, n_chains: int
+        self, beams: Tensor, users: Tensor, equalized: Tensor, bits: Tensor, briefing: Briefing
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Gates that share out the open chains, quantization noise, and log powers."""
         wish, fineness = self.beam_controls(beams).unbind(-1)
         picked = bits > 0
         wish = torch.where(picked, 0, _log_sigmoid(wish).exp())
-        n_open = n_chains - picked.sum(-1, keepdim=True)
+        n_open = briefing.n_chains - picked.sum(-1, keepdim=True)
         gates = torch.where(picked, 1, (wish * n_open / (wish.sum(-1, keepdim=True) + 1e-6)))
-        extra_bits = torch.where(picked, bits.clamp(max=5) - 3, 2 * (fineness / 2).tanh())
+        extra_bits = torch.where(
+            picked, (bits - briefing.usual_bits).clamp(max=2), 2 * (fineness / 2).tanh()
+        )
         boost = 6 * (self.user_controls(users)[..., 0] / 3).tanh()
         log_powers = _log_sigmoid(equalized + boost)
-        return gates.clamp(max=1), _THREE_BIT_EXCESS * 4.0**-extra_bits, log_powers
+        return gates.clamp(max=1), briefing.usual_excess * 4.0**-extra_bits, log_powers
 
     def forward(
-        self, beams: Tensor, users: Tensor, findings: Findings, beam_weights: Tensor, n_chains: int
+        self,
+        beams: Tensor,
+        users: Tensor,
+        findings: Findings,
+        gates: Tensor,
+        n_chains: int,
+        context: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         # Sums are weighted by what is in use, so idle beams and users do not change their scale.
-        by_beam, by_user = beam_weights[:, None], findings.served[:, None] / n_chains
+        by_beam, by_user = gates[:, None] / n_chains, findings.served[:, None] / n_chains
         edges = self.edge_of_findings(findings.edges)
         edges = (
             edges + self.edge_of_beam(beams)[:, :, None] + self.edge_of_user(users)[:, None]
@@ -120,7 +143,7 @@ class _Round(nn.Module):
         similar_beams = (findings.beam_overlap * by_beam * n_chains) @ beams
         similar_users = findings.user_overlap @ users
 
-        summary = self.summarize(torch.cat([by_beam @ beams, by_user @ users], -1))
+        summary = self.summarize(torch.cat([by_beam @ beams, by_user @ users], -1)) + context
         beam_inputs = torch.cat([beams + summary, similar_beams, 3 * to_beams, findings.beams], -1)
         user_inputs = torch.cat([users + summary, similar_users, 3 * to_users, findings.users], -1)
         beams = self.beam_norm(beams + self.beam_update(beam_inputs))
@@ -137,6 +160,12 @@ def _invert(matrices: Tensor) -> Tensor:
 def _log_sigmoid(x: Tensor) -> Tensor:
     """By way of softplus, since ONNX Runtime's sigmoid has no relative accuracy in its tail."""
     return -nn.functional.softplus(-x)
+
+
+def _silent(layer: nn.Module) -> nn.Module:
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from jbqa_agents.policy import Policy
 from jbqa_agents.torch_decoding import best_action
 from jbqa_env import SystemConfig, open_source
+from jbqa_env.actions import next_limits
 from jbqa_env.arrays import FloatArray
 from jbqa_env.extras import require
 from jbqa_env.observations import encode, with_picks
@@ -57,11 +58,12 @@ class _Graph(nn.Module):
         logits = self.network(observation, config).logits
         if not self.sequential:
             return best_action(logits, config), logits
-        picks = (observation[:, -config.n_codewords :] * config.max_bits).round()
-        later = config.n_chains - (picks > 0).sum(1) - 1
-        affordable = config.bit_budget - picks.sum(1) - later * config.min_bits
-        resolutions = torch.arange(config.min_bits, config.max_bits + 1)
-        allowed = (picks == 0)[..., None] & (resolutions <= affordable[:, None, None])
+        picks = (observation[:, -config.n_codewords :] * config.most_bits).round()
+        chain = (picks > 0).sum(1).clamp(max=config.n_chains - 1)
+        fewest, most, allowance = torch.tensor(next_limits(config))[:, chain, None, None]
+        most = torch.minimum(most, allowance - picks.sum(1).long()[:, None, None])
+        resolutions = torch.arange(config.fewest_bits, config.most_bits + 1)
+        allowed = (picks == 0)[..., None] & (fewest <= resolutions) & (resolutions <= most)
         return torch.where(allowed, logits, -torch.inf).flatten(1).argmax(1), logits
 
 
@@ -81,7 +83,7 @@ def _test_observations(config: SystemConfig, sequential: bool) -> FloatArray:
     problems = open_source(config, snr_db=10.0).problems(16)
     encoded = encode(np.stack([problem.gains for problem in problems]))
     picks = np.zeros((len(problems), config.n_codewords), dtype=np.int64)
-    picks[::2, 0] = config.min_bits
+    picks[::2, 0] = config.bit_limits[0, 0]
     return with_picks(encoded, picks, config) if sequential else encoded
 
 

@@ -1,24 +1,37 @@
 """A trained allocator."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from jbqa_agents.decoding import best_picks, sample_picks, to_chains
+from jbqa_agents.compiled.network import CompiledNetwork
+from jbqa_agents.decoding import (
+    SAMPLING_TEMPERATURE,
+    best_picks,
+    candidates,
+    distinct_candidates,
+    sample_picks,
+    to_chains,
+)
 from jbqa_agents.network import EquivariantNetwork
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env.actions import pick_masks, to_pick
+from jbqa_env.actions import fit, pick_masks, to_pick
 from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.checks import whole_number
+from jbqa_env.checks import real_number, whole_number
 from jbqa_env.interface.seat import Seat
 from jbqa_env.observations import decode, encode, with_picks
 from jbqa_env.power import control_powers
+from jbqa_env.threads import thread_map
+from jbqa_oracle.search import improve
+from jbqa_oracle.search.starts import Seeds
 
-# Extra samples are there to differ from the first, so they come from a flatter distribution.
-_SAMPLING_TEMPERATURE = 1.5
+_BLOCK_ROWS = 256  # candidates that are scored at a time
+_SEEDS = 8  # candidates that a polish starts from
+_POLISH_EFFORT, _POLISH_HEAT = 0.2, 0.03  # as `improve` takes them
 
 
 class Policy:
@@ -30,6 +43,8 @@ class Policy:
         training: how it was made.
         seen: the `fingerprint` of each channel that it was trained on.
     """
+
+    _compiled: CompiledNetwork | None = None
 
     def __init__(
         self,
@@ -55,30 +70,37 @@ class Policy:
         self.network.architecture.check_fits(seat.config)
         self._seat = seat
 
-    def allocate(self, problem: Problem, samples: int = 1, seed: int = 0) -> Allocation:
+    def allocate(
+        self, problem: Problem, samples: int = 1, seed: int = 0, *, polish: float = 0.0
+    ) -> Allocation:
         """Codewords, bits and the environment's powers, in the problem's own system.
 
-        With `samples` above one, it is the best of the likeliest allocation and samples - 1 draws.
+        Args:
+            samples: above one, it is the best of the likeliest allocation and samples - 1 draws.
+            polish: above zero, the effort of a short search from the best of at least eight
+                samples. That chooses the powers too, and the result is never worse than they are.
         """
-        config, extra = problem.config, whole_number("samples", samples, 1, 1e5) - 1
-        self.network.architecture.check_fits(config)
-        stream = problem.random_stream(whole_number("seed", seed, 0)) if extra else self._stream
-        encoded = encode(problem.gains)[None]
-        if self.sequential:
-            noise = np.array([0.0] + [_SAMPLING_TEMPERATURE] * extra)
-            picks = self._roll_out(encoded.repeat(1 + extra, axis=0), config, noise, stream)
-        else:
-            logits = self.logits(encoded, config)
-            picks = best_picks(logits, config)
-            if extra:
-                draws = sample_picks(logits / _SAMPLING_TEMPERATURE, config, extra, stream)
-                picks = np.concatenate([picks, draws[0]])
-        codewords, bits = to_chains(picks, config)
-        outcomes = control_powers(
-            problem.gains[None].repeat(len(picks), 0), codewords, bits, config
+        return self._allocate_alike([problem], *_checked([problem], samples, seed, polish))[0]
+
+    def allocate_many(
+        self,
+        problems: Iterable[Problem],
+        samples: int = 1,
+        seed: int = 0,
+        *,
+        polish: float = 0.0,
+        workers: int | None = None,
+    ) -> list[Allocation]:
+        """What `allocate` gives for each problem, and sooner: on one thread per core by default."""
+        problems = list(problems)
+        samples, seed, polish = _checked(problems, samples, seed, polish)
+        size = 1 if polish else max(1, min(32, _BLOCK_ROWS // samples))
+        runs = [list(run) for _, run in itertools.groupby(problems, _system_of)]
+        blocks = [run[first : first + size] for run in runs for first in range(0, len(run), size)]
+        found = thread_map(
+            lambda b: self._allocate_alike(b, samples, seed, polish), blocks, workers
         )
-        best = outcomes.objective.argmax()
-        return Allocation(codewords[best], bits[best], outcomes.powers[best])
+        return list(itertools.chain.from_iterable(found))
 
     def predict(
         self,
@@ -105,18 +127,63 @@ class Policy:
         elif self.sequential:
             actions = self._next_picks(encoded, np.atleast_2d(picks), config, noise, self._stream)
         else:
-            plan = self._plan(encoded, np.atleast_2d(picks), deterministic)
-            codewords = np.argmax((plan > 0) & (picks == 0), axis=1)
-            bits = np.maximum(plan[np.arange(len(plan)), codewords], config.min_bits)
-            actions = to_pick(codewords, bits, config)
+            picks = np.atleast_2d(picks)
+            actions = _follow(self._plan(encoded, picks, deterministic), picks, config)
         return (actions if gains.ndim == 3 else actions[0]), None
 
     def logits(self, observations: FloatArray, config: SystemConfig) -> FloatArray:
         """The network's scores [n, S, B] for observations [n, size]."""
-        device = self.network.embed_picks.weight.device
+        network = self.network
+        if CompiledNetwork.suits(network):
+            if self._compiled is None or self._compiled.network is not network:
+                self._compiled = CompiledNetwork(network)
+            return self._compiled.logits(np.asarray(observations), config)
+        weight = network.embed_picks.weight
         with torch.inference_mode():
-            output = self.network(torch.tensor(observations, device=device), config)
+            output = network(torch.tensor(observations).to(weight), config)
         return np.asarray(output.logits.cpu())
+
+    def _allocate_alike(
+        self, problems: Sequence[Problem], samples: int, seed: int, polish: float
+    ) -> list[Allocation]:
+        config, gains = problems[0].config, np.array([problem.gains for problem in problems])
+        self.network.architecture.check_fits(config)
+        picks = self._candidates(problems, encode(gains), samples, seed)
+        codewords, bits = to_chains(picks, config)
+        tiled = gains if len(gains) == 1 else gains.repeat(samples, axis=0)
+        outcomes = control_powers(tiled, codewords, bits, config)
+        allocations = []
+        for i, problem in enumerate(problems):
+            own = outcomes.objective[i * samples : (i + 1) * samples]
+            best = i * samples + int(own.argmax())
+            allocation = outcomes.allocation(best, codewords[best], bits[best])
+            if polish:
+                rows = i * samples + (-own).argsort(kind="stable")[:_SEEDS]
+                seeds, stream = Seeds(codewords[rows], bits[rows]), problem.random_stream(seed)
+                found, objective = improve(
+                    problem, stream, seeds, polish * _POLISH_EFFORT, heat=_POLISH_HEAT
+                )
+                allocation = found.sorted(config) if objective > own.max() else allocation
+            allocations.append(allocation)
+        return allocations
+
+    def _candidates(
+        self, problems: Sequence[Problem], encoded: FloatArray, samples: int, seed: int
+    ) -> IntArray:
+        """Picks [n·samples, S], of which each problem's first is its likeliest."""
+        config = problems[0].config
+        streams = (p.random_stream(seed) if samples > 1 else self._stream for p in problems)
+        if self.sequential:
+            noise = np.array([0.0] + [SAMPLING_TEMPERATURE] * (samples - 1))
+            pairs = zip(encoded[:, None].repeat(samples, axis=1), streams, strict=True)
+            return np.concatenate([self._roll_out(rows, config, noise, s) for rows, s in pairs])
+        logits = self.logits(encoded, config)
+        if samples == 1:
+            return best_picks(logits, config)
+        if self.network.architecture.informed:
+            return distinct_candidates(logits, config, samples, seed)
+        pairs = zip(logits, streams, strict=True)  # Format 1 keeps its draws, repeats and all.
+        return np.concatenate([candidates(own, config, samples, s) for own, s in pairs])
 
     def _one_step(self, picks: IntArray, gains: ComplexArray) -> Array:
         """The actions for complete picks. Where the agent sets powers, they are power control's."""
@@ -142,7 +209,7 @@ class Policy:
         for _ in range(config.n_chains):
             actions = self._next_picks(encoded, picks, config, noise, stream)
             codewords, levels = np.divmod(actions, config.n_resolutions)
-            picks[np.arange(len(picks)), codewords] = levels + config.min_bits
+            picks[np.arange(len(picks)), codewords] = levels + config.fewest_bits
         return picks
 
     def _next_picks(
@@ -157,3 +224,34 @@ class Policy:
         logits = self.logits(with_picks(encoded, picks, config), config).reshape(len(picks), -1)
         scores = logits + noise[:, None] * stream.gumbel(size=logits.shape)
         return np.asarray(np.where(pick_masks(picks, config), scores, -np.inf).argmax(axis=1))
+
+
+def _checked(
+    problems: Sequence[Problem], samples: int, seed: int, polish: float
+) -> tuple[int, int, float]:
+    for problem in problems:
+        if not isinstance(problem, Problem):
+            raise ValueError(
+                f"Expected a Problem, not {type(problem).__name__}. Use Problem(channel)."
+            )
+    samples = whole_number("samples", samples, 1, 1e5)
+    polish = real_number("polish", float(polish) if isinstance(polish, bool) else polish, 0, 1e5)
+    return max(samples, _SEEDS) if polish else samples, whole_number("seed", seed, 0), polish
+
+
+def _system_of(problem: Problem) -> dict[str, Any]:
+    """All settings but the SNR, which only the gains depend on."""
+    return vars(problem.config) | {"snr_db": None}
+
+
+def _follow(plans: IntArray, picks: IntArray, config: SystemConfig) -> IntArray:
+    """The next action toward each plan, [n, S], from the picks that have been made."""
+    is_open = (plans > 0) & (picks == 0)
+    codewords = is_open.argmax(axis=1)
+    bits = np.maximum(plans[np.arange(len(plans)), codewords], config.fewest_bits)
+    for row in () if config.chains_are_alike else np.flatnonzero(is_open.any(axis=1)):
+        beams, budget = np.flatnonzero(is_open[row]), config.bit_budget - picks[row].sum()
+        limits = config.bit_limits[:, -len(beams) :]
+        chains = fit(beams, plans[row, beams], limits, budget, config.n_codewords)
+        codewords[row], bits[row] = chains[0][0], chains[1][0]
+    return to_pick(codewords, bits, config)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 EDGE_FEATURES, BEAM_FEATURES, USER_FEATURES = 6, 5, 4
 
-_EPSILON = 1e-6
+EPSILON = 1e-6
 
 
 class Gains(NamedTuple):
@@ -65,7 +65,7 @@ def probe(
     rows = torch.cat([white, rotated], 1)
     gram = rows.mT @ (rows * torch.cat([gates, gates], -1)[..., None])
     covariance = invert(gram + torch.eye(2 * n_users, device=gram.device))
-    errors = covariance.diagonal(dim1=1, dim2=2)[:, :n_users].clamp(_EPSILON, 1.0)
+    errors = covariance.diagonal(dim1=1, dim2=2)[:, :n_users].clamp(EPSILON, 1.0)
     filters = white @ covariance
 
     match = _add_halves(filters * white)
@@ -78,7 +78,7 @@ def probe(
 
     beams = torch.stack([gates, leverage.log1p(), received.log() / 4], -1)
     beams = torch.cat([beams, changes[..., 1:].sum(2) / 2], -1)
-    sinr_at_full_power = (1 - errors) / (errors * (powers + _EPSILON))
+    sinr_at_full_power = (1 - errors) / (errors * (powers + EPSILON))
     users = [-errors.log(), log_powers / 4, gains.heard.log1p() / 4, sinr_at_full_power.log1p() / 2]
     return Findings(
         edges,
@@ -98,4 +98,4 @@ def _add_halves(values: Tensor) -> Tensor:
 def _normalized(squares: Tensor, diagonal: Tensor) -> Tensor:
     """Squared correlation coefficients, with zeros on the diagonal."""
     others = 1 - torch.eye(squares.shape[-1], device=squares.device)
-    return squares * others / (diagonal[:, None] * diagonal[..., None] + _EPSILON)
+    return squares * others / (diagonal[:, None] * diagonal[..., None] + EPSILON)

@@ -14,11 +14,11 @@ from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import Tensor, nn
 
-from jbqa_agents.decoding import best_picks, sample_picks, to_chains
+from jbqa_agents.decoding import best_picks, sample_picks
 from jbqa_agents.network import EquivariantNetwork
 from jbqa_agents.torch_decoding import log_partition
 from jbqa_env import SystemConfig
-from jbqa_env.actions import to_action
+from jbqa_env.actions import listed, match, to_action
 from jbqa_env.arrays import IntArray
 
 
@@ -29,7 +29,7 @@ class _WithBackbone(BasePolicy):
 
 
 class EquivariantPolicy(_WithBackbone, ActorCriticPolicy):
-    """For PPO on JBQA-v0. It draws whole allocations, so no action needs repair."""
+    """For PPO on JBQA-v0. It draws whole allocations, which need no repair if chains are alike."""
 
     def __init__(
         self, *args: Any, network: EquivariantNetwork, config: SystemConfig, **kwargs: Any
@@ -127,5 +127,7 @@ class _Feasible(Distribution):
         return actions, self.log_prob(actions)
 
     def _actions(self, picks: IntArray) -> Tensor:
-        actions = to_action(*to_chains(picks, self.config), self.config)
+        # Unlike chains leave their repair to the environment, so that `log_prob` is of the draw.
+        config = self.config
+        actions = to_action(*match(*listed(picks, config), config.bit_limits), config)
         return torch.tensor(actions, device=self.logits.device)

@@ -1,6 +1,5 @@
 """A policy on disk: `policy.json` and `weights.safetensors`. Nothing is pickled."""
 
-import dataclasses
 import hashlib
 import json
 from pathlib import Path
@@ -19,7 +18,11 @@ from jbqa_env.outputs import PathLike, check_free, commit
 
 FORMAT_VERSION = 2  # Format 1 is written where it suffices.
 PRETRAINED = Path(__file__).with_name("pretrained")
-BUNDLED = {"pretrained": PRETRAINED, "pretrained-tracker": PRETRAINED / "tracker"}
+BUNDLED = {
+    "pretrained": PRETRAINED,
+    "pretrained-1": PRETRAINED / "1",
+    "pretrained-tracker": PRETRAINED / "tracker",
+}
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
 
 
@@ -30,15 +33,16 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     tensors = {name: value.cpu().numpy() for name, value in policy.network.state_dict().items()}
     facts: dict[str, Any]
     if isinstance(policy, Tracker):
-        version, facts = 2, {"kind": "tracker"}
+        version, sizes, facts = 2, vars(policy.network.architecture), {"kind": "tracker"}
     else:
-        version, facts = 1, {"sequential": policy.sequential}
+        sizes, facts = policy.network.architecture.to_dict(), {"sequential": policy.sequential}
+        version = 1 if "informed" not in sizes and policy.config.fits_format_1 else 2
         tensors["seen"] = policy.seen
     weights = safetensors.numpy.save(tensors)
     description = {
         "format_version": version,
         "jbqa_version": __version__,
-        "architecture": dataclasses.asdict(policy.network.architecture),
+        "architecture": sizes,
         **facts,
         "config": policy.config.to_dict(),
         "training": policy.training,

@@ -32,12 +32,32 @@ def best_action(logits: Tensor, config: SystemConfig) -> Tensor:
     chosen = torch.cat(options, 1)
     urgency = (chosen > 0) * torch.arange(config.n_codewords, 0, -1, device=logits.device)
     codewords = urgency.topk(config.n_chains).indices
-    return torch.cat([codewords, chosen.gather(1, codewords) - 1], 1)
+    bits = chosen.gather(1, codewords) - 1 + config.fewest_bits
+    if not config.chains_are_alike:
+        codewords, bits = _fit(codewords, bits, config)
+    return torch.cat([codewords, bits - config.fewest_bits], 1)
+
+
+def _fit(codewords: Tensor, bits: Tensor, config: SystemConfig) -> tuple[Tensor, Tensor]:
+    """`jbqa_env.actions.fit`, for codewords in ascending order. Keys are unique, so no ties."""
+    n_chains, (fewest, most) = config.n_chains, torch.tensor(config.bit_limits, device=bits.device)
+    chains, entries = torch.arange(n_chains, device=bits.device), torch.full_like(bits, -1)
+    for entry in (chains - bits * n_chains).topk(n_chains).indices[..., None].unbind(1):
+        ranks = torch.maximum(fewest, bits.gather(1, entry)) * 16 + most + 256 * (entries >= 0)
+        chain = (ranks * n_chains - chains).argmin(1, keepdim=True)
+        entries = torch.where(chains == chain, entry, entries)
+    codewords, bits = codewords.gather(1, entries), bits.gather(1, entries)
+    bits = torch.minimum(torch.maximum(bits, fewest), most)
+    for _ in range(int(config.bit_limits[0].sum()) - n_chains * config.fewest_bits):
+        ranks = (bits * config.n_codewords + codewords) * (bits > fewest)
+        is_over = bits.sum(1, keepdim=True) > config.bit_budget
+        bits = bits - ((chains == ranks.argmax(1, keepdim=True)) & is_over).long()
+    return codewords, bits
 
 
 def _last_table(logits: Tensor, config: SystemConfig) -> Tensor:
     """[n, M + 1, spare + 1]: with no codeword left, only zero chains can be filled."""
-    spare = config.bit_budget - config.n_chains * config.min_bits
+    spare = config.bit_budget - config.n_chains * config.fewest_bits
     no_chains = torch.zeros_like(logits[:, :1, :1]).expand(-1, 1, spare + 1)
     return pad(no_chains, (0, 0, 0, config.n_chains), value=_IMPOSSIBLE)
 

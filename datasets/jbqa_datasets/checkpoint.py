@@ -18,7 +18,7 @@ from jbqa_datasets.lease import FILES, Lease
 from jbqa_env.arrays import Array
 from jbqa_env.outputs import commit
 
-PART_ROWS = 64
+PART_ROWS = 64  # or a multiple, where so few would take longer to save than to label
 
 
 class Checkpoint:
@@ -40,12 +40,18 @@ class Checkpoint:
                     self.remove()
                 raise
 
-    def parts(self) -> Iterator[range]:
-        count = self.settings["rows"]
-        return (range(i, min(i + PART_ROWS, count)) for i in range(0, count, PART_ROWS))
+    def parts(self) -> list[range]:
+        """Those that are finished, in order."""
+        spans = [[*map(int, path.stem.split("-")[1:])] for path in self.folder.glob("rows-*.npy")]
+        return [self._rows(*span) for span in sorted(spans)]
 
-    def has(self, rows: range) -> bool:
-        return self._path(rows).exists()
+    def gaps(self) -> Iterator[range]:
+        """The stretches of rows that no part has."""
+        done = 0
+        for rows in [*self.parts(), range(self.settings["rows"], 0)]:
+            if rows.start > done:
+                yield range(done, rows.start)
+            done = max(done, rows.stop)
 
     def save(self, rows: range, records: Array) -> None:
         self.lease.check()
@@ -72,7 +78,11 @@ class Checkpoint:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _path(self, rows: range) -> Path:
-        return self.folder / f"rows-{rows.start:012d}.npy"
+        end = f"-{rows.stop:012d}" if len(rows) > PART_ROWS else ""
+        return self.folder / f"rows-{rows.start:012d}{end}.npy"
+
+    def _rows(self, first: int, end: int | None = None) -> range:
+        return range(first, end or min(first + PART_ROWS, self.settings["rows"]))
 
     def _claim(self) -> None:
         path, draft = self.folder / "settings.json", self.folder / "draft"
@@ -88,9 +98,9 @@ class Checkpoint:
         before, now = (
             {**each, **each["config"], "config": None} for each in (stored, self.settings)
         )
-        for name in now:
-            if before.get(name) != now[name]:
+        for name in now | before:
+            if before.get(name) != now.get(name):
                 raise ValueError(
                     f"{self.folder} holds an unfinished run with {name}={before.get(name)!r}, not "
-                    f"{now[name]!r}. Repeat its settings to resume, or remove it to start over."
+                    f"{now.get(name)!r}. Repeat its settings to resume, or remove it to start over."
                 )

@@ -3,13 +3,14 @@
 import errno
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from jbqa_datasets.checkpoint import Checkpoint
+from jbqa_datasets.checkpoint import PART_ROWS, Checkpoint
 from jbqa_datasets.cluster import label_on_cluster
 from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.labeling import Recipe, label
@@ -22,6 +23,9 @@ from jbqa_env.threads import count_workers
 from jbqa_oracle.methods import Solvers, checked_solvers
 
 MAX_ROWS = 10**9
+
+# Parts grow to this size, for as long as one is labeled in this time.
+_PART_BYTES, _SHORT_SECONDS = 2**22, 0.2
 
 
 def generate(
@@ -57,8 +61,10 @@ def generate(
         with checkpoint.held():
             if not _only_cleanup_is_left(checkpoint):
                 check_free(path)
-                parts = _missing_parts(checkpoint, progress)
-                for rows, records in _labeled(recipe, source, parts, workers, scheduler):
+                for rows in checkpoint.parts():
+                    progress(len(rows))
+                gaps = list(checkpoint.gaps())
+                for rows, records in _labeled(recipe, source, gaps, workers, scheduler):
                     checkpoint.save(rows, records)
                     progress(len(rows))
                 _assemble(recipe, checkpoint)
@@ -74,7 +80,7 @@ def generate(
 def _settings(recipe: Recipe, source: ProblemSource, samples: int) -> dict[str, Any]:
     """What makes this dataset the one it is. These become the file's attributes."""
     settings = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if recipe.config.fits_format_1 else FORMAT_VERSION,
         "jbqa_version": recipe.version,
         "config": recipe.config.to_dict(),
         "seed": recipe.seed,
@@ -100,25 +106,22 @@ def _only_cleanup_is_left(checkpoint: Checkpoint) -> bool:
         return False
 
 
-def _missing_parts(checkpoint: Checkpoint, progress: Callable[[int], object]) -> Iterator[range]:
-    for rows in checkpoint.parts():
-        if checkpoint.has(rows):
-            progress(len(rows))
-        else:
-            yield rows
-
-
 def _labeled(
-    recipe: Recipe,
-    source: ProblemSource,
-    parts: Iterable[range],
-    workers: int,
-    scheduler: str | None,
+    recipe: Recipe, source: ProblemSource, gaps: list[range], workers: int, scheduler: str | None
 ) -> Iterator[tuple[range, Array]]:
-    drawn = ((rows, *source.rows(recipe.seed, rows)) for rows in parts)
     if scheduler is not None:
-        return label_on_cluster(recipe, drawn, scheduler)
-    return ((rows, label(recipe, channels, snr, workers)) for rows, channels, snr in drawn)
+        parts = (gap[i : i + PART_ROWS] for gap in gaps for i in range(0, len(gap), PART_ROWS))
+        drawn = ((rows, *source.rows(recipe.seed, rows)) for rows in parts)
+        yield from label_on_cluster(recipe, drawn, scheduler)
+        return
+    size = PART_ROWS
+    for gap in gaps:
+        while rows := gap[:size]:
+            start, gap = time.monotonic(), gap[size:]
+            records = label(recipe, *source.rows(recipe.seed, rows), workers)
+            if time.monotonic() - start < _SHORT_SECONDS and 2 * records.nbytes <= _PART_BYTES:
+                size = max(size, 2 * PART_ROWS * (len(rows) // PART_ROWS))
+            yield rows, records
 
 
 def _assemble(recipe: Recipe, checkpoint: Checkpoint) -> None:
@@ -126,8 +129,9 @@ def _assemble(recipe: Recipe, checkpoint: Checkpoint) -> None:
     draft, count = checkpoint.folder / "draft", checkpoint.settings["rows"]
     checkpoint.lease.check()
     layout = columns(recipe.config, recipe.solvers)
+    size = row_dtype(recipe.config, recipe.solvers).itemsize
     try:
-        _check_room(draft, count * row_dtype(recipe.config, recipe.solvers).itemsize + 2**17)
+        _check_room(draft, count * size + 2**17)
         # The lease covers this file, and HDF5's own lock fails on some network file systems.
         with h5py.File(draft, "w", locking=False) as file:
             file.attrs.update(_attributes(checkpoint.settings))

@@ -7,11 +7,12 @@ import numpy as np
 
 from jbqa_datasets.layout import row_dtype, to_fields
 from jbqa_env import Problem, SystemConfig, __version__
-from jbqa_env.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.allocation import chain_order
+from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.consumption import total_power
+from jbqa_env.physics import Evaluation, user_rates
 from jbqa_env.power import control_powers
-from jbqa_env.sources import problem_at
-from jbqa_env.threads import thread_map
-from jbqa_oracle import METHODS, solve
+from jbqa_oracle.methods import METHODS, solve_many
 
 
 @dataclass(frozen=True)
@@ -33,21 +34,51 @@ def label(recipe: Recipe, channels: ComplexArray, snr_db: FloatArray, workers: i
         )
     rows = np.zeros(len(channels), row_dtype(recipe.config, recipe.solvers))
     rows["channel"], rows["snr_db"] = channels, snr_db
-    problems = thread_map(lambda row: _fill(recipe, row), list(rows), workers)
-
-    gains = np.stack([problem.gains for problem in problems])
+    problems = Problem.many(rows["channel"], recipe.config, rows["snr_db"])
+    rows["noise_power"] = [problem.noise_power for problem in problems]
+    rows["codebook"] = [problem.codebook for problem in problems]
+    gains = np.array([problem.gains for problem in problems])
     for method in recipe.solvers:
-        if METHODS[method].receiver == "codebook":
-            chains = rows[f"{method}/codewords"], rows[f"{method}/bits"]
-            rows[f"{method}/reward"] = control_powers(gains, *chains, recipe.config).objective
+        for name, values in _labels(recipe, method, problems, gains, workers).items():
+            if f"{method}/{name}" in (rows.dtype.names or ()):
+                rows[f"{method}/{name}"] = values
     return rows
 
 
-def _fill(recipe: Recipe, row: Any) -> Problem:
-    problem = problem_at(row["channel"], recipe.config, row["snr_db"])
-    row["noise_power"], row["codebook"] = problem.noise_power, problem.codebook
-    for method, options in recipe.solvers.items():
-        for name, value in to_fields(solve(problem, method, recipe.seed, **options)).items():
-            if f"{method}/{name}" in row.dtype.fields:
-                row[f"{method}/{name}"] = value
-    return problem
+def _labels(
+    recipe: Recipe, method: str, problems: list[Problem], gains: ComplexArray, workers: int | None
+) -> dict[str, Any]:
+    if (choose := METHODS[method].choose) is not None:
+        chosen = [choose(problem, problem.random_stream(recipe.seed)) for problem in problems]
+        codewords, bits = map(np.array, zip(*chosen, strict=True))
+        return _powered(gains, codewords, bits, recipe.config)
+    solutions = solve_many(problems, method, recipe.seed, workers=workers, **recipe.solvers[method])
+    fields = list(map(to_fields, solutions))
+    labels: dict[str, Any] = {name: [own[name] for own in fields] for name in fields[0]}
+    if METHODS[method].receiver == "codebook":
+        chains = np.array(labels["codewords"]), np.array(labels["bits"])
+        labels["reward"] = control_powers(gains, *chains, recipe.config).objective
+    return labels
+
+
+def _powered(
+    gains: ComplexArray, codewords: IntArray, bits: IntArray, config: SystemConfig
+) -> dict[str, Any]:
+    """The labels that `solve` would give each row's chains, for all rows at once."""
+    rows = np.arange(len(gains))[:, None]
+    order = rows, chain_order(codewords, config)
+    codewords, bits = codewords[order], bits[order]
+    outcomes, noise = control_powers(gains, codewords, bits, config), np.eye(config.n_chains) + 0j
+    sent = outcomes.powers if outcomes.precoders is None else outcomes.precoders
+    rates = user_rates(gains[rows, codewords], noise, bits, sent, config)
+    watts = total_power(bits, outcomes.powers, config).tolist()
+    scores = [Evaluation.of(*own, config.kappa) for own in zip(rates, watts, strict=True)]
+    return {
+        "codewords": codewords,
+        "bits": bits,
+        "powers": outcomes.powers,
+        "precoders": outcomes.precoders,
+        "reward": outcomes.objective,
+        "converged": True,
+        **{name: [vars(s)[name] for s in scores] for name in ("objective", "ee", "sum_rate")},
+    }

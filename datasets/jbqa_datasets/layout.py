@@ -1,4 +1,4 @@
-"""Format 1: which columns a dataset has, and how a solution is stored in them."""
+"""The format: which columns a dataset has, and how a solution is stored in them."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from jbqa_env import Allocation, CombinerAllocation, SystemConfig
 from jbqa_oracle import METHODS, Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Format 1 is written where it suffices.
 
 
 class Column(NamedTuple):
@@ -20,7 +20,7 @@ class Column(NamedTuple):
 def columns(config: SystemConfig, methods: Iterable[str]) -> dict[str, Column]:
     """Every column, by its path in the file."""
     layout = {
-        "channel": Column((config.n_antennas, config.n_users), "<c8", "linear amplitude gain"),
+        "channel": Column((config.n_antennas, config.n_streams), "<c8", "linear amplitude gain"),
         "noise_power": Column((), "<f8", "W"),
         "snr_db": Column((), "<f8", "dB"),
         "codebook": Column((config.n_codewords,), "<i4", "DFT column"),
@@ -37,13 +37,14 @@ def row_dtype(config: SystemConfig, methods: Iterable[str]) -> np.dtype[Any]:
 
 def to_fields(solution: Solution) -> dict[str, Any]:
     """A solution's values by column name. Only some of them are columns for any one method."""
-    return vars(solution) | vars(solution.allocation)
+    fields = vars(solution) | vars(solution.allocation)
+    return {name.lstrip("_"): value for name, value in fields.items()}
 
 
 def to_allocation(row: Mapping[str, Any], method: str) -> Allocation | CombinerAllocation:
     bits, powers = row[f"{method}/bits"], row[f"{method}/powers"]
     if METHODS[method].receiver == "codebook":
-        return Allocation(row[f"{method}/codewords"], bits, powers)
+        return Allocation(row[f"{method}/codewords"], bits, powers, row.get(f"{method}/precoders"))
     return CombinerAllocation(row.get(f"{method}/combiner"), bits, powers)
 
 
@@ -61,6 +62,8 @@ def _labels(config: SystemConfig, method: str) -> dict[str, Column]:
     }
     if receiver == "codebook":
         labels |= {"codewords": Column(chains, "<i4", "index into codebook"), "reward": score}
+    if (size := config.n_user_antennas) > 1:
+        labels["precoders"] = Column((config.n_users, size, size), "<c16", "W^0.5")
     if receiver == "phase shifters":
         labels["combiner"] = Column((config.n_antennas, *chains), "<c16", "linear amplitude gain")
     if METHODS[method].proves_bound:

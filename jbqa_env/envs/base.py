@@ -150,7 +150,11 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     def _blanks(self) -> dict[str, Any]:
         """What stands for a score in the record of a step that has none."""
         chains, users = np.zeros(self.config.n_chains, np.int64), np.zeros(self.config.n_users)
-        scores = dict.fromkeys(["ee", "sum_rate", *["model_ee"] * (self._link is not None)], np.nan)
+        scores: dict[str, Any] = dict.fromkeys(
+            ["ee", "sum_rate", *["model_ee"] * (self._link is not None)], np.nan
+        )
+        if (size := self.config.n_user_antennas) > 1:
+            scores["precoders"] = np.zeros((len(users), size, size), complex)
         return scores | {
             "codewords": chains - 1,
             "bits": chains,

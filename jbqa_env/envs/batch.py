@@ -6,20 +6,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jbqa_env.actions import even_bits
-from jbqa_env.arrays import Array, BoolArray, FloatArray
-from jbqa_env.beamspace import check_scales, dft_tables
-from jbqa_env.config import SystemConfig
+from jbqa_env.actions import ranked_even_bits
+from jbqa_env.arrays import Array, BoolArray, FloatArray, plain
+from jbqa_env.beamspace import check_scales, dft_tables, link_scale, power_shares
+from jbqa_env.config import FIELDS, SystemConfig
 from jbqa_env.envs.rendering import render
 from jbqa_env.interface import CHOICES, ActionKind, Interface
 from jbqa_env.interface.features import usual_excess
 from jbqa_env.interface.scores import from_dials
 from jbqa_env.kernels.board import Board, is_finished, post
+from jbqa_env.kernels.compiler import Pinned
 from jbqa_env.kernels.episodes import DRAW, PAY, SHOW, Aids, Drawing, Episodes, Paying, serve
 from jbqa_env.kernels.features import FEATURES
 from jbqa_env.kernels.power import Results
 from jbqa_env.kernels.streams import handles
-from jbqa_env.power import Outcomes, chain_table
+from jbqa_env.power import Outcomes, costs_of, lanes_for
 from jbqa_env.problem import Problem
 from jbqa_env.sources import ProblemSource, open_source, problem_at
 from jbqa_env.threads import Crew
@@ -62,10 +63,13 @@ class Batch:
         self._episodes = _blank_episodes(self.interface, count)
         self._drawing = _drawing(self.source, self.streams)
         self._paying = Paying(
-            config.bit_budget, chain_table(config), config.max_power, config.kappa
+            config.bit_limits,
+            config.bit_budget,
+            costs_of(config),
+            lanes_for(count),
         )
         self._aids = _aids(self.interface, count)
-        self._board, self._crew = Board.for_rows(count), Crew()
+        self._board, self._crew, self._kernels = Board.for_rows(count), Crew(), Pinned()
         self._has_job = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -141,13 +145,15 @@ class Batch:
     def settle(self, outcomes: Outcomes) -> tuple[FloatArray, dict[str, Array]]:
         """The rewards and the info for these outcomes, be they the model's or measured."""
         episodes = self.episodes
-        info = {
+        info: dict[str, Array] = {
             "ee": outcomes.sum_rate / outcomes.total_power,
             "sum_rate": outcomes.sum_rate,
             "codewords": episodes.codewords.copy(),
             "bits": episodes.bits.copy(),
             "powers": outcomes.powers,
         }
+        if self.config.n_user_antennas > 1:
+            info["precoders"] = episodes.results.precoders.copy()
         if self._aids is None:
             return outcomes.objective, info
         return self.interface.pay(outcomes.objective, self._aids.reference / math.log(2)), info
@@ -202,7 +208,8 @@ class Batch:
         return problem
 
     def _check_fits(self, config: SystemConfig, owner: str) -> None:
-        for name, theirs in config.to_dict().items():
+        for name in FIELDS:
+            theirs = getattr(config, name)
             if name not in _SETTINGS_BEHIND_THE_GAINS and theirs != getattr(self.config, name):
                 raise ValueError(
                     f"The {owner} has {name}={theirs!r}, but this environment has "
@@ -210,11 +217,12 @@ class Batch:
                 )
 
     def _run(self, job: int, chosen: BoolArray) -> None:
-        threads = min(self.workers, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD)
         self._has_job = True
-        post(self._board, job, chosen, _ROWS_PER_BLOCK)
-        if threads > 1:
-            self._crew.call(self._help, threads - 1)
+        self._kernels.call(post, self._board, job, plain(chosen, bool), _ROWS_PER_BLOCK)
+        if self.workers > 1:
+            threads = min(self.workers, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD)
+            if threads > 1:
+                self._crew.call(self._help, threads - 1)
         self._finish()
 
     def _finish(self) -> None:
@@ -222,7 +230,7 @@ class Batch:
         if not self._has_job:
             return
         self._serve(0)
-        while not is_finished(self._board, _PATIENCE):
+        while not self._kernels.call(is_finished, self._board, _PATIENCE):
             if not self._crew.is_busy:  # So a block has raised an error, or has only just ended.
                 self._crew.wait()
                 break
@@ -234,14 +242,15 @@ class Batch:
             self._serve(_PATIENCE)
 
     def _serve(self, patience: int) -> None:
-        serve(self._board, self._episodes, self._drawing, self._paying, self._aids, patience)
+        shared = self._board, self._episodes, self._drawing, self._paying, self._aids
+        self._kernels.call(serve, *shared, patience)
 
 
 def _blank_episodes(interface: Interface, count: int) -> Episodes:
     config = interface.config
-    chains, beams = (count, config.n_chains), (count, config.n_codewords, config.n_users)
+    chains, beams = (count, config.n_chains), (count, config.n_codewords, config.n_streams)
     return Episodes(
-        by_user=np.zeros((count, config.n_users, config.n_antennas), complex),
+        by_user=np.zeros((count, config.n_streams, config.n_antennas), complex),
         snr_db=np.full(count, config.snr_db, float),
         scales=np.zeros(count),
         gains=np.zeros(beams, complex),
@@ -251,7 +260,7 @@ def _blank_episodes(interface: Interface, count: int) -> Episodes:
         bits=np.zeros(chains, np.int64),
         log_powers=np.zeros((count * (interface.powers == "agent"), config.n_users)),
         repaired=np.zeros(count, bool),
-        results=Results.blank(count, config.n_users),
+        results=Results.blank(count, config.n_users, config.n_user_antennas),
     )
 
 
@@ -262,7 +271,7 @@ def _aids(interface: Interface, count: int) -> Aids | None:
     if not (described or referred):
         return None
     features = np.zeros((described, config.n_codewords, len(FEATURES)), np.float32)
-    return Aids(features, np.ones(referred), even_bits(config), usual_excess(config))
+    return Aids(features, np.ones(referred), ranked_even_bits(config), usual_excess(config))
 
 
 def _drawing(source: ProblemSource, streams: Sequence[np.random.Generator]) -> Drawing:
@@ -270,10 +279,12 @@ def _drawing(source: ProblemSource, streams: Sequence[np.random.Generator]) -> D
     return Drawing(
         handles(streams),
         config.n_paths if source.pool is None else 0,
+        config.n_user_antennas,
         config.min_distance,
         config.cell_radius,
         config.shadowing_db,
         np.array(source.snr_range or (), float),
         *dft_tables(config.n_antennas, config.n_codewords, config.codebook),
-        config.max_power / config.noise_floor,
+        link_scale(config),
+        power_shares(config),
     )

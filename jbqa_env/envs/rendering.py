@@ -31,7 +31,8 @@ def render(mode: str, problem: Problem, paid: Mapping[str, Any]) -> Array | str:
         bits[allocation.codewords] = allocation.bits
         watts = power_breakdown(allocation, config)
         title = f"EE {paid['ee']:.2f} bit/s/Hz/W, sum rate {paid['sum_rate']:.2f} bit/s/Hz"
-    snr_db = 20 * np.log10(np.maximum(np.abs(problem.gains), 1e-30))
+    by_user = np.linalg.norm(problem.gains.reshape(config.n_codewords, config.n_users, -1), axis=2)
+    snr_db = 20 * np.log10(np.maximum(by_user, 1e-30))
     return (_text if mode == "ansi" else _picture)(title, snr_db, bits, watts)
 
 

@@ -41,7 +41,8 @@ class Link:
         n_data: int = 4096,
         record: PathLike | None = None,
     ) -> None:
-        if config.max_bits > MAX_BITS:
+        config.require_one_antenna("A hardware receiver")
+        if config.most_bits > MAX_BITS:
             raise ValueError(
                 f"Receivers have up to {MAX_BITS} bits, not max_bits={config.max_bits}."
             )
@@ -57,6 +58,7 @@ class Link:
         if not isinstance(allocation, Allocation):
             raise ValueError("fdc and phc have no codebook, so they cannot run on this receiver.")
         config = problem.config
+        config.require_one_antenna("A hardware receiver")
         check_feasible(allocation, config)
         burst = transmit(problem, allocation, self.n_pilots + self.n_data, stream)
         samples, watts = receive(self.receiver, burst)

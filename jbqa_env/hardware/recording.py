@@ -23,7 +23,7 @@ from jbqa_env.physics import Evaluation
 from jbqa_env.readers.formats import read_start
 from jbqa_env.readers.variables import parsing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Format 1 is written where it suffices.
 
 _CLOSING = "\n]}\n"
 
@@ -64,7 +64,7 @@ class Recorder:
                 "core:sample_rate": min(self._config.sample_rate, 1e12),
                 "core:description": "Channels: users' symbols, beam ports, chains' outputs.",
                 "core:extensions": [{"name": "jbqa", "version": "1.0.0", "optional": True}],
-                "jbqa:format_version": FORMAT_VERSION,
+                "jbqa:format_version": 1 if self._config.fits_format_1 else FORMAT_VERSION,
                 "jbqa:config": self._config.to_dict(),
             }
         )
@@ -93,7 +93,7 @@ def replay(name: PathLike, receiver: str | Receiver | None = None) -> list[Evalu
     with parsing(meta):
         recording = sigmf.fromfile(str(meta), skip_checksum=True)
     version = recording.get_global_field("jbqa:format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{meta} was not recorded by JBQA."
             if version is None

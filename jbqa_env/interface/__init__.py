@@ -51,11 +51,13 @@ class Interface:
             one_of(name, getattr(self, name), known)
         if self.powers == "agent" and self.action != "scores":
             raise ValueError("powers='agent' needs continuous actions, as in JBQA-Continuous-v0.")
+        if self.powers == "agent":
+            self.config.require_one_antenna("powers='agent'")
 
     @cached_property
     def view_size(self) -> int:
         """How many entries at the start of an observation show the gains."""
-        n_codewords, n_users = self.config.n_codewords, self.config.n_users
+        n_codewords, n_users = self.config.n_codewords, self.config.n_streams
         if self.observation == "gains":
             return 2 * n_codewords * n_users
         sizes = {
@@ -137,6 +139,6 @@ def every_interface(
 ) -> Iterator[Interface]:
     """Each pair of spaces that environments with these kinds of action offer, the default first."""
     for kind in kinds:
-        for powers in CHOICES["powers"][: 1 + (kind == "scores")]:
+        for powers in CHOICES["powers"][: 1 + (kind == "scores" and config.n_user_antennas == 1)]:
             for view in CHOICES["observation"]:
                 yield Interface(config, kind, view, powers=powers, notes=notes + (kind == "picks"))

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from jbqa_env.actions import Chains, evenly
 from jbqa_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.config import SystemConfig
 from jbqa_env.kernels.features import FEATURES, choose_by_leverage, describe_beams
@@ -57,6 +58,11 @@ def most_leverage(gains: ComplexArray, config: SystemConfig) -> IntArray:
     codewords = np.empty((len(gains), config.n_chains), np.int64)
     choose_by_leverage(plain(gains, complex), usual_excess(config), codewords)
     return codewords
+
+
+def leverage_choice(gains: ComplexArray, config: SystemConfig) -> Chains:
+    """The chains of the `leverage` baseline, for gains [S, K]."""
+    return evenly(most_leverage(gains[None], config)[0], config)
 
 
 @functools.lru_cache(maxsize=64)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jbqa_env.actions import match
 from jbqa_env.arrays import FloatArray, IntArray
 from jbqa_env.config import SystemConfig
 
@@ -31,13 +32,16 @@ def scored_chains(actions: FloatArray, config: SystemConfig) -> tuple[IntArray, 
     codewords = np.sort(np.argsort(-actions[:, :count], kind="stable")[:, : config.n_chains])
     wishes = actions[np.arange(len(actions))[:, None], count + codewords]
     levels = np.rint((wishes + 1) / 2 * (config.n_resolutions - 1)).astype(np.int64)
-    return codewords, config.min_bits + levels
+    bits = config.fewest_bits + levels
+    return (
+        (codewords, bits) if config.chains_are_alike else match(codewords, bits, config.bit_limits)
+    )
 
 
 def to_scores(codewords: IntArray, bits: IntArray, config: SystemConfig) -> FloatArray:
     """The action [..., 2·S] that asks for these codewords and bits, [..., M] each."""
     actions = np.full((*codewords.shape[:-1], 2 * config.n_codewords), -1, np.float32)
-    wishes = 2 * (bits - config.min_bits) / max(config.n_resolutions - 1, 1) - 1
+    wishes = 2 * (bits - config.fewest_bits) / max(config.n_resolutions - 1, 1) - 1
     np.put_along_axis(actions, codewords, 1, axis=-1)
     np.put_along_axis(actions, config.n_codewords + codewords, wishes, axis=-1)
     return actions

@@ -7,7 +7,7 @@ import numpy as np
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.compiler import kernel, subroutine
 from jbqa_env.kernels.lane_arrays import get, put, width, zeros
-from jbqa_env.kernels.lanes import LaneArray, Lanes, abs2, cartesian, constant, real
+from jbqa_env.kernels.lanes import LaneArray, abs2, cartesian, constant, real
 
 # Beyond 200 dB, the floor of the power control could no longer switch a user off.
 MAX_GAIN = 1e10
@@ -20,6 +20,7 @@ def select_beams(
     candidates: IntArray,
     snr_db: FloatArray,
     link_scale: float,
+    shares: FloatArray,
     gains: ComplexArray,
     scales: FloatArray,
 ) -> IntArray:
@@ -27,7 +28,7 @@ def select_beams(
 
     `roots` holds exp(-2πj·i/N). Where `snr_db` is NaN, P_max / σ² is `link_scale`. It comes back
     as NaN for a channel whose energy is too extreme to compute with, and as infinity for one with
-    a gain above `MAX_GAIN`.
+    a gain above `MAX_GAIN`. P_max is the greatest limit, and `shares` [K] has each one over it.
     """
     (count, n_users, n_antennas), n_codewords = by_user.shape, gains.shape[1]
     codebooks = np.empty((count, n_codewords), np.int64)
@@ -48,10 +49,13 @@ def select_beams(
         _strongest(energy, candidates, codebooks[row])
 
         mean = energy.sum() / (n_antennas**2 * n_users)
+        if shares.min() < 1:
+            mean = mean_power(by_user[row], shares)
         scale = link_scale if np.isnan(snr_db[row]) else 10 ** (snr_db[row] / 10) / mean
-        amplitude, loudest = math.sqrt(scale / n_antennas), 0.0
-        for s in range(n_codewords):
-            for k in range(n_users):
+        loudest = 0.0
+        for k in range(n_users):
+            amplitude = math.sqrt(shares[k] * scale / n_antennas)
+            for s in range(n_codewords):
                 place = (k // lanes, side, codebooks[row, s])
                 gain = gains[row, s, k] = amplitude * get(blocks, place, k % lanes)
                 loudest = max(loudest, gain.real**2 + gain.imag**2)
@@ -62,7 +66,11 @@ def select_beams(
 
 @kernel
 def all_beams(
-    by_user: ComplexArray, roots: ComplexArray, scales: FloatArray, gains: ComplexArray
+    by_user: ComplexArray,
+    roots: ComplexArray,
+    scales: FloatArray,
+    shares: FloatArray,
+    gains: ComplexArray,
 ) -> None:
     """Fill gains [n, N, K] with every DFT column's, in order, for Hᵀ [n, K, N] and P_max / σ² [n].
 
@@ -73,13 +81,24 @@ def all_beams(
     blocks = zeros((-(-n_users // lanes), 2, n_antennas), np.complex128)
     for row in range(count):
         side = _transform(by_user[row], roots, blocks)
-        amplitude, loudest = math.sqrt(scales[row] / n_antennas), 0.0
-        for n in range(n_antennas):
-            for k in range(n_users):
+        loudest = 0.0
+        for k in range(n_users):
+            amplitude = math.sqrt(shares[k] * scales[row] / n_antennas)
+            for n in range(n_antennas):
                 gain = gains[row, n, k] = amplitude * get(blocks, (k // lanes, side, n), k % lanes)
                 loudest = max(loudest, gain.real**2 + gain.imag**2)
         if loudest > MAX_GAIN**2:
             scales[row] = np.inf
+
+
+@subroutine
+def mean_power(by_user: ComplexArray, shares: FloatArray) -> float:
+    """The mean of share_k·|H_nk|²."""
+    mean = 0.0
+    for k in range(len(by_user)):
+        for value in by_user[k]:
+            mean += shares[k] * float(value.real**2 + value.imag**2) / by_user.size
+    return mean
 
 
 @subroutine
@@ -110,7 +129,7 @@ def _fft(sides: LaneArray, roots: ComplexArray) -> int:
         source, target = sides[side], sides[1 - side]
         for start in range(0, leap, stride):
             if radix == 2:
-                twiddle = _broadcast(roots[start], zero)
+                twiddle = roots[start]
                 for q in range(start, start + stride):
                     first, second = source[q], source[q + leap]
                     target[start + q] = first + second
@@ -119,15 +138,10 @@ def _fft(sides: LaneArray, roots: ComplexArray) -> int:
             for j, q in np.ndindex(radix, stride):
                 total = cartesian(zero, zero)
                 for i in range(start, size, leap):
-                    total += _broadcast(roots[i * j % size], zero) * source[i + q]
+                    total += roots[i * j % size] * source[i + q]
                 target[radix * start + j * stride + q] = total
         side, stride = 1 - side, stride * radix
     return side
-
-
-@subroutine
-def _broadcast(value: complex, like: Lanes) -> Lanes:
-    return cartesian(constant(value.real, like), constant(value.imag, like))
 
 
 @subroutine

@@ -59,6 +59,24 @@ def passage(function: Function) -> Function:
     return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
 
 
+class Pinned:
+    """Calls kernels whose arguments keep their types, and chooses the machine code only once.
+
+    Numba would inspect every array of every tuple in each call, for as long as a small job takes.
+    """
+
+    def __init__(self) -> None:
+        self._code: dict[Any, Callable[..., Any]] = {}
+
+    def __reduce__(self) -> tuple[type["Pinned"], tuple[()]]:
+        return Pinned, ()
+
+    def call(self, function: Any, *arguments: Any) -> Any:
+        if function not in self._code:
+            self._code[function] = function.compile(tuple(map(numba.typeof, arguments)))
+        return self._code[function](*arguments)
+
+
 @functools.cache
 def _digest(folder: Path) -> str:
     sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))

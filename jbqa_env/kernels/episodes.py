@@ -10,22 +10,22 @@ from jbqa_env.kernels.codebook import select_beams
 from jbqa_env.kernels.compiler import kernel, passage
 from jbqa_env.kernels.compression import compress
 from jbqa_env.kernels.features import choose_by_leverage, describe_beams
-from jbqa_env.kernels.multipath import sum_paths
-from jbqa_env.kernels.power import ITERATIONS, Results, control_power
+from jbqa_env.kernels.multipath import draw_paths, sum_paths
+from jbqa_env.kernels.power import ITERATIONS, Costs, Results, Start, control_power
 from jbqa_env.kernels.repair import repair_chains
-from jbqa_env.kernels.streams import fill_uniform, uniform
+from jbqa_env.kernels.streams import uniform
 
 DRAW, SHOW, PAY = range(3)  # SHOW is the end of DRAW, for gains that were put there
 
 
 class Episodes(NamedTuple):
-    """The state of n episodes."""
+    """The state of n episodes. J counts the antennas of all users."""
 
-    by_user: ComplexArray  # [n, K, N] Hᵀ
+    by_user: ComplexArray  # [n, J, N] Hᵀ
     snr_db: FloatArray  # [n]
     scales: FloatArray  # [n] as from `select_beams`
-    gains: ComplexArray  # [n, S, K]
-    compressed: ComplexArray  # [n, S·K] the gains that are shown
+    gains: ComplexArray  # [n, S, J]
+    compressed: ComplexArray  # [n, S·J] the gains that are shown
     strength: FloatArray  # [n, S] by which repair ranks the codewords
     codewords: IntArray  # [n, M]
     bits: IntArray  # [n, M]
@@ -39,6 +39,7 @@ class Drawing(NamedTuple):
 
     streams: IntArray  # [n, 2] handles
     n_paths: int  # or 0, if `by_user` is filled beforehand
+    n_user_antennas: int
     inner: float
     outer: float
     shadowing_db: float
@@ -46,15 +47,16 @@ class Drawing(NamedTuple):
     roots: ComplexArray
     candidates: IntArray
     link_scale: float
+    shares: FloatArray
 
 
 class Paying(NamedTuple):
     """How an allocation is paid. The names are those of the kernels' arguments."""
 
+    limits: IntArray
     budget: int
-    table: FloatArray
-    max_power: float
-    kappa: float
+    costs: Costs
+    lanes: tuple[float, ...]
 
 
 class Aids(NamedTuple):
@@ -62,7 +64,7 @@ class Aids(NamedTuple):
 
     features: FloatArray  # [n, S, F]
     reference: FloatArray  # [n] the objective of the `leverage` baseline, with the rate in nats
-    even_bits: IntArray  # [M]
+    even_bits: IntArray  # [M] finest first
     excess: float
 
 
@@ -115,7 +117,10 @@ def refer(episodes: Episodes, paying: Paying, aids: Aids, rows: slice) -> None:
     choose_by_leverage(gains, aids.excess, codewords)
     for row, m in np.ndindex(chains):
         bits[row, m] = aids.even_bits[m]
-    results = Results(np.empty((count, gains.shape[2])), reference, np.empty(count))
+    _, n_steered, size, _ = episodes.results.precoders.shape
+    powers = np.empty((count, episodes.results.powers.shape[1]))
+    precoders = np.empty((count, n_steered, size, size), np.complex128)
+    results = Results(powers, reference, np.empty(count), precoders)
     _score(gains, codewords, bits, np.empty((0, 0)), paying, results)
 
 
@@ -123,26 +128,28 @@ def refer(episodes: Episodes, paying: Paying, aids: Aids, rows: slice) -> None:
 def pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
     """Repair the rows' chains, and score them."""
     gains, codewords, bits = episodes.gains[rows], episodes.codewords[rows], episodes.bits[rows]
-    repair_chains(codewords, bits, episodes.strength[rows], paying.budget, episodes.repaired[rows])
-    powers, objective, total_power = episodes.results
-    results = Results(powers[rows], objective[rows], total_power[rows])
+    strength, repaired = episodes.strength[rows], episodes.repaired[rows]
+    repair_chains(codewords, bits, strength, paying.limits, paying.budget, repaired)
+    powers, objective, total_power, precoders = episodes.results
+    results = Results(powers[rows], objective[rows], total_power[rows], precoders[rows])
     _score(gains, codewords, bits, episodes.log_powers[rows], paying, results)
 
 
 @passage
 def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
     by_user, snr_db, streams = episodes.by_user[rows], episodes.snr_db[rows], drawing.streams[rows]
-    count, n_users, n_antennas = by_user.shape
+    count, n_columns, n_antennas = by_user.shape
     if drawing.n_paths:
-        uniforms = np.empty((count * n_users, 1 + drawing.n_paths, 3))
+        uniforms = np.empty((count * n_columns, 1 + drawing.n_paths, 3))
         for row in range(count):
-            fill_uniform(streams[row], uniforms.reshape(count, -1)[row])
+            own = uniforms[row * n_columns : (row + 1) * n_columns]
+            draw_paths(streams[row], drawing.n_user_antennas, own)
         channels = by_user.reshape(-1, n_antennas)
         sum_paths(uniforms, drawing.inner, drawing.outer, drawing.shadowing_db, channels)
     draw_snr(snr_db, drawing.snr_range, streams)
     gains, scales = episodes.gains[rows], episodes.scales[rows]
-    roots, candidates = drawing.roots, drawing.candidates
-    select_beams(by_user, roots, candidates, snr_db, drawing.link_scale, gains, scales)
+    roots, candidates, shares = drawing.roots, drawing.candidates, drawing.shares
+    select_beams(by_user, roots, candidates, snr_db, drawing.link_scale, shares, gains, scales)
 
 
 @passage
@@ -155,20 +162,6 @@ def _score(
     results: Results,
 ) -> None:
     """With power control, unless there are `log_powers`: the first iteration only scores them."""
-    orthonormal, iterations = (
-        np.empty((0, 0, 0), np.complex128),
-        1 if len(log_powers) else ITERATIONS,
-    )
-    _, table, max_power, kappa = paying
-    control_power(
-        gains,
-        codewords,
-        bits,
-        orthonormal,
-        log_powers,
-        table,
-        max_power,
-        kappa,
-        iterations,
-        results,
-    )
+    empty, iterations = np.empty((0, 0, 0), np.complex128), 1 if len(log_powers) else ITERATIONS
+    start, costs = Start(log_powers, empty), paying.costs
+    control_power(gains, codewords, bits, empty, start, costs, iterations, results, paying.lanes)

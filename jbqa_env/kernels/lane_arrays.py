@@ -8,16 +8,38 @@ from numba.np.arrayobj import populate_array
 
 from jbqa_env.kernels.lanes import VECTOR_BYTES, LanesType, native
 
+# Kinds of vector in double precision. A tuple's length is part of its type, which Numba compiles
+# for. Where 512 bits take two passes through the processor, the narrow kind takes half the time.
+WIDE, NARROW = (0.0,) * 8, (0.0,) * 2
+
 
 @native
-def zeros(_: Any, shape: Any, dtype: Any) -> Any:
-    """A new array of vectors that starts on a cache line. `dtype` is a NumPy type, or a dtype."""
-    scalar = dtype.instance_type if isinstance(dtype, types.NumberClass) else dtype.dtype
-    kind = types.Array(LanesType(scalar), len(shape), "C")
+def zeros(_: Any, shape: Any, kind: Any) -> Any:
+    """A new array of vectors that starts on a cache line.
+
+    `kind` is a NumPy type or a dtype, for a full vector of it, or else `WIDE` or `NARROW`.
+    """
+    return _new_array(shape, kind, _vector_type(kind))
+
+
+@native
+def complex_zeros(_: Any, shape: Any, kind: Any) -> Any:
+    """The same, of complex vectors with the width and the precision of `kind`."""
+    return _new_array(shape, kind, _vector_type(kind).with_parts(2))
+
+
+def _vector_type(kind: Any) -> LanesType:
+    if isinstance(kind, types.UniTuple):
+        return LanesType(kind.dtype, kind.count)
+    return LanesType(kind.instance_type if isinstance(kind, types.NumberClass) else kind.dtype)
+
+
+def _new_array(shape: Any, given: Any, vector: LanesType) -> Any:
+    kind = types.Array(vector, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         sizes = cgutils.unpack_tuple(builder, values[0])
-        itemsize = cgutils.intp_t(VECTOR_BYTES * (1 + kind.dtype.is_complex))
+        itemsize = cgutils.intp_t(vector.width * vector.scalar.bitwidth // 8)
         strides = [itemsize]
         for size in reversed(sizes):
             strides.insert(0, builder.mul(strides[0], size))
@@ -30,7 +52,7 @@ def zeros(_: Any, shape: Any, dtype: Any) -> Any:
         populate_array(array, data, sizes, strides, itemsize, owner)
         return array._getvalue()
 
-    return kind(shape, dtype), generate
+    return kind(shape, given), generate
 
 
 @native

@@ -1,9 +1,9 @@
 """SIMD vectors as Numba values: write the algebra for one problem, and it runs on 8 or 16.
 
-A `Lanes` value holds 512 bits of reals, one per problem; a complex one holds two such vectors.
-Operators act lane by lane, and a scalar operand is broadcast. LLVM splits the vectors where the
-processor's are narrower. No operation mixes lanes, so a problem's result never depends on which
-problems share its vector.
+A `Lanes` value holds a real per problem, 512 bits in all unless fewer are asked for; a complex one
+holds two such vectors. Operators act lane by lane, and a scalar operand is broadcast. LLVM splits
+the vectors where the processor's are narrower. No operator mixes lanes, so a problem's result never
+depends on which problems share its vector, nor on its width.
 """
 
 import operator
@@ -28,12 +28,12 @@ native: Callable[[Callable[..., Any]], Any] = intrinsic
 class LanesType(types.Type):  # type: ignore[misc]
     """The Numba type of a vector of float32, float64, complex64 or complex128."""
 
-    def __init__(self, scalar: Any) -> None:
+    def __init__(self, scalar: Any, width: int | None = None) -> None:
         self.scalar = scalar
         self.is_complex = isinstance(scalar, types.Complex)
         self.real = scalar.underlying_float if self.is_complex else scalar
-        self.width = 8 * VECTOR_BYTES // self.real.bitwidth
-        super().__init__(f"Lanes({scalar})")
+        self.width = width or 8 * VECTOR_BYTES // self.real.bitwidth
+        super().__init__(f"Lanes({scalar}, {self.width})")
 
     @property
     def vector(self) -> Any:
@@ -43,7 +43,7 @@ class LanesType(types.Type):  # type: ignore[misc]
     def with_parts(self, count: int) -> "LanesType":
         """The real (1) or complex (2) type of this precision."""
         pair = types.complex64 if self.real == types.float32 else types.complex128
-        return LanesType(pair if count == 2 else self.real)
+        return LanesType(pair if count == 2 else self.real, self.width)
 
 
 class MaskType(types.Type):  # type: ignore[misc]
@@ -71,6 +71,9 @@ def _split(context: Any, builder: Any, value: Any, kind: Any, like: LanesType) -
     """The LLVM vectors of an operand: [real], or [real, imaginary]."""
     if isinstance(kind, LanesType):
         return [builder.extract_value(value, i) for i in (0, 1)] if kind.is_complex else [value]
+    if isinstance(kind, types.Complex):
+        parts = (builder.extract_value(value, i) for i in (0, 1))
+        return [_split(context, builder, part, kind.underlying_float, like)[0] for part in parts]
     scalar = context.cast(builder, value, kind, like.real)
     first = builder.insert_element(like.vector(ir.Undefined), scalar, cgutils.int32_t(0))
     return [builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, like.width)(None))]
@@ -82,9 +85,9 @@ def _join(builder: Any, parts: list[Any]) -> Any:
 
 def _lanewise(emit: Callable[..., list[Any]], *kinds: Any, parts: int | None = None) -> Any:
     """Signature and code of an operation, from `emit(builder, *split operands)`."""
-    vectors = [kind for kind in kinds if isinstance(kind, LanesType)]
-    like = vectors[0]
-    result = like.with_parts(parts or 1 + any(kind.is_complex for kind in vectors))
+    like = next(kind for kind in kinds if isinstance(kind, LanesType))
+    is_complex = any(isinstance(getattr(kind, "scalar", kind), types.Complex) for kind in kinds)
+    result = like.with_parts(parts or 1 + is_complex)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
@@ -174,10 +177,14 @@ def constant(_: Any, value: Any, like: Any) -> Any:
     return _lanewise(lambda builder, value, like: value, value, like, parts=1)
 
 
+def _bits(vector: Any) -> int:
+    return 32 if isinstance(vector.element, ir.FloatType) else 64
+
+
 def _llvm_function(name: str) -> Any:
     def emit(builder: Any, x: list[Any]) -> list[Any]:
         vector = x[0].type
-        full_name = f"llvm.{name}.v{vector.count}f{8 * VECTOR_BYTES // vector.count}"
+        full_name = f"llvm.{name}.v{vector.count}f{_bits(vector)}"
         prototype = ir.FunctionType(vector, [vector])
         function = cgutils.get_or_insert_function(builder.module, prototype, full_name)
         return [builder.call(function, x)]
@@ -191,22 +198,46 @@ rint = _llvm_function("rint")
 
 @native
 def where(_: Any, mask: Any, x: Any, y: Any) -> Any:
-    """x in the lanes where `mask` holds, y in the others. Both are real."""
+    """x in the lanes where `mask` holds, y in the others. Both are real, or both complex."""
     signature, _unused = _lanewise(_add, x, y)
     result = signature.return_type
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        chosen, other = (
-            _split(context, builder, values[i], signature.args[i], result)[0] for i in (1, 2)
-        )
-        return builder.select(values[0], chosen, other)
+        sides = (_split(context, builder, values[i], signature.args[i], result) for i in (1, 2))
+        return _join(builder, [builder.select(values[0], *p) for p in zip(*sides, strict=True)])
 
     return result(mask, x, y), generate
 
 
+def _exchange(builder: Any, vector: Any, distance: int) -> Any:
+    count = vector.type.count
+    places = ir.VectorType(cgutils.int32_t, count)([lane ^ distance for lane in range(count)])
+    return builder.shuffle_vector(vector, vector, places)
+
+
+@native
+def neighbor(_: Any, x: Any) -> Any:
+    """x with lanes 0 and 1 exchanged, 2 and 3, and so on."""
+    return _lanewise(lambda builder, x: [_exchange(builder, part, 1) for part in x], x)
+
+
+@native
+def total(_: Any, x: Any) -> Any:
+    """The sum of all lanes, as a scalar."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts, distance = _split(context, builder, values[0], x, x), x.width // 2
+        while distance:
+            parts = [builder.fadd(part, _exchange(builder, part, distance)) for part in parts]
+            distance //= 2
+        return _join(builder, [builder.extract_element(p, cgutils.int32_t(0)) for p in parts])
+
+    return x.scalar(x), generate
+
+
 def _float_layout(vector: Any) -> tuple[Any, Any, Any]:
     """The integer vector of the same size, and in it the mantissa width and the exponent bias."""
-    size = 8 * VECTOR_BYTES // vector.count
+    size = _bits(vector)
     integers = ir.VectorType(ir.IntType(size), vector.count)
     mantissa, bias = (23, 127) if size == 32 else (52, 1023)
     return integers, integers([mantissa] * vector.count), integers([bias] * vector.count)

@@ -9,6 +9,7 @@ from jbqa_env.kernels.compiler import kernel, subroutine
 from jbqa_env.kernels.elementary import exp, log, phasor
 from jbqa_env.kernels.lane_arrays import get, put, width, zeros
 from jbqa_env.kernels.lanes import LaneArray, Lanes, real, sqrt
+from jbqa_env.kernels.streams import Handle, uniform
 
 LOSS_AT_ONE_METER_DB = 72.0
 LOSS_PER_DECADE_DB = 29.2
@@ -46,6 +47,23 @@ def sum_paths(
         for lane, user in enumerate(users):
             for n in range(n_antennas):
                 channels[user, n] = get(totals, n, lane)
+
+
+@subroutine
+def draw_paths(stream: Handle, n_user_antennas: int, uniforms: FloatArray) -> None:
+    """Fill uniforms [K·T, 1 + L, 3] as `channel_model.draw_uniforms` does."""
+    n_columns, n_rows, _ = uniforms.shape
+    for column in range(0, n_columns, n_user_antennas):
+        for row in range(n_rows):
+            for i in range(3):
+                uniforms[column, row, i] = uniform(stream)
+    for first in range(0, n_columns if n_user_antennas > 1 else 0, n_user_antennas):
+        for row in range(n_rows):
+            sine = math.sin(math.pi * (uniform(stream) - 0.5)) * (row > 0)
+            for t in range(1, n_user_antennas):
+                for i in range(3):
+                    uniforms[first + t, row, i] = uniforms[first, row, i]
+                uniforms[first + t, row, 1] -= t * sine / 2
 
 
 @subroutine

@@ -1,4 +1,7 @@
-"""The repair of JBQA-v0 actions. `jbqa_env.actions.repair` states the rule."""
+"""Making chains feasible. `repair` and `match` in `jbqa_env.actions` state the rules.
+
+`limits` [2, M] has each chain's fewest and most bits.
+"""
 
 import numpy as np
 
@@ -8,7 +11,12 @@ from jbqa_env.kernels.compiler import kernel, subroutine
 
 @kernel
 def repair_chains(
-    codewords: IntArray, bits: IntArray, strength: FloatArray, budget: int, repaired: BoolArray
+    codewords: IntArray,
+    bits: IntArray,
+    strength: FloatArray,
+    limits: IntArray,
+    budget: int,
+    repaired: BoolArray,
 ) -> None:
     """Make codewords and bits [n, M] feasible in place. Sets `repaired` [n] where they change.
 
@@ -17,7 +25,7 @@ def repair_chains(
     owners = np.empty(strength.shape[1], np.int64)
     for row in range(len(codewords)):
         moved = _separate(codewords[row], strength[row], owners)
-        repaired[row] |= _trim(codewords[row], bits[row], strength[row], budget) or moved
+        repaired[row] |= _trim(codewords[row], bits[row], strength[row], limits, budget) or moved
 
 
 @subroutine
@@ -37,13 +45,42 @@ def _separate(codewords: IntArray, strength: FloatArray, owners: IntArray) -> bo
 
 
 @subroutine
-def _trim(codewords: IntArray, bits: IntArray, strength: FloatArray, budget: int) -> bool:
+def _trim(
+    codewords: IntArray, bits: IntArray, strength: FloatArray, limits: IntArray, budget: int
+) -> bool:
+    changed = False
+    for m in range(len(bits)):
+        changed |= not limits[0, m] <= bits[m] <= limits[1, m]
+        bits[m] = min(max(bits[m], limits[0, m]), limits[1, m])
     surplus = int(bits.sum()) - budget
     for _ in range(surplus):
-        loser = 0
-        for m in range(1, len(bits)):
-            this, other = codewords[m], codewords[loser]
-            if (bits[m], -strength[this], this) > (bits[loser], -strength[other], other):
-                loser = m
+        loser, worst = 0, (0, 0.0, 0)
+        for m in range(len(bits)):
+            rank = (bits[m], -strength[codewords[m]], codewords[m])
+            if bits[m] > limits[0, m] and rank > worst:
+                loser, worst = m, rank
         bits[loser] -= 1
-    return surplus > 0
+    return changed or surplus > 0
+
+
+@kernel
+def match_chains(bits: IntArray, limits: IntArray) -> IntArray:
+    """[n, M]: which entry of bits [n, M] each chain takes.
+
+    Each resolution, from the coarsest up and of equals the last first, goes to the free chain that
+    can be so coarse and has the lowest ceiling. That finds a matching whenever there is one.
+    """
+    count, n_chains = bits.shape
+    entries, fewest, most = np.full((count, n_chains), -1), limits[0], limits[1]
+    for row in range(count):
+        for resolution in range(bits[row].min(), bits[row].max() + 1) if n_chains else range(0):
+            for entry in range(n_chains - 1, -1, -1):
+                if bits[row, entry] != resolution:
+                    continue
+                chain, nearest = 0, (np.iinfo(np.int64).max, 0)
+                for m in range(n_chains):
+                    rank = (max(fewest[m], resolution), most[m])
+                    if entries[row, m] < 0 and rank <= nearest:
+                        chain, nearest = m, rank
+                entries[row, chain] = entry
+    return entries

@@ -6,7 +6,12 @@ from pathlib import Path
 from jbqa_env.arrays import Array, ComplexArray
 from jbqa_env.config import MAX_ANTENNAS, SystemConfig
 from jbqa_env.outputs import PathLike
-from jbqa_env.readers.axes import check_orientation, resolve_axes, split_columns
+from jbqa_env.readers.axes import (
+    check_orientation,
+    check_user_antennas,
+    resolve_axes,
+    split_columns,
+)
 from jbqa_env.readers.formats import list_variables
 from jbqa_env.readers.layouts import with_paths
 from jbqa_env.readers.selection import select_variable
@@ -35,6 +40,8 @@ def read_channels(
     config: SystemConfig | None = None,
 ) -> ComplexArray:
     """All channels in a file, as [samples, antennas, users]. A pool of U users is [1, N, U].
+
+    With a `user_antenna` axis of length T, each user has T columns in a row.
 
     What is inferred is logged to the "jbqa" logger. Where there is more than one reading, the
     `ValueError` lists what the file holds, and the `key` or `axes` to give.
@@ -95,6 +102,8 @@ def _opened(
     names = resolve_axes(variable, label, axes, config)
     if axes is not None:
         check_orientation(variable, label, names, config)
+    elif variable.axes is None:
+        check_user_antennas(variable, label, names, config.n_user_antennas)
     if timed and names.count("time") != 1:
         raise ValueError(
             f"{label} has shape {variable.shape}, and tracking needs one axis to be time. Name it, "

@@ -17,13 +17,14 @@ logger = logging.getLogger("jbqa")
 
 SAMPLE_AXES = ("sample", "subcarrier", "time")
 # "part" is an axis of real and imaginary parts, and "_" one of length one.
-_NAMES = (*SAMPLE_AXES, "antenna", "beam", "user", "path", "part", "_")
+_NAMES = (*SAMPLE_AXES, "antenna", "beam", "user", "user_antenna", "path", "part", "_")
+COLUMN_AXES = ("user", "user_antenna")
 
 
 def parse_axes(axes: str) -> list[str]:
     if not isinstance(axes, str):
         raise ValueError(f"axes is a string such as 'antenna,user,sample', not {axes!r}.")
-    words = axes.lower().replace(",", " ").split()
+    words = axes.lower().replace("-", "_").replace(",", " ").split()
     names = [one_of("axis name", word.removesuffix("s"), _NAMES) for word in words]
     if ("antenna" in names) == ("beam" in names) or max(
         map(names.count, ("beam", "user", "part"))
@@ -56,8 +57,8 @@ def resolve_axes(
     if any(size != 1 for size in shape[len(names) :]):
         raise ChannelFileError(
             f"{label} has shape {shape}, but --axes {axes} names {len(names)} axes. Name each as "
-            "sample, time, antenna, beam, user, path, part (real and imaginary), or _ where its "
-            "length is one."
+            "sample, time, antenna, beam, user, user_antenna, path, part (real and imaginary), or "
+            "_ where its length is one."
         )
     names += ["_"] * (len(shape) - len(names))
     for name, size in itertools.zip_longest(names, shape, fillvalue=1):
@@ -67,6 +68,18 @@ def resolve_axes(
                 "_ is for an axis of length one, and part for one of two real numbers."
             )
     return names
+
+
+def check_user_antennas(variable: Variable, label: str, names: list[str], size: int) -> None:
+    """Refuse inferred axes, if one that they take for samples may be of users' `size` antennas."""
+    for axis, (name, length) in enumerate(zip(names, variable.shape, strict=False)):
+        if name in SAMPLE_AXES and length == size > 1:
+            named = [*names[:axis], "user_antenna", *names[axis + 1 :]]
+            raise ChannelFileError(
+                f"{label} has shape {variable.shape}, whose axis of {size} may be the users' "
+                f"antennas or samples.\nName the axes: --axes {','.join(named)} or --axes "
+                f"{','.join(names)}."
+            )
 
 
 def check_orientation(
@@ -111,7 +124,7 @@ def split_columns(table: Variable, label: str, axes: str | None) -> Variable:
 
 
 def arrange(values: Array, names: list[str]) -> ComplexArray:
-    """[samples, antennas, users]. Axes of one kind are merged in their order."""
+    """[samples, antennas, users·their antennas]. Axes of one kind are merged in their order."""
     values = values.reshape(values.shape + (1,) * (len(names) - values.ndim))
     if "part" in names:
         values = join_parts(*np.moveaxis(values, names.index("part"), 0))
@@ -121,8 +134,8 @@ def arrange(values: Array, names: list[str]) -> ComplexArray:
         values = values.sum(axis=int(axis), keepdims=True, dtype=dtype)
     if "beam" in names:
         values = np.fft.ifft(values, axis=names.index("beam"), norm="ortho")
-    ranks = [{"antenna": 1, "beam": 1, "user": 2}.get(name, 0) for name in names]
-    sizes = (length_of(names, values.shape, *kinds) for kinds in (("antenna", "beam"), ("user",)))
+    ranks = [{"antenna": 1, "beam": 1, "user": 2, "user_antenna": 3}.get(name, 0) for name in names]
+    sizes = (length_of(names, values.shape, *kinds) for kinds in (("antenna", "beam"), COLUMN_AXES))
     return np.array(values.transpose(np.argsort(ranks, kind="stable")), dtype, order="C").reshape(
         -1, *sizes
     )
@@ -145,7 +158,7 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
 
     fitting = [order for order in orders if length(order, "antenna") == config.n_antennas]
     if len({order.index("antenna") for order in fitting}) == 1:
-        exact = [order for order in fitting if length(order, "user") == config.n_users]
+        exact = [order for order in fitting if length(order, "user") == config.n_streams]
         fitting = exact or fitting
     readings = [_spread([*order, *parts], variable.shape) for order in fitting]
     known = known_readings(variable.shape[: len(variable.shape) - len(parts)], config.n_antennas)
@@ -169,7 +182,8 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
 
 
 def _roles(names: list[str]) -> list[str]:
-    return ["sample" if name in SAMPLE_AXES else name for name in names]
+    """A user's antennas are samples unless they are named, so the one may stand for the other."""
+    return ["sample" if name in (*SAMPLE_AXES, "user_antenna") else name for name in names]
 
 
 def _spread(names: list[str], shape: tuple[int, ...]) -> list[str]:

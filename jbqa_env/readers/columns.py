@@ -60,7 +60,7 @@ def _without_bystanders(
 
     if series := {stems[j] for j in marked if sizes[stems[j]] > halves}:
         examples = {stems[j]: grid.header[j] for j in reversed(marked)}
-        if len(examples) > 1 and len(marked) / halves not in (config.n_antennas, config.n_users):
+        if len(examples) > 1 and len(marked) / halves not in (config.n_antennas, config.n_streams):
             raise ChannelFileError(
                 f"{file_name} has several kinds of complex columns, such as "
                 f"{' and '.join(map(repr, sorted(examples.values())[:3]))}. Remove those that are "

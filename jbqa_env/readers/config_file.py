@@ -1,13 +1,12 @@
 """A TOML file of `SystemConfig` fields."""
 
-import dataclasses
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from jbqa_env.checks import one_of
-from jbqa_env.config import SystemConfig
+from jbqa_env.config import FIELDS
 from jbqa_env.outputs import PathLike
 from jbqa_env.readers.text import read_text
 
@@ -33,10 +32,9 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     if len(document) == 1 and isinstance(section := next(iter(document.values())), dict):
         document = section
 
-    known = [spec.name for spec in dataclasses.fields(SystemConfig)]
     settings: dict[str, Any] = {}
     for spelled, value in document.items():
-        name = one_of(f"setting in {path}:", spelled.lower().replace("-", "_"), known)
+        name = one_of(f"setting in {path}:", spelled.lower().replace("-", "_"), FIELDS)
         if name in settings:
             raise ValueError(f"{path} sets {name} twice. Remove one.")
         settings[name] = None if isinstance(value, str) and value.lower() == "none" else value

@@ -26,6 +26,7 @@ _AXIS_COLUMNS = {
     "antenna": "(bs[ _-]?)?(antenna|ant|element)",
     "beam": "beam",
     "user": "user|ue|ut",
+    "user_antenna": "(user|ue|ut)[ _-]?(antenna|ant)",
     _EITHER_END: "(rx|tx|receiver|transmitter)([ _-]?(antenna|ant))?",
 }
 _PATH_WORD = re.compile(r"(?<![a-z])(aoa|aod|doa|dod|zoa|zod|toa|azimuth|zenith|elevation|delay)")

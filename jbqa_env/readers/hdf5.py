@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import json
 import os
 from collections import Counter
 from collections.abc import Iterator
@@ -52,7 +53,8 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
     with open_hdf5(path) as file, parsing(path):
         if {"format_version", "config"} <= file.attrs.keys() and "channel" in file:
             channel = _describe(file, "channel", is_matlab=False)
-            return [dataclasses.replace(channel, axes="sample,antenna,user")]
+            size = json.loads(file.attrs["config"]).get("n_user_antennas", 0)
+            return [dataclasses.replace(channel, axes="sample,antenna,user", n_user_antennas=size)]
         return list(_walk(file, file, "", is_matlab, Counter()))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, IntArray
-from jbqa_env.readers.axes import SAMPLE_AXES, arrange, length_of
+from jbqa_env.readers.axes import COLUMN_AXES, SAMPLE_AXES, arrange, length_of
 from jbqa_env.readers.variables import ChannelFileError, Variable, check_size
 
 BLOCK_VALUES = 2**20  # that are read at a time
@@ -27,10 +27,15 @@ class StoredChannels:
         self._sample_axes = [i for i, name in enumerate(names) if name in SAMPLE_AXES]
         self._sample_axes.sort(key=lambda i: timed and names[i] == "time")
         self._user_axes = [i for i, name in enumerate(names) if name == "user"]
-        kinds = SAMPLE_AXES, ("antenna", "beam"), ("user",)
+        kinds = SAMPLE_AXES, ("antenna", "beam"), COLUMN_AXES
         self.shape = tuple(length_of(names, sizes, *each) for each in kinds)
         self.is_lazy, self.is_compressed = variable.is_lazy, variable.is_compressed
         self.n_times = length_of(names, sizes, "time") * timed
+        self._per_user = length_of(names, sizes, "user_antenna")
+        # How many columns belong to each user, or 0 if nothing says.
+        self.n_user_antennas = (
+            self._per_user if "user_antenna" in names else variable.n_user_antennas
+        )
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -68,12 +73,13 @@ class StoredChannels:
         return whole
 
     def take(self, sample: int, users: IntArray) -> ComplexArray:
-        """Hᵀ of some users in one sample, [users, antennas]."""
+        """Hᵀ of some columns in one sample, [columns, antennas]."""
         place = self._place(sample)
         if not self._user_axes or math.prod(self.shape[1:]) < BLOCK_VALUES // 16:
             return np.asarray(self._read(place)[0].T[users])
         (axis,) = self._user_axes
-        return np.array([self._read(place | {axis: slice(k, k + 1)}).ravel() for k in users])
+        places = zip(*np.divmod(users, self._per_user), strict=True)
+        return np.array([self._read(place | {axis: slice(k, k + 1)})[0, :, t] for k, t in places])
 
     def blocks(self) -> Iterator[ComplexArray]:
         """All of it in order: runs of samples, or of one sample's users if they are very many."""

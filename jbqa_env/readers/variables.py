@@ -36,6 +36,7 @@ class Variable:
     is_compressed: bool = False
     is_stacked: bool = False  # from cells
     axes: str | None = None  # where the file itself says
+    n_user_antennas: int = 0  # where the file says that its user axis has so many columns each
     unpaired: bool = False  # a table whose columns are real and imaginary parts in some order
     advice: str = ""  # why its axes cannot be inferred, and what to type
     may_be_reversed: bool = False  # whether MATLAB's h5write could have written it

@@ -11,7 +11,7 @@ import numpy as np
 from jbqa_env.arrays import Array, BoolArray, ComplexArray, FloatArray
 from jbqa_env.beamspace import check_scales
 from jbqa_env.checks import checked_keywords
-from jbqa_env.config import SystemConfig
+from jbqa_env.config import FIELDS, SystemConfig
 from jbqa_env.envs.batch import Batch
 from jbqa_env.kernels.episodes import DRAW
 from jbqa_env.power import Outcomes
@@ -26,7 +26,7 @@ from jbqa_env.tracking.settings import TrackingSettings
 logger = logging.getLogger("jbqa")
 
 _SETTINGS = [spec.name for spec in dataclasses.fields(TrackingSettings)]
-_KEYWORDS = [*_SETTINGS, *SystemConfig().to_dict(), "channels", "key", "axes", "snr_range"]
+_KEYWORDS = [*_SETTINGS, *FIELDS, "channels", "key", "axes", "snr_range"]
 
 
 class TrackingBatch(Batch):
@@ -106,7 +106,7 @@ class TrackingBatch(Batch):
             case "channel":
                 return self.episodes.by_user.mT.copy()
             case "noise_power":
-                return self.config.max_power / self.episodes.scales
+                return self.config.peak_power / self.episodes.scales
             case "true_gains":
                 return self.episodes.gains.copy()
             case "coming_gains":
@@ -116,7 +116,7 @@ class TrackingBatch(Batch):
         return super().of_each(name)
 
     def problem(self, row: int) -> Problem:
-        noise_power = self.config.max_power / self.episodes.scales[row]
+        noise_power = self.config.peak_power / self.episodes.scales[row]
         return Problem.from_gains(self.episodes.gains[row], self.config, noise_power)
 
     def at_the_ports(self, problem: Problem) -> Problem:
@@ -175,7 +175,7 @@ class TrackingBatch(Batch):
 
     def _serve(self, patience: int) -> None:
         shared = self._board, self._episodes, self._drawing, self._paying, self._aids
-        serve(*shared, self._tracks, self._world, patience)
+        self._kernels.call(serve, *shared, self._tracks, self._world, patience)
 
 
 def _blank_tracks(config: SystemConfig, count: int, has_paths: bool) -> Tracks:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jbqa_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.board import Board, finish, take
-from jbqa_env.kernels.codebook import all_beams
+from jbqa_env.kernels.codebook import all_beams, mean_power
 from jbqa_env.kernels.compiler import kernel, passage, subroutine
 from jbqa_env.kernels.compression import compress
 from jbqa_env.kernels.episodes import (
@@ -79,7 +79,16 @@ def serve(
         if job == PAY:
             pay(episodes, paying, rows)
         if job != LOOK:
-            _listen(job == DRAW, episodes, drawing.streams, paying.table, tracks, world, first, end)
+            _listen(
+                job == DRAW,
+                episodes,
+                drawing.streams,
+                paying.costs.table,
+                tracks,
+                world,
+                first,
+                end,
+            )
             compress(tracks.measured[rows].reshape(-1), episodes.compressed[rows].reshape(-1))
             if aids is not None:
                 describe(tracks.measured[rows], aids, rows)
@@ -116,12 +125,10 @@ def _next_frames(
     for row in range(first, end):
         if starts:
             _set_off(tracks, row, world, drawing.streams[row])
-            episodes.scales[row] = _scale(
-                episodes.by_user[row], episodes.snr_db[row], drawing.link_scale
-            )
+            episodes.scales[row] = _scale(episodes.by_user[row], episodes.snr_db[row], drawing)
         elif world.blockage_rate:
             _block(episodes.by_user[row], tracks.fades[row], world, drawing.streams[row])
-    all_beams(by_user, drawing.roots, episodes.scales[rows], episodes.gains[rows])
+    all_beams(by_user, drawing.roots, episodes.scales[rows], drawing.shares, episodes.gains[rows])
 
 
 @subroutine
@@ -135,13 +142,11 @@ def _set_off(tracks: Tracks, row: int, world: World, stream: Handle) -> None:
 
 
 @subroutine
-def _scale(by_user: ComplexArray, snr_db: float, link_scale: float) -> float:
+def _scale(by_user: ComplexArray, snr_db: float, drawing: Drawing) -> float:
     """P_max / σ², or NaN as in `select_beams`."""
     if np.isnan(snr_db):
-        return link_scale
-    mean = 0.0
-    for value in by_user.flat:
-        mean += float(value.real**2 + value.imag**2) / by_user.size
+        return drawing.link_scale
+    mean = mean_power(by_user, drawing.shares)
     return float(10 ** (snr_db / 10) / mean) if 1e-200 < mean < 1e200 else np.nan
 
 

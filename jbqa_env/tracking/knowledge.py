@@ -23,7 +23,7 @@ def with_notes(
     view: FloatArray, ages: IntArray, bits: IntArray, config: SystemConfig
 ) -> FloatArray:
     """Observations [n, size], from a view of the measured gains."""
-    notes = np.log1p(ages) / _AGE_SCALE, bits / config.max_bits
+    notes = np.log1p(ages) / _AGE_SCALE, bits / config.most_bits
     return np.concatenate([view, *notes], axis=1, dtype=np.float32)
 
 
@@ -40,11 +40,12 @@ def decode(observation: ArrayLike, system: Any) -> Knowledge:
     view, ages, bits = np.split(values, [-2 * n_beams, -n_beams], axis=-1)
     if not (0 <= values[..., -2 * n_beams :].min() <= max(ages.max() / 6, bits.max()) <= 1):
         raise ValueError("The observation has ages or bits that are NaN or out of range.")
-    ages, bits = np.rint([np.expm1(ages * _AGE_SCALE), bits * config.max_bits]).astype(np.int64)
+    ages, bits = np.rint([np.expm1(ages * _AGE_SCALE), bits * config.most_bits]).astype(np.int64)
     return Knowledge(observations.decode(view, config)[0], ages, bits)
 
 
 def on_all_beams(config: SystemConfig) -> SystemConfig:
     """The system in which every DFT column is a codeword."""
+    config.require_one_antenna("Tracking")
     is_complete = config.n_codewords == config.n_antennas
     return config if is_complete else config.replace(n_codewords=config.n_antennas)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from jbqa_env import CombinerAllocation, Problem, SystemConfig, optimize_power
-from jbqa_env.actions import even_bits
-from jbqa_env.arrays import ComplexArray, IntArray
-from jbqa_env.beamspace import dft_beams
-from jbqa_env.interface.features import most_leverage
+from jbqa_env import CombinerAllocation, Problem, SystemConfig
+from jbqa_env.actions import Chains, chain_ranks
+from jbqa_env.arrays import ComplexArray
+from jbqa_env.beamspace import dft_beams, power_shares
+from jbqa_env.interface.features import leverage_choice
 from jbqa_env.physics import combine
-from jbqa_env.power import control_powers
+from jbqa_env.power import control_powers, optimize_power
 from jbqa_env.quantizers import distortion
-from jbqa_oracle.bits import uniform_bits
+from jbqa_oracle.bits import fixed_bits, uniform_bits
 from jbqa_oracle.solution import Solution
 
 # Its covariance has N² entries per SIMD lane: 130 MB at this size.
@@ -21,22 +21,52 @@ _ITERATIONS = 72
 
 def rhc(problem: Problem, stream: np.random.Generator) -> Solution:
     """Random codewords, with `avg_bits` each."""
-    config = problem.config
-    codewords = stream.choice(config.n_codewords, config.n_chains, replace=False)
-    bits = np.full(config.n_chains, uniform_bits(config))
-    return Solution.of(problem, optimize_power(problem, codewords, bits))
+    return _powered(problem, random_chains(problem, stream))
 
 
 def mmsqe_ba(problem: Problem, stream: np.random.Generator) -> Solution:
     """The strongest codewords, with the bits that leave the least quantization error."""
-    codewords = np.arange(problem.config.n_chains)
-    return Solution.of(problem, optimize_power(problem, codewords, _least_error_bits(problem)))
+    return _powered(problem, least_error_chains(problem, stream))
 
 
 def leverage(problem: Problem, stream: np.random.Generator) -> Solution:
     """The codewords that an MMSE receiver on all of them leans on most, with even bits."""
-    (codewords,) = most_leverage(problem.gains[None], problem.config)
-    return Solution.of(problem, optimize_power(problem, codewords, even_bits(problem.config)))
+    return _powered(problem, leverage_chains(problem, stream))
+
+
+def _powered(problem: Problem, chains: Chains) -> Solution:
+    return Solution.of(problem, optimize_power(problem, *chains))
+
+
+def random_chains(problem: Problem, stream: np.random.Generator) -> Chains:
+    config = problem.config
+    return stream.choice(config.n_codewords, config.n_chains, replace=False), fixed_bits(config)
+
+
+def least_error_chains(problem: Problem, stream: np.random.Generator) -> Chains:
+    """Minimize Σ β(b_m)·(chain m's power with all users at P_max) over whole bits.
+
+    The loudest beams get the finest chains. β is convex, so handing out one bit at a time is then
+    exact. Over the reals, with the paper's β, the answer would be avg_bits + ½·log2(chain power /
+    geometric mean).
+    """
+    config = problem.config
+    received = (np.abs(problem.gains[: config.n_chains]) ** 2).sum(
+        axis=1
+    ) / config.n_user_antennas + 1
+    (fewest, most), codewords = config.bit_limits, np.arange(config.n_chains)
+    if not config.chains_are_alike:
+        codewords = np.argsort(-received, kind="stable")[chain_ranks(config.bit_limits)]
+    levels = np.arange(config.fewest_bits, config.most_bits + 1)
+    savings = np.outer(received[codewords], -np.diff(distortion(levels, config.quantizer)))
+    savings[(levels[:-1] < fewest[:, None]) | (levels[1:] > most[:, None])] = -1
+    granted = np.zeros(savings.size, dtype=int)
+    granted[np.argsort(-savings, axis=None, kind="stable")[: config.bit_budget - fewest.sum()]] = 1
+    return codewords, fewest + granted.reshape(savings.shape).sum(axis=1)
+
+
+def leverage_chains(problem: Problem, stream: np.random.Generator) -> Chains:
+    return leverage_choice(problem.gains, problem.config)
 
 
 def fdc(problem: Problem, stream: np.random.Generator) -> Solution:
@@ -57,26 +87,11 @@ def check_digital(config: SystemConfig) -> None:
         )
 
 
-def _least_error_bits(problem: Problem) -> IntArray:
-    """Minimize Σ β(b_m)·(chain m's power with all users at P_max) over whole bits.
-
-    β is convex, so handing out one bit at a time is exact. Over the reals, with the paper's β,
-    the answer would be avg_bits + ½·log2(chain power / geometric mean).
-    """
-    config = problem.config
-    received = (np.abs(problem.gains[: config.n_chains]) ** 2).sum(axis=1) + 1
-    beta = distortion(np.arange(config.min_bits, config.max_bits + 1), config.quantizer)
-    savings = np.outer(received, -np.diff(beta))
-    spare = config.bit_budget - config.n_chains * config.min_bits
-    granted = np.zeros(savings.size, dtype=int)
-    granted[np.argsort(-savings, axis=None, kind="stable")[:spare]] = 1
-    return np.asarray(config.min_bits + granted.reshape(savings.shape).sum(axis=1))
-
-
 def _phase_shifter_combiner(problem: Problem) -> ComplexArray:
     """The nearest unit-modulus columns, filled up with the strongest beams that add a direction."""
     n_antennas, n_chains = problem.config.n_antennas, problem.config.n_chains
-    vectors, values, _ = np.linalg.svd(problem.channel, full_matrices=False)
+    arriving = problem.channel * np.sqrt(power_shares(problem.config))
+    vectors, values, _ = np.linalg.svd(arriving, full_matrices=False)
     # Channels are often stored in single precision, whose rounding must not count as rank.
     leading = vectors[:, values > 1e-6 * values[0]][:, :n_chains]
     fitted = np.exp(1j * np.angle(leading)) / np.sqrt(n_antennas)
@@ -87,17 +102,18 @@ def _phase_shifter_combiner(problem: Problem) -> ComplexArray:
             columns.append(column)
         if len(columns) == n_chains:
             break
-    return np.array(columns).T
+    return np.array(columns)[chain_ranks(problem.config.bit_limits)].T
 
 
 def _behind_combiner(problem: Problem, combiner: ComplexArray | None) -> Solution:
     gains, noise = combine(problem, combiner)
-    bits = np.full(len(gains), uniform_bits(problem.config))
+    config = problem.config
+    bits = np.full(len(gains), uniform_bits(config)) if combiner is None else fixed_bits(config)
     outcomes = control_powers(
         gains[None],
         np.arange(len(gains))[None],
         bits[None],
-        problem.config,
+        config,
         iterations=_ITERATIONS,
         noise=noise[None],
         front_end="digital" if combiner is None else "phase shifters",

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
-from jbqa_env.actions import even_bits, from_chains, to_chains
+from jbqa_env.actions import from_chains, ranked_even_bits, to_chains
 from jbqa_env.arrays import IntArray
 from jbqa_env.checks import real_number
 from jbqa_env.interface.features import most_leverage
@@ -39,7 +39,7 @@ def best_action(problem: Problem, stream: np.random.Generator, *, effort: float 
     if math.comb(config.n_codewords, config.n_chains) <= _MOST_BEAM_SETS:
         everything = itertools.combinations(range(config.n_codewords), config.n_chains)
         beam_sets = np.vstack([beam_sets, list(everything)])
-    bits = np.broadcast_to(even_bits(config), beam_sets.shape)
+    bits = np.broadcast_to(ranked_even_bits(config), beam_sets.shape)
 
     frontier = _Frontier(problem)
     frontier.add(from_chains(label.codewords[None], label.bits[None], config))
@@ -62,13 +62,14 @@ class _Frontier:
 
     def add(self, picks: IntArray) -> None:
         config, gains = self.problem.config, self.problem.gains
+        if not config.chains_are_alike:
+            picks = from_chains(*to_chains(picks, config), config)
         keys = [key for key in map(bytes, picks.astype(np.uint8)) if key not in self.rewards]
         size = max(8, _BLOCK_VALUES // gains.size)
         for block in (keys[first : first + size] for first in range(0, len(keys), size)):
             breathe()
             chains = to_chains(_picks_of(b"".join(block)).reshape(len(block), -1), config)
-            tiled = np.broadcast_to(gains, (len(block), *gains.shape))
-            rewards = control_powers(tiled, *chains, config).objective.tolist()
+            rewards = control_powers(gains[None], *chains, config).objective.tolist()
             for key, reward in zip(block, rewards, strict=True):
                 self.rewards[key] = reward
                 heapq.heappush(self.waiting, (-reward, key))
@@ -85,12 +86,17 @@ def _picks_of(key: bytes) -> IntArray:
 
 
 def _neighbors(picks: IntArray, config: SystemConfig) -> IntArray:
-    """All that differ by one beam, by one bit, or by a bit moved between two chains."""
+    """All that differ by one beam, by one bit, or by a bit moved between two chains.
+
+    Where chains are unlike, two beams may also exchange theirs.
+    """
     used, unit = picks > 0, np.eye(len(picks), dtype=np.int8)
     on, off = unit[used], unit[~used]
     swaps = (off[None] - on[:, None]) * picks[used, None, None].astype(np.int8)
     moves = on[None] - on[:, None]
-    found = picks.astype(np.int8) + np.vstack([*swaps, *moves, on, -on])
-    in_range = (config.min_bits <= found) & (found <= config.max_bits)
+    gaps = (picks[used, None] - picks[used]).astype(np.int8)[..., None]
+    exchanges = () if config.chains_are_alike else moves * gaps
+    found = picks.astype(np.int8) + np.vstack([*swaps, *moves, on, -on, *exchanges])
+    in_range = (config.fewest_bits <= found) & (found <= config.most_bits)
     feasible = (in_range.sum(axis=1) == config.n_chains) & (found.sum(axis=1) <= config.bit_budget)
     return np.asarray(found[feasible])

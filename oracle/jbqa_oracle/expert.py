@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env import Allocation, Problem
-from jbqa_env.actions import to_pick
+from jbqa_env import Allocation, Problem, SystemConfig
+from jbqa_env.actions import match, to_pick
 from jbqa_env.arrays import Array, ComplexArray, IntArray
 from jbqa_env.interface.seat import Seat
 from jbqa_env.observations import decode
@@ -70,9 +70,14 @@ class Expert:
 
     def _next_pick(self, gains: ComplexArray, picks: IntArray, plan: Allocation) -> IntArray:
         fixed = {int(codeword): int(picks[codeword]) for codeword in np.flatnonzero(picks)}
-        if not fixed.items() <= set(zip(plan.codewords.tolist(), plan.bits.tolist(), strict=True)):
+        planned = list(zip(plan.codewords.tolist(), plan.bits.tolist(), strict=True))
+        if not fixed.items() <= set(
+            planned if self.config.chains_are_alike else planned[: len(fixed)]
+        ):
             options = self.options if self.method == "search" else {}
             plan = self._solve(gains, "search", **options | {"fixed": fixed})
+            if not self.config.chains_are_alike:  # Sorting may have moved picks to later chains.
+                plan = _picks_first(plan, picks, self.config)
         # After the last pick no chain is open, and an auto-resetting vector env ignores the action.
         chain = np.argmax(picks[plan.codewords] == 0)
         return to_pick(plan.codewords[chain], plan.bits[chain], self.config)
@@ -81,3 +86,12 @@ class Expert:
         solution = solve(Problem.from_gains(gains, self.config), method, self.seed, **options)
         assert isinstance(solution.allocation, Allocation)
         return solution.allocation
+
+
+def _picks_first(plan: Allocation, picks: IntArray, config: SystemConfig) -> Allocation:
+    """The plan's open beams, matched to the chains that are still to be filled."""
+    is_open = picks[plan.codewords] == 0
+    if not is_open.any():
+        return plan
+    limits = config.bit_limits[:, -is_open.sum() :]
+    return Allocation(*match(plan.codewords[is_open], plan.bits[is_open], limits), plan.powers)

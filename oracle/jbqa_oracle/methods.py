@@ -1,15 +1,20 @@
 """The table of methods, and the two calls that run them."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from jbqa_env import Problem, SystemConfig
+from jbqa_env.actions import Chains
 from jbqa_env.checks import one_of, whole_number
 from jbqa_env.threads import thread_map
 from jbqa_oracle import baselines
 from jbqa_oracle.best_action import best_action
-from jbqa_oracle.bits import uniform_bits
+from jbqa_oracle.bits import fixed_bits
+from jbqa_oracle.eigenbeam import eigenbeam
 from jbqa_oracle.exact import exact
 from jbqa_oracle.fmp import fmp, fmp_reference, shc
 from jbqa_oracle.search import search, shc_search
@@ -26,25 +31,34 @@ class Method(NamedTuple):
     check: Callable[[SystemConfig], object] | None = None  # refuses a system that it cannot serve
     receiver: Literal["codebook", "phase shifters", "digital"] = "codebook"
     proves_bound: bool = False
+    takes_precoders: bool = True  # whether users may have several antennas
+    # If power control does all the rest, what chooses the chains. Dataset rows then share lanes.
+    choose: Callable[[Problem, np.random.Generator], Chains] | None = None
 
     @property
     def options(self) -> list[str]:
-        return list(inspect.signature(self.solver).parameters)[2:]
+        return list(_parameters(self.solver)[2:])
+
+
+@functools.cache
+def _parameters(function: Callable[..., Solution]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
 
 
 METHODS = {
     "fmp": Method(fmp),
     "fmp-reference": Method(fmp_reference),
     "search": Method(search),
-    "exact": Method(exact, proves_bound=True),
-    "fdc": Method(baselines.fdc, baselines.check_digital, "digital"),
-    "mmsqe-ba": Method(baselines.mmsqe_ba),
-    "rhc": Method(baselines.rhc, uniform_bits),
-    "phc": Method(baselines.phc, uniform_bits, "phase shifters"),
-    "shc": Method(shc, uniform_bits),
-    "shc-search": Method(shc_search, uniform_bits),
-    "leverage": Method(baselines.leverage),
+    "exact": Method(exact, proves_bound=True, takes_precoders=False),
+    "fdc": Method(baselines.fdc, baselines.check_digital, "digital", takes_precoders=False),
+    "mmsqe-ba": Method(baselines.mmsqe_ba, choose=baselines.least_error_chains),
+    "rhc": Method(baselines.rhc, fixed_bits, choose=baselines.random_chains),
+    "phc": Method(baselines.phc, fixed_bits, "phase shifters", takes_precoders=False),
+    "shc": Method(shc, fixed_bits),
+    "shc-search": Method(shc_search, fixed_bits),
+    "leverage": Method(baselines.leverage, choose=baselines.leverage_chains),
     "best-action": Method(best_action),
+    "eigenbeam": Method(eigenbeam),
 }
 
 
@@ -81,6 +95,8 @@ def find_method(
     method = METHODS[one_of("method", name, METHODS)]
     for option in options or {}:
         one_of(f"option of {name}:", option, method.options)
+    if not method.takes_precoders:
+        config.require_one_antenna(name)
     if method.check is not None:
         try:
             method.check(config)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jbqa_env import Allocation, CombinerAllocation, Problem, evaluate, optimize_power
-from jbqa_env.arrays import FloatArray, IntArray
+from jbqa_env import Allocation, CombinerAllocation, Problem, evaluate
+from jbqa_env.arrays import Array, FloatArray, IntArray
 from jbqa_env.power import control_powers
 
-_POLISH_ITERATIONS = 60
+POLISH_ITERATIONS = 60
 
 
 class Trace(NamedTuple):
@@ -45,20 +45,27 @@ class Solution:
         cls, problem: Problem, allocation: Allocation | CombinerAllocation, **facts: Any
     ) -> Self:
         if isinstance(allocation, Allocation):
-            allocation = allocation.sorted()
+            allocation = allocation.sorted(problem.config)
         score = evaluate(problem, allocation)
         return cls(allocation, score.objective, score.ee, score.sum_rate, **facts)
 
 
 def polish(
-    problem: Problem, codewords: IntArray, bits: IntArray, powers: FloatArray
+    problem: Problem,
+    codewords: IntArray,
+    bits: IntArray,
+    powers: Array,
+    iterations: int = POLISH_ITERATIONS,
 ) -> tuple[Allocation, float]:
     """The allocation and objective after climbing from `powers` and from the environment's.
 
-    So a solver's own score is never below the reward for its codewords and bits.
+    So a solver's own score is never below the reward for its codewords and bits. Users with
+    several antennas have precoders in place of `powers`.
     """
-    starts = np.stack([powers, optimize_power(problem, codewords, bits).powers])
-    twice = np.stack([problem.gains] * 2), np.stack([codewords] * 2), np.stack([bits] * 2)
-    outcomes = control_powers(*twice, problem.config, start=starts, iterations=_POLISH_ITERATIONS)
-    best = outcomes.objective.argmax()
-    return Allocation(codewords, bits, outcomes.powers[best]), float(outcomes.objective[best])
+    gains, config = problem.gains[None], problem.config
+    usual = control_powers(gains, codewords[None], bits[None], config)
+    starts = np.array([powers, (usual.powers if usual.precoders is None else usual.precoders)[0]])
+    twice = np.array([codewords] * 2), np.array([bits] * 2)
+    outcomes = control_powers(gains, *twice, config, start=starts, iterations=iterations)
+    best = int(outcomes.objective.argmax())
+    return outcomes.allocation(best, codewords, bits), float(outcomes.objective[best])

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import json
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -66,12 +67,15 @@ def load_policies(sources: list[str], config: SystemConfig | None = None) -> dic
 
 def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None]:
     fields = {spec: _PANELS[k] for k in kinds for spec in dataclasses.fields(k) if spec.metadata}
+    lists = {spec.name for spec in fields if spec.metadata.get("each")}
 
     @functools.wraps(command)
     def wrapper(*, config: Path | None, **values: Any) -> None:
         flags = given(**{spec.name: values.pop(spec.name) for spec in fields})
         if "snr_db" in flags:
             flags["snr_db"] = _parse_value(flags["snr_db"])
+        for name in lists & flags.keys():
+            flags[name] = _parse_list(flags[name])
         if "snr_db" in flags and values.get("snr_range"):
             raise ValueError("Give --snr-db or --snr-range, not both.")
         command(settings=(read_settings(config) if config else {}) | flags, **values)
@@ -80,7 +84,7 @@ def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None
     parameters = [parameter for name, parameter in own.items() if name != "settings"]
     parameters.append(_flag("config", Path, "A TOML file of these settings. Flags win over it."))
     for spec, panel in fields.items():
-        kind = str if spec.name == "snr_db" else spec.type
+        kind = str if spec.name in {"snr_db", *lists} else spec.type
         parameters.append(
             _flag(spec.name, kind, f"{spec.metadata['help']} Default: {spec.default}.", panel)
         )
@@ -111,6 +115,12 @@ def _flag(name: str, kind: Any, meaning: str, panel: str = "System") -> inspect.
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
+
+
+def _parse_list(text: str) -> Any:
+    """One value, or those of "10,10,23", with or without spaces and brackets."""
+    values = [_parse_value(part) for part in re.split(r"\s*,\s*|\s+", text.strip("[]() ,"))]
+    return values if len(values) > 1 else values[0]
 
 
 def _parse_value(text: str) -> Any:

@@ -23,7 +23,7 @@ from jbqa_env import Problem, SystemConfig, evaluate
 from jbqa_env.actions import to_action
 from jbqa_env.observations import encode
 from jbqa_env.problem import fingerprint
-from support import DATA, SMALL, problems, random_channels, reference, share
+from support import DATA, SMALL, UNEQUAL, problems, random_channels, reference, share
 
 CONFIG = SystemConfig(n_codewords=5, n_chains=3, min_bits=2, max_bits=4, avg_bits=2.7)
 
@@ -70,13 +70,14 @@ def test_the_network_is_equivariant_and_ignores_phases(pretrained):
 
 
 @pytest.mark.parametrize(
-    ("regime", "samples", "target"), [("snr10", 1, 0.96), ("snrm10", 1, 0.97), ("snr10", 16, 0.98)]
+    ("regime", "samples", "target"),
+    [("snr10", 1, 0.97), ("snrm10", 1, 0.98), ("snr10", 8, 0.985), ("wide", 8, 0.97)],
 )
 def test_pretrained_share(pretrained, regime, samples, target):
     cases, _, best = reference(regime)
     assert share(cases, [pretrained.allocate(p, samples) for p in cases], best) >= target
     assert not {fingerprint(p.channel) for p in cases} & set(pretrained.seen.tolist())
-    assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 2e6
+    assert (PRETRAINED / "weights.safetensors").stat().st_size < 2e6
 
 
 @pytest.mark.parametrize(
@@ -154,7 +155,7 @@ def test_damaged_or_unfitting_policies(tmp_path, pretrained):
 
 @pytest.mark.parametrize("sequential", [False, True])
 def test_onnx_runtime_takes_the_same_actions(tmp_path, sequential):
-    envs = gym.make_vec("JBQA-Sequential-v0" if sequential else "JBQA-v0", 21, **SMALL)
+    envs = gym.make_vec("JBQA-Sequential-v0" if sequential else "JBQA-v0", 21, **UNEQUAL)
     policy = (
         untrained(envs.config, sequential=True) if sequential else load_policy(config=envs.config)
     )

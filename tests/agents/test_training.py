@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from jbqa_agents import load_policy, train_imitation, train_rl
-from jbqa_agents.training import reinforcement
+from jbqa_agents import load_policy, train_imitation, train_on_reward, train_rl
+from jbqa_agents.training import reinforcement, reward
 from jbqa_datasets import generate
 from jbqa_env import SystemConfig, evaluate
 from jbqa_oracle import solve_many
@@ -46,13 +46,16 @@ def test_imitation_beats_random_beams_on_unseen_channels(tmp_path, labeled):
         train_imitation(small, tmp_path / "policy")
 
 
-@pytest.mark.parametrize("algo", ["imitation", "ppo", "maskable-ppo"])
+@pytest.mark.parametrize("algo", ["imitation", "reward", "ppo", "maskable-ppo"])
 def test_runs_are_seeded_and_resume_exactly(tmp_path, labeled, monkeypatch, algo):
     monkeypatch.setattr(reinforcement, "_STAGE_STEPS", 100)
+    monkeypatch.setattr(reward, "_STAGE_STEPS", 100)
 
     def train(name, **options):
         if algo == "imitation":
             return train_imitation(labeled, tmp_path / name, epochs=3, **TINY, **options)
+        if algo == "reward":
+            return train_on_reward(tmp_path / name, steps=512, batch_size=2, **TINY, **options)
         return train_rl(
             algo, tmp_path / name, steps=400, num_envs=16, batch_size=16, **TINY, **SMALL, **options
         )
@@ -78,6 +81,15 @@ def test_rl_learns_from_scratch(tmp_path, algo):
     assert mean_ee(after, unseen) > max(
         mean_ee(before, unseen), np.mean([s.ee for s in solve_many(unseen, "rhc")])
     )
+
+
+def test_training_on_the_reward_learns_to_spend_bits_by_kappa(tmp_path):
+    options = {"learning_rate": 0.01, "avg_bits": 8, "snr_db": 10, **TINY, **SMALL}
+    policy = train_on_reward(tmp_path, steps=100_000, batch_size=16, **options)
+    frugal, fast = (problems(60, seed=99, avg_bits=8, kappa=k, **SMALL) for k in (1, 0.2))
+    bits = [np.mean([a.bits for a in policy.allocate_many(cases)]) for cases in (frugal, fast)]
+    assert bits[0] + 1 < bits[1]
+    assert mean_ee(policy, frugal) > 0.9 * np.mean([s.ee for s in solve_many(frugal)])
 
 
 @pytest.mark.parametrize("algo", ["ppo", "maskable-ppo"])

@@ -1,3 +1,4 @@
+import itertools
 import json
 import pickle
 import shutil
@@ -10,8 +11,8 @@ from torch.utils.data import DataLoader
 
 from jbqa_datasets import export_minari, generate, open_dataset, verify
 from jbqa_env import Problem, SystemConfig, evaluate, open_source, read_channels
-from jbqa_oracle import METHODS, solve
-from support import DATA, SMALL, random_channels
+from jbqa_oracle import solve
+from support import DATA, SMALL, UNEQUAL, random_channels
 
 
 @pytest.fixture
@@ -43,13 +44,14 @@ def test_plain_h5py_sees_the_documented_layout(labeled):
         assert labeled.allocation(69, "search") == expected.allocation
 
 
-def test_the_format_1_file_opens_whole():
-    data = open_dataset(DATA / "format1.h5")
-    assert len(data) == 4 and set(data.methods) == set(METHODS) - {
-        "fmp-reference",
-        "best-action",
-        "leverage",
-    }
+@pytest.mark.parametrize(
+    ("version", "methods"),
+    [(1, "fmp search exact fdc mmsqe-ba rhc phc shc shc-search"), (2, "fmp search eigenbeam rhc")],
+)
+def test_a_file_of_each_format_opens_whole(version, methods):
+    data = open_dataset(DATA / f"format{version}.h5")
+    assert len(data) == 4 and set(data.methods) == set(methods.split())
+    assert data.settings["format_version"] == version
     assert list(verify(data)) == []
     with h5py.File(data.path) as file:
         stored = []
@@ -59,6 +61,27 @@ def test_the_format_1_file_opens_whole():
         for name in stored:
             np.testing.assert_array_equal(data.column(name), file[name])
     assert data.replay(2, "fmp")[0] == pytest.approx(data[2]["fmp/reward"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("settings", "version"),
+    [
+        (SMALL | {"kappa": 0.4, "max_bits": [8, 8, 8], "n_user_antennas": 1}, 1),
+        (UNEQUAL, 2),
+        (UNEQUAL | {"n_user_antennas": 2}, 2),
+    ],
+)
+def test_rows_are_what_solve_gives_in_the_lowest_format(tmp_path, settings, version):
+    source = open_source(**settings, snr_range=(-5, 15))
+    data = generate(tmp_path / "d.h5", source, 9, solvers="search,rhc,mmsqe-ba,leverage", seed=4)
+    assert data.settings["format_version"] == version and list(verify(data)) == []
+    assert ("n_user_antennas" in data.settings["config"]) == (data.config.n_user_antennas > 1)
+    for row, method in itertools.product(range(9), data.methods):
+        solution = solve(data.problem(row), method, seed=4)
+        assert data.allocation(row, method) == solution.allocation
+        assert data[row][f"{method}/objective"] == pytest.approx(solution.objective, rel=1e-14)
+        assert data[row][f"{method}/reward"] == data.replay(row, method)[0]
+    assert open_source(channels=data.path, **SMALL).config.n_streams == data.config.n_streams
 
 
 @pytest.mark.parametrize(
@@ -93,7 +116,7 @@ def test_files_that_cannot_be_opened(editable):
     whole = editable.read_bytes()
     for change, message in (
         (lambda file: file.pop("rhc/ee"), "/rhc/ee is missing"),
-        (lambda file: file.attrs.create("format_version", 2), "format_version 2, newer"),
+        (lambda file: file.attrs.create("format_version", 3), "format_version 3, newer"),
         (lambda file: file.attrs.pop("format_version"), "not a JBQA dataset"),
     ):
         with h5py.File(editable, "r+") as file:

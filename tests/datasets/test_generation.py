@@ -174,3 +174,24 @@ def test_a_writer_that_was_taken_over_stops(tmp_path):
     with pytest.raises(ValueError, match="Another process is writing"):
         make(tmp_path / "d.h5", progress=take_over)
     assert len(parts(tmp_path / "d.h5")) == 1
+
+
+def test_parts_grow_while_they_are_quick_and_any_of_them_may_be_lost(tmp_path, monkeypatch):
+    monkeypatch.setattr("jbqa_datasets.generation._SHORT_SECONDS", np.inf)
+    path, sizes = tmp_path / "d.h5", []
+
+    def interrupt(rows):
+        sizes.append(rows)
+        if len(sizes) == 4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        make(path, solvers="rhc", progress=interrupt)
+    assert sizes == [64, 128, 256, 512]
+    sorted(parts(path))[1].unlink()
+    make(path, solvers="rhc", progress=sizes.append)
+    assert sum(sizes[4:]) == ROWS
+
+    monkeypatch.setattr("jbqa_datasets.generation._SHORT_SECONDS", 0)
+    assert_same(path, make(tmp_path / "slow.h5", solvers="rhc", progress=sizes.append))
+    assert sizes[-3:] == [64, 64, ROWS % 64]

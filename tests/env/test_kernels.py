@@ -47,7 +47,14 @@ def test_channel_statistics_against_theory():
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"snr_db": -60}, {"snr_db": None}, {"kappa": 0.3, "quantizer": "uniform"}, {"n_users": 3}],
+    [
+        {},
+        {"snr_db": -60},
+        {"snr_db": None},
+        {"kappa": 0.3, "quantizer": "uniform"},
+        {"n_users": 3},
+        {"max_power_dbm": [0, 10, 23] * 4},
+    ],
 )
 def test_power_control_follows_its_equations(settings):
     codewords, bits = np.array([9, 0, 3, 5, 2, 7, 8, 1]), np.array([1, 2, 3, 4, 5, 2, 3, 4])
@@ -57,7 +64,7 @@ def test_power_control_follows_its_equations(settings):
         beta = distortion(bits, config.quantizer)
         twin = control_power(problem.gains[codewords], np.eye(8), beta, circuit, config)
         allocation = optimize_power(problem, codewords, bits)
-        np.testing.assert_allclose(allocation.powers / 0.01, twin, atol=1e-6)
+        np.testing.assert_allclose(allocation.powers / config.max_power, twin, atol=1e-6)
         outcome = control_powers(problem.gains[None], codewords[None], bits[None], config)
         assert outcome.objective[0] == pytest.approx(
             evaluate(problem, allocation).objective, rel=1e-11

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 
+from jbqa_env.kernels.compiler import Pinned
 from jbqa_env.threads import thread_map
 from support import AIDED, SMALL, assert_lockstep, assert_same
 
@@ -104,8 +105,13 @@ def test_episodes_out_of_step_equal_single_envs(env_id):
             assert_same(mine, other)
 
 
-def interrupt(*_):
-    raise KeyboardInterrupt
+def interrupt(patch, name, call=Pinned.call):
+    def cut_short(self, kernel, *arguments):
+        if kernel.__name__ == name:
+            raise KeyboardInterrupt
+        return call(self, kernel, *arguments)
+
+    patch.setattr(Pinned, "call", cut_short)
 
 
 @pytest.mark.parametrize("cut_short", ["serve", "is_finished"])
@@ -114,7 +120,7 @@ def test_a_reset_after_ctrl_c_starts_clean(monkeypatch, cut_short, steps):
     envs = started(workers=1)
     play(envs, steps)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(f"jbqa_env.envs.batch.{cut_short}", interrupt)
+        interrupt(patch, cut_short)
         play(envs, 1)
     envs.reset(seed=3)
     np.testing.assert_equal(play(envs), play(started()))
@@ -123,7 +129,7 @@ def test_a_reset_after_ctrl_c_starts_clean(monkeypatch, cut_short, steps):
 def test_episodes_cut_short_while_paying_are_restarted(monkeypatch):
     envs = started(workers=1, autoreset_mode="SameStep")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jbqa_env.envs.batch.serve", interrupt)
+        interrupt(patch, "serve")
         play(envs, 1)
     envs.reset(options={"reset_mask": np.arange(envs.num_envs) < 2})
     assert (play(envs, 2)[1][1] > 0).all()

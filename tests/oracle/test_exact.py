@@ -1,29 +1,10 @@
-import itertools
-
 import numpy as np
 import pytest
 
 from jbqa_oracle import solve
-from support import SMALL, problems
+from support import SMALL, brute_force, problems
 
 TINY = {"n_antennas": 8, "n_users": 3, "n_codewords": 4, "n_chains": 2, "max_bits": 4}
-
-
-def brute_force(problem):
-    """The best objective over all beams, all bits and a grid of powers, by the textbook MMSE."""
-    config, best = problem.config, 0
-    grid = np.array(list(itertools.product([0, *np.logspace(-3, 0, 10)], repeat=3)))
-    for beams in itertools.combinations(range(4), 2):
-        gains = problem.gains[list(beams)]
-        received = (gains * grid[:, None]) @ gains.conj().T + np.eye(2)
-        for bits in map(np.array, itertools.product(range(1, 5), repeat=2)):
-            if bits.sum() <= 2 * config.avg_bits:
-                beta = np.pi * np.sqrt(3) / 2 * 4.0**-bits
-                inverse = np.linalg.inv(received * (1 + np.diag(beta / (1 - beta))))
-                errors = 1 - grid * np.einsum("mk,gmn,nk->gk", gains.conj(), inverse, gains).real
-                watts = 0.01 * grid.sum(axis=1) + (9e-3 * 2.0 ** (bits + 1)).sum() + 0.33
-                best = max(best, (-np.log2(errors).sum(axis=1) / watts**config.kappa).max())
-    return best
 
 
 @pytest.mark.parametrize(

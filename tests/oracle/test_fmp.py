@@ -7,13 +7,16 @@ from jbqa_oracle import FMPSettings, solve, solve_many
 from jbqa_oracle.fmp import compiled, reference
 from jbqa_oracle.fmp.algorithm import initial_state, round_bits, run_fmp
 from jbqa_oracle.fmp.state import Duals, Model, violation
-from support import SMALL, problems, share
+from support import SMALL, UNEQUAL, problems, share
 from support import reference as reference_set
 
 SYSTEMS = [
     {},
     SMALL | {"snr_db": -10, "quantizer": "uniform"},
     SMALL | {"snr_db": 30, "kappa": 0.5, "avg_bits": 6},
+    UNEQUAL,
+    UNEQUAL | {"n_user_antennas": 2},
+    SMALL | {"n_user_antennas": 3, "kappa": 0.3},
 ]
 
 
@@ -22,7 +25,9 @@ def midway(settings):
     (problem,) = problems(1, **settings)
     model, stream = Model.of(problem, proximal=10.0), np.random.default_rng(0)
     state = initial_state(model, np.arange(problem.config.n_chains), mix=0.3)
-    state.bits[:] -= stream.uniform(0.1, 0.9, len(state.bits))
+    state.bits[:] = np.maximum(
+        state.bits - stream.uniform(0.1, 0.9, len(state.bits)), model.min_bits
+    )
     duals = Duals(*(0.1 * stream.normal(size=dual.shape) for dual in Duals.zero(state, 1)[:3]), 0.5)
     compiled.inner_loop(model, state, duals, 2, 0.0)
     return model, state, duals

@@ -9,8 +9,8 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor
 
 from jbqa_agents import JBQAVecEnv, compare, compare_trackers, load_policy, train_tracker
+from jbqa_agents.compiled.belief import CompiledBelief
 from jbqa_agents.evaluation.contestants import act
-from jbqa_agents.tracking.belief import believe
 from jbqa_cli.app import main
 from jbqa_env import Problem
 from jbqa_env.tracking import decode
@@ -81,9 +81,7 @@ def test_beliefs_follow_the_users_order_and_a_turn_of_the_beams_and_equal_torchs
 
     network = load_policy("pretrained-tracker").network
     inputs, order = np.random.default_rng(0).random((1, 16, 5, 13), np.float32), [3, 0, 4, 1, 2]
-    plain, moved = (
-        believe(network.as_arrays(), x, 2) for x in (inputs, np.roll(inputs, 5, 1)[:, :, order])
-    )
+    plain, moved = map(CompiledBelief(network), (inputs[0], np.roll(inputs[0], 5, 0)[:, order]))
     np.testing.assert_allclose(
         np.roll(plain.quantiles, 5, 1)[:, :, order], moved.quantiles, atol=1e-4
     )
@@ -103,9 +101,8 @@ def test_training_fits_beliefs_and_resumes_to_the_same_weights(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         train_tracker(tmp_path / "broken", progress=interrupt, **options)
     train_tracker(tmp_path / "broken", **options)
-    np.testing.assert_equal(
-        load_policy(tmp_path / "broken").network.as_arrays(), whole.network.as_arrays()
-    )
+    resumed = load_policy(tmp_path / "broken").network.state_dict()
+    assert all((resumed[name] == own).all() for name, own in whole.network.state_dict().items())
     assert whole.network.curiosity[-1] != 0
     barely = train_tracker(tmp_path / "barely", **options | {"learning_rate": 1e-9, "steps": 1})
     report = compare_trackers({"whole": whole, "barely": barely}, rules=(), episodes=8, **TINY)

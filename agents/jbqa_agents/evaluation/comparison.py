@@ -19,7 +19,7 @@ from jbqa_agents.policy import Policy
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import Allocation, Problem, evaluate
 from jbqa_env.arrays import FloatArray
-from jbqa_env.checks import whole_number
+from jbqa_env.checks import real_number, whole_number
 from jbqa_env.hardware import Link, Receiver
 from jbqa_env.outputs import PathLike
 from jbqa_env.problem import fingerprint
@@ -57,6 +57,7 @@ def compare(
     *,
     solvers: Solvers | None = None,
     best_of: int = 1,
+    polish: float = 0.0,
     rows: int | None = None,
     receiver: str | Receiver = "model",
     receiver_options: Mapping[str, Any] | None = None,
@@ -71,13 +72,15 @@ def compare(
             baselines, and best-action, which is the ceiling of what an action earns.
             The dataset's own are always listed.
         best_of: above one, each `Policy` gets a second line as the best of so many samples.
+        polish: above zero, each `Policy` gets a line with this `polish`, and its own powers.
         rows: use only the first so many.
         receiver: hardware to measure each allocation through, as in the environments.
     """
     data = open_dataset(data)
     count = len(data) if rows is None else min(whole_number("rows", rows, 1), len(data))
     policies = dict(policies or {})
-    contestants = _policy_contestants(data, policies, whole_number("best_of", best_of, 1))
+    best_of, polish = whole_number("best_of", best_of, 1), real_number("polish", polish, 0, 1e5)
+    contestants = _policy_contestants(data, policies, best_of, polish)
     table = _solver_table(data, solvers, through_hardware=receiver != "model")
     if taken := contestants.keys() & {*table, CEILING}:
         raise ValueError(f"The name {taken.pop()!r} is taken by a solver. Rename the policy.")
@@ -111,13 +114,15 @@ def compare(
 
 
 def _policy_contestants(
-    data: Dataset, policies: Mapping[str, Policy | Predictor], best_of: int
+    data: Dataset, policies: Mapping[str, Policy | Predictor], best_of: int, polish: float
 ) -> dict[str, Contestant]:
     contestants = {}
     for name, policy in policies.items():
         contestants[name] = for_policy(policy, data.config, 1)
         if best_of > 1 and isinstance(policy, Policy):
             contestants[f"{name}, best of {best_of}"] = for_policy(policy, data.config, best_of)
+        if polish and isinstance(policy, Policy):
+            contestants[f"{name}, polish {polish:g}"] = for_policy(policy, data.config, 1, polish)
     return contestants
 
 
@@ -126,9 +131,8 @@ def _solver_table(
 ) -> dict[str, dict[str, Any]]:
     stored: dict[str, dict[str, Any]] = data.settings["solvers"]
     if solvers is None:
-        solvers = [
-            method for method in STANDARD_SOLVERS if _is_usable(method, data, through_hardware)
-        ]
+        standard = STANDARD_SOLVERS + ("eigenbeam",) * (data.config.n_user_antennas > 1)
+        solvers = [method for method in standard if _is_usable(method, data, through_hardware)]
     wanted = checked_solvers(solvers, data.config) if solvers else {}
     for method, options in wanted.items():
         if through_hardware and METHODS[method].receiver != "codebook":

@@ -71,11 +71,13 @@ def for_solver(data: Dataset, method: str, options: Mapping[str, Any]) -> Contes
     )
 
 
-def for_policy(policy: Policy | Predictor, config: SystemConfig, samples: int) -> Contestant:
+def for_policy(
+    policy: Policy | Predictor, config: SystemConfig, samples: int, polish: float = 0.0
+) -> Contestant:
     if isinstance(policy, Policy):
         policy.network.architecture.check_fits(config)
         allocate = policy.allocate
-        return Contestant(lambda problem: Decision(allocate(problem, samples)))
+        return Contestant(lambda problem: Decision(allocate(problem, samples, polish=polish)))
     if isinstance(policy, Tracker):
         raise ValueError("A tracker plays episodes of many steps. Score it with `jbqa track`.")
     if not callable(getattr(policy, "predict", None)):
@@ -142,4 +144,5 @@ def _play(policy: Predictor, env: gym.Env[Any, Any], problem: Problem) -> Decisi
         )
         observation, _, ended, _, info = env.step(action)
         starts = False
-    return Decision(Allocation(info["codewords"], info["bits"], info["powers"]), info["repaired"])
+    allocation = Allocation(info["codewords"], info["bits"], info["powers"], info.get("precoders"))
+    return Decision(allocation, info["repaired"])

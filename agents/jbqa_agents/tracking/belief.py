@@ -1,10 +1,8 @@
 """The tracker's network: from its memory to a belief about the next frame, and what to look at.
 
-It is equivariant in users, and circular in beams, since energy drifts to neighboring ones. Its
-functions take torch tensors for training, and NumPy arrays for deciding.
+It is equivariant in users, and circular in beams, since energy drifts to neighboring ones.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,29 +47,17 @@ class BeliefNetwork(nn.Module):
         self.curiosity = nn.Parameter(torch.zeros(_CURIOSITIES), requires_grad=False)
 
     def forward(self, inputs: torch.Tensor) -> Belief:
-        return believe(dict(self.named_parameters()), inputs, self.architecture.rounds)
-
-    def as_arrays(self) -> dict[str, FloatArray]:
-        return {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
-
-
-def believe(weights: Mapping[str, Any], inputs: Any, rounds: int) -> Belief:
-    """The belief for inputs [n, N, K, INPUTS]."""
-    xp: Any = np if isinstance(inputs, np.ndarray) else torch
-    width = len(weights["embed.bias"])
-
-    def linear(name: str, x: Any, third: int | None = None) -> Any:
-        rows = slice(None) if third is None else slice(third * width, (third + 1) * width)
-        return x @ weights[f"{name}.weight"][rows].T + weights[f"{name}.bias"][rows]
-
-    hidden = linear("embed", inputs).clip(0)
-    for i in range(rounds):
-        near, far, of_user = f"near.{i}", f"far.{i}", hidden.mean(1)[:, None]
-        total = linear(near, hidden, 0) + linear(far, hidden.mean(2)[:, :, None], 0)
-        total += linear(far, of_user, 1) + linear(far, of_user.mean(2)[:, :, None], 2)
-        total += xp.roll(linear(near, hidden, 1), 1, 1) + xp.roll(linear(near, hidden, 2), -1, 1)
-        hidden = hidden + total.clip(0)
-    return Belief(linear("quantiles", hidden), linear("pace", hidden.mean(1).mean(1))[:, 0])
+        """The belief for inputs [n, N, K, INPUTS]."""
+        hidden = self.embed(inputs).relu()
+        for near, far in zip(self.near, self.far, strict=True):
+            of_user = hidden.mean(1, keepdim=True)
+            own, from_below, from_above = near(hidden).chunk(3, -1)
+            total = own + from_below.roll(1, 1) + from_above.roll(-1, 1)
+            means = hidden.mean(2, keepdim=True), of_user, of_user.mean(2, keepdim=True)
+            for part, mean in enumerate(means):
+                total = total + far(mean).chunk(3, -1)[part]
+            hidden = hidden + total.relu()
+        return Belief(self.quantiles(hidden), self.pace(hidden.mean((1, 2)))[:, 0])
 
 
 def curiosities(belief: Belief, ages: FloatArray, levels: FloatArray) -> FloatArray:

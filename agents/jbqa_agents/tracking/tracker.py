@@ -1,18 +1,21 @@
 """A tracker: learned beliefs and curiosity, and a planner that acts on them."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_agents.tracking.belief import BeliefNetwork, believe, curiosities
+from jbqa_agents.compiled.belief import CompiledBelief
+from jbqa_agents.tracking.belief import BeliefNetwork, curiosities
 from jbqa_agents.tracking.memory import Memory
 from jbqa_env import SystemConfig
+from jbqa_env.actions import Chains
 from jbqa_env.arrays import Array, FloatArray
 from jbqa_env.threads import thread_map
 from jbqa_env.tracking import Knowledge
-from jbqa_oracle.tracking.agent import Chains, TrackingSeat, present_chains, stream_of
+from jbqa_oracle.tracking.agent import TrackingSeat, present_chains, stream_of
 from jbqa_oracle.tracking.planner import plan
 
 BONUS_UNIT = 0.01  # A curiosity of one is worth this share of the objective.
@@ -32,7 +35,8 @@ class Tracker:
     ) -> None:
         self.network, self.training = network, dict(training or {})
         self.workers: int | None = None
-        self._seat, self._weights = TrackingSeat(config), network.as_arrays()
+        self._seat, frozen = TrackingSeat(config), copy.deepcopy(network).cpu().float()
+        self._believe, self._curiosity = CompiledBelief(frozen), frozen.curiosity.numpy()
 
     @property
     def config(self) -> SystemConfig:
@@ -74,10 +78,8 @@ class Tracker:
     ) -> Chains:
         """One episode's next chains. Training tries out other values of `curiosity`."""
         levels, config = memory.levels(), self.config
-        belief = believe(
-            self._weights, memory.inputs(known)[None], self.network.architecture.rounds
-        )
-        curiosity = self._weights["curiosity"] if curiosity is None else curiosity
+        belief = self._believe(memory.inputs(known))
+        curiosity = self._curiosity if curiosity is None else curiosity
         bonus = BONUS_UNIT * curiosities(belief, memory.ages, levels) @ curiosity
         amplitudes = np.sinh(belief.quantiles[0].clip(0, 10)) * levels[:, None]
         return plan(amplitudes, bonus, present_chains(known, config), config, stream_of(known, 0))

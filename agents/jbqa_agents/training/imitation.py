@@ -90,7 +90,7 @@ def train_imitation(
         "epochs": epochs,
         "batch_size": batch_size,
         "learning_rate": learning_rate,
-        "architecture": vars(network.architecture),
+        "architecture": network.architecture.to_dict(),
         "init": None if init is None else Path(init).name,
         "seed": seed,
     }
@@ -126,7 +126,9 @@ def _loss(network: EquivariantNetwork, examples: Examples, rows: IntArray) -> Te
     """Cross-entropy per codeword, over "off" and each resolution."""
     config, device = examples.config, network.embed_picks.weight.device
     logits = network(torch.tensor(examples.observations[rows], device=device), config).logits
-    labels = torch.tensor(np.maximum(examples.picks[rows] - config.min_bits + 1, 0), device=device)
+    labels = torch.tensor(
+        np.maximum(examples.picks[rows] - config.fewest_bits + 1, 0), device=device
+    )
     total = cross_entropy(pad(logits, (1, 0)).mT, labels, reduction="sum")
     return total / (len(rows) * config.n_chains)
 

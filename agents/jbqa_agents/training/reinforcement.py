@@ -16,14 +16,13 @@ from jbqa_agents.policy import Policy
 from jbqa_agents.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import one_thread
-from jbqa_agents.training.run import Progress, Run, initial_network
+from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
 from jbqa_agents.vec_env import JBQAVecEnv
 from jbqa_env.checks import one_of, real_number, whole_number
 from jbqa_env.interface import CHOICES
 from jbqa_env.observations import decode
 from jbqa_env.outputs import PathLike
 from jbqa_env.power import even_objectives
-from jbqa_env.problem import fingerprint
 
 ALGORITHMS: dict[str, tuple[Any, Any, str]] = {
     "ppo": (PPO, EquivariantPolicy, "JBQA-v0"),
@@ -100,7 +99,7 @@ def train_rl(
         "num_envs": num_envs,
         "batch_size": batch_size,
         "learning_rate": learning_rate,
-        "architecture": vars(network.architecture),
+        "architecture": network.architecture.to_dict(),
         "init": None if init is None else Path(init).name,
         "seed": seed,
     }
@@ -116,9 +115,7 @@ def train_rl(
             model.learn(rollout, reset_num_timesteps=False)
             progress((done + 1) * rollout, n_rollouts * rollout)
         run.record(steps=(done + 1) * rollout, **env.summarize())
-    if source.pool is not None and source.pool.is_ordered:
-        channels = source.pool.channels
-        seen += [fingerprint(channels[row].astype(np.complex64)) for row in range(len(channels))]
+    seen += pool_fingerprints(source)
     return run.finish(config, sequential=sequential, seen=sorted(set(seen)))
 
 

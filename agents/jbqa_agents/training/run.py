@@ -15,8 +15,9 @@ from jbqa_agents.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracking.tracker import Tracker
-from jbqa_env import SystemConfig
+from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.outputs import PathLike, check_free, commit
+from jbqa_env.problem import fingerprint
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]
@@ -112,6 +113,7 @@ def initial_network(
     config: SystemConfig, seed: int, init: PathLike | None, width: int, rounds: int
 ) -> tuple[EquivariantNetwork, list[int]]:
     """A fresh network, or that of the policy `init`, with the channels that it has seen."""
+    config.require_one_antenna("A policy")
     if init is not None:
         policy = load_policy(init)
         if not isinstance(policy, Policy):
@@ -120,4 +122,14 @@ def initial_network(
         return policy.network, policy.seen.tolist()
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
-        return EquivariantNetwork(Architecture(width, rounds, config.min_bits, config.max_bits)), []
+        return EquivariantNetwork(
+            Architecture(width, rounds, config.fewest_bits, config.most_bits)
+        ), []
+
+
+def pool_fingerprints(source: ProblemSource) -> list[int]:
+    """Of the channels that a source gives as they stand, and that a test might hold too."""
+    if source.pool is None or not source.pool.is_ordered:
+        return []
+    channels = source.pool.channels
+    return [fingerprint(channels[row].astype(np.complex64)) for row in range(len(channels))]

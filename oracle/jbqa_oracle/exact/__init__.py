@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jbqa_env import Allocation, Problem
+from jbqa_env.actions import to_chains
 from jbqa_env.checks import real_number, whole_number
 from jbqa_env.kernels.pulse import supervised
 from jbqa_env.threads import listening
@@ -43,8 +44,7 @@ def exact(
     inner_gap = gap - 4 * _ROUNDING_MARGIN * (1 + gap)
     tree = Space.of(problem), picks, powers, value * math.log(2), inner_gap, max_nodes
     nats = supervised(lambda pulse: branch_and_bound(*tree, pulse), 1 / max_nodes)
-    codewords = np.flatnonzero(picks)
-    allocation, value = polish(problem, codewords, picks[codewords], powers * config.max_power)
+    allocation, value = polish(problem, *to_chains(picks, config), powers * config.max_power)
     bound = max(nats / math.log(2), value) * (1 + _ROUNDING_MARGIN)
     converged = bound <= (1 + gap) * value
     return Solution.of(problem, allocation, converged=converged, upper_bound=bound)
@@ -59,6 +59,4 @@ def _first_incumbent(
             solution = search(problem, stream)
         assert isinstance(solution.allocation, Allocation)
         return solution.allocation, solution.objective
-    bits = np.full(config.n_chains, config.min_bits)
-    powers = np.full(config.n_users, config.max_power)
-    return polish(problem, np.arange(config.n_chains), bits, powers)
+    return polish(problem, np.arange(config.n_chains), config.bit_limits[0], config.power_limits)

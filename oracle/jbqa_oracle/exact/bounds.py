@@ -6,6 +6,7 @@ So each rate is at most its value at the matching corner of the node, and the po
 least that at the low corner. Powers are fractions of P_max, and rates are in nats.
 """
 
+import itertools
 import math
 from typing import NamedTuple, Self
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from jbqa_env import Problem
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.beamspace import power_shares
 from jbqa_env.kernels.compiler import subroutine
 from jbqa_env.power import chain_table
 
@@ -23,10 +25,13 @@ class Space(NamedTuple):
     gains: ComplexArray  # [S, K]
     table: FloatArray  # `chain_table`
     n_chains: int
-    min_bits: int
+    min_bits: int  # of any chain
     max_bits: int
     budget: int
-    max_power: float
+    demands: IntArray  # [any, 3] so many chains, in the last column, need bits within the first two
+    least_circuit: float  # watts with every chain at its minimum
+    max_power: float  # the greatest limit
+    shares: FloatArray  # [K] each user's over it
     kappa: float
     gram: ComplexArray  # [K, K] scratch
     corner: FloatArray  # [K] scratch
@@ -34,10 +39,20 @@ class Space(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> Self:
         config, n_users = problem.config, problem.config.n_users
-        limits = config.n_chains, config.min_bits, config.max_bits, config.bit_budget
-        scratch = np.empty((n_users, n_users), dtype=complex), np.empty(n_users)
+        limits = config.n_chains, config.fewest_bits, config.most_bits, config.bit_budget
         table = chain_table(config)
-        return cls(problem.gains.copy(), table, *limits, config.max_power, config.kappa, *scratch)
+        demands, circuit = _demands(config.bit_limits), float(table[1, config.bit_limits[0]].sum())
+        users = config.peak_power, power_shares(config), config.kappa
+        scratch = np.empty((n_users, n_users), dtype=complex), np.empty(n_users)
+        return cls(problem.gains.copy(), table, *limits, demands, circuit, *users, *scratch)
+
+
+def _demands(limits: IntArray) -> IntArray:
+    """By Hall's theorem, M resolutions suit the chains in some order if they meet all of these."""
+    fewest, most = limits
+    ranges = itertools.product(np.unique(fewest), np.unique(most))
+    rows = [(low, high, np.sum((low <= fewest) & (most <= high))) for low, high in ranges]
+    return np.array([row for row in rows if 0 < row[2] < len(fewest)], np.int64).reshape(-1, 3)
 
 
 class Node(NamedTuple):
@@ -63,17 +78,35 @@ def tighten(space: Space, node: Node) -> bool:
         elif fewest[s] == 0 and most[s] > 0 and possible == space.n_chains:
             fewest[s] = space.min_bits
         most[s] = min(most[s], max(fewest[s], space.min_bits) + spare)
+    return _can_suit_chains(space, node)
+
+
+@subroutine
+def _can_suit_chains(space: Space, node: Node) -> bool:
+    for row in range(len(space.demands)):
+        low, high, needed = space.demands[row, 0], space.demands[row, 1], space.demands[row, 2]
+        sure, maybe, waiting = 0, 0, space.n_chains
+        for s in range(len(node.most)):
+            overlaps = node.fewest[s] <= high and node.most[s] >= low
+            if node.fewest[s]:
+                sure, waiting = sure + overlaps, waiting - 1
+            else:
+                maybe += overlaps
+        if sure + min(maybe, waiting) < needed:
+            return False
     return True
 
 
 @subroutine
 def upper_bound(space: Space, node: Node) -> float:
     """At least the objective of every allocation in the node, and equal to it at a point."""
-    consumed, waiting = space.max_power * node.low.sum(), space.n_chains
+    circuit, waiting = 0.0, space.n_chains
     for bits in node.fewest:
         if bits:
-            consumed, waiting = consumed + space.table[1, bits], waiting - 1
-    consumed += waiting * space.table[1, space.min_bits]
+            circuit, waiting = circuit + space.table[1, bits], waiting - 1
+    consumed = max(circuit + waiting * space.table[1, space.min_bits], space.least_circuit)
+    for k in range(len(node.low)):
+        consumed += space.max_power * space.shares[k] * node.low[k]
 
     rate = 0.0
     for k in range(len(node.low)):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jbqa_env import Problem
-from jbqa_oracle.bits import uniform_bits
+from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.fmp import compiled
 from jbqa_oracle.fmp.algorithm import FMPSettings, best_of_starts
 from jbqa_oracle.fmp.state import Model
@@ -58,5 +58,5 @@ def shc(
 ) -> Solution:
     """FMP with every chain held at `avg_bits`."""
     settings = FMPSettings.of(settings)
-    model = Model.of(problem, settings.proximal, uniform_bits(problem.config))
+    model = Model.of(problem, settings.proximal, fixed_bits(problem.config))
     return best_of_starts(problem, model, compiled.inner_loop, stream, starts, settings, trace)

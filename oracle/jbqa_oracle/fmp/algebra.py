@@ -42,9 +42,13 @@ def solve_in_place(matrix: Array, columns: Array) -> None:
 
 
 @subroutine
-def project(point: FloatArray, low: float, high: float, budget: float, out: FloatArray) -> None:
+def project(
+    point: FloatArray, low: FloatArray, high: FloatArray, budget: float, out: FloatArray
+) -> None:
     """The nearest point with entries in [low, high] and a sum of at most `budget`."""
-    below, above = 0.0, max(point) - low
+    below = above = 0.0
+    for m in range(len(point)):
+        above = max(above, point[m] - low[m])
     if _shift_and_clip(point, below, low, high, out) <= budget:
         return
     for _ in range(60):
@@ -58,10 +62,10 @@ def project(point: FloatArray, low: float, high: float, budget: float, out: Floa
 
 @subroutine
 def _shift_and_clip(
-    point: FloatArray, shift: float, low: float, high: float, out: FloatArray
+    point: FloatArray, shift: float, low: FloatArray, high: FloatArray, out: FloatArray
 ) -> float:
     total = 0.0
     for m in range(len(point)):
-        out[m] = min(max(point[m] - shift, low), high)
+        out[m] = min(max(point[m] - shift, low[m]), high[m])
         total += out[m]
     return total

@@ -9,9 +9,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from jbqa_env import Problem
-from jbqa_env.arrays import FloatArray, IntArray
+from jbqa_env.actions import chain_ranks
+from jbqa_env.arrays import FloatArray, IntArray, plain
 from jbqa_env.checks import one_of, real_number, whole_number
-from jbqa_env.power_equations import equalized_powers
+from jbqa_env.power import as_watts
+from jbqa_env.precoding import equalized_streams
 from jbqa_env.threads import breathe
 from jbqa_oracle.fmp.state import Duals, Model, State, violation
 from jbqa_oracle.solution import Solution, Trace, polish
@@ -72,13 +74,14 @@ def best_of_starts(
 ) -> Solution:
     """Run FMP from the strongest beams and then from random ones, and keep the best result."""
     config = problem.config
-    results = []
+    results, ranks = [], chain_ranks(np.array([model.min_bits, model.max_bits], dtype=int))
     for start in range(whole_number("starts", starts, 1)):
         order = stream.permutation(config.n_codewords) if start else np.arange(config.n_codewords)
-        state = initial_state(model, order[: config.n_chains], settings.start_mix)
+        state = initial_state(model, order[ranks], settings.start_mix)
         run = run_fmp(model, state, inner_loop, settings)
         codewords, bits = nearest_codewords(state.selection), round_bits(state.bits, model.budget)
-        results.append((*polish(problem, codewords, bits, state.powers * model.max_power), run))
+        sent = as_watts(state.powers, state.directions, config)
+        results.append((*polish(problem, codewords, bits, sent), run))
         breathe(1 / starts)
     allocation, _, run = max(results, key=lambda result: result[1])
     facts = run._asdict() | {"trace": run.trace if trace else None}
@@ -89,10 +92,27 @@ def initial_state(model: Model, codewords: IntArray, mix: float) -> State:
     """A selection blended with the uniform matrix, even bits, and equalized powers."""
     (n_codewords, n_users), n_chains = model.gains.shape, len(codewords)
     selection = (1 - mix) * _selection(codewords, n_codewords) + mix / n_codewords
-    bits = np.full(n_chains, min(model.budget / n_chains, model.max_bits))
-    powers = equalized_powers(model.gains[codewords])
-    filters = np.zeros((n_chains, n_users), dtype=complex)
-    return State(selection, selection.copy(), bits, powers, np.zeros(n_users), filters)
+    directions, powers = equalized_streams(model.gains[codewords], model.n_user_antennas)
+    filters, bits = np.zeros((n_chains, n_users), dtype=complex), _level_bits(model)
+    return State(
+        selection,
+        selection.copy(),
+        bits,
+        powers,
+        np.zeros(n_users),
+        filters,
+        plain(directions, complex),
+    )
+
+
+def _level_bits(model: Model) -> FloatArray:
+    """The whole budget, with all chains at one level where their limits allow."""
+    fewest, most, count = model.min_bits, model.max_bits, len(model.min_bits)
+    if np.ptp(fewest) == np.ptp(most) == 0:
+        return np.full(count, min(model.budget / count, most[0]))
+    levels = np.arange(most.max() + 1)
+    totals = levels[:, None].clip(fewest, most).sum(axis=1)
+    return np.asarray(np.interp(model.budget, totals, levels).clip(fewest, most))
 
 
 def run_fmp(model: Model, state: State, inner_loop: InnerLoop, settings: FMPSettings) -> Run:

@@ -8,13 +8,16 @@ import numpy as np
 from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_oracle.fmp.algebra import project, solve_in_place, weighted_gram
+from jbqa_oracle.fmp.precoding import decouple, steer, update_precoders
 from jbqa_oracle.fmp.state import MAX_DOUBLINGS, Duals, Model, State
 
 
 class Terms(NamedTuple):
     """Products that the blocks share. Each block says which it refreshes."""
 
+    steered: ComplexArray  # [S, K] A: the streams' gains on each codeword
     gains: ComplexArray  # [M, K] GᵀA
+    heard: ComplexArray  # [M, K] the same of the users' antennas, where they have several
     covariance: ComplexArray  # [M, M] of the chains' inputs
     psi: ComplexArray  # [M, M] Σ_k filter_k·filter_kᴴ
     omega: ComplexArray  # [M, M] F_α·Ψ·F_α + F_α·F_β·diag Ψ
@@ -33,16 +36,19 @@ def inner_loop(
     model: Model, state: State, duals: Duals, max_inner: int, tolerance: float
 ) -> FloatArray:
     """Block coordinate ascent on the augmented Lagrangian 𝒥."""
-    terms = allocate(state)
+    terms = allocate(model, state)
     history, last = np.empty((max_inner, 2)), math.inf
-    rate = update_receivers(model, state, terms)
+    rate = _turn_and_receive(model, state, terms)
     for iteration in range(max_inner):
         eta = model.kappa * rate / consumed_power(model, state.powers, state.bits)
-        update_powers(model, state, terms, eta)
+        if model.n_user_antennas > 1:
+            _update_precoders(model, state, terms, eta)
+        else:
+            update_powers(model, state, terms, eta)
         update_bits(model, state, terms, eta)
         update_selection(model, state, terms, duals)
         update_twin(state, duals)
-        rate = update_receivers(model, state, terms)
+        rate = _turn_and_receive(model, state, terms)
 
         consumed = consumed_power(model, state.powers, state.bits)
         penalty, history[iteration, 1] = _penalty_and_violation(state, duals)
@@ -55,10 +61,12 @@ def inner_loop(
 
 
 @array_maker
-def allocate(state: State) -> Terms:
+def allocate(model: Model, state: State) -> Terms:
     n_chains, n_users = state.filters.shape
     square, grid = (n_chains, n_chains), (n_chains, n_users)
     return Terms(
+        model.gains.copy(),
+        np.empty(grid, np.complex128),
         np.empty(grid, np.complex128),
         np.empty(square, np.complex128),
         np.empty(square, np.complex128),
@@ -76,24 +84,58 @@ def allocate(state: State) -> Terms:
 
 @subroutine
 def consumed_power(model: Model, powers: FloatArray, bits: FloatArray) -> float:
-    total = model.fixed_power + model.max_power * powers.sum()
+    sent = 0.0
+    for k in range(len(powers)):
+        sent += model.shares[k] * powers[k]
+    total = model.fixed_power + model.max_power * sent
     for resolution in bits:
         total += model.adc_scale * math.exp(math.log(2) * resolution)
     return float(total)
+
+
+@array_maker
+def _turn_and_receive(model: Model, state: State, terms: Terms) -> float:
+    """`update_receivers`, in the basis in which each user's streams do not interfere."""
+    if model.n_user_antennas > 1:
+        terms.heard[:] = 0
+        for s, m in np.ndindex(state.selection.shape):
+            for k in range(len(state.powers)):
+                terms.heard[m, k] += state.selection[s, m] * model.gains[s, k]
+        steer(model.gains, state.directions, terms.steered)
+        _solve_covariance(model, state, terms, terms.heard)
+        decouple(state, terms.heard, state.filters)
+        steer(model.gains, state.directions, terms.steered)
+    return update_receivers(model, state, terms)
+
+
+@array_maker
+def _update_precoders(model: Model, state: State, terms: Terms, eta: float) -> None:
+    """What `update_powers` does for one antenna. Refreshes A and GᵀA."""
+    for m, k in np.ndindex(terms.pulls.shape):
+        terms.pulls[m, k] = terms.alpha[m] * math.sqrt(1 + state.phi[k]) * state.filters[m, k]
+    update_precoders(model, state, terms.heard, terms.omega, terms.pulls, eta)
+    steer(model.gains, state.directions, terms.steered)
+    steer(terms.heard, state.directions, terms.gains)
+
+
+@subroutine
+def _solve_covariance(model: Model, state: State, terms: Terms, sides: ComplexArray) -> None:
+    """filters = C⁻¹·sides. Refreshes GᵀA and α."""
+    _combine(state, terms)
+    _refresh_covariance(state, terms)
+    _refresh_alpha(model, state.bits, terms)
+    for m in range(len(sides)):
+        terms.covariance[m, m] *= 1 / terms.alpha[m]
+        for k in range(sides.shape[1]):
+            state.filters[m, k] = sides[m, k]
+    solve_in_place(terms.covariance, state.filters)
 
 
 @subroutine
 def update_receivers(model: Model, state: State, terms: Terms) -> float:
     """D, u, φ and λ at their joint optimum. Refreshes all terms, and returns the sum rate."""
     n_chains, n_users = state.filters.shape
-    _combine(model, state, terms)
-    _refresh_covariance(state, terms)
-    _refresh_alpha(model, state.bits, terms)
-    for m in range(n_chains):
-        terms.covariance[m, m] *= 1 / terms.alpha[m]
-        for k in range(n_users):
-            state.filters[m, k] = terms.gains[m, k]
-    solve_in_place(terms.covariance, state.filters)
+    _solve_covariance(model, state, terms, terms.gains)
     rate = 0.0
     for k in range(n_users):
         captured = 0.0
@@ -113,7 +155,7 @@ def update_receivers(model: Model, state: State, terms: Terms) -> float:
 def update_powers(model: Model, state: State, terms: Terms, eta: float) -> None:
     n_chains, n_users = state.filters.shape
     for k in range(n_users):
-        benefit, harm = 0.0, eta * model.max_power
+        benefit, harm = 0.0, eta * model.max_power * model.shares[k]
         for m in range(n_chains):
             gain = terms.gains[m, k]
             benefit += terms.alpha[m] * (np.conj(state.filters[m, k]) * gain).real
@@ -147,7 +189,7 @@ def bit_gradient(model: Model, state: State, terms: Terms, eta: float, out: Floa
 @subroutine
 def update_bits(model: Model, state: State, terms: Terms, eta: float) -> None:
     """The surrogate's maximizer is a projected gradient step. Refreshes α and Ω."""
-    if model.min_bits == model.max_bits:
+    if model.min_bits.sum() == model.max_bits.sum():
         return
     gradient, stepped, trial = terms.bit_vectors[0], terms.bit_vectors[1], terms.bit_vectors[2]
     bit_gradient(model, state, terms, eta, gradient)
@@ -177,17 +219,17 @@ def update_selection(model: Model, state: State, terms: Terms, duals: Duals) -> 
             terms.pulls[m, k] = terms.alpha[m] * amplitude * np.conj(state.filters[m, k])
 
     for s in range(n_codewords):
-        _add_row(model, state, terms, s, -1.0, column_sums)
+        _add_row(state, terms, s, -1.0, column_sums)
         received = 1.0
         for k in range(n_users):
             received += state.powers[k] * (
-                model.gains[s, k].real ** 2 + model.gains[s, k].imag ** 2
+                terms.steered[s, k].real ** 2 + terms.steered[s, k].imag ** 2
             )
         for m in range(n_chains):
             signal, mixed = 0.0, 0j
             for k in range(n_users):
-                signal += (model.gains[s, k] * terms.pulls[m, k]).real
-                mixed += state.powers[k] * (model.gains[s, k] * np.conj(terms.gains[m, k]))
+                signal += (terms.steered[s, k] * terms.pulls[m, k]).real
+                mixed += state.powers[k] * (terms.steered[s, k] * np.conj(terms.gains[m, k]))
             sides[m, 0], terms.mixed[m] = signal, mixed
         for m in range(n_chains):
             for j in range(n_chains):
@@ -202,7 +244,7 @@ def update_selection(model: Model, state: State, terms: Terms, duals: Duals) -> 
         multiplier = max(sides[:, 0].sum() - 1, 0.0) / sides[:, 1].sum()
         for m in range(n_chains):
             selection[s, m] = sides[m, 0] - multiplier * sides[m, 1]
-        _add_row(model, state, terms, s, 1.0, column_sums)
+        _add_row(state, terms, s, 1.0, column_sums)
 
 
 @subroutine
@@ -247,22 +289,20 @@ def _coupling(terms: Terms, m: int, j: int) -> float:
 
 
 @subroutine
-def _combine(model: Model, state: State, terms: Terms) -> None:
+def _combine(state: State, terms: Terms) -> None:
     terms.gains[:] = 0
-    for s in range(len(model.gains)):
-        _add_row(model, state, terms, s, 1.0, terms.bit_vectors[0])
+    for s in range(len(terms.steered)):
+        _add_row(state, terms, s, 1.0, terms.bit_vectors[0])
 
 
 @subroutine
-def _add_row(
-    model: Model, state: State, terms: Terms, s: int, sign: float, column_sums: FloatArray
-) -> None:
+def _add_row(state: State, terms: Terms, s: int, sign: float, column_sums: FloatArray) -> None:
     """Add row s of G to GᵀA and to the column sums, or take it out."""
     for m in range(len(column_sums)):
         weight = sign * state.selection[s, m]
         column_sums[m] += weight
-        for k in range(model.gains.shape[1]):
-            terms.gains[m, k] += weight * model.gains[s, k]
+        for k in range(terms.steered.shape[1]):
+            terms.gains[m, k] += weight * terms.steered[s, k]
 
 
 @subroutine

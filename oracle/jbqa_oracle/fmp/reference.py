@@ -1,4 +1,8 @@
-"""FMP's inner loop as the paper writes it, with CVXPY for the constrained steps."""
+"""FMP's inner loop as the paper writes it, with CVXPY for the constrained steps.
+
+With several antennas per user, the transforms are those of matrices. Each precoder is turned so
+that Φ_k is diagonal, which costs nothing, and leaves their traces as sums over its streams.
+"""
 
 import math
 
@@ -6,8 +10,9 @@ import cvxpy as cp
 import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray
-from jbqa_env.physics import detected, mmse_receivers, sinr
+from jbqa_env.physics import decouple, detected, mmse_receivers, sinr, steer
 from jbqa_env.power_equations import power_step
+from jbqa_env.precoding import as_precoders
 from jbqa_oracle.fmp.state import MAX_DOUBLINGS, Duals, Model, State, residuals, violation
 
 
@@ -45,7 +50,7 @@ def lagrangian(model: Model, state: State, duals: Duals, eta: float) -> float:
 def consumed_power(model: Model, state: State) -> float:
     """P_C in watts."""
     converters = model.adc_scale * (2**state.bits).sum()
-    return float(model.max_power * state.powers.sum() + converters + model.fixed_power)
+    return float(model.max_power * model.shares @ state.powers + converters + model.fixed_power)
 
 
 def dinkelbach_price(model: Model, state: State) -> float:
@@ -55,6 +60,9 @@ def dinkelbach_price(model: Model, state: State) -> float:
 
 def update_receivers(model: Model, state: State) -> None:
     """D and u by MMSE; φ by the Lagrangian dual transform; λ by the quadratic transform."""
+    if model.n_user_antennas > 1:
+        _, noise, beta, _ = _link(model, state)
+        _store(decouple(state.selection.T @ model.gains, noise, beta, state.precoders), state)
     link = _link(model, state)
     receivers = mmse_receivers(*link)
     state.phi[:] = sinr(*link, receivers)
@@ -64,9 +72,31 @@ def update_receivers(model: Model, state: State) -> None:
 
 
 def update_powers(model: Model, state: State, eta: float) -> None:
+    """The paper's closed form, or for several antennas `update_precoders`."""
+    if model.n_user_antennas > 1:
+        return update_precoders(model, state, eta)
     gains, _, beta, _ = _link(model, state)
-    stepped = power_step(gains, beta, state.phi, state.filters, eta * model.max_power)
+    stepped = power_step(
+        gains, beta, state.phi, state.filters, eta * model.max_power * model.shares
+    )
     state.powers[:] = np.minimum(stepped, 1)
+    return None
+
+
+def update_precoders(model: Model, state: State, eta: float) -> None:
+    """Each V_k: a concave quadratic under ‖V_k‖² ≤ 1."""
+    size, (weighted, omega) = model.n_user_antennas, _weighted_filters(model, state)
+    heard, pulls = state.selection.T @ model.gains, weighted * np.sqrt(1 + state.phi)
+    values, vectors = np.linalg.eigh(omega)
+    root, precoders = (vectors * np.sqrt(values.clip(0))).conj().T, state.precoders
+    for k, own in enumerate(np.arange(len(state.powers)).reshape(-1, size)):
+        precoder = cp.Variable((size, size), complex=True)
+        benefit = 2 * cp.real(cp.sum(cp.multiply(heard[:, own].T @ pulls[:, own].conj(), precoder)))
+        power, price = cp.sum_squares(precoder), eta * model.max_power * model.shares[own[0]]
+        harm = cp.sum_squares(root @ heard[:, own] @ precoder) + price * power
+        found = _maximizer(precoder, benefit - harm, [cp.norm(precoder, "fro") <= 1])
+        precoders[k] = found / max(1.0, float(np.linalg.norm(found)))
+    _store(precoders, state)
 
 
 def bit_gradient(model: Model, state: State, eta: float) -> FloatArray:
@@ -84,7 +114,7 @@ def bit_gradient(model: Model, state: State, eta: float) -> FloatArray:
 
 def update_bits(model: Model, state: State, eta: float) -> None:
     """The MM step. ϑ doubles until the surrogate's maximizer does not lower 𝒥."""
-    if model.min_bits == model.max_bits:
+    if (model.min_bits == model.max_bits).all():
         return
     gradient, before = bit_gradient(model, state, eta), _net_rate(model, state, eta)
     bits = cp.Variable(len(state.bits))
@@ -101,12 +131,10 @@ def update_bits(model: Model, state: State, eta: float) -> None:
 def update_selection(model: Model, state: State, duals: Duals) -> None:
     """G, a row g_s at a time: a concave quadratic under g_sᵀ1 ≤ 1."""
     selection, rho = state.selection, duals.penalty
-    _, _, beta, powers = _link(model, state)
-    covariance = (model.gains * powers) @ model.gains.conj().T + np.eye(len(selection))
-    weighted = (1 - beta)[:, None] * state.filters
-    omega = weighted @ weighted.conj().T
-    omega += np.diag(omega.diagonal() * beta / (1 - beta))
-    signal = ((model.gains * np.sqrt(powers * (1 + state.phi))) @ weighted.conj().T).real
+    gains, powers = _steered(model, state), state.powers
+    covariance = (gains * powers) @ gains.conj().T + np.eye(len(selection))
+    weighted, omega = _weighted_filters(model, state)
+    signal = ((gains * np.sqrt(powers * (1 + state.phi))) @ weighted.conj().T).real
 
     for s, twin in enumerate(state.twin):
         row = cp.Variable(len(twin))
@@ -134,7 +162,27 @@ def _link(model: Model, state: State) -> tuple[ComplexArray, ComplexArray, Float
     """QᴴH, QᴴQ, β and p, as `jbqa_env.physics` takes them."""
     beta = np.exp(np.interp(state.bits, np.arange(len(model.log_beta)), model.log_beta))
     combiner = state.selection.T.astype(complex)
-    return combiner @ model.gains, combiner @ combiner.T, beta, state.powers
+    return combiner @ _steered(model, state), combiner @ combiner.T, beta, state.powers
+
+
+def _steered(model: Model, state: State) -> ComplexArray:
+    """The gains [S, K] of the streams at unit power."""
+    return steer(model.gains, as_precoders(np.ones_like(state.powers), state.directions))
+
+
+def _weighted_filters(model: Model, state: State) -> tuple[ComplexArray, ComplexArray]:
+    """F_α times the filters, and Ω: a chain input y costs yᴴΩy in weighted error."""
+    _, _, beta, _ = _link(model, state)
+    weighted = (1 - beta)[:, None] * state.filters
+    omega = weighted @ weighted.conj().T
+    return weighted, omega + np.diag(omega.diagonal() * beta / (1 - beta))
+
+
+def _store(precoders: ComplexArray, state: State) -> None:
+    columns = precoders.mT.reshape(state.directions.shape)
+    state.powers[:] = (np.abs(columns) ** 2).sum(axis=1)
+    is_alive = state.powers > 1e-100
+    state.directions[is_alive] = columns[is_alive] / np.sqrt(state.powers[is_alive, None])
 
 
 def _net_rate(model: Model, state: State, eta: float) -> float:

@@ -1,6 +1,7 @@
 """The variables of FMP's relaxed problem. Both implementations update them in place.
 
-Powers are fractions of P_max, gains are scaled to unit noise, and rates are in nats.
+Powers are fractions of P_max, gains are scaled to unit noise, and rates are in nats. A user with T
+antennas has T streams, each with a power and a direction, and K counts the streams of all.
 """
 
 from typing import NamedTuple, Self
@@ -8,8 +9,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jbqa_env import Problem
-from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.beamspace import power_shares
 from jbqa_env.consumption import adc_power, fixed_power
+from jbqa_env.precoding import as_precoders
 from jbqa_env.quantizers import distortion
 
 MAX_DOUBLINGS = 20  # of ϑ within one bit step
@@ -22,25 +25,33 @@ class Model(NamedTuple):
     log_beta: FloatArray  # ln β at 0 (unused), 1, 2, ... bits; linear in between
     adc_scale: float  # a chain's converters draw adc_scale·2^b watts
     fixed_power: float
-    max_power: float
+    max_power: float  # the greatest limit
+    shares: FloatArray  # [K] each stream's user's over it
+    n_user_antennas: int
     kappa: float
-    min_bits: float
-    max_bits: float
+    min_bits: FloatArray  # [M]
+    max_bits: FloatArray  # [M]
     budget: float
     proximal: float  # ϑ
 
     @classmethod
-    def of(cls, problem: Problem, proximal: float, frozen_bits: int | None = None) -> Self:
-        config = problem.config
+    def of(
+        cls, problem: Problem, proximal: float, frozen_bits: int | IntArray | None = None
+    ) -> Self:
+        config, limits = problem.config, problem.config.bit_limits.astype(float)
+        if frozen_bits is not None:
+            limits[:] = frozen_bits
         return cls(
             problem.gains.copy(),
-            np.log(distortion(np.arange(config.max_bits + 1), config.quantizer)),
+            np.log(distortion(np.arange(config.most_bits + 1), config.quantizer)),
             float(adc_power(np.zeros(1), config)[0]),
             sum(fixed_power(config).values()),
-            config.max_power,
+            config.peak_power,
+            power_shares(config),
+            config.n_user_antennas,
             config.kappa,
-            float(frozen_bits or config.min_bits),
-            float(frozen_bits or config.max_bits),
+            limits[0],
+            limits[1],
             float(config.bit_budget),
             proximal,
         )
@@ -53,6 +64,12 @@ class State(NamedTuple):
     powers: FloatArray  # [K]
     phi: FloatArray  # [K] φ
     filters: ComplexArray  # [M, K] λ_k·D·u_k: the three appear only as this product
+    directions: ComplexArray  # [K, T] unit vectors
+
+    @property
+    def precoders(self) -> ComplexArray:
+        """[users, T, T], with ‖V_k‖² as a fraction of the user's limit."""
+        return as_precoders(self.powers, self.directions)
 
 
 class Duals(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.outputs import PathLike
-from jbqa_oracle.paper.experiments import ADAPTIVE, SWEEPS
+from jbqa_oracle.paper.experiments import ADAPTIVE, COMPARED, SWEEPS
 from jbqa_oracle.paper.tables import Curves, read_curves
 
 # The paper's own five. It has no counterpart of shc-search.
@@ -64,7 +64,7 @@ def _lead(curves: Curves, method: str) -> list[float]:
 
 
 def _leads_everywhere(tables: dict[str, Curves]) -> Claim:
-    sweeps = {name: sweep.field for name, sweep in SWEEPS.items() if name.startswith("ee-")}
+    sweeps = {name: sweep.field for name, sweep in SWEEPS.items() if sweep.methods == COMPARED}
     places = [f"{f}={x:g}" for name, f in sweeps.items() for x in tables[name]["fmp"][f]]
     leads = {m: np.concatenate([_lead(tables[name], m) for name in sweeps]) for m in ADAPTIVE}
     evidence = " ".join(

@@ -1,6 +1,7 @@
 """The sweeps behind the figures. Every method, at every point, meets the same users and paths."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +17,17 @@ from jbqa_oracle.solution import Solution
 ADAPTIVE = ("fmp", "search")
 FIXED_BIT = ("shc", "shc-search", "rhc", "phc", "fdc")
 COMPARED = (*ADAPTIVE, "mmsqe-ba", *FIXED_BIT)
+# Receivers whose converters cannot adapt, each solved by `search`: the bits of its coarse chains,
+# those of its fine ones, and the share of the chains that is fine.
+CONVERTERS = {
+    "mixed, half at 2 bits and half at 4": (2, 4, 1 / 2),
+    "mixed, 3/4 at 2 bits and 1/4 at 3": (2, 3, 1 / 4),
+    "mixed, 3/4 at 1 bit and 1/4 at 8": (1, 8, 1 / 4),
+    "fixed at 3 bits": (3, 3, 0),
+    "fixed at 2 bits": (2, 2, 0),
+}
 
+_SNRS = (-20, -10, -5, 0, 5, 10, 20, 30), (-10, 10, 30)
 _TRACED_CHANNELS = 4
 
 
@@ -28,11 +39,15 @@ class Sweep(NamedTuple):
 
 
 SWEEPS = {
-    "ee-vs-snr": Sweep("snr_db", (-20, -10, -5, 0, 5, 10, 20, 30), (-10, 10, 30)),
+    "ee-vs-snr": Sweep("snr_db", *_SNRS),
     "ee-vs-chains": Sweep("n_chains", (2, 4, 6, 8, 10, 12), (4, 8)),
     "ee-vs-antennas": Sweep("n_antennas", (16, 32, 64, 128, 256), (32, 64)),
     "ee-vs-bits": Sweep("avg_bits", range(1, 9), (2, 3, 4, 6)),
     "rate-vs-power": Sweep("kappa", (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1), (0, 0.5, 1), ADAPTIVE),
+    "ee-by-converters": Sweep("snr_db", *_SNRS, (*ADAPTIVE, *CONVERTERS)),
+    "ee-vs-user-antennas": Sweep(
+        "n_user_antennas", (1, 2, 3, 4), (1, 2), (*ADAPTIVE, "eigenbeam", "mmsqe-ba", "rhc")
+    ),
 }
 
 
@@ -49,12 +64,13 @@ def run_experiments(
 
     @functools.cache  # The sweeps cross at the base config.
     def solved(config: SystemConfig, method: str) -> list[Solution]:
+        config, method = _job(config, method)
         problems = ProblemSource(config).problems(samples, seed)
         return solve_many(problems, method, seed, workers=workers)
 
     points = {name: _configs(sweep, base, quick) for name, sweep in SWEEPS.items()}
     jobs = [(c, method) for name in SWEEPS for c in points[name] for method in SWEEPS[name].methods]
-    for config, method in jobs:
+    for config, method in itertools.starmap(_job, jobs):
         checked_solvers(method, config)
     for done, job in enumerate(jobs, start=1):
         solved(*job)
@@ -79,9 +95,18 @@ def run_experiments(
 
 def _configs(sweep: Sweep, base: SystemConfig, quick: bool) -> list[SystemConfig]:
     if sweep.field == "kappa":  # A tight budget would hide what more bits can buy.
-        base = base.replace(avg_bits=base.max_bits)
+        base = base.replace(avg_bits=base.most_bits)
     values = sweep.quick_values if quick else sweep.values
     return [base.replace(**{sweep.field: value}) for value in values]
+
+
+def _job(config: SystemConfig, curve: str) -> tuple[SystemConfig, str]:
+    """The system and the method behind a point of a curve."""
+    if curve not in CONVERTERS:
+        return config, curve
+    coarse, fine, share = CONVERTERS[curve]
+    bits = np.where(np.arange(config.n_chains) < share * config.n_chains, fine, coarse)
+    return config.replace(min_bits=bits, max_bits=bits, avg_bits=fine), "search"
 
 
 def _means(solutions: list[Solution]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ _AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "n_chains": "RF chains M",
     "n_antennas": "antennas N",
+    "n_user_antennas": "antennas per user T",
     "avg_bits": "average bits per chain",
 }
 
@@ -32,7 +33,7 @@ def draw_figures(folder: Path) -> None:
 def _efficiency(curves: Curves, field: str) -> Figure:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
-    for marker, (method, curve) in zip("osD^v<>P", curves.items(), strict=True):
+    for marker, (method, curve) in zip("osD^v<>P", curves.items(), strict=False):
         x, ee, half = curve[field], curve["ee"], curve["ee_ci95"]
         (line,) = axes.plot(x, ee, marker=marker, markersize=4, label=method)
         axes.fill_between(x, ee - half, ee + half, color=line.get_color(), alpha=0.15, linewidth=0)
@@ -42,7 +43,10 @@ def _efficiency(curves: Curves, field: str) -> Figure:
     axes.set(xlabel=_AXIS_LABELS[field], ylabel="EE (bit/s/Hz/W)", ylim=(0, None))
     axes.set_title(f"Mean of {curve['channels'][0]:g} channels, with 95% bands", fontsize=10)
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper")
+    if max(map(len, curves)) > 12:
+        figure.legend(loc="outside lower center", ncols=3, fontsize=8)
+    else:
+        figure.legend(loc="outside right upper")
     return figure
 
 

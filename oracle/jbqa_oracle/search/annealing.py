@@ -4,58 +4,64 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.kernels.bank import allocate, load
 from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_env.kernels.lane_arrays import get, put, width
-from jbqa_env.kernels.power import allocate, ascend, equalize, load
+from jbqa_env.kernels.power import Costs, aim, ascend, equalize, put_directions
 from jbqa_env.kernels.pulse import Pulse, beat
 from jbqa_env.kernels.streams import Handle, uniform
 from jbqa_oracle.search.moves import OFF, Candidate, Rules, mutate
+from jbqa_oracle.search.starts import Seeds
 
 _ITERATIONS = 5  # of warm-started power control after each move
-_HOT, _COLD = 0.08, 0.008  # temperatures, in units of one chain's part of the objective
+HOT, _COLD = 0.08, 0.008  # temperatures, in units of one chain's part of the objective
 _CULL_EVERY = 2  # rounds
 
 
 class Walkers(NamedTuple):
     codewords: IntArray  # [walkers, M]
     bits: IntArray  # [walkers, M]
-    log_powers: FloatArray  # [walkers, K]
-    levels: FloatArray  # [walkers, K]
+    log_powers: FloatArray  # [walkers, J]
+    levels: FloatArray  # [walkers, J]
+    directions: ComplexArray  # [walkers, J, T], or [walkers, 0, 1] for one antenna each
     value: FloatArray  # [walkers]
+
+    @classmethod
+    def blank(cls, n_chains: int, costs: Costs) -> "Walkers":
+        """One walker, to hold a result."""
+        size, chains, streams = costs.n_user_antennas, (1, n_chains), (1, len(costs.watts))
+        integers = np.zeros(chains, np.int64), np.zeros(chains, np.int64)
+        directions = np.zeros((1, streams[1] * (size > 1), size), complex)
+        return cls(*integers, np.zeros(streams), np.zeros(streams), directions, np.full(1, -1.0))
 
 
 @kernel
 def anneal(
     gains: ComplexArray,
-    table: FloatArray,
-    max_power: float,
-    kappa: float,
+    costs: Costs,
     rules: Rules,
-    codewords: IntArray,
-    bits: IntArray,
+    seeds: Seeds,
     rounds: int,
+    heat: float,
+    best: Walkers,
     stream: Handle,
     pulse: Pulse,
-) -> FloatArray:
-    """Replace `codewords` and `bits`, the start, by the best found, and return its powers in watts.
+) -> None:
+    """Fill the blank `best` with the best that walkers find from the seeds, cooling from `heat`.
 
     In a round, every walker tries one move. Now and then the worst walker is replaced by a copy
     of a better one, so that the effort goes where the objective is high.
     """
-    (n_codewords, n_users), n_chains = gains.shape, len(codewords)
-    bank, scratch, ascent = allocate(n_chains, n_users, max_power, kappa, table.dtype, gains.dtype)
-    count = width(bank.gains)
-    walkers, trials = _walkers(count, n_chains, n_users), _walkers(count, n_chains, n_users)
-    best = _walkers(1, n_chains, n_users)
-    energy, odds = np.empty((n_codewords, n_users)), np.empty(n_codewords + n_users)
-    for s in range(n_codewords):
-        for k in range(n_users):
-            energy[s, k] = gains[s, k].real ** 2 + gains[s, k].imag ** 2
-    _assign(best.codewords[0], codewords)
-    _assign(best.bits[0], bits)
+    (n_seeds, n_chains), (table, watts, _, size, steers) = seeds.bits.shape, costs
+    bank, scratch, ascent = allocate(n_chains, costs, table.dtype)
+    count, powers, aims = width(bank.gains), ascent.powers, ascent.directions
+    walkers, trials = _walkers(count, best), _walkers(count, best)
+    energy, odds = _energy(gains, size), np.empty(len(gains) + len(watts))
     for lane in range(count):
-        _copy(best, 0, walkers, lane)
+        for m in range(n_chains):
+            walkers.codewords[lane, m] = seeds.codewords[lane % n_seeds, m]
+            walkers.bits[lane, m] = seeds.bits[lane % n_seeds, m]
 
     for turn in range(rounds + 1):
         if not beat(pulse, turn):
@@ -68,34 +74,33 @@ def anneal(
                 trials.log_powers[lane],
                 trials.levels[lane],
             )
-            # The first round spreads the walkers out, and leaves one at the start.
-            for _ in range(1 if turn else lane):
+            # The first round spreads the walkers out, and leaves one at each seed.
+            for _ in range(1 if turn else lane // n_seeds):
                 mutate(trial, rules, energy, odds, stream)
             load(bank, lane, gains, trial.codewords, trial.bits, table)
-        equalize(bank.gains, n_chains, ascent.current)
+            put_directions(ascent, lane, trials.directions[lane])
+        aim(bank, scratch, ascent, turn == 0, steers)
+        equalize(bank.gains, n_chains, powers.current)
         for lane in range(count):
-            for k in range(n_users):
-                level = trials.levels[lane, k] = get(ascent.current, k, lane)
+            for k in range(len(watts)):
+                level = trials.levels[lane, k] = get(powers.current, k, lane)
                 if turn:
-                    put(ascent.current, k, lane, max(trials.log_powers[lane, k], level + OFF))
+                    put(powers.current, k, lane, max(trials.log_powers[lane, k], level + OFF))
         ascend(bank, scratch, ascent, _ITERATIONS if turn else 3 * _ITERATIONS)
 
-        temperature = _HOT * (_COLD / _HOT) ** (turn / rounds) / n_chains
+        temperature = heat * (_COLD / heat) ** (turn / rounds) / n_chains
         for lane in range(count):
             value = trials.value[lane] = get(ascent.value, 0, lane)
-            for k in range(n_users):
-                trials.log_powers[lane, k] = get(ascent.best, k, lane)
+            for k in range(len(watts)):
+                trials.log_powers[lane, k] = get(powers.best, k, lane)
+            for j, u in np.ndindex(aims.best.shape):
+                trials.directions[lane, j, u] = get(aims.best, (j, u), lane)
             if value > walkers.value[lane] * (1 + temperature * np.log(1 - uniform(stream))):
                 _copy(trials, lane, walkers, lane)
             if value > best.value[0]:
                 _copy(trials, lane, best, 0)
         if turn % _CULL_EVERY == 0:
             _cull(walkers, stream)
-
-    _assign(codewords, best.codewords[0])
-    _assign(bits, best.bits[0])
-    powers: FloatArray = max_power * np.exp(best.log_powers[0])
-    return powers
 
 
 @subroutine
@@ -110,10 +115,24 @@ def _cull(walkers: Walkers, stream: Handle) -> None:
 
 
 @array_maker
-def _walkers(count: int, n_chains: int, n_users: int) -> Walkers:
-    chains, users = (count, n_chains), (count, n_users)
+def _walkers(count: int, like: Walkers) -> Walkers:
+    chains, streams = (count, like.bits.shape[1]), (count, like.levels.shape[1])
     codewords, bits = np.zeros(chains, np.int64), np.zeros(chains, np.int64)
-    return Walkers(codewords, bits, np.zeros(users), np.zeros(users), np.full(count, -1.0))
+    directions = np.zeros((count, *like.directions.shape[1:]), np.complex128)
+    return Walkers(
+        codewords, bits, np.zeros(streams), np.zeros(streams), directions, np.full(count, -1.0)
+    )
+
+
+@array_maker
+def _energy(gains: ComplexArray, n_user_antennas: int) -> FloatArray:
+    """[S, J]: what a codeword receives from all antennas of each stream's user."""
+    energy = np.zeros(gains.shape)
+    for s, j in np.ndindex(gains.shape):
+        first = j - j % n_user_antennas
+        for gain in gains[s, first : first + n_user_antennas]:
+            energy[s, j] += gain.real**2 + gain.imag**2
+    return energy
 
 
 @subroutine
@@ -122,11 +141,6 @@ def _copy(source: Walkers, i: int, target: Walkers, j: int) -> None:
         target.codewords[j, m], target.bits[j, m] = source.codewords[i, m], source.bits[i, m]
     for k in range(source.levels.shape[1]):
         target.log_powers[j, k], target.levels[j, k] = source.log_powers[i, k], source.levels[i, k]
+    for k, u in np.ndindex(source.directions.shape[1:]):
+        target.directions[j, k, u] = source.directions[i, k, u]
     target.value[j] = source.value[i]
-
-
-@subroutine
-def _assign(target: Array, source: Array) -> None:
-    """`target[:] = source`, which would take Numba seconds longer to compile."""
-    for i in range(len(source)):
-        target[i] = source[i]

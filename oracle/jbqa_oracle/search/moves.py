@@ -15,15 +15,23 @@ _SILENT = -7.0  # relative to the user's standard start
 
 class Rules(NamedTuple):
     n_fixed: int  # the first chains, which no move touches
-    min_bits: int
-    max_bits: int
+    limits: IntArray  # [2, M] each chain's fewest and most bits
     budget: int
+    can_rebit: bool  # whether an open chain has a choice of bits
+    can_exchange: bool  # whether open chains differ, so that it matters which has which beam
+
+    @classmethod
+    def of(cls, n_fixed: int, limits: IntArray, budget: int) -> "Rules":
+        fewest, most = limits[:, n_fixed:].tolist()
+        return cls(
+            n_fixed, limits, budget, fewest != most, len({*zip(fewest, most, strict=True)}) > 1
+        )
 
 
 class Candidate(NamedTuple):
     codewords: IntArray  # [M]
     bits: IntArray  # [M]
-    log_powers: FloatArray  # [K]
+    log_powers: FloatArray  # [K] of users, or with several antennas of their streams
     levels: FloatArray  # [K] the standard start's log powers, at which a user is switched on
 
 
@@ -39,15 +47,29 @@ def mutate(
     n_open = len(candidate.codewords) - rules.n_fixed
     chain = rules.n_fixed + int(uniform(stream) * n_open)
     can_swap = n_open > 0 and len(energy) > len(candidate.codewords)
-    can_rebit = n_open > 0 and rules.max_bits > rules.min_bits
-    move = uniform(stream) * (0.45 * can_swap + 0.35 * can_rebit + 0.2)
+    shares = 0.45 * can_swap + 0.35 * rules.can_rebit + 0.2
+    move = uniform(stream) * (shares + 0.25 * rules.can_exchange)
     if move < 0.2:
         _switch_users(candidate, odds, stream)
     elif can_swap and move < 0.65:
         _swap_beam(candidate, chain, energy, odds, stream)
-    else:
+    elif move < shares:
         other = rules.n_fixed + int(uniform(stream) * n_open)
         _shift_bits(candidate.bits, chain, other, rules, stream)
+    else:
+        _exchange_beams(candidate.codewords, chain, rules, odds, stream)
+
+
+@subroutine
+def _exchange_beams(
+    codewords: IntArray, chain: int, rules: Rules, odds: FloatArray, stream: Handle
+) -> None:
+    """Have a chain trade beams with one whose limits are different."""
+    fewest, most = rules.limits[0], rules.limits[1]
+    for m in range(len(codewords)):
+        odds[m] = m >= rules.n_fixed and (fewest[m] != fewest[chain] or most[m] != most[chain])
+    other = _choose(odds, len(codewords), stream)
+    codewords[chain], codewords[other] = codewords[other], codewords[chain]
 
 
 @subroutine
@@ -82,16 +104,16 @@ def _swap_beam(
 @subroutine
 def _shift_bits(bits: IntArray, chain: int, other: int, rules: Rules, stream: Handle) -> None:
     """Add a bit, drop a bit, or move one from `other` to `chain`."""
-    move = uniform(stream)
-    has_room = bits[chain] < rules.max_bits
+    move, fewest = uniform(stream), rules.limits[0]
+    has_room = bits[chain] < rules.limits[1, chain]
     if move < 0.35 and has_room and bits.sum() < rules.budget:
         bits[chain] += 1
-    elif move < 0.7 and has_room and other != chain and bits[other] > rules.min_bits:
+    elif move < 0.7 and has_room and other != chain and bits[other] > fewest[other]:
         bits[chain] += 1
         bits[other] -= 1
-    elif bits[chain] > rules.min_bits:
+    elif bits[chain] > fewest[chain]:
         bits[chain] -= 1
-    elif bits.sum() < rules.budget:
+    elif has_room and bits.sum() < rules.budget:
         bits[chain] += 1
 
 

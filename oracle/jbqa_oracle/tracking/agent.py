@@ -8,16 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env import SystemConfig
-from jbqa_env.actions import even_bits, to_chains
-from jbqa_env.arrays import Array, IntArray
+from jbqa_env.actions import Chains, to_chains
+from jbqa_env.arrays import Array
 from jbqa_env.interface import Interface
-from jbqa_env.interface.features import most_leverage
+from jbqa_env.interface.features import leverage_choice
 from jbqa_env.interface.seat import Seat
 from jbqa_env.power import control_powers
 from jbqa_env.tracking import Knowledge, decode
 from jbqa_env.tracking.knowledge import NOTES, on_all_beams
-
-Chains = tuple[IntArray, IntArray]  # codewords and bits, [M] each
 
 
 class TrackingSeat(Seat):
@@ -51,7 +49,7 @@ def present_chains(known: Knowledge, config: SystemConfig) -> Chains:
     """The last step's chains. After the initial sweep there are none, so those of `leverage`."""
     if known.bits.any():
         return to_chains(known.bits, config)
-    return most_leverage(known.gains[None], config)[0], even_bits(config)
+    return leverage_choice(known.gains, config)
 
 
 def stream_of(known: Knowledge, seed: int) -> np.random.Generator:

@@ -11,12 +11,14 @@ import numpy as np
 
 from jbqa_env import SystemConfig
 from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
+from jbqa_env.kernels.bank import Ascent, Bank, Costs, Scratch, allocate
 from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
 from jbqa_env.kernels.elementary import clip, log
 from jbqa_env.kernels.lane_arrays import get, put, width, zeros
 from jbqa_env.kernels.lanes import LaneArray, constant
-from jbqa_env.kernels.power import Ascent, Bank, Scratch, allocate, ascend, equalize
+from jbqa_env.kernels.power import ascend, equalize
 from jbqa_env.power import chain_table
+from jbqa_oracle.search.moves import Rules
 
 QUANTILES = 8  # of each amplitude, at probabilities (i + ½) / 8
 
@@ -66,9 +68,9 @@ def plan(
         *_patterns(),
         plain(bonus, float),
         chain_table(config).astype(np.float32),
-        config.max_power,
+        config.power_limits,
         config.kappa,
-        (config.min_bits, config.max_bits, config.bit_budget),
+        Rules.of(0, config.bit_limits, config.bit_budget),
         effort,
         codewords,
         bits,
@@ -93,9 +95,9 @@ def _improve(
     phasors: ComplexArray,
     bonus: FloatArray,
     table: FloatArray,
-    max_power: float,
+    watts: FloatArray,
     kappa: float,
-    limits: tuple[int, int, int],
+    rules: Rules,
     effort: Effort,
     codewords: IntArray,
     bits: IntArray,
@@ -111,13 +113,15 @@ def _improve(
                 lane,
                 amplitudes[s, k, quantiles[dealt, lane]] * phasors[dealt, lane],
             )
-    judge = _judge(guesses, bonus, table, n_chains, max_power, kappa)
-    wider = _judge(guesses, bonus, table, n_chains + 1, max_power, kappa)
+    judge = _judge(guesses, bonus, table, n_chains, watts, kappa)
+    wider = _judge(guesses, bonus, table, n_chains + 1, watts, kappa)
 
     value = _value(judge, codewords, bits, effort.careful)
     for _ in range(effort.rounds):
         value = _swap(judge, wider, codewords, bits, value, effort)
-    _adjust_bits(judge, codewords, bits, value, limits, effort.careful)
+    if rules.can_exchange:
+        value = _exchange_beams(judge, codewords, bits, value, effort.careful)
+    _adjust_bits(judge, codewords, bits, value, rules, effort.careful)
 
 
 @array_maker
@@ -126,11 +130,10 @@ def _judge(
     bonus: FloatArray,
     table: FloatArray,
     n_chains: int,
-    max_power: float,
+    watts: FloatArray,
     kappa: float,
 ) -> _Judge:
-    n_users = guesses.shape[1]
-    bank, scratch, ascent = allocate(n_chains, n_users, max_power, kappa, np.float32, np.complex64)
+    bank, scratch, ascent = allocate(n_chains, Costs(table, watts, kappa, 1, None), np.float32)
     return _Judge(guesses, bonus, table, bank, scratch, ascent)
 
 
@@ -173,19 +176,35 @@ def _swap(
 
 
 @subroutine
+def _exchange_beams(
+    judge: _Judge, codewords: IntArray, bits: IntArray, value: float, iterations: int
+) -> float:
+    """Have chains of different resolution trade beams where that raises `value`. Returns that."""
+    for m, other in np.ndindex(len(bits), len(bits)):
+        if bits[m] > bits[other]:
+            codewords[m], codewords[other] = codewords[other], codewords[m]
+            offer = _value(judge, codewords, bits, iterations)
+            if offer > value:
+                value = offer
+            else:
+                codewords[m], codewords[other] = codewords[other], codewords[m]
+    return value
+
+
+@subroutine
 def _adjust_bits(
     judge: _Judge,
     codewords: IntArray,
     bits: IntArray,
     value: float,
-    limits: tuple[int, int, int],
+    rules: Rules,
     iterations: int,
 ) -> None:
     """Take a bit from each chain that does better without, and then give one where it pays."""
-    low, high, budget = limits
+    fewest, most, budget = rules.limits[0], rules.limits[1], rules.budget
     for change in (-1, 1):
         for m in range(len(bits)):
-            if low <= bits[m] + change <= high and bits.sum() + change <= budget:
+            if fewest[m] <= bits[m] + change <= most[m] and bits.sum() + change <= budget:
                 bits[m] += change
                 offer = _value(judge, codewords, bits, iterations)
                 if offer > value:
@@ -204,7 +223,7 @@ def _value(judge: _Judge, codewords: IntArray, bits: IntArray, iterations: int) 
         bank.circuit[0] += table[1, bits[m]]
         for k in range(guesses.shape[1]):
             bank.gains[m, k] = guesses[codewords[m], k]
-    equalize(bank.gains, len(codewords), ascent.current)
+    equalize(bank.gains, len(codewords), ascent.powers.current)
     ascend(bank, scratch, ascent, iterations)
     ascent.value[0] = log(clip(ascent.value[0], 1e-30, 1e30))
     for lane in range(width(guesses)):

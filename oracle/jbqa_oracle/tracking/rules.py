@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
-from jbqa_env.actions import even_bits
+from jbqa_env.actions import Chains, even_bits
 from jbqa_env.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.checks import one_of, real_number, whole_number
 from jbqa_env.interface.seat import per_env
 from jbqa_env.threads import thread_map
 from jbqa_env.tracking import Knowledge, TrackingSettings
 from jbqa_oracle.search import search, standard_rounds
-from jbqa_oracle.tracking.agent import Chains, TrackingSeat, present_chains, stream_of
+from jbqa_oracle.tracking.agent import TrackingSeat, present_chains, stream_of
 from jbqa_oracle.tracking.planner import QUANTILES, plan
 
 _EFFORT = 0.25  # of `search`, which starts from the last step's answer

@@ -24,6 +24,9 @@ def evaluate(
     best_of: Annotated[
         int, typer.Option(min=1, help="Also score the best of so many samples.")
     ] = 1,
+    polish: Annotated[
+        float, typer.Option(min=0, help="Also score policies with a short search of this effort.")
+    ] = 0,
     rows: Annotated[int | None, typer.Option(min=1, help="Use only the first so many.")] = None,
     receiver: Annotated[
         str, typer.Option(help="Also measure through bit-true, rtl or a device's address.")
@@ -48,6 +51,7 @@ def evaluate(
             policies,
             solvers=None if solvers is None else options.parse_solvers(solvers, option),
             best_of=best_of,
+            polish=polish,
             rows=rows,
             receiver=receiver,
             workers=workers,

@@ -21,7 +21,7 @@ def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     system = {
         name: value
         for name, value in dataset.config.to_dict().items()
-        if name in _ALWAYS_SHOWN or value != defaults[name]
+        if name in _ALWAYS_SHOWN or value != defaults.get(name)
     }
     if made["snr_range"]:
         system["snr_db"] = "{:g} to {:g}".format(*made["snr_range"])

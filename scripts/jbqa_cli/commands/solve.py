@@ -57,6 +57,9 @@ def solve(
         bar.advance(1 - sum(parts))
         names = ("objective", "ee", "sum_rate", "converged", "upper_bound")
         arrays = {k: v for k, v in vars(solution.allocation).items() if k != "combiner"}
+        precoders = arrays.pop("_precoders", None)
+        if precoders is not None:  # JSON has no complex numbers.
+            arrays["precoders"] = np.stack([precoders.real, precoders.imag], axis=-1)
         if "codewords" in arrays:
             arrays["dft_columns"] = problem.codebook[arrays["codewords"]]
         values = {name: getattr(solution, name) for name in names} | arrays

@@ -1,3 +1,4 @@
+import functools
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -5,8 +6,8 @@ import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
-from jbqa_env import SystemConfig
 from jbqa_env.checks import one_of
+from jbqa_env.config import FIELDS
 
 _IMITATION, _RL = "Imitation", "Reinforcement learning"
 
@@ -20,7 +21,7 @@ def train(
     out: Annotated[Path, typer.Option(help="The folder for the policy and its learning curve.")],
     data: Annotated[list[Path] | None, typer.Argument(help="Datasets to imitate.")] = None,
     algo: Annotated[
-        str, typer.Option(help="imitation, ppo, maskable-ppo or tracker.")
+        str, typer.Option(help="imitation, reward, ppo, maskable-ppo or tracker.")
     ] = "imitation",
     init: Annotated[
         str | None, typer.Option(help="Start from a policy's folder, or pretrained.")
@@ -28,13 +29,15 @@ def train(
     seed: options.Seed = 0,
     device: Annotated[str, typer.Option(help="A torch device, such as cuda, or auto.")] = "cpu",
     learning_rate: Annotated[
-        float | None, typer.Option(help="Default: 0.003; RL 0.001; tracker 0.005.")
+        float | None, typer.Option(help="Default: 0.003; reward 0.0007; PPO 0.001; tracker 0.005.")
     ] = None,
-    batch_size: Annotated[int | None, _count("Default: 64; RL 128; tracker 8.")] = None,
+    batch_size: Annotated[int | None, _count("Default: 64; reward 32; PPO 128; tracker 8.")] = None,
     width: Annotated[int | None, _count("Of a fresh network. Default: 48; tracker 24.")] = None,
     rounds: Annotated[int | None, _count("Of a fresh network. Default: 2.")] = None,
     epochs: Annotated[int | None, _count("Passes over the data. Default: 10.", _IMITATION)] = None,
-    steps: Annotated[int | None, _count("Environment steps. Default: 100000.", _RL)] = None,
+    steps: Annotated[
+        int | None, _count("Environment steps. Default: 100000; reward 2000000.", _RL)
+    ] = None,
     num_envs: Annotated[int | None, _count("Environments. Default: 256; tracker 64.", _RL)] = None,
     channels: options.Channels = None,
     key: options.Key = None,
@@ -46,10 +49,10 @@ def train(
     """Train the equivariant network, or a tracker. After an interruption, the same command resumes.
 
     Imitation takes its system from the datasets. RL takes it from the flags, or else draws
-    problems as one dataset's environment does. A tracker is trained from 1 to 20 m/s and from
-    -10 to 20 dB, unless the flags fix those.
+    problems as one dataset's environment does. With reward, every setting that no flag fixes
+    varies. A tracker is trained from 1 to 20 m/s and from -10 to 20 dB, unless flags fix those.
     """
-    one_of("algorithm", algo, ("imitation", "ppo", "maskable-ppo", "tracker"))
+    one_of("algorithm", algo, ("imitation", "reward", "ppo", "maskable-ppo", "tracker"))
     shared = options.given(
         learning_rate=learning_rate, batch_size=batch_size, width=width, rounds=rounds
     )
@@ -59,10 +62,11 @@ def train(
         options.given(channels=channels, key=key, axes=axes, snr_range=snr_range) | settings
     )
     rl = options.given(steps=steps, num_envs=num_envs) | environment
-    tracking = settings.keys() - SystemConfig().to_dict().keys() if algo != "tracker" else ()
-    for name in (*(rl if algo == "imitation" else imitation), *tracking):
+    tracking = settings.keys() - set(FIELDS) if algo != "tracker" else ()
+    idle = rl.keys() & {"num_envs"} if algo == "reward" else ()
+    for name in (*(rl if algo == "imitation" else imitation), *tracking, *idle):
         raise ValueError(f"--{name.replace('_', '-')} does not apply to --algo {algo}.")
-    if init is not None and (width or rounds):
+    if init is not None and (width or (rounds and algo != "reward")):
         raise ValueError("--init brings its own network, so leave out --width and --rounds.")
     if algo == "tracker" and data:
         raise ValueError(
@@ -71,7 +75,7 @@ def train(
     if algo != "imitation" and data and (len(data) > 1 or environment):
         raise ValueError(f"{algo} takes its system from one dataset or from flags, not from both.")
 
-    from jbqa_agents import train_imitation, train_rl, train_tracker
+    from jbqa_agents import train_imitation, train_on_reward, train_rl, train_tracker
     from jbqa_datasets import open_dataset
 
     datasets = [open_dataset(path) for path in data or []]
@@ -82,5 +86,6 @@ def train(
             train_tracker(out, progress=bar.update, **shared, **rl)
         else:
             rl |= datasets[0].env_options() if datasets else {}
-            train_rl(algo, out, progress=bar.update, **shared, **rl)
+            learn = train_on_reward if algo == "reward" else functools.partial(train_rl, algo)
+            learn(out, progress=bar.update, **shared, **rl)
     print(f"Wrote the policy to {out}, with its learning curve in {out / 'curve.png'}.")

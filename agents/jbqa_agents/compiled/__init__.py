@@ -1,0 +1,1 @@
+"""The networks' forward passes as kernels. Tests tie each to its torch form."""

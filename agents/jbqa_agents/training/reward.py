@@ -1,0 +1,146 @@
+"""Learning from the reward itself: the policy's samples on one channel compete with each other."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jbqa_agents.architecture import Architecture
+from jbqa_agents.decoding import sample_picks, to_chains
+from jbqa_agents.network import EquivariantNetwork, inform
+from jbqa_agents.policy import Policy
+from jbqa_agents.storage import checked_device
+from jbqa_agents.training.descent import descend, one_thread, schedule
+from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
+from jbqa_agents.training.systems import draw_system
+from jbqa_env import ProblemSource, SystemConfig, open_source
+from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.beamspace import to_beamspaces
+from jbqa_env.checks import real_number, whole_number
+from jbqa_env.config import FIELDS
+from jbqa_env.interface.features import most_leverage
+from jbqa_env.observations import encode
+from jbqa_env.outputs import PathLike
+from jbqa_env.power import control_powers, even_objectives
+from jbqa_env.sources import given_fields
+
+_SAMPLES = 16  # per channel
+_STAGE_STEPS = 2**19
+# In units of log objective. Samples further than the first below a channel's best are all just
+# bad, and the second is the temperature at which near ties stay alive for best-of-n to choose from.
+_HORIZON, _TEMPERATURE = 0.05, 0.0015
+
+
+@one_thread()
+def train_on_reward(
+    out: PathLike,
+    *,
+    steps: int = 2_000_000,
+    batch_size: int = 32,
+    learning_rate: float = 7e-4,
+    width: int = Architecture.width,
+    rounds: int | None = None,
+    init: PathLike | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: Progress = lambda done, total: None,
+    **source_options: Any,
+) -> Policy:
+    """Train an informed network by policy gradient, over a family of systems.
+
+    The run lives in the folder `out`, and after an interruption the same call resumes it.
+
+    Args:
+        steps: allocations to score, rounded up to whole batches.
+        batch_size: channels per gradient step. Large systems get fewer.
+        init: a policy to start from, which `rounds` may deepen.
+        source_options: as for `open_source`. Every setting that they leave open varies.
+    """
+    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
+    batch_size = whole_number("batch_size", batch_size, 1)
+    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
+    source = open_source(**source_options)
+    named = {*given_fields(source_options.get("config")), *source_options}
+    named |= set() if source.pool is None else {"n_antennas", "n_users"}
+    fixed = {name: getattr(source.config, name) for name in FIELDS if name in named}
+    network, seen = initial_network(source.config, seed, init, width, rounds or Architecture.rounds)
+    network = inform(network, rounds, seed).to(checked_device(device))
+    optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0, fused=True)
+    settings = {
+        "algo": "reward",
+        "fixed": fixed,
+        **source.provenance(),
+        "steps": steps,
+        "batch_size": batch_size,
+        "learning_rate": learning_rate,
+        "architecture": network.architecture.to_dict(),
+        "init": None if init is None else Path(init).name,
+        "seed": seed,
+    }
+    run = Run(out, settings, network, optimizer)
+
+    unit = batch_size * _SAMPLES
+    n_batches, per_stage = math.ceil(steps / unit), math.ceil(_STAGE_STEPS / unit)
+    for stage, stream in run.stages(math.ceil(n_batches / per_stage)):
+        leads: list[float] = []
+        for done in range(stage * per_stage, min((stage + 1) * per_stage, n_batches)):
+            config = _system(stream, fixed, network.architecture)
+            gains = _gains(ProblemSource(config, source.pool, source.snr_range), batch_size, stream)
+            loss, objectives = _loss(network, gains, config, stream)
+            descend(optimizer, loss, learning_rate * schedule((done + 0.5) / n_batches))
+            if done % 8 == 0 or not leads:
+                usual = even_objectives(gains, most_leverage(gains, config), config)
+                leads.append(np.median(objectives.max(axis=1) / usual))
+            progress((done + 1) * unit, n_batches * unit)
+        run.record(steps=(done + 1) * unit, best_sample_over_leverage=float(np.median(leads)))
+    return run.finish(source.config, seen=sorted({*seen, *pool_fingerprints(source)}))
+
+
+def _system(
+    stream: np.random.Generator, fixed: dict[str, Any], architecture: Architecture
+) -> SystemConfig:
+    """A system of the family that is within the network's range of bits."""
+    config = draw_system(stream, fixed)
+    low, high = architecture.min_bits, architecture.max_bits
+    if low <= config.fewest_bits and config.most_bits <= high:
+        return config
+    fewest, most = config.bit_limits.clip(low, high)
+    budget = max(config.avg_bits, fewest.mean())
+    return config.replace(min_bits=fewest, max_bits=most, avg_bits=budget)
+
+
+def _gains(source: ProblemSource, batch_size: int, stream: np.random.Generator) -> ComplexArray:
+    config = source.config
+    streams = [stream] * math.ceil(batch_size * min(1, 240 / (config.n_codewords * config.n_users)))
+    spaces = to_beamspaces(source.draw_channels(streams), config, source.draw_snr_db(streams))
+    return np.stack([space.gains for space in spaces])
+
+
+def _loss(
+    network: EquivariantNetwork,
+    gains: ComplexArray,
+    config: SystemConfig,
+    stream: np.random.Generator,
+) -> tuple[Tensor, FloatArray]:
+    """The loss, and the samples' objectives [n, samples].
+
+    A channel's advantages sum to zero, so the probabilities' common denominator has no gradient.
+    """
+    device = network.embed_picks.weight.device
+    logits = network(torch.tensor(encode(gains), device=device), config).logits
+    picks = sample_picks(logits.detach().cpu().numpy(), config, _SAMPLES, stream)
+    chains = to_chains(picks.reshape(-1, config.n_codewords), config)
+    outcomes = control_powers(gains.repeat(_SAMPLES, axis=0), *chains, config)
+    objectives = outcomes.objective.reshape(-1, _SAMPLES).clip(1e-300)
+
+    options = torch.tensor(np.maximum(picks - config.fewest_bits + 1, 0), device=device)
+    scores = pad(logits, (1, 0)).gather(2, options.mT).sum(1)
+    merits = _HORIZON * (objectives / objectives.max(axis=1, keepdims=True)) ** (1 / _HORIZON)
+    merits = torch.tensor(merits, dtype=scores.dtype, device=device)
+    advantages = merits - _TEMPERATURE * scores.detach()
+    advantages = advantages - advantages.mean(1, keepdim=True)
+    return -(advantages * scores).mean() / _HORIZON, objectives

@@ -1,0 +1,74 @@
+"""Where the walkers of `search` begin."""
+
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jbqa_env import InfeasibleError, Problem, SystemConfig
+from jbqa_env.actions import chain_ranks, match, spread_within
+from jbqa_env.allocation import integers
+from jbqa_env.arrays import IntArray
+from jbqa_env.interface.features import most_leverage
+from jbqa_env.power import control_powers
+
+
+class Seeds(NamedTuple):
+    codewords: IntArray  # [n, M]
+    bits: IntArray  # [n, M]
+
+
+def strongest_beams(problem: Problem, fixed: Mapping[int, int], limits: IntArray) -> Seeds:
+    """The fixed chains first, then the strongest other beams at the best even resolution.
+
+    That is seldom all of a loose budget, and moves would shed the surplus only a bit at a time.
+    """
+    config = problem.config
+    held, held_bits = _checked(fixed, config)
+    is_free = np.ones(config.n_codewords, dtype=bool)
+    is_free[held] = False
+    limits = limits[:, len(held) :]
+    codewords = np.concatenate([held, np.flatnonzero(is_free)[chain_ranks(limits)]])
+    spreads = _even_spreads(limits.tobytes(), config.bit_budget - int(held_bits.sum()))
+    choices = np.hstack([np.tile(held_bits, (len(spreads), 1)), spreads])
+    tiled = np.tile(codewords, (len(choices), 1))
+    best = control_powers(problem.gains[None], tiled, choices, config).objective.argmax()
+    return Seeds(codewords[None], choices[best, None])
+
+
+def promising_beams(problem: Problem, limits: IntArray) -> Seeds:
+    """The beams of most leverage at each even resolution, for a run too short to find either."""
+    codewords = most_leverage(problem.gains[None], problem.config)[:, chain_ranks(limits)]
+    spreads = _even_spreads(limits.tobytes(), problem.config.bit_budget)
+    return Seeds(codewords.repeat(len(spreads), axis=0), spreads[::-1].copy())
+
+
+@functools.lru_cache(maxsize=256)
+def _even_spreads(packed_limits: bytes, budget: int) -> IntArray:
+    """[n, chains]: all chains as near to one resolution as limits and budget let them, for each."""
+    limits = np.frombuffer(packed_limits, np.int64).reshape(2, -1)
+    levels = np.arange(limits.max(initial=0) + 1)[:, None]
+    totals = np.unique(np.minimum(levels.clip(*limits).sum(axis=1), budget))
+    return np.array([spread_within(total, limits) for total in totals])
+
+
+def _checked(fixed: Mapping[int, int], config: SystemConfig) -> tuple[IntArray, IntArray]:
+    """The codewords and bits of the first chains."""
+    if not isinstance(fixed, Mapping):
+        raise ValueError(f'fixed is a mapping of codewords to bits, as {{"0": 3}}, not {fixed!r}.')
+    # Flags and datasets hold options as JSON, whose keys are strings.
+    fixed = {int(key) if str(key).isdecimal() else key: value for key, value in fixed.items()}
+    codewords, bits = integers("fixed", list(fixed)), integers("fixed", list(fixed.values()))
+    own, others = np.split(config.bit_limits, [len(fixed)], axis=1)
+    if len(fixed) <= config.n_chains and all(0 <= s < config.n_codewords for s in fixed):
+        if not config.chains_are_alike and ((bits >= 1) & (bits <= config.most_bits)).all():
+            codewords, bits = match(codewords, bits, own)
+        in_range = ((own[0] <= bits) & (bits <= own[1])).all()
+        if in_range and bits.sum() + others[0].sum() <= config.bit_budget:
+            return codewords, bits
+    raise InfeasibleError(
+        f"fixed={dict(fixed)} cannot be completed: there are {config.n_chains} chains, "
+        f"{config.n_codewords} codewords, and {config.bit_budget} bits at "
+        f"{config.min_bits} to {config.max_bits} per chain. It takes the first chains."
+    )
