@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --constraint constraints.txt
 RUN := runs/pretrain
 
-.PHONY: demo test test-lowest bench studies pretrain pretrain-tracker
+.PHONY: demo test test-lowest bench studies pretrain pretrain-1 pretrain-tracker
 
 demo: .venv/.core
 	$(BIN)/jbqa demo
@@ -21,15 +21,21 @@ test-lowest: .venv-lowest/.done
 		.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks speed decisions scaling datasets files device
+	$(BIN)/python -m benchmarks speed decisions policies scaling datasets files device
 
 studies: .venv/.dev
-	$(BIN)/python -m benchmarks solvers certificates ceiling converters \
-		policies reinforcement learning tracking
+	$(BIN)/python -m benchmarks solvers certificates extensions ceiling converters \
+		reinforcement learning tracking
 
-# Rebuilds the policy that ships in the package. Most rows are of the default system; the others
-# keep the network from depending on its sizes, and cover the link budget.
+# Rebuilds the policy that ships in the package, in about an hour on one core.
 pretrain: .venv/.core
+	$(BIN)/jbqa train --algo reward --init pretrained-1 --rounds 3 --steps 24000000 --out $(RUN)/reward
+	cp $(RUN)/reward/policy.json $(RUN)/reward/weights.safetensors agents/jbqa_agents/pretrained/
+
+# How pretrained-1 was made. Its weights are released, so this leaves them alone. Most rows are of
+# the default system; the others keep the network from depending on its sizes, and cover the link
+# budget.
+pretrain-1: .venv/.core
 	$(BIN)/jbqa generate $(RUN)/a.h5 --samples 50000 --seed 7001 --solvers search --snr-range -10 20
 	$(BIN)/jbqa generate $(RUN)/b.h5 --samples 6000 --seed 7002 --solvers search --snr-range -10 20 \
 		--n-users 10 --n-codewords 24 --n-chains 6
@@ -40,7 +46,6 @@ pretrain: .venv/.core
 	$(BIN)/jbqa generate $(RUN)/e.h5 --samples 6000 --seed 7005 --solvers search --snr-db none
 	$(BIN)/jbqa train $(foreach part,a b c d e,$(RUN)/$(part).h5) --algo imitation \
 		--epochs 10 --width 64 --seed 0 --out $(RUN)/policy
-	cp $(RUN)/policy/policy.json $(RUN)/policy/weights.safetensors agents/jbqa_agents/pretrained/
 
 pretrain-tracker: .venv/.core
 	$(BIN)/jbqa train --algo tracker --out $(RUN)/tracker

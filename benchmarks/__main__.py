@@ -6,7 +6,7 @@ from jbqa_env.checks import one_of
 
 NAMES = (
     *("speed", "decisions", "scaling", "datasets", "files", "device"),
-    *("solvers", "certificates", "ceiling", "converters"),
+    *("solvers", "certificates", "extensions", "ceiling", "converters"),
     *("policies", "reinforcement", "learning", "tracking"),
 )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jbqa_env.arrays import ComplexArray, FloatArray
 from jbqa_env.config import SystemConfig
-from jbqa_env.kernels.precoder_update import NEWTON_STEPS, RIDGE
+from jbqa_env.kernels.precoder_update import NEWTON_STEPS, RIDGE, SLACK
 from jbqa_env.physics import by_user, steer
 from jbqa_env.power_equations import Point, climb, equalized_powers, floored_log
 from jbqa_env.precoding import as_precoders, eigenvectors
@@ -44,21 +44,23 @@ def control_precoders(
         stepped = Point(floored_log(lengths.ravel() ** 2), rows / lengths)
         return rate / consumed**config.kappa, Point(floored_log(powers), point.directions), stepped
 
-    vectors = eigenvectors(gains, size)
-    start = Point(np.log(equalized_powers(steer(gains, vectors))), vectors.mT.reshape(-1, size))
+    equalized = equalized_powers(np.linalg.norm(antennas, axis=2).T / np.sqrt(size))
+    start = Point(np.log(equalized).repeat(size), eigenvectors(gains, size).mT.reshape(-1, size))
     log_powers, directions = climb(update, start)
     return as_precoders(np.exp(log_powers), directions)
 
 
 def _step(hessian: ComplexArray, pull: ComplexArray) -> ComplexArray:
-    """(hessian + μ·I)⁻¹·pull, after a few Newton steps toward the μ that keeps the power limit."""
+    """(hessian + μ·I)⁻¹·pull, after Newton steps toward the μ that keeps the power limit."""
     trace = hessian.trace().real
     multiplier = max(np.linalg.norm(pull) - trace, 0) + RIDGE * trace
     for _ in range(NEWTON_STEPS):
         inverse = np.linalg.inv(hessian + multiplier * np.eye(len(hessian)))
         precoder = inverse @ pull
         norm = float(np.linalg.norm(precoder))
-        multiplier += max(norm - 1, 0) * norm**2 / np.vdot(precoder, inverse @ precoder).real
+        if norm**2 <= 1 + SLACK:
+            break
+        multiplier += (norm - 1) * norm**2 / np.vdot(precoder, inverse @ precoder).real
     return np.asarray(precoder / max(norm, 1))
 
 

@@ -27,7 +27,7 @@ def eigenvectors(gains: ComplexArray, size: int) -> ComplexArray:
 
 
 def equalized_streams(gains: ComplexArray, size: int) -> tuple[ComplexArray, FloatArray]:
-    """The standard start on gains [M, K·T]: directions along `eigenvectors`, and their powers."""
+    """A start on gains [M, K·T]: directions along `eigenvectors`, and equalized powers."""
     vectors = eigenvectors(gains, size)
     powers = equalized_powers(steer(gains, vectors)).reshape(-1, size)
     powers /= powers.sum(axis=1, keepdims=True).clip(1)

@@ -56,8 +56,8 @@ def textbook_rates(problem, combiner, bits, sent):
     precoders = np.sqrt(sent)[:, None, None] if np.ndim(sent) == 1 else sent
     alpha, heard = np.diag(1 - beta), combiner.conj().T @ problem.channel
     arriving = [h @ v for h, v in zip(np.hsplit(heard, len(sent)), precoders, strict=True)]
-    received = problem.noise_power * combiner.conj().T @ combiner
-    received += sum(own @ own.conj().T for own in arriving)
+    thermal = problem.noise_power * combiner.conj().T @ combiner
+    received = sum((own @ own.conj().T for own in arriving), thermal)
     total = alpha @ received @ alpha + np.diag((1 - beta) * beta * np.diag(received))
     rates = []
     for own in alpha @ np.array(arriving):
@@ -125,7 +125,7 @@ def assert_same(ours, theirs):
         for name in theirs:
             assert_same(ours[name], theirs[name])
     else:
-        np.testing.assert_allclose(np.stack(ours).astype(float), np.stack(theirs), rtol=1e-12)
+        np.testing.assert_allclose(np.stack(ours).astype(complex), np.stack(theirs), rtol=1e-12)
 
 
 def assert_lockstep(ours, theirs, steps=9):

@@ -104,7 +104,7 @@ def _listen_to_all(listener: Listener, block: ComplexArray, n_chains: int, exces
             for k in range(n_users):
                 put(white, (s, k), lane, block[lane, s, k])
     amplitudes = errors  # not in use yet
-    equalize(white, n_chains, amplitudes)
+    equalize(white, n_chains, 1, amplitudes)
     for k in range(n_users):
         amplitudes[k] = exp(0.5 * amplitudes[k])
     for s in range(n_codewords):

@@ -116,23 +116,30 @@ def _turn(
 
 
 @subroutine
-def equalize(gains: LaneArray, n_chains: int, start: LaneArray) -> None:
-    """Log powers that hold every user down to the level of the M-th strongest on these beams."""
+def equalize(gains: LaneArray, n_chains: int, size: int, start: LaneArray) -> None:
+    """Log powers that hold every user down to the level of the M-th strongest on these beams.
+
+    `size` streams in a row count as one user, with the mean of their gains.
+    """
     n_beams, n_users = gains.shape
     heard = start  # until each is replaced by its result
     zero = constant(0.0, start[0])
     weakest = zero + HUGE
-    for k in range(n_users):
-        heard[k] = zero
-        for m in range(n_beams):
-            heard[k] += abs2(gains[m, k])
-        weakest = where(heard[k] > TINY, where(heard[k] < weakest, heard[k], weakest), weakest)
+    for first in range(0, n_users, size):
+        own = zero
+        for k in range(first, first + size):
+            for m in range(n_beams):
+                own += abs2(gains[m, k])
+        own *= 1 / size
+        for k in range(first, first + size):
+            heard[k] = own
+        weakest = where(own > TINY, where(own < weakest, own, weakest), weakest)
     level = clip(weakest, LOWEST_LEVEL, HUGE)
     for k in range(n_users):
         place = zero
         for i in range(n_users):
             place += where(heard[i] < heard[k], zero, 1.0)
-        level = where(place < n_chains, level, where(heard[k] > level, heard[k], level))
+        level = where(place < n_chains * size, level, where(heard[k] > level, heard[k], level))
     for k in range(n_users):
         fraction = clip(log(clip(level / heard[k], TINY, 1.0)), LOG_FLOOR, 0.0)
         start[k] = where(heard[k] > TINY, fraction, LOG_FLOOR)
@@ -160,7 +167,7 @@ def _climb(bank: Bank, scratch: Scratch, ascent: Ascent, scouts: int, iterations
     for turn in range(scouts + 1):
         if turn < scouts:
             aim(bank, scratch, ascent, True, bank.steers)
-            equalize(bank.gains, len(bank.gains), start)
+            equalize(bank.gains, len(bank.gains), bank.n_user_antennas, start)
             for k in range(len(start)):
                 if scouts == 1:
                     put(start, k, 1, 0.5 * get(start, k, 1))

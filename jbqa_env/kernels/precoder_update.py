@@ -26,12 +26,14 @@ from jbqa_env.kernels.lanes import (
     constant,
     real,
     sqrt,
+    total,
     where,
 )
 
 # These are part of the reward's definition.
-NEWTON_STEPS = 3  # toward each user's multiplier
+NEWTON_STEPS = 12  # toward each user's multiplier
 START_SWEEPS = 6  # of rotations, toward the eigenvectors. Two antennas need one.
+SLACK = 1e-4  # over the limit, at which those steps end
 RIDGE = 1e-12  # of the trace. Without a price on power, the Hessian may be singular.
 
 
@@ -111,7 +113,7 @@ def _weigh_streams(bank: Bank, scratch: Scratch, zero: Lanes) -> Lanes:
     Multiplies each user's columns of `solved` by √p·R_k⁻ᴴ. It leaves 1 / diag R_k in `weights`, and
     the rest of -conj R_k in `couplings`.
     """
-    white, couplings, total = scratch.solved, scratch.couplings, zero
+    white, couplings, rates = scratch.solved, scratch.couplings, zero
     for j in range(len(bank.watts)):
         earlier = j % bank.n_user_antennas
         amplitude, captured = sqrt(scratch.powers[j]), zero
@@ -122,14 +124,14 @@ def _weigh_streams(bank: Bank, scratch: Scratch, zero: Lanes) -> Lanes:
             couplings[j, i] = _inner(white, j - earlier + i, white, j)
             captured += abs2(couplings[j, i])
         rate, inverse = rate_and_weight(captured)
-        total += rate
+        rates += rate
         scratch.weights[j] = sqrt(inverse)
         for m in range(len(white)):
             entry = white[m, j]
             for i in range(earlier):
                 entry += white[m, j - earlier + i] * couplings[j, i]
             white[m, j] = entry * scratch.weights[j]
-    return total
+    return rates
 
 
 @subroutine
@@ -195,7 +197,10 @@ def _take_step(hessian: LaneArray, pulls: LaneArray, inverse: LaneArray, out: La
             power += _square(out[t])
             for u in range(size):
                 slope += real(conj(out[t, u]) * _dot(inverse[u], out[t]))
-        multiplier += clip((sqrt(power) - 1.0) * power / slope, 0.0, HUGE)
+        step = where(power > 1.0 + SLACK, (sqrt(power) - 1.0) * power / slope, 0.0)
+        if not total(step) > 0:  # A lane that is done would only repeat itself.
+            break
+        multiplier += step
     scale = 1.0 / sqrt(clip(power, 1.0, HUGE))
     for t in range(size):
         for u in range(size):

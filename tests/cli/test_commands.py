@@ -10,7 +10,7 @@ from jbqa_cli.app import COMMANDS, main
 from jbqa_datasets import open_dataset
 from jbqa_env import Problem, SystemConfig
 from jbqa_oracle import METHODS, solve
-from support import SMALL, SMALL_FLAGS, device, random_channels
+from support import SMALL, SMALL_FLAGS, UNEQUAL, device, random_channels
 
 SYSTEM = " ".join(SMALL_FLAGS)
 H = random_channels(3, 16, 4)
@@ -67,6 +67,17 @@ def test_every_method_from_generate_to_evaluate(jbqa, workdir):
     with h5py.File("d.h5", "r+") as file:
         file["fmp/ee"][1:] = 0
     assert "2 of 3 rows are wrong: 1-2" in jbqa("verify d.h5", status=1)
+
+
+def test_lists_as_flags_from_solve_to_a_polished_policy(jbqa):
+    flags = f"{SYSTEM} --max-power-dbm 23,0,10,10 --min-bits '[1, 4, 2]' --max-bits '2 6 4'"
+    flags += " --avg-bits 3.4"
+    (result,) = json.loads(jbqa(f"solve h.npy {flags} --method search --json"))
+    assert result["ee"] == solve(Problem(H[0], SystemConfig(**UNEQUAL)), "search").ee
+    jbqa(f"generate d.h5 --samples 2 {flags} --solvers search")
+    jbqa(f"train --algo reward --steps 1 {flags} --out mine")
+    assert "mine, polish 0.5" in jbqa("evaluate d.h5 --policy mine --polish 0.5 --solvers search")
+    assert "n_users=12. Give one value" in jbqa("generate e.h5 --max-power-dbm 10,23", status=2)
 
 
 def test_solve_says_which_users_it_drew(jbqa):

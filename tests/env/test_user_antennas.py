@@ -139,7 +139,7 @@ def test_the_recipe_is_pinned():
         env = gym.make("JBQA-v0", n_user_antennas=size)
         env.reset(seed=0)
         rewards.append(env.step([*range(8), *[2] * 8])[1])
-    assert rewards == pytest.approx([15.8587380978, 17.7116003726], rel=1e-9)
+    assert rewards == pytest.approx([15.8563665689, 17.7436298956], rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -207,7 +207,7 @@ def test_what_cannot_take_them_refuses_in_one_line():
 def test_a_comparison_leaves_out_what_refuses():
     data = open_dataset(DATA / "format2.h5")
     report = compare(data, {"expert": Expert(data.config, "best-action")})
-    names = {row[0] for row in report.table()}
+    names = set(report.scores)
     assert {"search", "eigenbeam", "mmsqe-ba", "expert"} <= names and not names & set(REFUSING)
 
 

@@ -68,13 +68,19 @@ def test_bit_gradient_against_finite_differences(settings):
     np.testing.assert_allclose(reference.bit_gradient(model, state, 2.0), expected, atol=1e-5)
 
 
+def without_phases(state):
+    """A stream's phase is free, if its filter turns with it."""
+    sent = np.sqrt(state.powers)[:, None] * state.directions
+    return *state[:5], state.filters[..., None] * sent.conj()
+
+
 @pytest.mark.parametrize("settings", SYSTEMS)
 def test_compiled_follows_the_reference(settings):
     model, state, duals = midway(settings)
     twin = copy.deepcopy(state)
     compiled.inner_loop(model, state, duals, 3, 0.0)
     reference.inner_loop(model, twin, duals, 3, 0.0)
-    for ours, theirs in zip(state, twin, strict=True):
+    for ours, theirs in zip(without_phases(state), without_phases(twin), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
 
     (problem,), short = problems(1, **settings), FMPSettings(max_inner=4, max_outer=3)

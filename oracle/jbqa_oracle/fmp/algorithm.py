@@ -12,7 +12,7 @@ from jbqa_env import Problem
 from jbqa_env.actions import chain_ranks
 from jbqa_env.arrays import FloatArray, IntArray, plain
 from jbqa_env.checks import one_of, real_number, whole_number
-from jbqa_env.power import as_watts
+from jbqa_env.power import as_watts, control_powers
 from jbqa_env.precoding import equalized_streams
 from jbqa_env.threads import breathe
 from jbqa_oracle.fmp.state import Duals, Model, State, violation
@@ -80,6 +80,8 @@ def best_of_starts(
         state = initial_state(model, order[ranks], settings.start_mix)
         run = run_fmp(model, state, inner_loop, settings)
         codewords, bits = nearest_codewords(state.selection), round_bits(state.bits, model.budget)
+        if not config.chains_are_alike:
+            codewords = exchange_beams(problem, codewords, bits)
         sent = as_watts(state.powers, state.directions, config)
         results.append((*polish(problem, codewords, bits, sent), run))
         breathe(1 / starts)
@@ -155,6 +157,22 @@ def round_bits(bits: FloatArray, budget: float) -> IntArray:
     raised = highest_first[: min(int(budget - floor.sum()), np.count_nonzero(fraction > 0.5))]
     floor[raised] += 1
     return floor.astype(np.int64)
+
+
+def exchange_beams(problem: Problem, codewords: IntArray, bits: IntArray) -> IntArray:
+    """Have chains of different bits trade beams while that pays.
+
+    Where limits pin the bits, the relaxation cannot move them to the beams that need them.
+    """
+    orders = np.tile(np.arange(len(bits)), (1 + len(pairs := np.argwhere(bits[:, None] < bits)), 1))
+    for order, pair in zip(orders[1:], pairs, strict=True):
+        order[pair] = pair[::-1]
+    trials = np.broadcast_to(bits, orders.shape)
+    while True:
+        scores = control_powers(problem.gains[None], codewords[orders], trials, problem.config)
+        if not (best := scores.objective.argmax()):
+            return codewords
+        codewords = codewords[orders[best]]
 
 
 def _has_stalled(gaps: list[float]) -> bool:

@@ -111,7 +111,7 @@ def _rotate_pairs(metric: ComplexArray, columns: ComplexArray) -> bool:
                 first += (np.conj(columns[u, i]) * metric[u, v] * columns[v, i]).real
                 second += (np.conj(columns[u, t]) * metric[u, v] * columns[v, t]).real
                 overlap += np.conj(columns[u, i]) * metric[u, v] * columns[v, t]
-            if abs(overlap) <= 1e-14 * (first + second) + 1e-100:
+            if abs(overlap) <= 1e-14 * abs(first + second) + 1e-100:
                 continue
             gap, has_turned = (first - second) / 2, True
             tangent = overlap / (gap + math.copysign(math.hypot(gap, abs(overlap)), gap))

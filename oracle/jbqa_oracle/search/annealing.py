@@ -80,7 +80,7 @@ def anneal(
             load(bank, lane, gains, trial.codewords, trial.bits, table)
             put_directions(ascent, lane, trials.directions[lane])
         aim(bank, scratch, ascent, turn == 0, steers)
-        equalize(bank.gains, n_chains, powers.current)
+        equalize(bank.gains, n_chains, 1, powers.current)
         for lane in range(count):
             for k in range(len(watts)):
                 level = trials.levels[lane, k] = get(powers.current, k, lane)

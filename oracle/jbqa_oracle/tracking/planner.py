@@ -223,7 +223,7 @@ def _value(judge: _Judge, codewords: IntArray, bits: IntArray, iterations: int) 
         bank.circuit[0] += table[1, bits[m]]
         for k in range(guesses.shape[1]):
             bank.gains[m, k] = guesses[codewords[m], k]
-    equalize(bank.gains, len(codewords), ascent.powers.current)
+    equalize(bank.gains, len(codewords), 1, ascent.powers.current)
     ascend(bank, scratch, ascent, iterations)
     ascent.value[0] = log(clip(ascent.value[0], 1e-30, 1e30))
     for lane in range(width(guesses)):
