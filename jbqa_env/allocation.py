@@ -107,8 +107,13 @@ def check_feasible(allocation: Allocation | CombinerAllocation, config: SystemCo
         _check_combiner(allocation, config)
     powers, size = allocation.powers, config.n_user_antennas
     _check_shape("powers", powers, config.n_users)
-    if isinstance(allocation, Allocation) and (size > 1 or "_precoders" in vars(allocation)):
+    if isinstance(allocation, Allocation) and "_precoders" in vars(allocation):
         _check_shape("precoders", allocation.precoders, config.n_users, size, size)
+    elif size > 1:
+        raise InfeasibleError(
+            f"With n_user_antennas={size}, an allocation needs precoders of shape "
+            f"{(config.n_users, size, size)}. Pass precoders=, or use optimize_power."
+        )
     # The margin admits P_max after a trip through single precision.
     if not (is_within := (powers >= 0) & (powers <= config.max_power * (1 + 1e-7))).all():
         user = int(is_within.argmin())

@@ -185,7 +185,7 @@ def open_source(
         )
     if (size := array.n_user_antennas) and settings.setdefault("n_user_antennas", size) != size:
         raise ValueError(
-            f"{name} has {size} antennas per user, but n_user_antennas="
+            f"{name} has {size} antenna{'s' * (size > 1)} per user, but n_user_antennas="
             f"{settings['n_user_antennas']}. Leave n_user_antennas out, or check the axes."
         )
     system = SystemConfig.from_dict(settings)

@@ -96,7 +96,8 @@ class Checkpoint:
 
     def _check_same(self, stored: Mapping[str, Any]) -> None:
         before, now = (
-            {**each, **each["config"], "config": None} for each in (stored, self.settings)
+            {"n_user_antennas": 1, **each["config"], **each, "config": None}
+            for each in (stored, self.settings)
         )
         for name in now | before:
             if before.get(name) != now.get(name):

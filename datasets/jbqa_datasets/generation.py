@@ -15,7 +15,7 @@ from jbqa_datasets.cluster import label_on_cluster
 from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.labeling import Recipe, label
 from jbqa_datasets.layout import FORMAT_VERSION, columns, row_dtype
-from jbqa_env import ProblemSource, SystemConfig
+from jbqa_env import Allocation, ProblemSource, SystemConfig
 from jbqa_env.arrays import Array
 from jbqa_env.checks import whole_number
 from jbqa_env.outputs import PathLike, check_free, commit
@@ -93,6 +93,10 @@ def _settings(recipe: Recipe, source: ProblemSource, samples: int) -> dict[str, 
 
 def _plain(value: Any) -> Any:
     """A NumPy number or an options dataclass, as JSON can hold it."""
+    if isinstance(value, Allocation):
+        raise ValueError(
+            "An allocation suits one problem, so a dataset takes none. Leave out start."
+        )
     return value.item() if hasattr(value, "item") else vars(value)
 
 

@@ -103,7 +103,7 @@ def _opened(
     if axes is not None:
         check_orientation(variable, label, names, config)
     elif variable.axes is None:
-        check_user_antennas(variable, label, names, config.n_user_antennas)
+        check_user_antennas(variable, label, names, config)
     if timed and names.count("time") != 1:
         raise ValueError(
             f"{label} has shape {variable.shape}, and tracking needs one axis to be time. Name it, "

@@ -70,16 +70,29 @@ def resolve_axes(
     return names
 
 
-def check_user_antennas(variable: Variable, label: str, names: list[str], size: int) -> None:
-    """Refuse inferred axes, if one that they take for samples may be of users' `size` antennas."""
-    for axis, (name, length) in enumerate(zip(names, variable.shape, strict=False)):
-        if name in SAMPLE_AXES and length == size > 1:
-            named = [*names[:axis], "user_antenna", *names[axis + 1 :]]
-            raise ChannelFileError(
-                f"{label} has shape {variable.shape}, whose axis of {size} may be the users' "
-                f"antennas or samples.\nName the axes: --axes {','.join(named)} or --axes "
-                f"{','.join(names)}."
-            )
+def check_user_antennas(
+    variable: Variable, label: str, names: list[str], config: SystemConfig
+) -> None:
+    """Refuse inferred axes, if one that they take for samples may be of the users' antennas."""
+    for named in _with_user_antennas([names], variable.shape, config):
+        raise ChannelFileError(
+            f"{label} has shape {variable.shape}, whose axis of {config.n_user_antennas} may be "
+            f"the users' antennas or samples.\nName the axes: --axes {','.join(named)} or --axes "
+            f"{','.join(names)}."
+        )
+
+
+def _with_user_antennas(
+    readings: list[list[str]], shape: tuple[int, ...], config: SystemConfig
+) -> list[list[str]]:
+    """Those that result when an axis of T samples is the users' antennas. K users come first."""
+    found = [
+        [*names[:axis], "user_antenna", *names[axis + 1 :]]
+        for names in readings
+        for axis, (name, length) in enumerate(zip(names, shape, strict=False))
+        if name in SAMPLE_AXES and length == config.n_user_antennas > 1
+    ]
+    return sorted(found, key=lambda names: length_of(names, shape, "user") != config.n_users)
 
 
 def check_orientation(
@@ -174,6 +187,7 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
     else:
         cause = f"and no axis matches n_antennas={config.n_antennas}"
     offers = known + others if known else [[*order, *parts] for order in fitting or orders]
+    offers = _with_user_antennas(offers, variable.shape if known else (*sizes,), config) + offers
     choices = [f"--axes {','.join(offer)}" for offer in offers[:6]]
     raise ChannelFileError(
         f"{label} has shape {variable.shape}, {cause}.\n"

@@ -53,7 +53,7 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
     with open_hdf5(path) as file, parsing(path):
         if {"format_version", "config"} <= file.attrs.keys() and "channel" in file:
             channel = _describe(file, "channel", is_matlab=False)
-            size = json.loads(file.attrs["config"]).get("n_user_antennas", 0)
+            size = json.loads(file.attrs["config"]).get("n_user_antennas", 1)
             return [dataclasses.replace(channel, axes="sample,antenna,user", n_user_antennas=size)]
         return list(_walk(file, file, "", is_matlab, Counter()))
 

@@ -95,13 +95,13 @@ def find_method(
     method = METHODS[one_of("method", name, METHODS)]
     for option in options or {}:
         one_of(f"option of {name}:", option, method.options)
-    if not method.takes_precoders:
-        config.require_one_antenna(name)
-    if method.check is not None:
-        try:
+    try:
+        if not method.takes_precoders:
+            config.require_one_antenna("This method")
+        if method.check is not None:
             method.check(config)
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
     return method
 
 

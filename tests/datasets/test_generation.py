@@ -14,8 +14,8 @@ import pytest
 from jbqa_datasets import generate, open_dataset
 from jbqa_datasets.checkpoint import Checkpoint
 from jbqa_datasets.lease import Lease
-from jbqa_env import open_source
-from support import JBQA, SMALL, SMALL_FLAGS, running, wait_until
+from jbqa_env import Allocation, open_source
+from support import JBQA, SMALL, SMALL_FLAGS, UNEQUAL, running, wait_until
 
 ROWS = 1500
 SOURCE = open_source(**SMALL, snr_range=(-10, 20))
@@ -195,3 +195,19 @@ def test_parts_grow_while_they_are_quick_and_any_of_them_may_be_lost(tmp_path, m
     monkeypatch.setattr("jbqa_datasets.generation._SHORT_SECONDS", 0)
     assert_same(path, make(tmp_path / "slow.h5", solvers="rhc", progress=sizes.append))
     assert sizes[-3:] == [64, 64, ROWS % 64]
+
+
+def test_errors_name_what_the_user_can_change(tmp_path):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        generate(tmp_path / "d.h5", open_source(**UNEQUAL), 99, solvers="rhc", progress=interrupt)
+    for change, message in (
+        (SMALL, "avg_bits=3.4, not 3"),
+        (UNEQUAL | {"n_user_antennas": 2}, "n_user_antennas=1, not 2"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            generate(tmp_path / "d.h5", open_source(**change), 99, solvers="rhc")
+    with pytest.raises(ValueError, match="Leave out start"):
+        make(tmp_path / "e.h5", solvers={"search": {"start": Allocation([0], [1], [0])}})

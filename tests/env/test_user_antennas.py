@@ -24,6 +24,7 @@ from jbqa_env.power import control_powers
 from jbqa_env.precoder_equations import control_precoders
 from jbqa_env.quantizers import distortion
 from jbqa_oracle import METHODS, Expert, solve, solve_many
+from jbqa_oracle.paper import reproduce
 from support import (
     DATA,
     SMALL,
@@ -198,7 +199,9 @@ def test_what_cannot_take_them_refuses_in_one_line():
     ]:
         with pytest.raises(ValueError, match=r"\A.* needs users with one antenna, not .*=2\.\Z"):
             attempt()
-    with pytest.raises(InfeasibleError, match=r"precoders has shape \(4, 1, 1\)"):
+    with pytest.raises(ValueError, match="Leave out n_user_antennas"):
+        reproduce("unwritten", SystemConfig(n_user_antennas=2))
+    with pytest.raises(InfeasibleError, match=r"precoders of shape \(4, 2, 2\). Pass precoders="):
         evaluate(problem, Allocation(*CHAINS, [1e-3] * 4))
     with pytest.raises(InfeasibleError, match="for user 1"):
         evaluate(problem, Allocation(*CHAINS, precoders=np.full((4, 2, 2), 0.02)))
@@ -229,5 +232,8 @@ def test_files_with_a_user_antenna_axis(tmp_path):
         np.testing.assert_array_equal(problem.channel, values[sample][:, users].reshape(16, 6))
     with pytest.raises(ValueError, match="has 2 antennas per user, but n_user_antennas=3"):
         open_source(channels=tmp_path / "h.mat", axes=axes, n_user_antennas=3)
-    with pytest.raises(ValueError, match="--axes"):
-        open_source(channels=values.transpose(0, 3, 1, 2), **TWO)
+    for array, first in (values, "sample,antenna"), (values[0], "antenna"):
+        with pytest.raises(ValueError, match=f"Name the axes: --axes {first},user,user_antenna or"):
+            open_source(channels=array, **TWO)
+    with pytest.raises(ValueError, match="has 1 antenna per user"):
+        open_source(channels=DATA / "format1.h5", n_users=2, n_user_antennas=2)

@@ -30,8 +30,14 @@ def reproduce(
     """
     samples = whole_number("samples", (6 if quick else 100) if samples is None else samples, 2)
     seed = whole_number("seed", seed, 0)
+    config = config or SystemConfig()
+    if config.n_user_antennas > 1 or not config.chains_are_alike:
+        raise ValueError(
+            "The figures sweep the chains and the users' antennas themselves. Leave out "
+            "n_user_antennas, and give one min_bits and one max_bits for all chains."
+        )
     with new_output(out, folder=True) as draft:
-        run_experiments(draft, config or SystemConfig(), samples, quick, seed, workers, progress)
+        run_experiments(draft, config, samples, quick, seed, workers, progress)
         draw_figures(draft)
         claims = check_claims(draft)
         (draft / "claims.md").write_text(to_markdown(claims), encoding="utf-8")

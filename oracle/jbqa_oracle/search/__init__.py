@@ -43,8 +43,13 @@ def search(
     config = problem.config
     if start is None:
         return _search(problem, stream, effort, fixed or {}, config.bit_limits)
-    if fixed or not isinstance(start, Allocation):
-        raise ValueError("start takes an Allocation, and cannot be combined with fixed.")
+    if fixed:
+        raise ValueError("Give start or fixed, not both.")
+    if not isinstance(start, Allocation):
+        raise ValueError(
+            f"start takes an Allocation, not {type(start).__name__}. A solver's is its solution's "
+            ".allocation."
+        )
     check_feasible(start, config)
     seeds = Seeds(start.codewords[None], start.bits[None])
     found = improve(problem, stream, seeds, _checked(effort))

@@ -24,14 +24,14 @@ def evaluate(
     best_of: Annotated[
         int, typer.Option(min=1, help="Also score the best of so many samples.")
     ] = 1,
-    polish: Annotated[
-        float, typer.Option(min=0, help="Also score policies with a short search of this effort.")
-    ] = 0,
     rows: Annotated[int | None, typer.Option(min=1, help="Use only the first so many.")] = None,
     receiver: Annotated[
         str, typer.Option(help="Also measure through bit-true, rtl or a device's address.")
     ] = "model",
     workers: options.Workers = None,
+    polish: Annotated[
+        float, typer.Option(min=0, help="Also score policies with a short search of this effort.")
+    ] = 0,
 ) -> None:
     """Compare policies, solvers and baselines on a dataset's channels."""
     if out is not None:
