@@ -119,7 +119,7 @@ def checked_actions(
 def requested_chains(actions: IntArray, config: SystemConfig) -> Chains:
     """The codewords and bits [n, M] that checked actions [n, 2M] ask for, as new arrays."""
     codewords, levels = actions[:, : config.n_chains], actions[:, config.n_chains :]
-    return codewords.copy(), np.add(levels, config.fewest_bits, order="C")
+    return codewords.copy(), levels.copy() + config.fewest_bits
 
 
 def repair(actions: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray, BoolArray]:

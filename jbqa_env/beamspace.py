@@ -1,6 +1,7 @@
 """From antennas to codewords: the DFT codebook, the noise level, and the gains that result."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ def power_shares(config: SystemConfig) -> FloatArray:
 
 def check_scales(scales: FloatArray, config: SystemConfig) -> None:
     """Refuse the channels that `select_beams` has marked."""
-    if np.count_nonzero(np.isfinite(scales)) == len(scales):  # quicker than `all` for a few
+    if all(map(math.isfinite, scales.ravel().tolist())):
         return
     if np.isnan(scales).any():
         raise ValueError(

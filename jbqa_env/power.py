@@ -43,9 +43,9 @@ class Outcomes(_Scores):
 
     @classmethod
     def of(cls, results: Results, config: SystemConfig) -> Self:
-        objective = results.objective / math.log(2)
-        sum_rate = objective * results.total_power**config.kappa
-        outcomes = cls(results.powers, objective, sum_rate, results.total_power)
+        objective, watts = results.objective / math.log(2), results.total_power
+        sum_rate = objective * (watts if config.kappa == 1 else watts**config.kappa)
+        outcomes = cls(results.powers, objective, sum_rate, watts)
         if config.n_user_antennas > 1:
             outcomes.precoders = results.precoders
         return outcomes

@@ -128,7 +128,7 @@ class Batch:
         if self.interface.powers == "agent":
             fractions = from_dials(actions[:, 2 * self.config.n_codewords :])
             episodes.log_powers[:] = np.log(np.maximum(fractions, _OFF))
-        self.steps += live
+        self.steps[_index(live)] += 1
         self._run(PAY, live)
         return live
 
@@ -196,10 +196,10 @@ class Batch:
         return self.interface.view(self.shown, self._aids and self._aids.features)
 
     def _begin(self, job: int, chosen: BoolArray) -> None:
-        episodes = self.episodes
-        episodes.bits[chosen], episodes.repaired[chosen], self.steps[chosen] = 0, False, 0
+        episodes, rows = self.episodes, _index(chosen)
+        episodes.bits[rows], episodes.repaired[rows], self.steps[rows] = 0, False, 0
         self._run(job, chosen)
-        check_scales(episodes.scales[chosen], self.config)
+        check_scales(episodes.scales[rows, None], self.config)
 
     def _checked_replay(self, problem: object) -> Problem:
         if not isinstance(problem, Problem):
@@ -244,6 +244,11 @@ class Batch:
     def _serve(self, patience: int) -> None:
         shared = self._board, self._episodes, self._drawing, self._paying, self._aids
         self._kernels.call(serve, *shared, patience)
+
+
+def _index(chosen: BoolArray) -> BoolArray | int:
+    """The mask, or for a batch of one its row, which NumPy finds several times as fast."""
+    return 0 if len(chosen) == 1 and chosen[0] else chosen
 
 
 def _blank_episodes(interface: Interface, count: int) -> Episodes:
