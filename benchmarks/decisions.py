@@ -13,6 +13,7 @@ import onnxruntime
 import torch
 from gymnasium.utils.performance import benchmark_step
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks.problem_sets import fresh
 from benchmarks.reporting import FIGURES, in_turns, print_table, seconds, spread
@@ -28,6 +29,7 @@ _SETTINGS: dict[str, list[dict[str, Any]]] = {
     "policy": [{"samples": n} for n in (1, 8, 16)] + [{"polish": p} for p in (0.5, 1, 2, 4)],
     "search": [{"effort": effort} for effort in (0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1)],
 }
+_LABELED = {"samples=1", "samples=8", "polish=1", "effort=0.1", "effort=0.3", "effort=1"}
 
 
 def run() -> None:
@@ -65,12 +67,13 @@ def _share_against_time(policy: Policy) -> None:
             [
                 name,
                 f"{shares[name]:.2%}" if name in shares else "",
-                spread(steps[name]),
+                spread(steps[name], ".1f"),
                 f"{1e6 * np.median(times[name]):,.0f}",
             ]
             for name in trials
         ],
     )
+    print(f"\nA CartPole step took {spread(1e6 * times['step'])} µs.")
     _plot({name: (float(np.median(steps[name])), share) for name, share in shares.items()})
 
 
@@ -95,12 +98,15 @@ def _plot(points: dict[str, tuple[float, float]]) -> None:
     }.items():
         own = {name: (x, 100 * y) for name, (x, y) in points.items() if name.startswith(method)}
         (line,) = axes.plot(*zip(*own.values(), strict=True), "o-", markersize=4, label=method)
-        for name, point in list(own.items())[:: 1 + (method == "search")]:
-            style: Any = {"ha": side, "fontsize": 8, "color": line.get_color()}
-            axes.annotate(name.split()[-1], point, shift, textcoords="offset points", **style)
+        style: Any = {"ha": side, "fontsize": 8, "color": line.get_color()}
+        for name, point in own.items():
+            if (setting := name.split()[-1]) in _LABELED:
+                axes.annotate(setting, point, shift, textcoords="offset points", **style)
     axes.set(xscale="log", xlabel="time for one decision, in CartPole steps")
     axes.set(ylabel="share of the best known EE (%)")
-    axes.set_xticks([20, 50, 100, 200, 500, 1000], ["20", "50", "100", "200", "500", "1,000"])
+    axes.margins(0.13, 0.08)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.xaxis.set_minor_formatter("")
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
