@@ -57,10 +57,16 @@ def _share_against_time(policy: Policy) -> None:
         name: functools.partial(_seconds_each, decide, known.problems[:_TIMED])
         for name, decide in deciders.items()
     }
-    trials["a decision in a single JBQA-v0"] = lambda: 1 / benchmark_step(single, 1)
+    trials["a decision in a single JBQA-v0"] = functools.partial(_seconds_per_step, single)
     trials["a dataset row labeled by rhc"] = _seconds_per_row
-    times = in_turns(trials | {"step": lambda: 1 / benchmark_step(cartpole, 1)}, rounds=11)
-    steps = {name: times[name] / times["step"] for name in trials}
+    # A round takes seconds, in which a shared machine drifts, so each trial has its own yardstick.
+    # It comes first, since the disk may still be busy after a trial.
+    turns: dict[str, Callable[[], float]] = {}
+    for name, trial in trials.items():
+        turns |= {f"step for {name}": functools.partial(_seconds_per_step, cartpole), name: trial}
+    times = in_turns(turns, rounds=15)
+    yardsticks = [times[f"step for {name}"] for name in trials]
+    steps = {name: times[name] / step for name, step in zip(trials, yardsticks, strict=True)}
     print_table(
         ["one at a time", "share", "CartPole steps", "µs"],
         [
@@ -73,12 +79,16 @@ def _share_against_time(policy: Policy) -> None:
             for name in trials
         ],
     )
-    print(f"\nA CartPole step took {spread(1e6 * times['step'])} µs.")
+    print(f"\nA CartPole step took {spread(1e6 * np.array(yardsticks))} µs.")
     _plot({name: (float(np.median(steps[name])), share) for name, share in shares.items()})
 
 
+def _seconds_per_step(env: gym.Env[Any, Any]) -> float:
+    return 1 / benchmark_step(env, 0.2)  # type: ignore[arg-type]
+
+
 def _seconds_each(decide: Callable[[Problem], object], problems: list[Problem]) -> float:
-    return seconds(lambda: list(map(decide, problems)), 0.1) / len(problems)
+    return seconds(lambda: list(map(decide, problems)), 0.2) / len(problems)
 
 
 def _seconds_per_row() -> float:
@@ -104,7 +114,7 @@ def _plot(points: dict[str, tuple[float, float]]) -> None:
                 axes.annotate(setting, point, shift, textcoords="offset points", **style)
     axes.set(xscale="log", xlabel="time for one decision, in CartPole steps")
     axes.set(ylabel="share of the best known EE (%)")
-    axes.margins(0.13, 0.08)
+    axes.margins(0.16, 0.08)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.xaxis.set_minor_formatter("")

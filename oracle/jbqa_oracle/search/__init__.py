@@ -20,7 +20,7 @@ from jbqa_oracle.search.starts import Seeds, promising_beams, strongest_beams
 from jbqa_oracle.solution import POLISH_ITERATIONS, Solution, polish
 
 _LONG_RUN = 10**7  # in rounds·M·K·(M + K): a few tenths of a second
-_OVERHEAD = 0.08  # what a run spends before and after its rounds, over what it spends on them
+_OVERHEAD = 0.09  # what a run spends before and after its rounds, over what it spends on them
 
 Found = tuple[Allocation, float]  # and its objective
 

@@ -38,10 +38,16 @@ def strongest_beams(problem: Problem, fixed: Mapping[int, int], limits: IntArray
 
 
 def promising_beams(problem: Problem, limits: IntArray) -> Seeds:
-    """The beams of most leverage at each even resolution, for a run too short to find either."""
-    codewords = most_leverage(problem.gains[None], problem.config)[:, chain_ranks(limits)]
-    spreads = _even_spreads(limits.tobytes(), problem.config.bit_budget)
-    return Seeds(codewords.repeat(len(spreads), axis=0), spreads[::-1].copy())
+    """For a run too short to find them: two sets of beams at the finest even resolution.
+
+    They are those of most leverage and the strongest. The first also come at each coarser
+    resolution but the last, which seldom pays.
+    """
+    strongest = chain_ranks(limits)
+    leaned_on = most_leverage(problem.gains[None], problem.config)[0][strongest]
+    finest, *coarser = _even_spreads(limits.tobytes(), problem.config.bit_budget)[::-1]
+    bits = np.array([finest, finest, *coarser[:-1]])
+    return Seeds(np.array([leaned_on, strongest] + [leaned_on] * (len(bits) - 2)), bits)
 
 
 @functools.lru_cache(maxsize=256)
