@@ -24,7 +24,7 @@ from jbqa_env import Problem, SystemConfig
 from jbqa_env.observations import encode
 from jbqa_oracle import solve
 
-_CHANNELS, _TIMED, _ROWS = 500, 50, 8192
+_CHANNELS, _TIMED, _ROWS = 500, 50, 20_000
 _SETTINGS: dict[str, list[dict[str, Any]]] = {
     "policy": [{"samples": n} for n in (1, 8, 16)] + [{"polish": p} for p in (0.5, 1, 2, 4)],
     "search": [{"effort": effort} for effort in (0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1)],

@@ -35,8 +35,8 @@ class Problem:
         for matrix in (*matrices[:1], *matrices[~is_sound]):
             _checked_channel(matrix, config)
         problems = [cls.__new__(cls) for _ in matrices]
-        spaces = to_beamspaces(matrices, config, snr_db)
-        for problem, matrix, snr, space in zip(problems, matrices, snr_db, spaces, strict=True):
+        spaces, snrs = to_beamspaces(matrices, config, snr_db), np.asarray(snr_db).tolist()
+        for problem, matrix, snr, space in zip(problems, matrices, snrs, spaces, strict=True):
             problem._adopt(matrix, config.at_snr(snr), space)
         return problems
 

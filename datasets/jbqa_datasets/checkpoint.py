@@ -60,7 +60,8 @@ class Checkpoint:
             np.lib.format.write_array_header_2_0(
                 file, np.lib.format.header_data_from_array_1_0(records)
             )
-            file.write(records.tobytes())  # `np.save` would report a full disk without its errno.
+            # `np.save` would report a full disk without its errno.
+            file.write(np.ascontiguousarray(records).view(np.uint8).data)
         commit(draft, self._path(rows))
 
     def load(self, rows: range) -> Array:

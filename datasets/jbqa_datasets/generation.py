@@ -25,7 +25,7 @@ from jbqa_oracle.methods import Solvers, checked_solvers
 MAX_ROWS = 10**9
 
 # Parts grow to this size, for as long as one is labeled in this time.
-_PART_BYTES, _SHORT_SECONDS = 2**22, 0.2
+_PART_BYTES, _SHORT_SECONDS = 2**23, 0.2
 
 
 def generate(

@@ -10,7 +10,7 @@ from jbqa_env import Problem, SystemConfig, __version__
 from jbqa_env.allocation import chain_order
 from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.consumption import total_power
-from jbqa_env.physics import Evaluation, user_rates
+from jbqa_env.physics import user_rates
 from jbqa_env.power import control_powers
 from jbqa_oracle.methods import METHODS, solve_many
 
@@ -71,8 +71,7 @@ def _powered(
     outcomes, noise = control_powers(gains, codewords, bits, config), np.eye(config.n_chains) + 0j
     sent = outcomes.powers if outcomes.precoders is None else outcomes.precoders
     rates = user_rates(gains[rows, codewords], noise, bits, sent, config)
-    watts = total_power(bits, outcomes.powers, config).tolist()
-    scores = [Evaluation.of(*own, config.kappa) for own in zip(rates, watts, strict=True)]
+    sum_rate, watts = rates.sum(axis=1), total_power(bits, outcomes.powers, config)
     return {
         "codewords": codewords,
         "bits": bits,
@@ -80,5 +79,8 @@ def _powered(
         "precoders": outcomes.precoders,
         "reward": outcomes.objective,
         "converged": True,
-        **{name: [vars(s)[name] for s in scores] for name in ("objective", "ee", "sum_rate")},
+        "sum_rate": sum_rate,
+        "ee": sum_rate / watts,
+        # Python's power, as in `evaluate`, since NumPy's may round otherwise.
+        "objective": sum_rate / [own**config.kappa for own in watts.tolist()],
     }
