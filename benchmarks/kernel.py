@@ -16,7 +16,6 @@ from jbqa_env.kernels.lane_arrays import get, zeros
 from jbqa_env.power import chain_table, control_powers, costs_of
 
 _BATCH, _PEAK_STEPS = 256, 10_000_000
-_PEAK_FLOP = _PEAK_STEPS * 10 * 8 * 2  # ten chains of eight-lane multiply-adds
 
 
 def run() -> None:
@@ -39,12 +38,10 @@ def run() -> None:
     trials: dict[str, Any] = {
         name: lambda c=c: seconds(c, 0.3) / _BATCH for name, c in contenders.items()
     }
-    times = in_turns(
-        trials | {"peak": lambda: seconds(lambda: _multiply_adds(_PEAK_STEPS, 0.5), 0.3)}
-    )
+    times = in_turns(trials | {"flop": lambda: min(map(_seconds_per_flop, (4, 8)))})
     torch.set_num_threads(threads)
 
-    peak = _PEAK_FLOP / times["peak"]
+    peak = 1 / times["flop"]
     packed, scalar = _count_instructions()
     print_table(
         ["power control, double precision", "measured"],
@@ -71,26 +68,22 @@ def _matrix_flop(config: SystemConfig) -> float:
     return 8 * terms * (2 * power.SCOUT_ITERATIONS + power.ITERATIONS)
 
 
+def _seconds_per_flop(lanes: int) -> float:
+    """With four lanes for AVX2, whose registers cannot hold ten chains of eight."""
+    took = seconds(lambda: _multiply_adds(_PEAK_STEPS, 0.5, (0.0,) * lanes), 0.3)
+    return took / (_PEAK_STEPS * 10 * lanes * 2)
+
+
 @kernel
-def _multiply_adds(steps: int, factor: float) -> float:
+def _multiply_adds(steps: int, x: float, lanes: tuple[float, ...]) -> float:
     """Ten independent chains hide the latency of each."""
-    v = zeros((10,), np.float64)
+    v = zeros((10,), lanes)
+    for chain in range(10):
+        v[chain] += x * chain
     a, b, c, d, e, f, g, h, i, j = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9]
     for _ in range(steps):
-        a, b, c, d, e = (
-            a * factor + 1,
-            b * factor + 2,
-            c * factor + 3,
-            d * factor + 4,
-            e * factor + 5,
-        )
-        f, g, h, i, j = (
-            f * factor + 6,
-            g * factor + 7,
-            h * factor + 8,
-            i * factor + 9,
-            j * factor + 10,
-        )
+        a, b, c, d, e = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x
+        f, g, h, i, j = f * x + x, g * x + x, h * x + x, i * x + x, j * x + x
     v[0] = a + b + c + d + e + f + g + h + i + j
     return float(get(v, 0, 0))
 

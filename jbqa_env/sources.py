@@ -42,7 +42,7 @@ class ProblemSource:
     def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
         """A channel from each random stream, [streams, antennas, users]."""
         if self.pool is None and streams:
-            return draw_channels(self.config, streams)
+            return np.ascontiguousarray(draw_channels(self.config, streams))
         channels = np.empty((len(streams), self.config.n_antennas, self.config.n_streams), complex)
         for row, stream in enumerate(streams):
             channels[row] = self.draw_channel(stream)

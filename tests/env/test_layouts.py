@@ -295,3 +295,9 @@ def test_3gpp_pools(tmp_path, model, low, high):
     env = gym.make("JBQA-v0", channels=tmp_path / "a.npz")
     env.reset(seed=0)
     assert env.step(env.action_space.sample())[1] > 1
+
+
+@pytest.mark.parametrize("options", [{}, {"channels": "munich"}, {"n_user_antennas": 2}])
+def test_a_sources_rows_are_in_c_order(options):
+    channels, _ = open_source(**options).rows(0, range(3))
+    assert channels.flags.c_contiguous

@@ -33,7 +33,9 @@ def train(
     ] = None,
     batch_size: Annotated[int | None, _count("Default: 64; reward 32; PPO 128; tracker 8.")] = None,
     width: Annotated[int | None, _count("Of a fresh network. Default: 48; tracker 24.")] = None,
-    rounds: Annotated[int | None, _count("Of a fresh network. Default: 2.")] = None,
+    rounds: Annotated[
+        int | None, _count("Of a fresh network, or with reward to deepen --init. Default: 2.")
+    ] = None,
     epochs: Annotated[int | None, _count("Passes over the data. Default: 10.", _IMITATION)] = None,
     steps: Annotated[
         int | None, _count("Environment steps. Default: 100000; reward 2000000.", _RL)
