@@ -31,7 +31,8 @@ class Problem:
     def many(cls, channels: ComplexArray, config: SystemConfig, snr_db: FloatArray) -> list[Self]:
         """A problem for each channel [n, N, K·T], at its own SNR. NaN is the link budget."""
         matrices = np.array(channels, dtype=complex, order="C")
-        is_sound = np.isfinite(matrices).all(axis=(1, 2)) & matrices.any(axis=(1, 2))
+        parts = matrices.view(float)
+        is_sound = np.isfinite(parts).all(axis=(1, 2)) & (parts != 0).any(axis=(1, 2))
         for matrix in (*matrices[:1], *matrices[~is_sound]):
             _checked_channel(matrix, config)
         problems = [cls.__new__(cls) for _ in matrices]
@@ -77,7 +78,7 @@ class Problem:
 
 def fingerprint(channel: ComplexArray) -> int:
     """A 64-bit hash of a channel's values, whatever their dtype and memory layout."""
-    values = np.add(channel, 0.0, dtype="<c16", order="C")  # The sum turns -0.0 into 0.0.
+    values = np.ascontiguousarray(channel, "<c16").view("<f8") + 0.0  # The sum turns -0.0 into 0.0.
     return int.from_bytes(hashlib.blake2b(values.data, digest_size=8).digest())
 
 
