@@ -207,4 +207,5 @@ def given_fields(config: ConfigLike | None) -> dict[str, Any]:
 
 
 def _row_streams(seed: int, rows: range) -> list[np.random.Generator]:
-    return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(i,))) for i in rows]
+    seeds = [np.random.SeedSequence(seed, spawn_key=(i,)) for i in rows]
+    return list(map(np.random.default_rng, seeds))

@@ -12,6 +12,7 @@ from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.consumption import total_power
 from jbqa_env.physics import user_rates
 from jbqa_env.power import control_powers
+from jbqa_env.problem import random_streams
 from jbqa_oracle.methods import METHODS, solve_many
 
 
@@ -49,8 +50,8 @@ def _labels(
     recipe: Recipe, method: str, problems: list[Problem], gains: ComplexArray, workers: int | None
 ) -> dict[str, Any]:
     if (choose := METHODS[method].choose) is not None:
-        chosen = [choose(problem, problem.random_stream(recipe.seed)) for problem in problems]
-        codewords, bits = map(np.array, zip(*chosen, strict=True))
+        streams = random_streams(problems, recipe.seed)
+        codewords, bits = map(np.array, zip(*map(choose, problems, streams), strict=True))
         return _powered(gains, codewords, bits, recipe.config)
     solutions = solve_many(problems, method, recipe.seed, workers=workers, **recipe.solvers[method])
     fields = list(map(to_fields, solutions))
