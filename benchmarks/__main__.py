@@ -2,7 +2,7 @@ import importlib
 import sys
 
 from benchmarks.reporting import machine
-from jbqa_env.checks import one_of
+from jbqa_env.base.checks import one_of
 
 NAMES = (
     *("speed", "decisions", "scaling", "datasets", "files", "device"),

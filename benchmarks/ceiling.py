@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.reporting import print_table
 from jbqa_env import Problem, open_source
-from jbqa_env.power import control_powers
-from jbqa_env.threads import thread_map
+from jbqa_env.control.power import control_powers
+from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle import solve
 
 _BEAM_SETS = np.array(list(itertools.combinations(range(12), 8)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.reporting import print_table, spread
 from jbqa_env import Problem, open_source
-from jbqa_env.threads import thread_map
+from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle import Solution, solve, solve_many
 
 _LARGER = ((32, 5, 8, 4), (32, 6, 8, 4), (32, 7, 8, 4), (32, 6, 10, 5))

@@ -21,7 +21,7 @@ from jbqa_agents import Policy, export_onnx, load_policy
 from jbqa_agents.training.descent import one_thread
 from jbqa_datasets import generate
 from jbqa_env import Problem, SystemConfig
-from jbqa_env.observations import encode
+from jbqa_env.interface.observations import encode
 from jbqa_oracle import solve
 
 _CHANNELS, _TIMED, _ROWS = 500, 50, 20_000

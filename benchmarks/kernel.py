@@ -10,10 +10,10 @@ import torch
 from benchmarks.peers import batched_power_control
 from benchmarks.reporting import in_turns, print_table, seconds, spread
 from jbqa_env import SystemConfig, open_source
+from jbqa_env.control.power import chain_table, control_powers, costs_of
 from jbqa_env.kernels import power
-from jbqa_env.kernels.compiler import kernel
-from jbqa_env.kernels.lane_arrays import get, zeros
-from jbqa_env.power import chain_table, control_powers, costs_of
+from jbqa_env.runtime.compiler import kernel
+from jbqa_env.runtime.lane_arrays import get, zeros
 
 _BATCH, _PEAK_STEPS = 256, 10_000_000
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
-from jbqa_env.actions import action_space, repair
-from jbqa_env.arrays import FloatArray, IntArray
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.control.power import control_powers
+from jbqa_env.interface.actions import action_space, repair
 from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, LOWEST_LEVEL, SCOUT_ITERATIONS
-from jbqa_env.power import control_powers
 
 
 def batched_power_control(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig, evaluate, open_source
-from jbqa_env.arrays import FloatArray
+from jbqa_env.base.arrays import FloatArray
 from jbqa_oracle import Solution, solve_many
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "data" / "best_known.npz"

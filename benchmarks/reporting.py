@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.arrays import FloatArray
-from jbqa_env.threads import count_workers
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.runtime.threads import count_workers
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from jbqa_agents import compare, load_policy
 from jbqa_datasets import open_dataset
-from jbqa_env.actions import to_action
-from jbqa_env.observations import decode
+from jbqa_env.interface.actions import to_action
+from jbqa_env.interface.observations import decode
 
 data = open_dataset(sys.argv[1])
 config = data.config

@@ -2,15 +2,15 @@
 
 import gymnasium
 
-from jbqa_env.allocation import Allocation, CombinerAllocation, InfeasibleError
-from jbqa_env.channel_model import draw_channel
-from jbqa_env.config import SystemConfig
+from jbqa_env.channels.channel_model import draw_channel
+from jbqa_env.channels.readers import read_channels
+from jbqa_env.channels.sources import ProblemSource, open_source
+from jbqa_env.control.power import optimize_power
 from jbqa_env.envs.wrappers import MaskInObservation
-from jbqa_env.physics import Evaluation, evaluate
-from jbqa_env.power import optimize_power
-from jbqa_env.problem import Problem
-from jbqa_env.readers import read_channels
-from jbqa_env.sources import ProblemSource, open_source
+from jbqa_env.system.allocation import Allocation, CombinerAllocation, InfeasibleError
+from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.physics import Evaluation, evaluate
+from jbqa_env.system.problem import Problem
 from jbqa_env.version import __version__
 
 __all__ = [

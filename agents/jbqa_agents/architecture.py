@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env import SystemConfig
-from jbqa_env.arrays import FloatArray, IntArray
-from jbqa_env.checks import whole_number
-from jbqa_env.power import chain_table
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.base.checks import whole_number
+from jbqa_env.control.power import chain_table
 
 FACTS, TRAITS = 14, 4
 

@@ -12,9 +12,9 @@ import math
 import numpy as np
 
 from jbqa_env import SystemConfig
-from jbqa_env.actions import from_chains, to_chains
-from jbqa_env.arrays import FloatArray, IntArray
-from jbqa_env.kernels.compiler import kernel, subroutine
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.interface.actions import from_chains, to_chains
+from jbqa_env.runtime.compiler import kernel, subroutine
 
 __all__ = [
     "best_picks",

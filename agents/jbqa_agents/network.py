@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from jbqa_agents.architecture import FACTS, TRAITS, Architecture, Briefing, brief
 from jbqa_agents.probe import BEAM_FEATURES, EDGE_FEATURES, USER_FEATURES, Findings, Gains, probe
 from jbqa_env import SystemConfig
-from jbqa_env.checks import whole_number
+from jbqa_env.base.checks import whole_number
 
 __all__ = ["Architecture", "EquivariantNetwork", "Output", "inform"]
 

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from jbqa_agents.policy import Policy
 from jbqa_agents.torch_decoding import best_action
 from jbqa_env import SystemConfig, open_source
-from jbqa_env.actions import next_limits
-from jbqa_env.arrays import FloatArray
-from jbqa_env.extras import require
-from jbqa_env.observations import encode, with_picks
-from jbqa_env.outputs import PathLike, new_output
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.extras import require
+from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.interface.actions import next_limits
+from jbqa_env.interface.observations import encode, with_picks
 
 _TOLERANCE = 1e-2  # on logits, which are of order ten
 

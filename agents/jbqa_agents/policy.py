@@ -19,13 +19,13 @@ from jbqa_agents.decoding import (
 )
 from jbqa_agents.network import EquivariantNetwork
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env.actions import fit, pick_masks, to_pick
-from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.checks import real_number, whole_number
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.control.power import control_powers
+from jbqa_env.interface.actions import fit, pick_masks, to_pick
+from jbqa_env.interface.observations import decode, encode, with_picks
 from jbqa_env.interface.seat import Seat
-from jbqa_env.observations import decode, encode, with_picks
-from jbqa_env.power import control_powers
-from jbqa_env.threads import thread_map
+from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle.search import improve
 from jbqa_oracle.search.starts import Seeds
 

@@ -18,8 +18,8 @@ from jbqa_agents.decoding import best_picks, sample_picks
 from jbqa_agents.network import EquivariantNetwork
 from jbqa_agents.torch_decoding import log_partition
 from jbqa_env import SystemConfig
-from jbqa_env.actions import listed, match, to_action
-from jbqa_env.arrays import IntArray
+from jbqa_env.base.arrays import IntArray
+from jbqa_env.interface.actions import listed, match, to_action
 
 
 class _WithBackbone(BasePolicy):

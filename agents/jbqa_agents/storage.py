@@ -14,7 +14,7 @@ from jbqa_agents.policy import Policy
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import SystemConfig, __version__
-from jbqa_env.outputs import PathLike, check_free, commit
+from jbqa_env.base.outputs import PathLike, check_free, commit
 
 FORMAT_VERSION = 2  # Format 1 is written where it suffices.
 PRETRAINED = Path(__file__).with_name("pretrained")

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from jbqa_env.arrays import Array
+from jbqa_env.base.arrays import Array
 from jbqa_env.envs.vector import ReceiverVectorEnv
 
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from jbqa_datasets.lease import FILES, Lease
-from jbqa_env.arrays import Array
-from jbqa_env.outputs import commit
+from jbqa_env.base.arrays import Array
+from jbqa_env.base.outputs import commit
 
 PART_ROWS = 64  # or a multiple, where so few would take longer to save than to label
 

@@ -5,8 +5,8 @@ import logging
 from collections.abc import Iterator
 
 from jbqa_datasets.labeling import Recipe, label
-from jbqa_env.arrays import Array, ComplexArray, FloatArray
-from jbqa_env.extras import require
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.base.extras import require
 
 logger = logging.getLogger("jbqa")
 

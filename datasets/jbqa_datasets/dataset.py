@@ -15,13 +15,13 @@ import numpy as np
 
 from jbqa_datasets.layout import FORMAT_VERSION, columns, to_allocation
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig
-from jbqa_env.actions import to_action
-from jbqa_env.arrays import Array, FloatArray, IntArray
-from jbqa_env.checks import one_of
-from jbqa_env.outputs import PathLike
-from jbqa_env.readers.formats import is_hdf5
-from jbqa_env.readers.hdf5 import open_hdf5
-from jbqa_env.sources import problem_at
+from jbqa_env.base.arrays import Array, FloatArray, IntArray
+from jbqa_env.base.checks import one_of
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.channels.readers.formats import is_hdf5
+from jbqa_env.channels.readers.hdf5 import open_hdf5
+from jbqa_env.channels.sources import problem_at
+from jbqa_env.interface.actions import to_action
 from jbqa_oracle import METHODS
 
 _JSON_ATTRIBUTES = ("config", "solvers", "snr_range")

@@ -16,10 +16,10 @@ from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.labeling import Recipe, label
 from jbqa_datasets.layout import FORMAT_VERSION, columns, row_dtype
 from jbqa_env import Allocation, ProblemSource, SystemConfig
-from jbqa_env.arrays import Array
-from jbqa_env.checks import whole_number
-from jbqa_env.outputs import PathLike, check_free, commit
-from jbqa_env.threads import count_workers
+from jbqa_env.base.arrays import Array
+from jbqa_env.base.checks import whole_number
+from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.runtime.threads import count_workers
 from jbqa_oracle.methods import Solvers, checked_solvers
 
 MAX_ROWS = 10**9

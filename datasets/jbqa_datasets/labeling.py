@@ -7,12 +7,12 @@ import numpy as np
 
 from jbqa_datasets.layout import row_dtype, to_fields
 from jbqa_env import Problem, SystemConfig, __version__
-from jbqa_env.allocation import chain_order
-from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.consumption import total_power
-from jbqa_env.physics import user_rates
-from jbqa_env.power import control_powers
-from jbqa_env.problem import random_streams
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.control.power import control_powers
+from jbqa_env.system.allocation import chain_order
+from jbqa_env.system.consumption import total_power
+from jbqa_env.system.physics import user_rates
+from jbqa_env.system.problem import random_streams
 from jbqa_oracle.methods import METHODS, solve_many
 
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_env import Allocation
-from jbqa_env.actions import to_pick
-from jbqa_env.arrays import Array
-from jbqa_env.extras import require
+from jbqa_env.base.arrays import Array
+from jbqa_env.base.extras import require
+from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_env.interface import ENV_IDS
-from jbqa_env.outputs import PathLike, new_output
+from jbqa_env.interface.actions import to_pick
 
 logger = logging.getLogger("jbqa")
 

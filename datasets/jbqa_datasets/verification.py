@@ -8,7 +8,7 @@ import numpy as np
 from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.layout import to_allocation
 from jbqa_env import Allocation, Problem, evaluate, optimize_power
-from jbqa_env.outputs import PathLike
+from jbqa_env.base.outputs import PathLike
 
 # Wide enough for another processor's rounding, and far below any difference that matters.
 TOLERANCE = 1e-7

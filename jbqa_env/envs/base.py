@@ -7,16 +7,16 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.allocation import Allocation
-from jbqa_env.arrays import Array, ComplexArray, FloatArray
-from jbqa_env.checks import one_of
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.base.checks import one_of
+from jbqa_env.channels.sources import ConfigLike, ProblemSource
+from jbqa_env.control.power import Outcomes
 from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.info import recordable
 from jbqa_env.envs.rendering import RENDER_MODES
 from jbqa_env.interface import ActionKind
-from jbqa_env.power import Outcomes
-from jbqa_env.problem import Problem
-from jbqa_env.sources import ConfigLike, ProblemSource
+from jbqa_env.system.allocation import Allocation
+from jbqa_env.system.problem import Problem
 
 if TYPE_CHECKING:
     from jbqa_env.hardware import Link, Receiver

@@ -6,24 +6,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jbqa_env.actions import ranked_even_bits
-from jbqa_env.arrays import Array, BoolArray, FloatArray, plain
-from jbqa_env.beamspace import check_scales, dft_tables, link_scale, power_shares
-from jbqa_env.config import FIELDS, SystemConfig
+from jbqa_env.base.arrays import Array, BoolArray, FloatArray, plain
+from jbqa_env.channels.sources import ProblemSource, open_source, problem_at
+from jbqa_env.control.power import Outcomes, costs_of, lanes_for
 from jbqa_env.envs.rendering import render
 from jbqa_env.interface import CHOICES, ActionKind, Interface
+from jbqa_env.interface.actions import ranked_even_bits
 from jbqa_env.interface.features import usual_excess
 from jbqa_env.interface.scores import from_dials
-from jbqa_env.kernels.board import Board, is_finished, post
-from jbqa_env.kernels.compiler import Pinned
 from jbqa_env.kernels.episodes import DRAW, PAY, SHOW, Aids, Drawing, Episodes, Paying, serve
 from jbqa_env.kernels.features import FEATURES
 from jbqa_env.kernels.power import Results
-from jbqa_env.kernels.streams import handles
-from jbqa_env.power import Outcomes, costs_of, lanes_for
-from jbqa_env.problem import Problem
-from jbqa_env.sources import ProblemSource, open_source, problem_at
-from jbqa_env.threads import Crew
+from jbqa_env.runtime.board import Board, is_finished, post
+from jbqa_env.runtime.compiler import Pinned
+from jbqa_env.runtime.streams import handles
+from jbqa_env.runtime.threads import Crew
+from jbqa_env.system.beamspace import check_scales, dft_tables, link_scale, power_shares
+from jbqa_env.system.config import FIELDS, SystemConfig
+from jbqa_env.system.problem import Problem
 
 _ROWS_PER_BLOCK = 8  # the fewest that fill the vector lanes
 _ROWS_PER_THREAD = 32  # with fewer, waking a thread costs more than it saves

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jbqa_env.allocation import Allocation
-from jbqa_env.arrays import Array, FloatArray
-from jbqa_env.consumption import fixed_power, power_breakdown
-from jbqa_env.problem import Problem
+from jbqa_env.base.arrays import Array, FloatArray
+from jbqa_env.system.allocation import Allocation
+from jbqa_env.system.consumption import fixed_power, power_breakdown
+from jbqa_env.system.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

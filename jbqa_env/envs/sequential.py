@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env.actions import pick_masks, repair_picks
-from jbqa_env.arrays import Array, BoolArray, FloatArray, IntArray
+from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.envs.base import ReceiverEnv
 from jbqa_env.envs.batch import Batch
+from jbqa_env.interface.actions import pick_masks, repair_picks
+from jbqa_env.interface.observations import with_picks
 from jbqa_env.kernels.episodes import PAY
-from jbqa_env.observations import with_picks
 
 
 class PickBatch(Batch):

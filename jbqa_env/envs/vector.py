@@ -10,15 +10,15 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from jbqa_env.actions import ActionBatch
-from jbqa_env.arrays import Array, BoolArray, FloatArray
-from jbqa_env.checks import one_of, whole_number
+from jbqa_env.base.arrays import Array, BoolArray, FloatArray
+from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.rendering import RENDER_MODES
 from jbqa_env.envs.sequential import PickBatch
 from jbqa_env.interface import ActionKind
-from jbqa_env.problem import Problem
-from jbqa_env.threads import count_workers
+from jbqa_env.interface.actions import ActionBatch
+from jbqa_env.runtime.threads import count_workers
+from jbqa_env.system.problem import Problem
 
 
 class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jbqa_env.checks import one_of
+from jbqa_env.base.checks import one_of
 from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
 from jbqa_env.hardware.receiver import Receiver
 from jbqa_env.hardware.remote import TIMEOUT, RemoteReceiver

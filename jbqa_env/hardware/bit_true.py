@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.checks import real_number, whole_number
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.hardware.receiver import GAIN_FRACTION_BITS, MAX_BITS, ChainSettings, checked_input
 
 INPUT_FRACTION_BITS = 23  # An input is a signed 24-bit word.

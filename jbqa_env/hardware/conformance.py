@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.hardware import wire
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError
 from jbqa_env.hardware.remote import TIMEOUT, RemoteReceiver

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env.allocation import Allocation, check_feasible
-from jbqa_env.checks import whole_number
-from jbqa_env.config import SystemConfig
-from jbqa_env.consumption import power_breakdown
+from jbqa_env.base.checks import whole_number
+from jbqa_env.base.outputs import PathLike
 from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.bit_true import Impairments
 from jbqa_env.hardware.measurement import measure_rates, receive, transmit
 from jbqa_env.hardware.receiver import MAX_BITS, Receiver
 from jbqa_env.hardware.recording import Recorder
 from jbqa_env.hardware.remote import TIMEOUT
-from jbqa_env.outputs import PathLike
-from jbqa_env.physics import Evaluation
-from jbqa_env.problem import Problem
+from jbqa_env.system.allocation import Allocation, check_feasible
+from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.consumption import power_breakdown
+from jbqa_env.system.physics import Evaluation
+from jbqa_env.system.problem import Problem
 
 
 class Link:

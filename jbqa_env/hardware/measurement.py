@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.allocation import Allocation
-from jbqa_env.arrays import ComplexArray, FloatArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.hardware.receiver import MAX_GAIN, ChainSettings, DeviceError, Receiver
-from jbqa_env.problem import Problem
-from jbqa_env.quantizers import UNIFORM_STEPS
+from jbqa_env.system.allocation import Allocation
+from jbqa_env.system.problem import Problem
+from jbqa_env.system.quantizers import UNIFORM_STEPS
 
 _HEADROOM = 8.0  # full scale, in standard deviations of the loudest port's I or Q
 

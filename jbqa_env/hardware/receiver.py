@@ -5,9 +5,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray
-from jbqa_env.checks import real_number, whole_number
-from jbqa_env.config import MAX_CHAINS, MAX_CODEWORDS
+from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.system.config import MAX_CHAINS, MAX_CODEWORDS
 
 MAX_BITS = 8
 GAIN_FRACTION_BITS = 8  # A gain is a 32-bit unsigned number with so many bits after the point.

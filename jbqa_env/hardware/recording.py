@@ -12,16 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray
-from jbqa_env.config import SystemConfig
-from jbqa_env.extras import require
+from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.extras import require
+from jbqa_env.base.outputs import PathLike, check_free
+from jbqa_env.channels.readers.formats import read_start
+from jbqa_env.channels.readers.variables import parsing
 from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.measurement import Burst, measure_rates, receive
 from jbqa_env.hardware.receiver import ChainSettings, Receiver
-from jbqa_env.outputs import PathLike, check_free
-from jbqa_env.physics import Evaluation
-from jbqa_env.readers.formats import read_start
-from jbqa_env.readers.variables import parsing
+from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.physics import Evaluation
 
 FORMAT_VERSION = 2  # Format 1 is written where it suffices.
 

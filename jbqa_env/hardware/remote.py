@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray
-from jbqa_env.checks import real_number
-from jbqa_env.extras import require
+from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.checks import real_number
+from jbqa_env.base.extras import require
 from jbqa_env.hardware import wire
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError, checked_input
 

@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import IntArray
-from jbqa_env.extras import require
+from jbqa_env.base.arrays import IntArray
+from jbqa_env.base.extras import require
+from jbqa_env.base.outputs import commit
 from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError
-from jbqa_env.outputs import commit
 
 logger = logging.getLogger("jbqa")
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 
-from jbqa_env.extras import require
+from jbqa_env.base.extras import require
 from jbqa_env.hardware import wire
 from jbqa_env.hardware.receiver import Receiver
 

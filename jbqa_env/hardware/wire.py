@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray
+from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.hardware.receiver import GAIN_FRACTION_BITS, ChainSettings
 
 MAGIC, VERSION = b"JBQA", 1

@@ -9,13 +9,12 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 
-from jbqa_env import actions, observations
-from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.checks import one_of
-from jbqa_env.config import SystemConfig
-from jbqa_env.interface import features, scores
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.checks import one_of
+from jbqa_env.control.power_equations import equalized_powers
+from jbqa_env.interface import actions, features, observations, scores
 from jbqa_env.kernels.features import FEATURES
-from jbqa_env.power_equations import equalized_powers
+from jbqa_env.system.config import SystemConfig
 
 ActionKind = Literal["indices", "picks", "scores"]
 

@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from jbqa_env.actions import Chains, evenly
-from jbqa_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray, plain
-from jbqa_env.config import SystemConfig
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, plain
+from jbqa_env.control.power_equations import equalized_powers
+from jbqa_env.interface.actions import Chains, evenly
 from jbqa_env.kernels.features import FEATURES, choose_by_leverage, describe_beams
-from jbqa_env.power_equations import equalized_powers
-from jbqa_env.quantizers import distortion
+from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.quantizers import distortion
 
 LIMIT = 12.0
 LARGEST = 3  # energies of a codeword that `magnitudes` lists in order of size

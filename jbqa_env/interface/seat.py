@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.arrays import Array
-from jbqa_env.config import config_of
+from jbqa_env.base.arrays import Array
 from jbqa_env.interface import Interface
-from jbqa_env.observations import encode
+from jbqa_env.interface.observations import encode
+from jbqa_env.system.config import config_of
 
 
 class Seat:

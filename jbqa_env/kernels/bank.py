@@ -6,11 +6,11 @@ user with T antennas sends T streams, each along a direction of its own. J = K·
 
 from typing import Any, Literal, NamedTuple
 
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.compiler import array_maker, subroutine
-from jbqa_env.kernels.elementary import clip, log
-from jbqa_env.kernels.lane_arrays import complex_zeros, put, zeros
-from jbqa_env.kernels.lanes import LaneArray, Lanes, abs2, conj, real, sqrt
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.runtime.compiler import array_maker, subroutine
+from jbqa_env.runtime.elementary import clip, log
+from jbqa_env.runtime.lane_arrays import complex_zeros, put, zeros
+from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, conj, real, sqrt
 
 LOG_FLOOR = -40.0  # of a power. It is part of the reward's definition.
 TINY = 1e-30

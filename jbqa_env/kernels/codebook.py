@@ -1,13 +1,13 @@
-"""Choosing codewords, with one user per SIMD lane. `jbqa_env.beamspace` has its NumPy twin."""
+"""Choosing codewords, with one user per SIMD lane. `jbqa_env.system.beamspace` has its NumPy twin."""
 
 import math
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.compiler import kernel, subroutine
-from jbqa_env.kernels.lane_arrays import get, put, width, zeros
-from jbqa_env.kernels.lanes import LaneArray, abs2, cartesian, constant, real
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.runtime.compiler import kernel, subroutine
+from jbqa_env.runtime.lane_arrays import get, put, width, zeros
+from jbqa_env.runtime.lanes import LaneArray, abs2, cartesian, constant, real
 
 # Beyond 200 dB, the floor of the power control could no longer switch a user off.
 MAX_GAIN = 1e10

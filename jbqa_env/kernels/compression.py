@@ -1,12 +1,12 @@
-"""The compression of gains into observations. `jbqa_env.observations.decode` is its inverse."""
+"""The compression of gains into observations. `jbqa_env.interface.observations.decode` is its inverse."""
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray
-from jbqa_env.kernels.compiler import kernel
-from jbqa_env.kernels.elementary import log
-from jbqa_env.kernels.lane_arrays import get, put, width, zeros
-from jbqa_env.kernels.lanes import abs2, sqrt, where
+from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.runtime.compiler import kernel
+from jbqa_env.runtime.elementary import log
+from jbqa_env.runtime.lane_arrays import get, put, width, zeros
+from jbqa_env.runtime.lanes import abs2, sqrt, where
 
 _BLOCK = 18  # vectors at a time, so that their logarithms overlap in the processor
 

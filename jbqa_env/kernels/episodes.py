@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.board import Board, finish, take
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.codebook import select_beams
-from jbqa_env.kernels.compiler import kernel, passage
 from jbqa_env.kernels.compression import compress
 from jbqa_env.kernels.features import choose_by_leverage, describe_beams
 from jbqa_env.kernels.multipath import draw_paths, sum_paths
 from jbqa_env.kernels.power import ITERATIONS, Costs, Results, Start, control_power
 from jbqa_env.kernels.repair import repair_chains
-from jbqa_env.kernels.streams import uniform
+from jbqa_env.runtime.board import Board, finish, take
+from jbqa_env.runtime.compiler import kernel, passage
+from jbqa_env.runtime.streams import uniform
 
 DRAW, SHOW, PAY = range(3)  # SHOW is the end of DRAW, for gains that were put there
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
-from jbqa_env.kernels.elementary import clip, exp, log
-from jbqa_env.kernels.lane_arrays import get, put, width, zeros
-from jbqa_env.kernels.lanes import LaneArray, Lanes, abs2, conj, constant, real, sqrt, where
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.power import equalize
+from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
+from jbqa_env.runtime.elementary import clip, exp, log
+from jbqa_env.runtime.lane_arrays import get, put, width, zeros
+from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, conj, constant, real, sqrt, where
 
 FEATURES = (
     "power",

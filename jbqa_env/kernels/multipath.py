@@ -1,15 +1,15 @@
-"""The channel model with one user per SIMD lane. `jbqa_env.channel_model` has its NumPy twin."""
+"""The channel model with one user per SIMD lane. `jbqa_env.channels.channel_model` has its NumPy twin."""
 
 import math
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray
-from jbqa_env.kernels.compiler import kernel, subroutine
-from jbqa_env.kernels.elementary import exp, log, phasor
-from jbqa_env.kernels.lane_arrays import get, put, width, zeros
-from jbqa_env.kernels.lanes import LaneArray, Lanes, real, sqrt
-from jbqa_env.kernels.streams import Handle, uniform
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.runtime.compiler import kernel, subroutine
+from jbqa_env.runtime.elementary import exp, log, phasor
+from jbqa_env.runtime.lane_arrays import get, put, width, zeros
+from jbqa_env.runtime.lanes import LaneArray, Lanes, real, sqrt
+from jbqa_env.runtime.streams import Handle, uniform
 
 LOSS_AT_ONE_METER_DB = 72.0
 LOSS_PER_DECADE_DB = 29.2

@@ -1,10 +1,10 @@
-"""Power control with one problem per SIMD lane. `jbqa_env.power_equations` is its NumPy twin."""
+"""Power control with one problem per SIMD lane. `jbqa_env.control.power_equations` is its NumPy twin."""
 
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.bank import (
     HUGE,
     LOG_FLOOR,
@@ -19,10 +19,6 @@ from jbqa_env.kernels.bank import (
     load,
     whiten,
 )
-from jbqa_env.kernels.compiler import kernel, passage, subroutine
-from jbqa_env.kernels.elementary import clip, exp, log
-from jbqa_env.kernels.lane_arrays import get, put, width
-from jbqa_env.kernels.lanes import LaneArray, Lanes, abs2, constant, neighbor, where
 from jbqa_env.kernels.power_update import update_powers
 from jbqa_env.kernels.precoder_update import (
     aim_at_eigenvectors,
@@ -30,6 +26,10 @@ from jbqa_env.kernels.precoder_update import (
     steer,
     update_precoders,
 )
+from jbqa_env.runtime.compiler import kernel, passage, subroutine
+from jbqa_env.runtime.elementary import clip, exp, log
+from jbqa_env.runtime.lane_arrays import get, put, width
+from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, constant, neighbor, where
 
 __all__ = ["LOG_FLOOR", "Ascent", "Bank", "Costs", "Scratch", "allocate", "load"]
 

@@ -10,9 +10,9 @@ from jbqa_env.kernels.bank import (
     rate_and_weight,
     substitute_row,
 )
-from jbqa_env.kernels.compiler import subroutine
-from jbqa_env.kernels.elementary import clip, log
-from jbqa_env.kernels.lanes import Lanes, abs2, cartesian, conj, constant
+from jbqa_env.runtime.compiler import subroutine
+from jbqa_env.runtime.elementary import clip, log
+from jbqa_env.runtime.lanes import Lanes, abs2, cartesian, conj, constant
 
 
 @subroutine

@@ -2,7 +2,7 @@
 
 A precoder is held as its singular vectors, the streams' directions, and their log powers. So the
 ascent's momentum acts on powers as it does for one antenna. The NumPy twin is
-`jbqa_env.precoder_equations`.
+`jbqa_env.control.precoder_equations`.
 """
 
 from jbqa_env.kernels.bank import (
@@ -15,9 +15,9 @@ from jbqa_env.kernels.bank import (
     rate_and_weight,
     substitute_row,
 )
-from jbqa_env.kernels.compiler import subroutine
-from jbqa_env.kernels.elementary import clip, exp, log
-from jbqa_env.kernels.lanes import (
+from jbqa_env.runtime.compiler import subroutine
+from jbqa_env.runtime.elementary import clip, exp, log
+from jbqa_env.runtime.lanes import (
     LaneArray,
     Lanes,
     abs2,

@@ -1,12 +1,12 @@
-"""Making chains feasible. `repair` and `match` in `jbqa_env.actions` state the rules.
+"""Making chains feasible. `repair` and `match` in `jbqa_env.interface.actions` state the rules.
 
 `limits` [2, M] has each chain's fewest and most bits.
 """
 
 import numpy as np
 
-from jbqa_env.arrays import BoolArray, FloatArray, IntArray
-from jbqa_env.kernels.compiler import kernel, subroutine
+from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray
+from jbqa_env.runtime.compiler import kernel, subroutine
 
 
 @kernel

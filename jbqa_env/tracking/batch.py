@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env.arrays import Array, BoolArray, ComplexArray, FloatArray
-from jbqa_env.beamspace import check_scales
-from jbqa_env.checks import checked_keywords
-from jbqa_env.config import FIELDS, SystemConfig
+from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray
+from jbqa_env.base.checks import checked_keywords
+from jbqa_env.channels.sources import ConfigLike, ProblemSource, given_fields, open_source
+from jbqa_env.control.power import Outcomes
 from jbqa_env.envs.batch import Batch
 from jbqa_env.kernels.episodes import DRAW
-from jbqa_env.power import Outcomes
-from jbqa_env.problem import Problem
-from jbqa_env.sources import ConfigLike, ProblemSource, given_fields, open_source
+from jbqa_env.system.beamspace import check_scales
+from jbqa_env.system.config import FIELDS, SystemConfig
+from jbqa_env.system.problem import Problem
 from jbqa_env.tracking import rendering
 from jbqa_env.tracking.frames import Clip, Routes, checked_clip
 from jbqa_env.tracking.kernels import LOOK, Tracks, World, serve

@@ -1,6 +1,6 @@
 """JBQA-Tracking-v0 and JBQA-Tracking-Continuous-v0, single and batched."""
 
-from jbqa_env.arrays import ComplexArray
+from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.envs.base import ReceiverEnv
 from jbqa_env.envs.vector import ReceiverVectorEnv
 from jbqa_env.tracking.batch import TrackingBatch

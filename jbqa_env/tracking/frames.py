@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.arrays import ComplexArray, IntArray
-from jbqa_env.config import SystemConfig
-from jbqa_env.pool import Pool, take
-from jbqa_env.readers.stored import StoredChannels
+from jbqa_env.base.arrays import ComplexArray, IntArray
+from jbqa_env.channels.pool import Pool, take
+from jbqa_env.channels.readers.stored import StoredChannels
+from jbqa_env.system.config import SystemConfig
 
 
 class Clip(NamedTuple):

@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.board import Board, finish, take
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.codebook import all_beams, mean_power
-from jbqa_env.kernels.compiler import kernel, passage, subroutine
 from jbqa_env.kernels.compression import compress
 from jbqa_env.kernels.episodes import (
     DRAW,
@@ -26,7 +24,9 @@ from jbqa_env.kernels.episodes import (
     refer,
 )
 from jbqa_env.kernels.multipath import sum_paths
-from jbqa_env.kernels.streams import Handle, fill_uniform, uniform
+from jbqa_env.runtime.board import Board, finish, take
+from jbqa_env.runtime.compiler import kernel, passage, subroutine
+from jbqa_env.runtime.streams import Handle, fill_uniform, uniform
 from jbqa_env.tracking.motion import FADE_DB, FADE_TIME, PATH_LIFE
 
 LOOK = PAY + 1  # a job: the channel's part of a step alone

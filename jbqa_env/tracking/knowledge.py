@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env import observations
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.config import SystemConfig, config_of
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.interface import observations
+from jbqa_env.system.config import SystemConfig, config_of
 
 NOTES = 2  # numbers per beam, after the gains
 _AGE_SCALE = 4.0

@@ -6,8 +6,8 @@ each path's phase and angle, which leaves them uniform. So every frame has the p
 
 import numpy as np
 
-from jbqa_env.arrays import FloatArray
-from jbqa_env.config import SystemConfig
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.system.config import SystemConfig
 
 # 3GPP TR 38.901 has 12 to 15 m for the correlation distance of clusters in a street canyon.
 PATH_LIFE = 15.0  # m

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jbqa_env.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.envs.rendering import SHADES, pixels
 
 WINDOW = 101  # steps that are kept

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jbqa_env.checks import CheckedFields, checked_range, number_field
+from jbqa_env.base.checks import CheckedFields, checked_range, number_field
 
 _SPEED_OF_LIGHT = 299_792_458.0
 _MAX_SPEED = 1000.0

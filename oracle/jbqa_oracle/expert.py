@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env.actions import match, to_pick
-from jbqa_env.arrays import Array, ComplexArray, IntArray
+from jbqa_env.base.arrays import Array, ComplexArray, IntArray
+from jbqa_env.interface.actions import match, to_pick
+from jbqa_env.interface.observations import decode
 from jbqa_env.interface.seat import Seat
-from jbqa_env.observations import decode
-from jbqa_env.threads import thread_map
+from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle.methods import find_method, solve
 
 

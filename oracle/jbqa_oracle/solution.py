@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jbqa_env import Allocation, CombinerAllocation, Problem, evaluate
-from jbqa_env.arrays import Array, FloatArray, IntArray
-from jbqa_env.power import control_powers
+from jbqa_env.base.arrays import Array, FloatArray, IntArray
+from jbqa_env.control.power import control_powers
 
 POLISH_ITERATIONS = 60
 

@@ -7,7 +7,7 @@ import sys
 import typer
 
 from jbqa_env import __version__
-from jbqa_env.extras import MissingExtraError
+from jbqa_env.base.extras import MissingExtraError
 
 # Each is a module of `jbqa_cli.commands`, with a function of the same name. They import torch,
 # h5py and matplotlib only when they run, which keeps `jbqa --help` quick.

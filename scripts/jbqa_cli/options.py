@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from jbqa_env import SystemConfig
-from jbqa_env.readers.config_file import read_settings
+from jbqa_env.channels.readers.config_file import read_settings
 from jbqa_env.tracking import TrackingSettings
 
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all that is random.")]

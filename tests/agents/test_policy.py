@@ -20,9 +20,9 @@ from jbqa_agents.decoding import best_picks, sample_picks, to_chains
 from jbqa_agents.storage import PRETRAINED
 from jbqa_agents.torch_decoding import best_action, log_partition
 from jbqa_env import Problem, SystemConfig, evaluate
-from jbqa_env.actions import to_action
-from jbqa_env.observations import encode
-from jbqa_env.problem import fingerprint
+from jbqa_env.interface.actions import to_action
+from jbqa_env.interface.observations import encode
+from jbqa_env.system.problem import fingerprint
 from support import DATA, SMALL, UNEQUAL, problems, random_channels, reference, share
 
 CONFIG = SystemConfig(n_codewords=5, n_chains=3, min_bits=2, max_bits=4, avg_bits=2.7)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jbqa_env import SystemConfig
-from jbqa_env.readers.config_file import read_settings
+from jbqa_env.channels.readers.config_file import read_settings
 
 
 def test_json_round_trip_and_numpy_numbers():

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
 from jbqa_env import Allocation, evaluate
-from jbqa_env.actions import to_pick
+from jbqa_env.interface.actions import to_pick
 from support import AIDED, SMALL, problems, random_channels
 
 IDS = ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Continuous-v0"]

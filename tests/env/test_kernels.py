@@ -7,14 +7,14 @@ import pytest
 from scipy.special import j0
 
 from jbqa_env import Problem, SystemConfig, draw_channel, evaluate, open_source, optimize_power
-from jbqa_env.beamspace import beamspace_equations
-from jbqa_env.channel_model import channel_from_uniforms
-from jbqa_env.consumption import adc_power, fixed_power
-from jbqa_env.observations import decode, encode
-from jbqa_env.power import control_powers
-from jbqa_env.power_equations import control_power
-from jbqa_env.quantizers import distortion
-from jbqa_env.threads import Crew, thread_map
+from jbqa_env.channels.channel_model import channel_from_uniforms
+from jbqa_env.control.power import control_powers
+from jbqa_env.control.power_equations import control_power
+from jbqa_env.interface.observations import decode, encode
+from jbqa_env.runtime.threads import Crew, thread_map
+from jbqa_env.system.beamspace import beamspace_equations
+from jbqa_env.system.consumption import adc_power, fixed_power
+from jbqa_env.system.quantizers import distortion
 from support import REGIMES, problems, random_channels, reference, share
 
 

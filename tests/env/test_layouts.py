@@ -15,8 +15,8 @@ import pytest
 import scipy.io
 
 from jbqa_env import SystemConfig, open_source, read_channels
-from jbqa_env.beamspace import dft_beams
-from jbqa_env.readers.stored import StoredChannels
+from jbqa_env.channels.readers.stored import StoredChannels
+from jbqa_env.system.beamspace import dft_beams
 from support import random_channels, running, save_hdf5, save_v73
 
 CONFIG = SystemConfig(n_antennas=8, n_users=3, n_codewords=4, n_chains=2)
@@ -243,8 +243,8 @@ def test_a_large_file_gives_what_it_would_in_memory(tmp_path, monkeypatch, name,
             path, H_r=stored.real, H_i=stored.imag
         )
     held = open_source(CONFIG, channels=values.reshape(-1, *shape[2:]), axes="sample,antenna,user")
-    monkeypatch.setattr("jbqa_env.pool._MOST_HELD_VALUES", 0)
-    monkeypatch.setattr("jbqa_env.readers.stored.BLOCK_VALUES", 130)
+    monkeypatch.setattr("jbqa_env.channels.pool._MOST_HELD_VALUES", 0)
+    monkeypatch.setattr("jbqa_env.channels.readers.stored.BLOCK_VALUES", 130)
     lazy = pickle.loads(pickle.dumps(open_source(CONFIG, channels=path, axes=axes)))
     assert isinstance(lazy.pool.channels, StoredChannels)
     np.testing.assert_array_equal(lazy.pool.channels, held.pool.channels)
@@ -280,7 +280,7 @@ def test_distinct_problems_from_a_pool_of_few_users(caplog):
 @pytest.mark.newest
 @pytest.mark.parametrize(("model", "low", "high"), [("umi", -150, -80), ("cdl-d", -15, 10)])
 def test_3gpp_pools(tmp_path, model, low, high):
-    from jbqa_env.standard_models import draw_standard_channels
+    from jbqa_env.channels.standard_models import draw_standard_channels
 
     for name in ("a.npz", "b.npz"):
         draw_standard_channels(tmp_path / name, model, users=14, n_antennas=16)

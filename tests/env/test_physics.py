@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import norm
 
 from jbqa_env import Allocation, InfeasibleError, Problem, SystemConfig, evaluate
-from jbqa_env.quantizers import UNIFORM_STEPS, distortion
+from jbqa_env.system.quantizers import UNIFORM_STEPS, distortion
 from support import DATA, REGIMES, problems, random_channels, reference, textbook_rates
 
 FEASIBLE = {"codewords": range(8), "bits": [3] * 8, "powers": [0.005] * 12}

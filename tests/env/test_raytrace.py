@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jbqa_env import read_channels
-from jbqa_env.raytrace import Survey, raytrace
+from jbqa_env.channels.raytrace import Survey, raytrace
 
 LIBRARIES = {
     version: next(Path("/usr/lib").glob(f"*/libLLVM-{version}.so*"), None) for version in (15, 19)

@@ -7,8 +7,8 @@ import os
 import pytest
 from numba.core import caching
 
-from jbqa_env import cores
-from jbqa_env.threads import count_workers
+from jbqa_env.runtime import cores
+from jbqa_env.runtime.threads import count_workers
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def fresh_kernel(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     source = tmp_path / "small.py"
     source.write_text(
-        "from jbqa_env.kernels.compiler import kernel\n@kernel\ndef twice(x):\n return 2 * x\n"
+        "from jbqa_env.runtime.compiler import kernel\n@kernel\ndef twice(x):\n return 2 * x\n"
     )
 
     def run():

@@ -19,10 +19,10 @@ from jbqa_env import (
     optimize_power,
     read_channels,
 )
-from jbqa_env.consumption import adc_power, fixed_power
-from jbqa_env.power import control_powers
-from jbqa_env.precoder_equations import control_precoders
-from jbqa_env.quantizers import distortion
+from jbqa_env.control.power import control_powers
+from jbqa_env.control.precoder_equations import control_precoders
+from jbqa_env.system.consumption import adc_power, fixed_power
+from jbqa_env.system.quantizers import distortion
 from jbqa_oracle import METHODS, Expert, solve, solve_many
 from jbqa_oracle.paper import reproduce
 from support import (

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 
-from jbqa_env.kernels.compiler import Pinned
-from jbqa_env.threads import thread_map
+from jbqa_env.runtime.compiler import Pinned
+from jbqa_env.runtime.threads import thread_map
 from support import AIDED, SMALL, assert_lockstep, assert_same
 
 IDS = ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Continuous-v0"]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jbqa_env import evaluate, optimize_power
-from jbqa_env.power import control_powers
-from jbqa_env.power_equations import equalized_powers
+from jbqa_env.control.power import control_powers
+from jbqa_env.control.power_equations import equalized_powers
 from jbqa_oracle import solve, solve_many
 from support import SMALL, problems
 

@@ -7,7 +7,7 @@ import scipy.special
 import scipy.stats
 
 from jbqa_env import SystemConfig, draw_channel
-from jbqa_env.channel_model import channel_from_uniforms
+from jbqa_env.channels.channel_model import channel_from_uniforms
 from jbqa_env.tracking.motion import moved, renewal_probability
 
 

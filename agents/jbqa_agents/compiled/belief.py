@@ -4,10 +4,10 @@ import numpy as np
 
 from jbqa_agents.compiled.layers import LANES, Layers, dense, relu
 from jbqa_agents.tracking.belief import Belief, BeliefNetwork
-from jbqa_env.arrays import FloatArray, IntArray, plain
-from jbqa_env.kernels.compiler import array_maker, kernel
-from jbqa_env.kernels.lane_arrays import get, put, zeros
-from jbqa_env.kernels.lanes import LaneArray, constant, total
+from jbqa_env.base.arrays import FloatArray, IntArray, plain
+from jbqa_env.runtime.compiler import array_maker, kernel
+from jbqa_env.runtime.lane_arrays import get, put, zeros
+from jbqa_env.runtime.lanes import LaneArray, constant, total
 from jbqa_oracle.tracking.planner import QUANTILES
 
 

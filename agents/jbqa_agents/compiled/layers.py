@@ -9,10 +9,10 @@ import numpy as np
 from numba import types
 from torch import Tensor, nn
 
-from jbqa_env.arrays import FloatArray, IntArray
-from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
-from jbqa_env.kernels.elementary import clip, exp
-from jbqa_env.kernels.lanes import LaneArray, Lanes, constant, native, sqrt, where
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
+from jbqa_env.runtime.elementary import clip, exp
+from jbqa_env.runtime.lanes import LaneArray, Lanes, constant, native, sqrt, where
 
 LANES = 16
 Layer: TypeAlias = IntArray  # [4] the addresses of its weight and its bias, its outputs and inputs

@@ -12,11 +12,11 @@ from jbqa_agents.compiled.probe import Probe, blank_probe, decode, look
 from jbqa_agents.network import EquivariantNetwork
 from jbqa_agents.probe import BEAM_FEATURES
 from jbqa_env import SystemConfig
-from jbqa_env.arrays import FloatArray, IntArray, plain
-from jbqa_env.kernels.compiler import array_maker, kernel
-from jbqa_env.kernels.elementary import clip, exp
-from jbqa_env.kernels.lane_arrays import get, put, zeros
-from jbqa_env.kernels.lanes import LaneArray, constant, total, where
+from jbqa_env.base.arrays import FloatArray, IntArray, plain
+from jbqa_env.runtime.compiler import array_maker, kernel
+from jbqa_env.runtime.elementary import clip, exp
+from jbqa_env.runtime.lane_arrays import get, put, zeros
+from jbqa_env.runtime.lanes import LaneArray, constant, total, where
 
 # The table of layers has those of the ends, then those of each round, then perhaps the informed.
 _ENDS = "embed_picks", "head.0", "head.2"

@@ -7,11 +7,11 @@ import numpy as np
 
 from jbqa_agents.compiled.layers import LANES
 from jbqa_agents.probe import BEAM_FEATURES, EDGE_FEATURES, EPSILON, USER_FEATURES
-from jbqa_env.arrays import ComplexArray, FloatArray
-from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
-from jbqa_env.kernels.elementary import clip, exp, log
-from jbqa_env.kernels.lane_arrays import get, put, zeros
-from jbqa_env.kernels.lanes import (
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
+from jbqa_env.runtime.elementary import clip, exp, log
+from jbqa_env.runtime.lane_arrays import get, put, zeros
+from jbqa_env.runtime.lanes import (
     LaneArray,
     abs2,
     cartesian,

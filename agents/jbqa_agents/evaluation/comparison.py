@@ -18,11 +18,11 @@ from jbqa_agents.evaluation.report import Report, Scores
 from jbqa_agents.policy import Policy
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import Allocation, Problem, evaluate
-from jbqa_env.arrays import FloatArray
-from jbqa_env.checks import real_number, whole_number
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.outputs import PathLike
 from jbqa_env.hardware import Link, Receiver
-from jbqa_env.outputs import PathLike
-from jbqa_env.problem import fingerprint
+from jbqa_env.system.problem import fingerprint
 from jbqa_oracle import METHODS
 from jbqa_oracle.methods import Solvers, checked_solvers, find_method
 

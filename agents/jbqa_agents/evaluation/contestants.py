@@ -14,7 +14,7 @@ from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets import Dataset
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, evaluate, optimize_power
 from jbqa_env.interface import ENV_IDS, Interface, every_interface
-from jbqa_env.threads import thread_map
+from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle import METHODS, Expert, solve
 
 _TIMING_SECONDS = 2.0  # A slow solver is timed on fewer rows.

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from jbqa_env.arrays import FloatArray
+from jbqa_env.base.arrays import FloatArray
 
 _MARKERS = "osD^v<>PX*h"
 

@@ -14,8 +14,8 @@ from rich.table import Table
 from rich.text import Text
 
 from jbqa_agents.evaluation.plots import plot_distribution, plot_quality_against_time
-from jbqa_env.arrays import FloatArray
-from jbqa_env.outputs import PathLike, new_output
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_oracle.intervals import half_interval
 
 Summary = dict[str, dict[str, float | None]]

@@ -11,8 +11,8 @@ import torch
 from torch import nn
 
 from jbqa_agents.tracking.memory import INPUTS
-from jbqa_env.arrays import FloatArray
-from jbqa_env.checks import whole_number
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.checks import whole_number
 from jbqa_oracle.tracking.planner import QUANTILES
 
 _CURIOSITIES = 6

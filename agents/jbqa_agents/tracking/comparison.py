@@ -15,10 +15,10 @@ from jbqa_agents.policy import Policy
 from jbqa_agents.tracking.report import GENIE, Plays, TrackingReport
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets.minari_export import Script, store_episodes
-from jbqa_env.checks import one_of, whole_number
+from jbqa_env.base.checks import one_of, whole_number
+from jbqa_env.base.outputs import PathLike
 from jbqa_env.interface import CHOICES, every_interface
-from jbqa_env.outputs import PathLike
-from jbqa_env.threads import breathe, count_workers, thread_map
+from jbqa_env.runtime.threads import breathe, count_workers, thread_map
 from jbqa_env.tracking import ENV_IDS, TrackingSettings
 from jbqa_env.tracking.knowledge import NOTES
 from jbqa_oracle import TRACKING_RULES, TrackingRule

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jbqa_env import SystemConfig
-from jbqa_env.arrays import FloatArray
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.control.power import chain_table
 from jbqa_env.interface.features import usual_excess
-from jbqa_env.power import chain_table
 from jbqa_env.tracking import Knowledge
 
 INPUTS = 13

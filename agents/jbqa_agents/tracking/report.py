@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from rich.table import Table
 
 from jbqa_agents.evaluation.report import Summary, summary_table, write_summary
-from jbqa_env.arrays import Array, FloatArray
-from jbqa_env.outputs import PathLike, new_output
+from jbqa_env.base.arrays import Array, FloatArray
+from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_oracle import TRACKING_RULES
 from jbqa_oracle.intervals import half_interval
 

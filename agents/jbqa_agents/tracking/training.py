@@ -13,13 +13,13 @@ from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork, pace_
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run
-from jbqa_env.arrays import FloatArray
-from jbqa_env.checks import real_number, whole_number
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.control.power import even_objectives
 from jbqa_env.interface import CHOICES
 from jbqa_env.interface.features import most_leverage
-from jbqa_env.outputs import PathLike
-from jbqa_env.power import even_objectives
-from jbqa_env.threads import thread_map
+from jbqa_env.runtime.threads import thread_map
 from jbqa_env.tracking import Knowledge, decode
 from jbqa_oracle import TrackingRule
 from jbqa_oracle.tracking.planner import QUANTILES

@@ -19,12 +19,12 @@ from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import SystemConfig
-from jbqa_env.arrays import FloatArray, IntArray
-from jbqa_env.checks import real_number, whole_number
-from jbqa_env.observations import decode, encode
-from jbqa_env.outputs import PathLike
-from jbqa_env.power import control_powers
-from jbqa_env.problem import fingerprint
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.control.power import control_powers
+from jbqa_env.interface.observations import decode, encode
+from jbqa_env.system.problem import fingerprint
 
 _MONITORED_ROWS = 512
 

@@ -18,11 +18,11 @@ from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import one_thread
 from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
 from jbqa_agents.vec_env import JBQAVecEnv
-from jbqa_env.checks import one_of, real_number, whole_number
+from jbqa_env.base.checks import one_of, real_number, whole_number
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.control.power import even_objectives
 from jbqa_env.interface import CHOICES
-from jbqa_env.observations import decode
-from jbqa_env.outputs import PathLike
-from jbqa_env.power import even_objectives
+from jbqa_env.interface.observations import decode
 
 ALGORITHMS: dict[str, tuple[Any, Any, str]] = {
     "ppo": (PPO, EquivariantPolicy, "JBQA-v0"),

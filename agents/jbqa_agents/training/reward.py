@@ -18,15 +18,15 @@ from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
 from jbqa_agents.training.systems import draw_system
 from jbqa_env import ProblemSource, SystemConfig, open_source
-from jbqa_env.arrays import ComplexArray, FloatArray
-from jbqa_env.beamspace import to_beamspaces
-from jbqa_env.checks import real_number, whole_number
-from jbqa_env.config import FIELDS
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.channels.sources import given_fields
+from jbqa_env.control.power import control_powers, even_objectives
 from jbqa_env.interface.features import most_leverage
-from jbqa_env.observations import encode
-from jbqa_env.outputs import PathLike
-from jbqa_env.power import control_powers, even_objectives
-from jbqa_env.sources import given_fields
+from jbqa_env.interface.observations import encode
+from jbqa_env.system.beamspace import to_beamspaces
+from jbqa_env.system.config import FIELDS
 
 _SAMPLES = 16  # per channel
 _STAGE_STEPS = 2**19

@@ -16,8 +16,8 @@ from jbqa_agents.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import ProblemSource, SystemConfig
-from jbqa_env.outputs import PathLike, check_free, commit
-from jbqa_env.problem import fingerprint
+from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.system.problem import fingerprint
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]

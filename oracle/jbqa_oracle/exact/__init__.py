@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from jbqa_env import Allocation, Problem
-from jbqa_env.actions import to_chains
-from jbqa_env.checks import real_number, whole_number
-from jbqa_env.kernels.pulse import supervised
-from jbqa_env.threads import listening
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.interface.actions import to_chains
+from jbqa_env.runtime.pulse import supervised
+from jbqa_env.runtime.threads import listening
 from jbqa_oracle.exact.bounds import Space
 from jbqa_oracle.exact.tree import branch_and_bound
 from jbqa_oracle.search import search

@@ -13,10 +13,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jbqa_env import Problem
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.beamspace import power_shares
-from jbqa_env.kernels.compiler import subroutine
-from jbqa_env.power import chain_table
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.control.power import chain_table
+from jbqa_env.runtime.compiler import subroutine
+from jbqa_env.system.beamspace import power_shares
 
 
 class Space(NamedTuple):

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from jbqa_env.arrays import Array, FloatArray, IntArray
-from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
-from jbqa_env.kernels.pulse import Pulse, beat
+from jbqa_env.base.arrays import Array, FloatArray, IntArray
+from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
+from jbqa_env.runtime.pulse import Pulse, beat
 from jbqa_oracle.exact.bounds import Node, Space, tighten, upper_bound
 
 

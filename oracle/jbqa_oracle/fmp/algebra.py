@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jbqa_env.arrays import Array, FloatArray
-from jbqa_env.kernels.compiler import subroutine
+from jbqa_env.base.arrays import Array, FloatArray
+from jbqa_env.runtime.compiler import subroutine
 
 
 @subroutine

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from jbqa_env import Problem
-from jbqa_env.actions import chain_ranks
-from jbqa_env.arrays import FloatArray, IntArray, plain
-from jbqa_env.checks import one_of, real_number, whole_number
-from jbqa_env.power import as_watts, control_powers
-from jbqa_env.precoding import equalized_streams
-from jbqa_env.threads import breathe
+from jbqa_env.base.arrays import FloatArray, IntArray, plain
+from jbqa_env.base.checks import one_of, real_number, whole_number
+from jbqa_env.control.power import as_watts, control_powers
+from jbqa_env.control.precoding import equalized_streams
+from jbqa_env.interface.actions import chain_ranks
+from jbqa_env.runtime.threads import breathe
 from jbqa_oracle.fmp.state import Duals, Model, State, violation
 from jbqa_oracle.solution import Solution, Trace, polish
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray
-from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
 from jbqa_oracle.fmp.algebra import project, solve_in_place, weighted_gram
 from jbqa_oracle.fmp.precoding import decouple, steer, update_precoders
 from jbqa_oracle.fmp.state import MAX_DOUBLINGS, Duals, Model, State

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray
-from jbqa_env.kernels.compiler import kernel, subroutine
+from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.runtime.compiler import kernel, subroutine
 from jbqa_oracle.fmp.algebra import solve_in_place
 from jbqa_oracle.fmp.state import Model, State
 

@@ -9,10 +9,10 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray
-from jbqa_env.physics import decouple, detected, mmse_receivers, sinr, steer
-from jbqa_env.power_equations import power_step
-from jbqa_env.precoding import as_precoders
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.control.power_equations import power_step
+from jbqa_env.control.precoding import as_precoders
+from jbqa_env.system.physics import decouple, detected, mmse_receivers, sinr, steer
 from jbqa_oracle.fmp.state import MAX_DOUBLINGS, Duals, Model, State, residuals, violation
 
 
@@ -159,7 +159,7 @@ def update_twin(state: State, duals: Duals) -> None:
 
 
 def _link(model: Model, state: State) -> tuple[ComplexArray, ComplexArray, FloatArray, FloatArray]:
-    """QᴴH, QᴴQ, β and p, as `jbqa_env.physics` takes them."""
+    """QᴴH, QᴴQ, β and p, as `jbqa_env.system.physics` takes them."""
     beta = np.exp(np.interp(state.bits, np.arange(len(model.log_beta)), model.log_beta))
     combiner = state.selection.T.astype(complex)
     return combiner @ _steered(model, state), combiner @ combiner.T, beta, state.powers

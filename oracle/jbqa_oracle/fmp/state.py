@@ -9,11 +9,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jbqa_env import Problem
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.beamspace import power_shares
-from jbqa_env.consumption import adc_power, fixed_power
-from jbqa_env.precoding import as_precoders
-from jbqa_env.quantizers import distortion
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.control.precoding import as_precoders
+from jbqa_env.system.beamspace import power_shares
+from jbqa_env.system.consumption import adc_power, fixed_power
+from jbqa_env.system.quantizers import distortion
 
 MAX_DOUBLINGS = 20  # of ϑ within one bit step
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from jbqa_env import SystemConfig
-from jbqa_env.checks import whole_number
-from jbqa_env.outputs import PathLike, new_output
+from jbqa_env.base.checks import whole_number
+from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_oracle.paper.claims import Claim, check_claims, to_markdown
 from jbqa_oracle.paper.experiments import run_experiments
 from jbqa_oracle.paper.figures import draw_figures

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.outputs import PathLike
+from jbqa_env.base.outputs import PathLike
 from jbqa_oracle.paper.experiments import ADAPTIVE, COMPARED, SWEEPS
 from jbqa_oracle.paper.tables import Curves, read_curves
 

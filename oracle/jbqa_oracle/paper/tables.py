@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jbqa_env.arrays import FloatArray
+from jbqa_env.base.arrays import FloatArray
 
 # For each method, its columns by name.
 Curves = dict[str, dict[str, FloatArray]]

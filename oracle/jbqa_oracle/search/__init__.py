@@ -6,13 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env.allocation import check_feasible
-from jbqa_env.arrays import IntArray, plain
-from jbqa_env.checks import real_number
-from jbqa_env.kernels.pulse import Pulse, supervised
-from jbqa_env.kernels.streams import handles
-from jbqa_env.power import as_watts, costs_of
-from jbqa_env.threads import breathe
+from jbqa_env.base.arrays import IntArray, plain
+from jbqa_env.base.checks import real_number
+from jbqa_env.control.power import as_watts, costs_of
+from jbqa_env.runtime.pulse import Pulse, supervised
+from jbqa_env.runtime.streams import handles
+from jbqa_env.runtime.threads import breathe
+from jbqa_env.system.allocation import check_feasible
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.search.annealing import HOT, Walkers, anneal
 from jbqa_oracle.search.moves import Rules

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.bank import allocate, load
-from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
-from jbqa_env.kernels.lane_arrays import get, put, width
 from jbqa_env.kernels.power import Costs, aim, ascend, equalize, put_directions
-from jbqa_env.kernels.pulse import Pulse, beat
-from jbqa_env.kernels.streams import Handle, uniform
+from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
+from jbqa_env.runtime.lane_arrays import get, put, width
+from jbqa_env.runtime.pulse import Pulse, beat
+from jbqa_env.runtime.streams import Handle, uniform
 from jbqa_oracle.search.moves import OFF, Candidate, Rules, mutate
 from jbqa_oracle.search.starts import Seeds
 

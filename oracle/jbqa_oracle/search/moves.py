@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.arrays import FloatArray, IntArray
-from jbqa_env.kernels.compiler import subroutine
-from jbqa_env.kernels.streams import Handle, uniform
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.runtime.compiler import subroutine
+from jbqa_env.runtime.streams import Handle, uniform
 
 # Log powers. A user is set no lower than OFF, from where a few updates can bring it back.
 OFF = -14.0

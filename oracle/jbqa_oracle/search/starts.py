@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env import InfeasibleError, Problem, SystemConfig
-from jbqa_env.actions import chain_ranks, match, spread_within
-from jbqa_env.allocation import integers
-from jbqa_env.arrays import IntArray
+from jbqa_env.base.arrays import IntArray
+from jbqa_env.control.power import control_powers
+from jbqa_env.interface.actions import chain_ranks, match, spread_within
 from jbqa_env.interface.features import most_leverage
-from jbqa_env.power import control_powers
+from jbqa_env.system.allocation import integers
 
 
 class Seeds(NamedTuple):

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env import SystemConfig
-from jbqa_env.actions import Chains, to_chains
-from jbqa_env.arrays import Array
+from jbqa_env.base.arrays import Array
+from jbqa_env.control.power import control_powers
 from jbqa_env.interface import Interface
+from jbqa_env.interface.actions import Chains, to_chains
 from jbqa_env.interface.features import leverage_choice
 from jbqa_env.interface.seat import Seat
-from jbqa_env.power import control_powers
 from jbqa_env.tracking import Knowledge, decode
 from jbqa_env.tracking.knowledge import NOTES, on_all_beams
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env import SystemConfig
-from jbqa_env.arrays import ComplexArray, FloatArray, IntArray, plain
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
+from jbqa_env.control.power import chain_table
 from jbqa_env.kernels.bank import Ascent, Bank, Costs, Scratch, allocate
-from jbqa_env.kernels.compiler import array_maker, kernel, subroutine
-from jbqa_env.kernels.elementary import clip, log
-from jbqa_env.kernels.lane_arrays import get, put, width, zeros
-from jbqa_env.kernels.lanes import LaneArray, constant
 from jbqa_env.kernels.power import ascend, equalize
-from jbqa_env.power import chain_table
+from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
+from jbqa_env.runtime.elementary import clip, log
+from jbqa_env.runtime.lane_arrays import get, put, width, zeros
+from jbqa_env.runtime.lanes import LaneArray, constant
 from jbqa_oracle.search.moves import Rules
 
 QUANTILES = 8  # of each amplitude, at probabilities (i + ½) / 8

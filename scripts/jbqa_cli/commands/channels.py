@@ -5,7 +5,7 @@ import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
-from jbqa_env.standard_models import MODELS, draw_standard_channels
+from jbqa_env.channels.standard_models import MODELS, draw_standard_channels
 
 
 def channels(

@@ -11,7 +11,7 @@ import typer
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
 from jbqa_env import open_source
-from jbqa_env.outputs import check_free
+from jbqa_env.base.outputs import check_free
 
 
 def demo(

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from jbqa_env.checks import one_of
+from jbqa_env.base.checks import one_of
 from jbqa_env.hardware import Impairments
 from jbqa_env.hardware.backends import BACKENDS
 from jbqa_env.hardware.server import DEFAULT_ADDRESS, serve

@@ -5,7 +5,7 @@ import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
-from jbqa_env.checks import one_of
+from jbqa_env.base.checks import one_of
 
 
 @options.with_system_flags

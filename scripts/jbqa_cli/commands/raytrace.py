@@ -4,10 +4,10 @@ from typing import Annotated
 import numpy as np
 import typer
 
-import jbqa_env.raytrace
+import jbqa_env.channels.raytrace
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
-from jbqa_env.raytrace import Survey
+from jbqa_env.channels.raytrace import Survey
 
 
 def raytrace(
@@ -33,7 +33,7 @@ def raytrace(
     site = scene, users, n_antennas, frequency, position, radius, user_height
     survey = Survey(*site, rays, depth, seed, routes, frames, stride)
     with progress_bar("Tracing", routes or users) as bar:
-        jbqa_env.raytrace.raytrace(out, survey, bar.advance)
+        jbqa_env.channels.raytrace.raytrace(out, survey, bar.advance)
     with np.load(out) as pool:
         reached = pool["channels"].any(axis=-1)
     if routes:

@@ -10,9 +10,9 @@ from rich.table import Table
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
 from jbqa_env import Problem, open_source
-from jbqa_env.arrays import IntArray
-from jbqa_env.sources import problem_at
-from jbqa_env.threads import count_workers, listening, thread_map
+from jbqa_env.base.arrays import IntArray
+from jbqa_env.channels.sources import problem_at
+from jbqa_env.runtime.threads import count_workers, listening, thread_map
 
 
 @options.with_system_flags

@@ -5,7 +5,7 @@ import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
-from jbqa_env.outputs import check_free
+from jbqa_env.base.outputs import check_free
 
 _SPEEDS = "1,5,10,20"
 

@@ -6,8 +6,8 @@ import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
-from jbqa_env.checks import one_of
-from jbqa_env.config import FIELDS
+from jbqa_env.base.checks import one_of
+from jbqa_env.system.config import FIELDS
 
 _IMITATION, _RL = "Imitation", "Reinforcement learning"
 

@@ -1,0 +1,65 @@
+"""The paper's channel model: L paths per user, with path loss and shadowing.
+
+h_k = √(N / (L·loss_k)) · Σ_l c_l·a(φ_l), with c_l ~ CN(0, 1), φ_l uniform in (-π/2, π/2) and
+a(φ)[n] = exp(jπn·sin φ) / √N. A path leaves its user at an angle θ, also uniform in
+(-π/2, π/2), and has the factor exp(-jπt·sin θ) at the user's antenna t.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, sum_paths
+from jbqa_env.system.config import SystemConfig
+
+
+def draw_channel(
+    config: SystemConfig, seed: int | np.random.Generator | None = None
+) -> ComplexArray:
+    """One channel H, [antennas, users], or with T antennas per user [antennas, users·T]."""
+    return np.asarray(draw_channels(config, [np.random.default_rng(seed)])[0])
+
+
+def draw_channels(config: SystemConfig, streams: Sequence[np.random.Generator]) -> ComplexArray:
+    """A channel from each random stream, [streams, N, K·T]."""
+    uniforms = np.concatenate([draw_uniforms(config, stream) for stream in streams])
+    by_user = np.empty((len(uniforms), config.n_antennas), dtype=complex)
+    sum_paths(uniforms, config.min_distance, config.cell_radius, config.shadowing_db, by_user)
+    return by_user.reshape(len(streams), -1, config.n_antennas).mT
+
+
+def draw_uniforms(config: SystemConfig, stream: np.random.Generator) -> FloatArray:
+    """[K·T, 1 + L, 3]. A user's antennas differ only in the paths' phases, which are in turns."""
+    uniforms, size = stream.random((config.n_users, 1 + config.n_paths, 3)), config.n_user_antennas
+    if size == 1:
+        return uniforms
+    sines = np.sin(np.pi * (stream.random(uniforms.shape[:2]) - 0.5))
+    by_antenna = uniforms[:, None].repeat(size, axis=1)
+    by_antenna[:, :, 1:, 1] -= np.arange(size)[:, None] * sines[:, None, 1:] / 2
+    return by_antenna.reshape(-1, *uniforms.shape[1:])
+
+
+def channel_from_uniforms(uniforms: FloatArray, config: SystemConfig) -> ComplexArray:
+    """The model in NumPy. Of uniforms [users, 1 + L, 3], three place a user, three make a path."""
+    area, radius, angle = uniforms[:, 0].T
+    inner, outer = config.min_distance**2, config.cell_radius**2
+    distance = np.sqrt(inner + area * (outer - inner))
+    shadowing = config.shadowing_db * np.sqrt(2) * _complex_gaussian(radius, angle).real
+    loss = 10 ** ((LOSS_AT_ONE_METER_DB + LOSS_PER_DECADE_DB * np.log10(distance) + shadowing) / 10)
+
+    power, phase, direction = np.moveaxis(uniforms[:, 1:], -1, 0)
+    responses = array_response(np.sin(np.pi * (direction - 0.5)), config.n_antennas)
+    paths = np.einsum("kl,kln->nk", _complex_gaussian(power, phase), responses)
+    return np.asarray(np.sqrt(config.n_antennas / (config.n_paths * loss)) * paths)
+
+
+def array_response(sines: FloatArray, n_antennas: int) -> ComplexArray:
+    """a(φ) of a half-wavelength linear array, [..., N], from sin φ."""
+    phases = np.pi * np.multiply.outer(sines, np.arange(n_antennas))
+    return np.asarray(np.exp(1j * phases) / np.sqrt(n_antennas))
+
+
+def _complex_gaussian(power: FloatArray, phase: FloatArray) -> ComplexArray:
+    """CN(0, 1) from two uniform numbers, after Box and Muller."""
+    return np.asarray(np.sqrt(-np.log1p(-power)) * np.exp(2j * np.pi * phase))

@@ -1,0 +1,161 @@
+"""The process that runs Sionna RT. It reports to its parent in lines: "traced N", "refused WHY"."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from numpy.typing import ArrayLike
+from sionna import rt
+
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray
+from jbqa_env.base.checks import one_of
+from jbqa_env.channels.raytrace import LLVM_ADVICE, Survey
+
+_OLDEST_LLVM = 16
+_BATCH_USERS = 50
+_RETRACE_DISTANCE = 1.0  # m
+_MASTS = {"munich": (8.5, 21.0, 27.0)}  # on a roof beside a square
+
+
+def trace(survey: Survey, out: Path) -> None:
+    if "llvm" in mi.variant() and (version := dr.detail.llvm_version()[0]) < _OLDEST_LLVM:
+        raise ValueError(f"LLVM {version} is too old. {LLVM_ADVICE}")
+    scene = _load_scene(survey)
+    bounds = scene.mi_scene.bbox()
+    above_center = (*np.array(bounds.center())[:2], bounds.max[2] + 2)
+    mast = np.array(survey.position or _MASTS.get(survey.scene, above_center), dtype=float)
+    scene.add(rt.Transmitter("base-station", mast.tolist()))
+
+    channels, positions = (_trace_routes if survey.routes else _trace_pool)(scene, mast, survey)
+    if not channels.any():
+        raise ValueError("No ray reached a user. Move the base station with --position.")
+    np.savez_compressed(
+        out, channels=channels, positions=positions, survey=json.dumps(vars(survey))
+    )
+
+
+def _trace_pool(scene: Any, mast: FloatArray, survey: Survey) -> tuple[ComplexArray, FloatArray]:
+    stream, batches = np.random.default_rng(survey.seed), []
+    positions = _outdoor_positions(scene, mast, survey, survey.users, stream)
+    for first in range(0, survey.users, _BATCH_USERS):
+        batches.append(_trace_users(scene, positions[first : first + _BATCH_USERS], survey)[0])
+        print("traced", len(batches[-1]), flush=True)
+    return np.concatenate(batches), positions
+
+
+def _trace_routes(scene: Any, mast: FloatArray, survey: Survey) -> tuple[ComplexArray, FloatArray]:
+    """Paths are traced anew every meter. In between, each turns by its own Doppler shift."""
+    positions, routes = _routes(scene, mast, survey), []
+    per_trace = max(1, min(round(_RETRACE_DISTANCE / survey.stride), survey.frames))
+    for route in positions:
+        stops, step = route[::per_trace], (route[-1] - route[0]) / (survey.frames - 1)
+        legs = [
+            _trace_users(scene, stops[first : first + _BATCH_USERS], survey, step, per_trace)
+            for first in range(0, len(stops), _BATCH_USERS)
+        ]
+        frames = np.concatenate(legs, axis=1).swapaxes(0, 1).reshape(-1, survey.n_antennas)
+        routes.append(frames[: survey.frames])
+        print("traced 1", flush=True)
+    return np.stack(routes, axis=1), positions.swapaxes(0, 1)
+
+
+def _routes(scene: Any, mast: FloatArray, survey: Survey) -> FloatArray:
+    """[routes, frames, 3]: straight, under open sky throughout, and reached by rays halfway."""
+    stream, kept = np.random.default_rng(survey.seed), []
+    offsets = (np.arange(survey.frames) - survey.frames // 2)[:, None] * survey.stride
+    for _ in range(20 + survey.routes):
+        middles = _outdoor_positions(scene, mast, survey, _BATCH_USERS, stream)
+        angles = stream.uniform(0, 2 * np.pi, len(middles))
+        headings = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+        routes = middles[:, None] + offsets * headings[:, None]
+        is_open = _is_open(scene, routes.reshape(-1, 3)).reshape(len(routes), -1).all(axis=1)
+        if is_open.any():
+            kept += list(
+                routes[is_open][_trace_users(scene, middles[is_open], survey)[0].any(axis=1)]
+            )
+        if len(kept) >= survey.routes:
+            return np.array(kept[: survey.routes], np.float32)
+    raise ValueError(
+        f"Only {len(kept)} straight routes of {survey.frames * survey.stride:g} m were found in "
+        "the open and within reach of rays. Lower --frames, or change --position or --radius."
+    )
+
+
+def _is_open(scene: Any, points: FloatArray) -> BoolArray:
+    upward = mi.Ray3f(mi.Point3f(points.T.astype(np.float32)), mi.Vector3f(0, 0, 1))
+    return ~np.array(scene.mi_scene.ray_test(upward), dtype=bool)
+
+
+def _load_scene(survey: Survey) -> Any:
+    built_in = {k: v for k, v in vars(rt.scene).items() if str(v).endswith(".xml")}
+    if survey.scene.lower().endswith(".xml"):
+        path = survey.scene
+    else:
+        path = built_in[one_of("scene", survey.scene, [*built_in, "YOUR-SCENE.xml"])]
+    try:
+        scene = rt.load_scene(path)
+        scene.frequency = survey.frequency
+    except Exception as error:  # Mitsuba and the XML parser have many ways to refuse a file.
+        cause = " ".join(str(error).split())
+        raise ValueError(f"Cannot use {survey.scene} at {survey.frequency:g} Hz: {cause}") from None
+    element = {"num_rows": 1, "pattern": "iso", "polarization": "V"}
+    scene.tx_array = rt.PlanarArray(num_cols=survey.n_antennas, horizontal_spacing=0.5, **element)
+    scene.rx_array = rt.PlanarArray(num_cols=1, **element)
+    return scene
+
+
+def _outdoor_positions(
+    scene: Any, mast: FloatArray, survey: Survey, count: int, stream: np.random.Generator
+) -> FloatArray:
+    """Points spread evenly over the disk around the mast, within the scene and under open sky."""
+    bounds = scene.mi_scene.bbox()
+    low = np.maximum(np.array(bounds.min)[:2], mast[:2] - survey.radius)
+    high = np.maximum(low, np.minimum(np.array(bounds.max)[:2], mast[:2] + survey.radius))
+    kept = np.empty((0, 3))
+    for _ in range(100):
+        ground = stream.uniform(low, high, (max(count, 256), 2))
+        points = np.column_stack([ground, np.full(len(ground), survey.user_height)])
+        is_near = np.linalg.norm(ground - mast[:2], axis=1) <= survey.radius
+        kept = np.concatenate([kept, points[_is_open(scene, points) & is_near]])
+        if len(kept) >= count:
+            return kept[:count].astype(np.float32)
+    raise ValueError(
+        f"There is no open ground at z={survey.user_height:g} m within {survey.radius:g} m of the "
+        "base station. Change --position, --radius or --user-height."
+    )
+
+
+def _trace_users(
+    scene: Any, positions: FloatArray, survey: Survey, step: ArrayLike = (0, 0, 0), frames: int = 1
+) -> ComplexArray:
+    """[frames, users, antennas] at the carrier, for users that move by `step` per frame.
+
+    By reciprocity it is the uplink too, unconjugated.
+    """
+    velocity = np.asarray(step, dtype=float).tolist()  # with a frame as the unit of time
+    for name in list(scene.receivers):
+        scene.remove(name)
+    for index, position in enumerate(positions):
+        scene.add(rt.Receiver(f"user-{index}", position.tolist(), velocity=velocity))
+    solver = rt.PathSolver(deterministic=True)
+    paths = solver(scene, max_depth=survey.depth, samples_per_src=survey.rays, seed=survey.seed)
+    response = paths.cfr(
+        frequencies=mi.Float([0.0]),
+        sampling_frequency=1.0,
+        num_time_steps=frames,
+        normalize_delays=False,
+        normalize=False,
+        out_type="numpy",
+    )
+    return np.asarray(response[:, 0, 0, :, :, 0].transpose(2, 0, 1), np.complex64)
+
+
+if __name__ == "__main__":
+    try:
+        trace(Survey(**json.loads(sys.argv[1])), Path(sys.argv[2]))
+    except ValueError as refusal:
+        sys.exit(f"refused {refusal}")

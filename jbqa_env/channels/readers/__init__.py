@@ -1,0 +1,122 @@
+"""Channel files as other tools save them. No reader unpickles, and none guesses."""
+
+import logging
+from pathlib import Path
+
+from jbqa_env.base.arrays import Array, ComplexArray
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.channels.readers.axes import (
+    check_orientation,
+    check_user_antennas,
+    resolve_axes,
+    split_columns,
+)
+from jbqa_env.channels.readers.formats import list_variables
+from jbqa_env.channels.readers.layouts import with_paths
+from jbqa_env.channels.readers.selection import select_variable
+from jbqa_env.channels.readers.stored import StoredChannels
+from jbqa_env.channels.readers.variables import (
+    MAX_LAZY_VALUES,
+    MAX_VALUES,
+    ChannelFileError,
+    Variable,
+    check_size,
+)
+from jbqa_env.system.config import MAX_ANTENNAS, SystemConfig
+
+__all__ = ["arrange_channels", "open_channels", "read_channels"]
+
+logger = logging.getLogger("jbqa")
+
+BUNDLED = {
+    name: Path(__file__).parents[2] / "data" / f"{name}.npz" for name in ("munich", "munich-routes")
+}
+
+
+def read_channels(
+    path: PathLike,
+    key: str | None = None,
+    axes: str | None = None,
+    config: SystemConfig | None = None,
+) -> ComplexArray:
+    """All channels in a file, as [samples, antennas, users]. A pool of U users is [1, N, U].
+
+    With a `user_antenna` axis of length T, each user has T columns in a row.
+
+    What is inferred is logged to the "jbqa" logger. Where there is more than one reading, the
+    `ValueError` lists what the file holds, and the `key` or `axes` to give.
+
+    Args:
+        path: a .mat, .npy, .npz, HDF5 or CSV file, a DeepMIMO 4 folder, or a name in `BUNDLED`.
+        key: the variable to read; "a+b" joins real parts a with imaginary parts b.
+        axes: the variable's axes as its author sees them, such as "antenna,user,sample".
+        config: its `n_antennas` and `n_users` tell the axes apart when `axes` is not given.
+    """
+    return open_channels(path, key, axes, config or SystemConfig()).whole()
+
+
+def arrange_channels(
+    array: Array, name: str, axes: str | None, config: SystemConfig
+) -> ComplexArray:
+    """The same for an array in memory."""
+    return open_array(array, name, axes, config).whole()
+
+
+def open_channels(
+    path: PathLike, key: str | None, axes: str | None, config: SystemConfig, timed: bool = False
+) -> StoredChannels:
+    """As `read_channels`, but no value is read yet. If `timed`, one axis has to be time."""
+    if is_bundled := path in BUNDLED:
+        axes = axes or ("user,antenna" if str(path) == "munich" else None)
+        path = BUNDLED[str(path)]
+    path = Path(path)
+    variables = list_variables(path, config)
+    variable = select_variable(variables, path.name, key, axes, config)
+    if key is None and len(variables) > 1 and variable.axes is None and not is_bundled:
+        logger.warning(f"{path.name}: reading the variable {variable.name}.")
+    label = f"{variable.name} in {path.name}" if variable.name else path.name
+    if variable.axes is None and (variable := with_paths(variable, variables, axes)).axes:
+        logger.warning(f"{label}: its paths are summed, as with --axes {variable.axes}.")
+    return _opened(variable, label, axes, config, timed)
+
+
+def open_array(
+    array: Array, name: str, axes: str | None, config: SystemConfig, timed: bool = False
+) -> StoredChannels:
+    variable = Variable.of("", array)
+    if not variable.is_numeric:
+        raise ValueError(f"{name} must hold numbers, not {variable.kind}.")
+    if timed and axes is None and array.ndim == 3:
+        axes = "time,antenna,user"
+    return _opened(variable, name, axes, config, timed)
+
+
+def _opened(
+    variable: Variable, label: str, axes: str | None, config: SystemConfig, timed: bool
+) -> StoredChannels:
+    check_size(label, variable.shape, MAX_LAZY_VALUES if variable.is_lazy else MAX_VALUES)
+    if variable.advice and axes is None:
+        raise ChannelFileError(f"{label} has shape {variable.shape}. {variable.advice}")
+    if variable.unpaired:
+        variable = split_columns(variable, label, axes)
+    names = resolve_axes(variable, label, axes, config)
+    if axes is not None:
+        check_orientation(variable, label, names, config)
+    elif variable.axes is None:
+        check_user_antennas(variable, label, names, config)
+    if timed and names.count("time") != 1:
+        raise ValueError(
+            f"{label} has shape {variable.shape}, and tracking needs one axis to be time. Name it, "
+            "as in --axes time,antenna,user. The routes in the package are munich-routes."
+        )
+    channels = StoredChannels(variable, names, label, timed)
+    if channels.shape[1] > MAX_ANTENNAS:
+        raise ValueError(
+            f"{label} would have {channels.shape[1]} antennas, over the limit of {MAX_ANTENNAS}. "
+            "Check the axes."
+        )
+    if axes is None and variable.axes is None:
+        logger.warning(f"{label}: shape {variable.shape} is read as --axes {','.join(names)}.")
+    if variable.kind == "real" and "part" not in names:
+        logger.warning(f"{label} is real, so all imaginary parts are taken as zero.")
+    return channels

@@ -1,0 +1,41 @@
+"""A TOML file of `SystemConfig` fields."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from jbqa_env.base.checks import one_of
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.channels.readers.text import read_text
+from jbqa_env.system.config import FIELDS
+
+_STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
+
+
+def read_settings(path: PathLike) -> dict[str, Any]:
+    """The fields that the file sets, at its top level or under one heading such as [system].
+
+    Names may be spelled as flags are. TOML has no null, so the link budget is snr_db = "none".
+    """
+    text = read_text(Path(path)).translate(_STRAIGHT_QUOTES)
+    text = re.sub(r"(?im)^(\s*snr[-_]db\s*=\s*)none\b", r'\1"none"', text)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else text.strip().split("\n")[-1]
+        raise ValueError(
+            f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. Write each setting "
+            'once, as in kappa = 0.5 or quantizer = "uniform", with a decimal point.'
+        ) from None
+    if len(document) == 1 and isinstance(section := next(iter(document.values())), dict):
+        document = section
+
+    settings: dict[str, Any] = {}
+    for spelled, value in document.items():
+        name = one_of(f"setting in {path}:", spelled.lower().replace("-", "_"), FIELDS)
+        if name in settings:
+            raise ValueError(f"{path} sets {name} twice. Remove one.")
+        settings[name] = None if isinstance(value, str) and value.lower() == "none" else value
+    return settings

@@ -1,0 +1,126 @@
+"""CSV and its relatives: a matrix of complex cells or column pairs, or a row per entry."""
+
+import dataclasses
+import itertools
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.channels.readers.cells import Grid, read_grid
+from jbqa_env.channels.readers.columns import channel_columns, column_values
+from jbqa_env.channels.readers.formats import PER_PATH_ADVICE
+from jbqa_env.channels.readers.text import read_text
+from jbqa_env.channels.readers.variables import ChannelFileError, Variable
+from jbqa_env.system.config import SystemConfig
+
+# The axis that a column of indices stands for, by its name. Either end of a link may send.
+_EITHER_END = "?"
+_AXIS_COLUMNS = {
+    "sample": "sample|snapshot|reali[sz]ation|trial",
+    "subcarrier": "subcarrier|sc|tone|freq|frequency",
+    "time": "time|frame|slot",
+    "path": "path|tap",
+    "antenna": "(bs[ _-]?)?(antenna|ant|element)",
+    "beam": "beam",
+    "user": "user|ue|ut",
+    "user_antenna": "(user|ue|ut)[ _-]?(antenna|ant)",
+    _EITHER_END: "(rx|tx|receiver|transmitter)([ _-]?(antenna|ant))?",
+}
+_PATH_WORD = re.compile(r"(?<![a-z])(aoa|aod|doa|dod|zoa|zod|toa|azimuth|zenith|elevation|delay)")
+
+
+def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
+    text = read_text(path)
+    lists_paths = _PATH_WORD.search(text[:4096].lower())
+    advice = f"It seems that {path.name} {PER_PATH_ADVICE}"
+    try:
+        variable = _table(read_grid(text, path.name), path.name, config)
+    except ChannelFileError as error:
+        if lists_paths:
+            raise ChannelFileError(f"{error}\n{advice}") from None
+        raise
+    if lists_paths and variable.kind == "real":
+        return [dataclasses.replace(variable, advice=f"{advice} If not, give --axes.")]
+    return [variable]
+
+
+def _table(grid: Grid, file_name: str, config: SystemConfig) -> Variable:
+    axes = {j: axis for j, name in enumerate(grid.header) if (axis := _axis_of(name))}
+    indices = {j: axis for j, axis in axes.items() if not grid.written_complex[j]}
+    columns = [j for j in range(len(grid.header)) if j not in indices]
+    columns = channel_columns(grid, columns, bool(indices), file_name, config)
+    values = column_values(grid, columns, file_name)
+    if not indices:
+        return Variable.of("", values, unpaired=values.dtype == float and values.shape[1] % 2 == 0)
+    if values.dtype == float:
+        raise ChannelFileError(
+            f"{file_name} has no imaginary parts. Name its columns in pairs, as re and im, or "
+            "write values as 1+2i."
+        )
+    return _by_index(grid, indices, values, file_name)
+
+
+def _axis_of(name: str) -> str | None:
+    suffix = "s?([ _-]?(id|index|idx|no|num|number))?"
+    return next(
+        (a for a, words in _AXIS_COLUMNS.items() if re.fullmatch(f"({words}){suffix}", name)), None
+    )
+
+
+def _by_index(
+    grid: Grid, indices: dict[int, str], values: ComplexArray, file_name: str
+) -> Variable:
+    """Rows that say where they belong. Several values in a row run over the unnamed axis."""
+    names, listed = list(indices.values()), " and ".join(grid.header[j] for j in indices)
+    has_array = bool({"antenna", "beam"} & {*names})
+    if values.shape[1] > 1:
+        unnamed = ["antenna"] * (not has_array) + ["user"] * ("user" not in names)
+        names += [_EITHER_END] if _EITHER_END in names else unnamed
+    is_open = _EITHER_END in names
+    if values.shape[1] > 1 and len(names) != len(indices) + 1:
+        advice = (
+            f"Its columns {listed} leave open what the rows and the other columns are. If those "
+            "are only labels, name the two axes, as in --axes user,antenna."
+        )
+        return Variable.of("", values, advice=advice)
+    if not (is_open or {"antenna", "beam"} & {*names}):
+        raise ChannelFileError(
+            f"{file_name} has index columns for {listed}, but none for the antenna. Use the "
+            "columns antenna, user, re, im."
+        )
+    labels = [np.unique(grid.values[:, j].real) for j in indices]
+    for name, each in zip(indices.values(), labels, strict=True):
+        if name == "beam" and (each[0] not in (0, 1) or (np.diff(each) != 1).any()):
+            raise ChannelFileError(
+                f"{file_name} has only some beams. Give all N of the DFT, with zeros where needed."
+            )
+    shape = tuple(map(len, labels))
+    is_complete = math.prod(shape) == len(values)
+    if is_complete:
+        ranks = [
+            each.searchsorted(grid.values[:, j].real)
+            for each, j in zip(labels, indices, strict=True)
+        ]
+        places = np.ravel_multi_index(ranks, shape)
+    if not is_complete or np.bincount(places).max() > 1:
+        raise ChannelFileError(
+            f"{file_name} has {len(values)} rows, but needs exactly one for each of the "
+            f"{math.prod(shape)} combinations of {listed}."
+        )
+    ordered = np.empty_like(values)
+    ordered[places] = values
+    ordered = ordered.reshape(shape + values.shape[1:] * (values.shape[1] > 1))
+    if not is_open:
+        return Variable.of("", ordered, axes=",".join(names))
+    readings = (
+        ",".join(next(ends, "sample") if name == _EITHER_END else name for name in names)
+        for ends in map(iter, itertools.permutations(sorted({"antenna", "user"} - {*names})))
+    )
+    advice = (
+        f"Its columns {listed} do not say which end is the base station. Rename them antenna and "
+        f"user, or name the axes in their order: {' or '.join(f'--axes {r}' for r in readings)}."
+    )
+    return Variable.of("", ordered, advice=advice)

@@ -1,0 +1,44 @@
+"""MATLAB files up to v7, and the cells and structs that Octave's text files have too."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from jbqa_env.channels.readers import deepmimo
+from jbqa_env.channels.readers.matlab_headers import declared_shapes
+from jbqa_env.channels.readers.variables import Variable, check_size, parsing
+from jbqa_env.system.config import SystemConfig
+
+
+def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
+    with parsing(path), path.open("rb") as file:
+        # SciPy inflates all that a file holds, so the sizes are checked first.
+        for name, shape in declared_shapes(file):
+            if all(shape):
+                check_size(f"{name} in {path.name}", shape)
+        contents = scipy.io.loadmat(file)
+    return [
+        variable
+        for name, value in contents.items()
+        if not name.startswith("__")
+        for variable in describe(name, value, config)
+    ]
+
+
+def describe(name: str, value: object, config: SystemConfig) -> Iterator[Variable]:
+    """The variables in a value as `scipy.io.loadmat` gives it."""
+    if not isinstance(value, np.ndarray):
+        yield Variable.other(name, getattr(value, "shape", ()), "sparse")
+    elif deepmimo.holds_paths(value):
+        yield deepmimo.describe(name, value, config)
+    elif value.dtype.names:
+        for field in value.dtype.names:
+            content = value[field].item() if value.size == 1 else value[field]
+            yield from describe(f"{name}/{field}", content, config)
+    elif value.dtype.hasobject:
+        cells = [Variable.of("", np.asarray(cell)) for cell in value.flat]
+        yield Variable.stacked(name, value.shape, cells)
+    else:
+        yield Variable.of(name, value)

@@ -1,0 +1,117 @@
+"""A variable as [samples, antennas, users], of which only the part that is asked for is read."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jbqa_env.base.arrays import ComplexArray, IntArray
+from jbqa_env.channels.readers.axes import COLUMN_AXES, SAMPLE_AXES, arrange, length_of
+from jbqa_env.channels.readers.variables import ChannelFileError, Variable, check_size
+
+BLOCK_VALUES = 2**20  # that are read at a time
+
+
+class StoredChannels:
+    """Indexed by samples like an array. Values are checked as they are read.
+
+    Args:
+        names: of the variable's axes, as from `resolve_axes`.
+        timed: make time the last of the sample axes, so that each run of frames is in one piece.
+    """
+
+    def __init__(self, variable: Variable, names: list[str], label: str, timed: bool) -> None:
+        self._variable, self._names, self._label = variable, names, label
+        self._sizes = sizes = variable.shape + (1,) * (len(names) - len(variable.shape))
+        self._sample_axes = [i for i, name in enumerate(names) if name in SAMPLE_AXES]
+        self._sample_axes.sort(key=lambda i: timed and names[i] == "time")
+        self._user_axes = [i for i, name in enumerate(names) if name == "user"]
+        kinds = SAMPLE_AXES, ("antenna", "beam"), COLUMN_AXES
+        self.shape = tuple(length_of(names, sizes, *each) for each in kinds)
+        self.is_lazy, self.is_compressed = variable.is_lazy, variable.is_compressed
+        self.n_times = length_of(names, sizes, "time") * timed
+        self._per_user = length_of(names, sizes, "user_antenna")
+        # How many columns belong to each user, or 0 if nothing says.
+        self.n_user_antennas = (
+            self._per_user if "user_antenna" in names else variable.n_user_antennas
+        )
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.take(0, np.zeros(1, int)).dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> ComplexArray:
+        samples, *rest = index if isinstance(index, tuple) else (index,)
+        if samples is Ellipsis:
+            return np.asarray(self.whole()[index])
+        if isinstance(samples, int | np.integer):
+            return np.asarray(self._read(self._place(range(len(self))[samples]))[(0, *rest)])
+        chosen = range(len(self))[samples] if isinstance(samples, slice) else samples
+        return np.asarray(np.array([self[sample] for sample in chosen])[(slice(None), *rest)])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> ComplexArray:
+        return np.asarray(self.whole(), dtype)
+
+    def whole(self) -> ComplexArray:
+        """All of it in memory."""
+        check_size(self._label, self._variable.shape)
+        whole, done = np.empty(0, complex), 0
+        for block in self.blocks() if self.is_lazy else [self._read({})]:
+            if not done:
+                whole = block if block.shape == self.shape else np.empty(self.shape, block.dtype)
+            sample, user = divmod(done, self.shape[2])
+            whole[sample : sample + len(block), :, user : user + block.shape[2]] = block
+            done += len(block) * block.shape[2]
+        if not whole.any():
+            raise ChannelFileError(
+                f"{self._label} is all zero. At least one user must reach the array."
+            )
+        return whole
+
+    def take(self, sample: int, users: IntArray) -> ComplexArray:
+        """Hᵀ of some columns in one sample, [columns, antennas]."""
+        place = self._place(sample)
+        if not self._user_axes or math.prod(self.shape[1:]) < BLOCK_VALUES // 16:
+            return np.asarray(self._read(place)[0].T[users])
+        (axis,) = self._user_axes
+        places = zip(*np.divmod(users, self._per_user), strict=True)
+        return np.array([self._read(place | {axis: slice(k, k + 1)})[0, :, t] for k, t in places])
+
+    def blocks(self) -> Iterator[ComplexArray]:
+        """All of it in order: runs of samples, or of one sample's users if they are very many."""
+        axes, values = self._sample_axes + self._user_axes, math.prod(self._sizes)
+        for depth, axis in enumerate(axes):
+            values //= self._sizes[axis]
+            if values <= BLOCK_VALUES or axis == axes[-1]:
+                step, outer = max(1, BLOCK_VALUES // values), axes[:depth]
+                for indices in np.ndindex(*(self._sizes[i] for i in outer)):
+                    place = {i: slice(n, n + 1) for i, n in zip(outer, indices, strict=True)}
+                    for first in range(0, self._sizes[axis], step):
+                        yield self._read(place | {axis: slice(first, first + step)})
+                return
+        yield self._read({})
+
+    def _place(self, sample: int) -> dict[int, slice]:
+        place = {}
+        for axis in reversed(self._sample_axes):
+            sample, index = divmod(sample, self._sizes[axis])
+            place[axis] = slice(index, index + 1)
+        return place
+
+    def _read(self, place: dict[int, slice]) -> ComplexArray:
+        index = tuple(place.get(i, slice(0, size)) for i, size in enumerate(self._variable.shape))
+        values = np.asarray(self._variable.read(index))
+        if not (is_finite := np.isfinite(values)).all():
+            offsets = np.unravel_index(is_finite.argmin(), values.shape)
+            where = tuple(int(part.start + n) for part, n in zip(index, offsets, strict=True))
+            raise ChannelFileError(
+                f"{self._label} is NaN or infinite at index {where}, counting from 0. "
+                "Give a blocked user zeros instead."
+            )
+        values = values.reshape(values.shape + (1,) * (len(self._names) - values.ndim))
+        order = self._sample_axes + [i for i in range(values.ndim) if i not in self._sample_axes]
+        return arrange(values.transpose(order), [self._names[i] for i in order])

@@ -1,0 +1,211 @@
+"""Where problems come from: the channel model or the user's channels, at one SNR or a range."""
+
+import itertools
+import logging
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.base.checks import checked_range
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.channels.channel_model import draw_channel, draw_channels
+from jbqa_env.channels.pool import Pool
+from jbqa_env.channels.readers import open_array, open_channels
+from jbqa_env.channels.readers.config_file import read_settings
+from jbqa_env.system.config import MAX_SNR_DB, SystemConfig, config_of
+from jbqa_env.system.problem import Problem
+
+__all__ = ["ConfigLike", "Pool", "ProblemSource", "given_fields", "open_source", "problem_at"]
+
+logger = logging.getLogger("jbqa")
+
+ConfigLike = SystemConfig | Mapping[str, Any] | PathLike
+
+
+@dataclass(frozen=True)
+class ProblemSource:
+    """A distribution of problems. Without a pool, channels come from the paper's model."""
+
+    config: SystemConfig
+    pool: Pool | None = None
+    snr_range: tuple[float, float] | None = None
+
+    def draw_channel(self, stream: np.random.Generator) -> ComplexArray:
+        """A channel H, [antennas, users]."""
+        return draw_channel(self.config, stream) if self.pool is None else self.pool.draw(stream).T
+
+    def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
+        """A channel from each random stream, [streams, antennas, users]."""
+        if self.pool is None and streams:
+            return np.ascontiguousarray(draw_channels(self.config, streams))
+        channels = np.empty((len(streams), self.config.n_antennas, self.config.n_streams), complex)
+        for row, stream in enumerate(streams):
+            channels[row] = self.draw_channel(stream)
+        return channels
+
+    def draw_snr_db(self, streams: Sequence[np.random.Generator]) -> FloatArray:
+        """An SNR from each random stream. NaN stands for the link budget."""
+        if self.snr_range is None:
+            return np.full(len(streams), self.config.snr_db, dtype=float)
+        return np.array([stream.uniform(*self.snr_range) for stream in streams])
+
+    def draw(self, stream: np.random.Generator, channel: ComplexArray | None = None) -> Problem:
+        """A problem, with the given channel if there is one."""
+        if channel is None:
+            channel = self.draw_channel(stream)
+        if self.snr_range is None:
+            return Problem(channel, self.config)
+        return problem_at(channel, self.config, self.draw_snr_db([stream])[0])
+
+    def provenance(self) -> dict[str, Any]:
+        """What tells this source from another with the same config."""
+        return {
+            "snr_range": self.snr_range,
+            "channel_source": "model" if self.pool is None else self.pool.name,
+            "channel_digest": "" if self.pool is None else self.pool.digest(),
+        }
+
+    def origins(self, count: int, seed: int = 0) -> list[tuple[int, IntArray]]:
+        """For each of `problems(count, seed)`: the pool's sample, and its users, in their order."""
+        assert self.pool is not None
+        if self.pool.is_ordered:
+            return [(row, np.arange(self.config.n_users)) for row in range(count)]
+        return [self.pool.pick(stream) for stream in _row_streams(seed, range(count))]
+
+    def distinct(self, count: int, seed: int = 0) -> Iterator[tuple[int, IntArray, Problem]]:
+        """The pool's numbered series without its repeats: each sample, its users, and the problem.
+
+        It refuses at once if there are not so many, and otherwise reads them as they are asked for.
+        """
+        pool = self.pool
+        assert pool is not None
+        if pool.is_ordered:
+            pool.check_first(count)
+        elif count > pool.n_problems:
+            raise ValueError(
+                f"{pool.name} has only {pool.n_problems} different sets of {pool.n_users} nonzero "
+                f"users, not {count}. Use --samples {pool.n_problems}, or lower --n-users."
+            )
+
+        def series() -> Iterator[tuple[int, IntArray, Problem]]:
+            seen: set[tuple[int, bytes]] = set()
+            for row in itertools.count():
+                streams = _row_streams(seed, range(row, row + 1))
+                whole = row, np.arange(pool.n_users)
+                sample, users = whole if pool.is_ordered else pool.pick(streams[0])
+                if (key := (sample, np.sort(users).tobytes())) not in seen:
+                    seen.add(key)
+                    channel = pool.take(sample, users).T
+                    (snr_db,) = self.draw_snr_db(streams)
+                    yield sample, users, problem_at(channel, self.config, snr_db)
+
+        return itertools.islice(series(), count)
+
+    def check_rows(self, count: int) -> None:
+        """Refuse, before any work is done, if `rows` could not supply this many."""
+        pool = self.pool
+        if pool is not None and pool.is_ordered:
+            pool.check_first(count)
+        elif pool is not None and count * (count - 1) > pool.n_problems // 50:  # a chance of 1%
+            logger.warning(
+                f"{pool.name} has only {pool.n_problems:,} different sets of {pool.n_users} users, "
+                f"so of {count:,} rows that are drawn at random, some may repeat."
+            )
+
+    def rows(self, seed: int, rows: range) -> tuple[ComplexArray, FloatArray]:
+        """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
+        streams = _row_streams(seed, rows)
+        if self.pool is not None and self.pool.is_ordered:
+            channels = self.pool.channels[list(rows)]
+        else:
+            channels = self.draw_channels(streams)
+        return channels, self.draw_snr_db(streams)
+
+    def problems(self, count: int, seed: int = 0) -> list[Problem]:
+        """The first `count` problems of the numbered series."""
+        self.check_rows(count)
+        channels, snrs = self.rows(seed, range(count))
+        return Problem.many(channels, self.config, snrs)
+
+
+def problem_at(channel: ComplexArray, config: SystemConfig, snr_db: float) -> Problem:
+    """The problem at an SNR of its own. NaN stands for the link budget."""
+    return Problem(channel, config.at_snr(snr_db))
+
+
+def open_source(
+    config: ConfigLike | None = None,
+    *,
+    channels: PathLike | ComplexArray | None = None,
+    key: str | None = None,
+    axes: str | None = None,
+    snr_range: Sequence[float] | None = None,
+    timed: bool = False,
+    **settings: Any,
+) -> ProblemSource:
+    """The source that a user's options describe.
+
+    Args:
+        config, settings: a `SystemConfig`, a dict or a TOML file, and fields to change in it.
+        channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
+            Its number of antennas is adopted, unless `n_antennas` was set, and so is the users'.
+        snr_range: (low, high) in dB, to draw each problem's SNR from.
+        timed: whether the channels must have a time axis, which the pool then keeps in order.
+    """
+    settings = given_fields(config) | settings
+    span = checked_range("snr_range", snr_range, -MAX_SNR_DB, MAX_SNR_DB)
+    if channels is None:
+        if key is not None or axes is not None:
+            raise ValueError("key and axes describe a file of channels. Give channels too.")
+        return ProblemSource(SystemConfig.from_dict(settings), None, span)
+
+    sizes = {
+        name: settings[name]
+        for name in ("n_antennas", "n_users", "n_user_antennas")
+        if name in settings
+    }
+    expected = SystemConfig(n_codewords=1, n_chains=1, **sizes)
+    if isinstance(channels, str | os.PathLike):
+        name, array = (
+            Path(channels).absolute().name,
+            open_channels(channels, key, axes, expected, timed),
+        )
+    else:
+        name = "the channel array"
+        array = open_array(np.asarray(channels), name, axes, expected, timed)
+    if settings.setdefault("n_antennas", array.shape[1]) != array.shape[1]:
+        raise ValueError(
+            f"{name} has {array.shape[1]} antennas, but n_antennas={settings['n_antennas']}. "
+            "Leave n_antennas out, or check the axes."
+        )
+    if (size := array.n_user_antennas) and settings.setdefault("n_user_antennas", size) != size:
+        raise ValueError(
+            f"{name} has {size} antenna{'s' * (size > 1)} per user, but n_user_antennas="
+            f"{settings['n_user_antennas']}. Leave n_user_antennas out, or check the axes."
+        )
+    system = SystemConfig.from_dict(settings)
+    if not size and system.n_user_antennas > 1 and array.shape[2] != system.n_streams:
+        raise ValueError(
+            f"{name} has {array.shape[2]} columns and no user_antenna axis, but n_users·"
+            f"n_user_antennas is {system.n_streams}. If its users have several antennas, give them "
+            "an axis, as in --axes antenna,user,user_antenna. If not, leave n_user_antennas out."
+        )
+    return ProblemSource(system, Pool(array, system.n_users, name, system.n_user_antennas), span)
+
+
+def given_fields(config: ConfigLike | None) -> dict[str, Any]:
+    if isinstance(config, str | os.PathLike):
+        return read_settings(config)
+    if config is None or isinstance(config, Mapping):
+        return dict(config or {})
+    return config_of(config).to_dict()
+
+
+def _row_streams(seed: int, rows: range) -> list[np.random.Generator]:
+    seeds = [np.random.SeedSequence(seed, spawn_key=(i,)) for i in rows]
+    return list(map(np.random.default_rng, seeds))

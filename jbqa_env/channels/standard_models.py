@@ -1,0 +1,100 @@
+"""Pools of users from the channel models of 3GPP TR 38.901, as Sionna implements them."""
+
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.checks import one_of, real_number, whole_number
+from jbqa_env.base.extras import require
+from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.system.config import MAX_ANTENNAS
+
+MODELS = ("umi", "uma", *(f"cdl-{letter}" for letter in "abcde"))
+
+_BATCH_ENTRIES = 2048  # users times antennas; each has hundreds of rays
+_SECTOR = math.radians(120)
+_DELAY_SPREAD = 100e-9  # At the carrier alone, no delay matters.
+
+
+def draw_standard_channels(
+    path: PathLike,
+    model: str = "umi",
+    *,
+    users: int = 600,
+    n_antennas: int = 64,
+    frequency: float = 28e9,
+    seed: int = 0,
+    progress: Callable[[int], object] = lambda users: None,
+) -> None:
+    """Write an .npz with the uplink `channels` [users, antennas] at the carrier.
+
+    The base station has a row of 38.901's elements, half a wavelength apart and vertically
+    polarized, and serves a sector of 120°. Users are outdoors, with one isotropic antenna.
+    """
+    model = one_of("model", str(model).lower(), MODELS)
+    users, seed = whole_number("users", users, 1, 1e7), whole_number("seed", seed, 0, 2**31)
+    n_antennas = whole_number("n_antennas", n_antennas, 1, MAX_ANTENNAS)
+    frequency = real_number("frequency", frequency, 0.5e9, 100e9)
+    if not str(path).endswith(".npz"):
+        raise ValueError(f"The pool is a NumPy archive, so end {path} with .npz.")
+    with new_output(path) as draft:
+        phy = require("sionna.phy", "channels")
+        import torch
+
+        element = {
+            "polarization": "single",
+            "polarization_type": "V",
+            "carrier_frequency": frequency,
+        }
+        link = {
+            "carrier_frequency": frequency,
+            "ut_array": phy.channel.tr38901.AntennaArray(1, 1, antenna_pattern="omni", **element),
+            "bs_array": phy.channel.tr38901.AntennaArray(
+                1, n_antennas, antenna_pattern="38.901", **element
+            ),
+            "direction": "uplink",
+        }
+        batches, size = [], max(1, _BATCH_ENTRIES // n_antennas)
+        draw = _clustered if model.startswith("cdl") else _dropped
+        with torch.random.fork_rng([]):  # Sionna's seed is global, and sets torch's too.
+            phy.config.seed, stream = seed, np.random.default_rng(seed)
+            for first in range(0, users, size):
+                batches.append(draw(phy, model, link, min(size, users - first), stream))
+                progress(len(batches[-1]))
+        survey = {"model": model, "frequency": frequency, "seed": seed}
+        np.savez(draft, channels=np.concatenate(batches), survey=json.dumps(survey))
+
+
+def _dropped(phy: Any, model: str, link: dict[str, Any], count: int, _: object) -> ComplexArray:
+    """UMi or UMa, with path loss and shadowing. Each user is a drop of its own."""
+    scenario = getattr(phy.channel.tr38901, {"umi": "UMi", "uma": "UMa"}[model])
+    channel = scenario(o2i_model="low", **link)
+    channel.set_topology(
+        *phy.channel.gen_single_sector_topology(count, 1, model, indoor_probability=0.0)
+    )
+    return _at_the_carrier(channel(1, 1.0)[0])
+
+
+def _clustered(
+    phy: Any, model: str, link: dict[str, Any], count: int, stream: np.random.Generator
+) -> ComplexArray:
+    """A CDL has fixed angles and no path loss. So that users differ, each turns the array."""
+    import torch
+
+    gains = []
+    for bearing in stream.uniform(-_SECTOR / 2, _SECTOR / 2, count):
+        turned = torch.tensor([bearing, 0.0, 0.0])
+        channel = phy.channel.tr38901.CDL(
+            model[-1].upper(), _DELAY_SPREAD, bs_orientation=turned, **link
+        )
+        gains.append(channel(1, 1, 1.0)[0])
+    return _at_the_carrier(torch.cat(gains))
+
+
+def _at_the_carrier(gains: Any) -> ComplexArray:
+    """[users, antennas], from Sionna's [batch, rx, rx antenna, tx, tx antenna, path, time]."""
+    return np.asarray(gains[:, 0, :, 0, 0, :, 0].sum(-1).cpu().numpy(), np.complex64)

@@ -1,0 +1,1 @@
+"""Power and precoder control, which complete a choice of beams and bits."""

@@ -1,0 +1,216 @@
+"""Actions that are whole numbers, and how an infeasible one is repaired."""
+
+import functools
+import math
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from numpy.typing import ArrayLike, NDArray
+
+from jbqa_env.base.arrays import BoolArray, IntArray, plain
+from jbqa_env.kernels.repair import match_chains, repair_chains
+from jbqa_env.system.allocation import integers
+from jbqa_env.system.config import SystemConfig
+
+Chains = tuple[IntArray, IntArray]  # codewords and bits, [..., M] each
+
+
+def action_space(config: SystemConfig) -> MultiDiscrete:
+    """JBQA-v0: M codewords, then M values of bits - `fewest_bits`."""
+    return MultiDiscrete(np.repeat([config.n_codewords, config.n_resolutions], config.n_chains))
+
+
+class ActionBatch(Box):
+    """The `Box` that Gymnasium makes of a batch of JBQA-v0 actions, with a quicker `sample`.
+
+    The general one allows for unbounded entries, and would cost a tenth of a batched step.
+    """
+
+    def sample(self, mask: None = None, probability: None = None) -> NDArray[np.int64]:
+        if mask is not None or probability is not None:
+            return super().sample(mask, probability)
+        return (self.np_random.random(self.shape) * (self.high + 1)).astype(np.int64)
+
+
+def spread_bits(total: int, n_chains: int) -> IntArray:
+    """`total` bits as evenly as they go, the first chains taking the remainder."""
+    return (total + np.arange(n_chains)[::-1]) // n_chains
+
+
+def spread_within(total: int, limits: IntArray) -> IntArray:
+    """The same, within each chain's fewest and most bits, [2, chains]."""
+    fewest, most = limits
+    bits = fewest.tolist()
+    spare = total - sum(bits)
+    for level in range(min(bits, default=0), max(most, default=0)):
+        for chain, ceiling in enumerate(most.tolist()):
+            if spare > 0 and bits[chain] == level < ceiling:
+                bits[chain], spare = level + 1, spare - 1
+    return np.array(bits, dtype=np.int64)
+
+
+def even_bits(config: SystemConfig) -> IntArray:
+    """The whole budget, spread over the chains."""
+    return spread_within(config.bit_budget, config.bit_limits)
+
+
+def ranked_even_bits(config: SystemConfig) -> IntArray:
+    """The same, finest first: for beams that are listed best first."""
+    return -np.sort(-even_bits(config))
+
+
+def evenly(codewords: IntArray, config: SystemConfig) -> Chains:
+    """Chains with `even_bits` for codewords [M] that are listed best first."""
+    bits = even_bits(config)
+    return codewords[chain_ranks(bits[None])], bits
+
+
+def chain_ranks(limits: IntArray) -> IntArray:
+    """[chains]: 0 for the finest chain, and so on. Beams, best first, are dealt out by it."""
+    return np.argsort(np.argsort(-limits.sum(axis=0), kind="stable"))
+
+
+def match(codewords: IntArray, bits: IntArray, limits: IntArray) -> Chains:
+    """Beams and their bits [..., chains] in an order that suits these limits, if any order does.
+
+    If none does, finer bits go to finer chains, and of equal ones the earlier entry's.
+    """
+    rows = plain(bits, np.int64).reshape(math.prod(bits.shape[:-1]), limits.shape[1])
+    entries = match_chains(rows, plain(limits, np.int64)).reshape(bits.shape)
+    return np.take_along_axis(codewords, entries, -1), np.take_along_axis(bits, entries, -1)
+
+
+def fit(
+    codewords: IntArray, bits: IntArray, limits: IntArray, budget: int, n_codewords: int
+) -> Chains:
+    """`match` and then `repair` distinct beams and their bits, [..., chains] each."""
+    codewords, bits = (plain(each, np.int64) for each in match(codewords, bits, limits))
+    rows = codewords.reshape(-1, limits.shape[1]), bits.reshape(-1, limits.shape[1])
+    strength, repaired = np.zeros((len(rows[0]), n_codewords)), np.zeros(len(rows[0]), bool)
+    repair_chains(*rows, strength, plain(limits, np.int64), budget, repaired)
+    return codewords, bits
+
+
+def to_action(codewords: ArrayLike, bits: ArrayLike, config: SystemConfig) -> IntArray:
+    """The JBQA-v0 action that asks for these codewords and bits, [..., M] each."""
+    levels = integers("bits", bits) - config.fewest_bits
+    return np.concatenate([integers("codewords", codewords), levels], axis=-1)
+
+
+def checked_actions(
+    actions: ArrayLike, sizes: IntArray | np.integer, shape: tuple[int, ...]
+) -> IntArray:
+    """`actions` as int64, if they have this shape and each entry is in range of its size."""
+    values = integers("action", actions)
+    if values.shape != shape:
+        raise ValueError(
+            f"The action has shape {values.shape}, but the action space has {shape}. Was the "
+            "agent made for this environment and its n_chains?"
+        )
+    outside = (values < 0) | (values >= sizes)
+    if np.count_nonzero(outside):
+        raise ValueError(
+            f"The action is outside the action space: it has {values[outside][0]} where only 0 "
+            f"to {np.broadcast_to(sizes, shape)[outside][0] - 1} are allowed."
+        )
+    return values
+
+
+def requested_chains(actions: IntArray, config: SystemConfig) -> Chains:
+    """The codewords and bits [n, M] that checked actions [n, 2M] ask for, as new arrays."""
+    codewords, levels = actions[:, : config.n_chains], actions[:, config.n_chains :]
+    return codewords.copy(), levels.copy() + config.fewest_bits
+
+
+def repair(actions: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray, BoolArray]:
+    """Feasible codewords and bits [n, M] for checked actions [n, 2M], and which were changed.
+
+    A repeated codeword becomes the strongest one that no chain asked for, and each chain's bits
+    are brought into its range. Then, while they are over budget, the chain with the most loses
+    one, unless it is at its minimum; on a tie, that with the weaker codeword.
+    """
+    codewords, bits = requested_chains(actions, config)
+    repaired = np.zeros(len(actions), dtype=bool)
+    strength = np.zeros((len(actions), config.n_codewords))
+    repair_chains(codewords, bits, strength, config.bit_limits, config.bit_budget, repaired)
+    return codewords, bits, repaired
+
+
+def pick_space(config: SystemConfig) -> "Discrete[np.int64]":
+    """JBQA-Sequential-v0: one chain's codeword·B + bits - `fewest_bits`."""
+    return Discrete(config.n_codewords * config.n_resolutions)
+
+
+def to_pick(codeword: ArrayLike, bits: ArrayLike, config: SystemConfig) -> IntArray:
+    """The JBQA-Sequential-v0 action that gives the next chain this codeword and these bits."""
+    first = integers("codeword", codeword) * config.n_resolutions
+    return np.asarray(first + integers("bits", bits) - config.fewest_bits)
+
+
+def to_chains(picks: IntArray, config: SystemConfig) -> Chains:
+    """Codewords and bits [..., M] of complete picks [..., S]. Unlike chains get what `fit`s."""
+    if config.chains_are_alike:
+        return listed(picks, config)
+    return fit(*listed(picks, config), config.bit_limits, config.bit_budget, config.n_codewords)
+
+
+def listed(picks: IntArray, config: SystemConfig) -> Chains:
+    """The same in the order of the codewords, whatever the chains' limits."""
+    shape = (*picks.shape[:-1], config.n_chains)
+    return np.nonzero(picks)[-1].reshape(shape), picks[picks > 0].reshape(shape)
+
+
+def from_chains(codewords: IntArray, bits: IntArray, config: SystemConfig) -> IntArray:
+    """Picks [..., S]: each codeword's bits, or 0 where no chain takes it."""
+    picks = np.zeros((*codewords.shape[:-1], config.n_codewords), dtype=np.int64)
+    np.put_along_axis(picks, codewords, bits, axis=-1)
+    return picks
+
+
+@functools.lru_cache(maxsize=64)
+def next_limits(config: SystemConfig) -> IntArray:
+    """[3, M]: each chain's fewest and most bits, and the most that it and earlier ones may have."""
+    fewest, most = config.bit_limits
+    return np.array([fewest, most, config.bit_budget - fewest.sum() + fewest.cumsum()])
+
+
+def next_range(picks: IntArray, config: SystemConfig) -> Chains:
+    """The fewest and most bits that the next chain can take, leaving each later one its minimum.
+
+    Here and below, `picks` [..., S] has each codeword's bits, or 0 where it is still free.
+    """
+    fewest, most, allowance = _next_limits_of(picks, config)
+    return np.asarray(fewest), np.asarray(np.minimum(most, allowance - picks.sum(axis=-1)))
+
+
+def affordable_bits(picks: IntArray, config: SystemConfig) -> IntArray:
+    """What the budget leaves for the next chain, whatever its `max_bits`."""
+    return np.asarray(_next_limits_of(picks, config)[2] - picks.sum(axis=-1))
+
+
+def _next_limits_of(picks: IntArray, config: SystemConfig) -> IntArray:
+    return np.asarray(next_limits(config).take(np.count_nonzero(picks, -1), axis=1, mode="clip"))
+
+
+def pick_masks(picks: IntArray, config: SystemConfig) -> BoolArray:
+    """[..., S·B]: the picks that can still be completed. After the last chain, all of them."""
+    resolutions = np.arange(config.fewest_bits, config.most_bits + 1)
+    fewest, most = next_range(picks, config)
+    allowed = (fewest[..., None] <= resolutions) & (resolutions <= most[..., None])
+    masks = (picks == 0)[..., :, None] & allowed[..., None, :]
+    finished = np.count_nonzero(picks, axis=-1, keepdims=True) == config.n_chains
+    return np.asarray(masks.reshape(*picks.shape[:-1], -1) | finished)
+
+
+def repair_picks(
+    actions: IntArray, picks: IntArray, config: SystemConfig
+) -> tuple[IntArray, IntArray, BoolArray]:
+    """The codeword and bits [n] that checked sequential actions [n] get, and which were masked.
+
+    A codeword in use becomes the strongest free one, and bits are brought into `next_range`.
+    """
+    wanted, level = np.divmod(actions, config.n_resolutions)
+    taken = picks[np.arange(len(picks)), wanted] > 0
+    codewords = np.where(taken, (picks == 0).argmax(axis=1), wanted)
+    bits = np.clip(level + config.fewest_bits, *next_range(picks, config))
+    return codewords, bits, taken | (bits != level + config.fewest_bits)

@@ -1,0 +1,239 @@
+"""The system: array, users, converters and what each part consumes."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.base.checks import (
+    CheckedFields,
+    checked_keywords,
+    choice_field,
+    number_field,
+)
+from jbqa_env.system.quantizers import FINEST_BITS
+
+MAX_ANTENNAS = 4096
+MAX_USERS = 512
+MAX_USER_ANTENNAS = 16
+MAX_CODEWORDS = 1024
+MAX_CHAINS = 256
+MAX_SNR_DB = 100.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SystemConfig(CheckedFields):
+    """Every setting that a score depends on. The defaults are the paper's.
+
+    Powers are in watts and distances in meters, unless the name gives another unit. A limit
+    that is given for each user or chain becomes a tuple, or one number if all are the same.
+    """
+
+    n_antennas: int = number_field(64, 1, MAX_ANTENNAS, "Antennas at the base station, N.")
+    n_users: int = number_field(12, 1, MAX_USERS, "Users, K.")
+    n_user_antennas: int = number_field(1, 1, MAX_USER_ANTENNAS, "Antennas of each user, T.")
+    n_codewords: int = number_field(12, 1, MAX_CODEWORDS, "DFT beams to choose from, S.")
+    n_chains: int = number_field(8, 1, MAX_CHAINS, "RF chains, M.")
+    avg_bits: float = number_field(3.0, 0, 64, "Bit budget per chain; may be fractional.")
+    min_bits: int | tuple[int, ...] = number_field(
+        1, 1, 12, "Coarsest ADC resolution, or one per chain.", "n_chains"
+    )
+    max_bits: int | tuple[int, ...] = number_field(
+        8, 1, 12, "Finest ADC resolution, or one per chain.", "n_chains"
+    )
+    snr_db: float | None = number_field(
+        10.0, -MAX_SNR_DB, MAX_SNR_DB, "Mean SNR per antenna and user; none uses noise_dbm."
+    )
+    kappa: float = number_field(
+        1.0, 0, 1, "Exponent of power in the objective: 1 is EE, 0 sum rate."
+    )
+    quantizer: str = choice_field("paper", tuple(FINEST_BITS), "Distortion model of the ADCs.")
+    codebook: str = choice_field(
+        "strongest", ("strongest", "even"), "Which DFT beams are codewords."
+    )
+
+    n_paths: int = number_field(10, 1, 1000, "Paths per user in the channel model, L.")
+    cell_radius: float = number_field(200.0, 0.1, 1e5, "Distance of the farthest user, m.")
+    min_distance: float = number_field(10.0, 0.1, 1e5, "Distance of the nearest user, m.")
+    shadowing_db: float = number_field(1.0, 0, 20, "Standard deviation of the shadowing, dB.")
+    max_power_dbm: float | tuple[float, ...] = number_field(
+        10.0, -60, 90, "Transmit power limit in dBm, or one per user.", "n_users"
+    )
+    noise_dbm: float = number_field(-100.0, -250, 90, "Noise power when snr_db is none, dBm.")
+
+    baseband_power: float = number_field(0.2, 0, 1e4, "Baseband processor, W.")
+    rf_chain_power: float = number_field(0.04, 0, 1e4, "Each RF chain, W.")
+    switch_power: float = number_field(0.005, 0, 1e4, "Each beam switch, W.")
+    lna_power: float = number_field(0.02, 0, 1e4, "Each low-noise amplifier, W.")
+    phase_shifter_power: float = number_field(0.01, 0, 1e4, "Each phase shifter of phc, W.")
+    adc_step_energy: float = number_field(9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.")
+    sample_rate: float = number_field(1e9, 1, 1e13, "ADC samples per second.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_order("n_chains", "n_codewords", "each chain needs a codeword of its own")
+        self._require_order("n_codewords", "n_antennas", "the DFT has one beam per antenna")
+        self._require_order("min_distance", "cell_radius", "users stand between them")
+        self._check_bit_limits()
+
+    def _check_bit_limits(self) -> None:
+        if self.chains_are_alike:
+            self._require_order("min_bits", "max_bits", "no resolution lies between them")
+            self._require_order("min_bits", "avg_bits", "the bit budget is below the minimum")
+        else:
+            fewest, most = self.bit_limits
+            for chain in np.flatnonzero(fewest > most):
+                raise ValueError(
+                    f"Chain {chain} has min_bits={fewest[chain]} and max_bits={most[chain]}: no "
+                    "resolution lies between them. Lower its min_bits or raise its max_bits."
+                )
+            if fewest.sum() > self.bit_budget:
+                needed = math.ceil(1e4 * fewest.mean() - 1e-6) / 1e4
+                raise ValueError(
+                    f"min_bits sum to {fewest.sum()}, over the budget of {self.bit_budget} bits "
+                    f"({self.n_chains} chains at avg_bits={self.avg_bits:g}). Raise avg_bits to "
+                    f"{needed:g}, or lower min_bits."
+                )
+        if self.most_bits > FINEST_BITS[self.quantizer]:
+            raise ValueError(
+                f"max_bits={self.max_bits} is beyond the {self.quantizer!r} quantizer's table. "
+                f"Lower it to {FINEST_BITS[self.quantizer]}, or use quantizer='paper'."
+            )
+
+    def _require_order(self, small: str, large: str, reason: str) -> None:
+        if getattr(self, small) > getattr(self, large):
+            raise ValueError(
+                f"{small}={getattr(self, small):g} exceeds {large}={getattr(self, large):g}: "
+                f"{reason}. Lower {small} or raise {large}."
+            )
+
+    def require_one_antenna(self, part: str) -> None:
+        """Refuse users with several antennas, in the name of a part that cannot take them."""
+        if self.n_user_antennas > 1:
+            raise ValueError(
+                f"{part} needs users with one antenna, not n_user_antennas={self.n_user_antennas}."
+            )
+
+    @property
+    def n_streams(self) -> int:
+        """K·T: the antennas of all users, and so the columns of a channel."""
+        return self.n_users * self.n_user_antennas
+
+    @property
+    def chains_are_alike(self) -> bool:
+        """Whether all have the same bit limits, so that their order does not matter."""
+        return isinstance(self.min_bits, int) and isinstance(self.max_bits, int)
+
+    @property
+    def fits_format_1(self) -> bool:
+        """Whether the first format of datasets, policies and recordings can describe it."""
+        has_one_limit = isinstance(self.max_power_dbm, float)
+        return self.n_user_antennas == 1 and self.chains_are_alike and has_one_limit
+
+    @property
+    def bit_limits(self) -> IntArray:
+        """[2, M]: each chain's fewest and most bits."""
+        limits = np.empty((2, self.n_chains), np.int64)
+        limits[0], limits[1] = self.min_bits, self.max_bits
+        return limits
+
+    @property
+    def fewest_bits(self) -> int:
+        """The coarsest resolution of any chain, from which an action's levels count."""
+        return self.min_bits if isinstance(self.min_bits, int) else min(self.min_bits)
+
+    @property
+    def most_bits(self) -> int:
+        """The finest resolution of any chain."""
+        return self.max_bits if isinstance(self.max_bits, int) else max(self.max_bits)
+
+    @property
+    def bit_budget(self) -> int:
+        """The most bits that all chains can have together: ⌊M·avg_bits⌋, or all at `max_bits`."""
+        most = self.max_bits
+        ceiling = self.n_chains * most if isinstance(most, int) else sum(most)
+        # The margin keeps a product such as 25 · 4.6 = 114.99999999999999 from losing a bit.
+        return min(math.floor(self.n_chains * self.avg_bits + 1e-9), ceiling)
+
+    @property
+    def n_resolutions(self) -> int:
+        """B, the number of resolutions from `fewest_bits` to `most_bits`."""
+        return self.most_bits - self.fewest_bits + 1
+
+    @property
+    def max_power(self) -> float | FloatArray:
+        """P_max in watts, or [K] if the users' limits differ."""
+        dbm = self.max_power_dbm
+        return np.array(list(map(_watts, dbm))) if isinstance(dbm, tuple) else _watts(dbm)
+
+    @property
+    def peak_power(self) -> float:
+        """The greatest of the users' limits, in watts."""
+        dbm = self.max_power_dbm
+        return _watts(max(dbm) if isinstance(dbm, tuple) else dbm)
+
+    @property
+    def power_limits(self) -> FloatArray:
+        """[K·T]: the limit in watts of the user whom each column of a channel belongs to."""
+        limits = np.empty((self.n_users, self.n_user_antennas))
+        limits.T[:] = self.max_power
+        return limits.ravel()
+
+    @property
+    def noise_floor(self) -> float:
+        """The noise power in watts when `snr_db` is None."""
+        return _watts(self.noise_dbm)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return self.from_dict(self.to_dict() | changes)
+
+    def at_snr(self, snr_db: float) -> Self:
+        """The same system at this SNR. NaN stands for the link budget."""
+        snr = None if math.isnan(snr_db) else float(snr_db)
+        return self if snr == self.snr_db else self.replace(snr_db=snr)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields. `n_user_antennas` is left out at 1, so that format 1 files stay the same."""
+        values = {name: getattr(self, name) for name in FIELDS}
+        if self.n_user_antennas == 1:
+            del values["n_user_antennas"]
+        return values
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict())
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """The config with these fields. A misspelled name is answered with the nearest one."""
+        return cls(**checked_keywords(values, FIELDS))
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        values = json.loads(text)
+        if not isinstance(values, dict):
+            raise ValueError(f"A config is a JSON object of settings, not {text[:40]!r}.")
+        return cls.from_dict(values)
+
+
+FIELDS = tuple(spec.name for spec in dataclasses.fields(SystemConfig))
+
+
+def config_of(system: Any) -> SystemConfig:
+    """The config of an env, a vector env or SB3's `VecEnv`, or a config or its dict itself."""
+    if isinstance(system, Mapping):
+        return SystemConfig.from_dict(system)
+    env = getattr(system, "unwrapped", system)
+    config = env.get_attr("config")[0] if hasattr(env, "get_attr") else getattr(env, "config", env)
+    if not isinstance(config, SystemConfig):
+        raise ValueError(f"Expected a JBQA environment, a SystemConfig or a dict, not {system!r}.")
+    return config
+
+
+def _watts(dbm: float) -> float:
+    return math.pow(10, (dbm - 30) / 10)

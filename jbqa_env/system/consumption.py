@@ -1,0 +1,51 @@
+"""Where the watts go."""
+
+from typing import Literal
+
+import numpy as np
+
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.system.allocation import Allocation, CombinerAllocation
+from jbqa_env.system.config import SystemConfig
+
+FrontEnd = Literal["switches", "phase shifters", "digital"]
+
+
+def adc_power(bits: FloatArray | IntArray, config: SystemConfig) -> FloatArray:
+    """Watts that the I and Q converters of each chain draw together: φ·f_s·2^(b+1)."""
+    return config.adc_step_energy * config.sample_rate * 2.0 ** (bits + 1.0)
+
+
+def fixed_power(config: SystemConfig, front_end: FrontEnd = "switches") -> dict[str, float]:
+    """Watts of each part that draws the same under any allocation. Their sum is P_o."""
+    chains = config.n_antennas if front_end == "digital" else config.n_chains
+    parts = {
+        "baseband": config.baseband_power,
+        "RF chains": chains * config.rf_chain_power,
+        "LNAs": chains * config.lna_power,
+    }
+    if front_end == "switches":
+        parts[front_end] = chains * config.switch_power
+    elif front_end == "phase shifters":
+        parts[front_end] = chains * config.n_antennas * config.phase_shifter_power
+    return parts
+
+
+def total_power(bits: IntArray, powers: FloatArray, config: SystemConfig) -> FloatArray:
+    """P_C for a batch of receivers with a codebook: bits [n, M], and the users' watts [n, K]."""
+    variable = powers.sum(axis=-1) + adc_power(bits, config).sum(axis=-1)
+    return np.asarray(sum(fixed_power(config).values(), variable))
+
+
+def power_breakdown(
+    allocation: Allocation | CombinerAllocation, config: SystemConfig
+) -> dict[str, float]:
+    """Watts of every part. Their sum is P_C."""
+    front_end: FrontEnd = "switches"
+    if isinstance(allocation, CombinerAllocation):
+        front_end = "digital" if allocation.combiner is None else "phase shifters"
+    return {
+        "users": float(allocation.powers.sum()),
+        "ADCs": float(adc_power(allocation.bits, config).sum()),
+        **fixed_power(config, front_end),
+    }

@@ -1,0 +1,171 @@
+"""The paper's signal model in NumPy, term by term. It scores every allocation that is reported."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.system.allocation import Allocation, CombinerAllocation, check_feasible
+from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.consumption import power_breakdown
+from jbqa_env.system.problem import Problem
+from jbqa_env.system.quantizers import distortion
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The score of an allocation."""
+
+    objective: float  # sum_rate / total_power^kappa
+    ee: float  # sum_rate / total_power, bit/s/Hz/W
+    sum_rate: float  # bit/s/Hz
+    rates: FloatArray  # [K] bit/s/Hz
+    total_power: float  # W
+
+    @classmethod
+    def of(cls, rates: FloatArray, total_power: float, kappa: float) -> Self:
+        sum_rate = float(rates.sum())
+        objective = sum_rate / total_power**kappa
+        return cls(objective, sum_rate / total_power, sum_rate, rates, total_power)
+
+
+def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> Evaluation:
+    """Rates, power and energy efficiency under the MMSE receiver.
+
+    Raises:
+        InfeasibleError: a `ValueError` that names the constraint which the allocation breaks.
+    """
+    config = problem.config
+    check_feasible(allocation, config)
+    sent: Array = allocation.powers
+    if isinstance(allocation, CombinerAllocation):
+        gains, noise = combine(problem, allocation.combiner)
+    else:
+        gains, noise = problem.gains[allocation.codewords], np.eye(config.n_chains, dtype=complex)
+        sent = sent if config.n_user_antennas == 1 else allocation.precoders
+    rates = user_rates(gains, noise, allocation.bits, sent, config)
+    return Evaluation.of(rates, sum(power_breakdown(allocation, config).values()), config.kappa)
+
+
+def user_rates(
+    gains: ComplexArray, noise: ComplexArray, bits: IntArray, sent: Array, config: SystemConfig
+) -> FloatArray:
+    """[K] in bit/s/Hz. `sent` is the users' powers [K] in watts, or their precoders [K, T, T].
+
+    Here and below, gains are [M, K·T] and noise is QᴴQ. All may have leading axes, for a batch.
+    """
+    beta, size = distortion(bits, config.quantizer), config.n_user_antennas
+    if size == 1:
+        powers = sent / config.max_power
+    else:
+        precoders = sent / np.sqrt(np.reshape(config.max_power, (-1, 1, 1)))
+        gains = steer(gains, decouple(gains, noise, beta, precoders))
+        powers = np.ones(config.n_streams)
+    link = (1 - beta)[..., None] * gains, disturbance(gains, noise, beta, powers), powers
+    rates = np.log1p(_ratio(*_detect(*link, _receive(*link)))) / math.log(2)
+    return rates if size == 1 else rates.reshape(*rates.shape[:-1], -1, size).sum(axis=-1)
+
+
+def steer(gains: ComplexArray, precoders: ComplexArray) -> ComplexArray:
+    """The streams' gains A_k·V_k side by side, [M, K·T], for precoders [K, T, T]."""
+    streams = by_user(gains, precoders.shape[-1]) @ precoders
+    return np.asarray(streams.swapaxes(-2, -3).reshape(gains.shape))
+
+
+def by_user(gains: ComplexArray, size: int) -> ComplexArray:
+    """A_k, [K, M, T], of gains [M, K·T]."""
+    return gains.reshape(*gains.shape[:-1], -1, size).swapaxes(-2, -3)
+
+
+def decouple(
+    gains: ComplexArray, noise: ComplexArray, beta: FloatArray, precoders: ComplexArray
+) -> ComplexArray:
+    """V_k·U_k, with the unitary U_k that makes Φ_k = V_kᴴA_kᴴ·C_k⁻¹·A_kV_k diagonal.
+
+    The user sends the same covariance as before, and log det(I + Φ_k) is now the sum of its
+    streams' rates behind linear receivers. So a stream can be scored like a user with one antenna.
+    """
+    streams, size = steer(gains, precoders), precoders.shape[-1]
+    receivers = mmse_receivers(streams, noise, beta, np.ones(gains.shape[-1]))
+    # This is I - (I + Φ_k)⁻¹, which has the same eigenvectors.
+    captured = by_user((1 - beta)[..., None] * streams, size).conj().mT @ by_user(receivers, size)
+    return np.asarray(precoders @ np.linalg.eigh(captured).eigenvectors)
+
+
+def combine(problem: Problem, combiner: ComplexArray | None) -> tuple[ComplexArray, ComplexArray]:
+    """Gains QᴴH·√(P_max / σ²) and noise covariance QᴴQ behind a combiner Q. None is Q = I."""
+    gains = problem.channel * np.sqrt(problem.config.power_limits / problem.noise_power)
+    if combiner is None:
+        return gains, np.eye(len(gains), dtype=complex)
+    return combiner.conj().T @ gains, combiner.conj().T @ combiner
+
+
+def disturbance(
+    gains: ComplexArray, noise: ComplexArray, beta: FloatArray, powers: FloatArray
+) -> ComplexArray:
+    """Covariance of thermal and quantization noise after the ADCs: F_α·QᴴQ·F_α + A_q.
+
+    Here and below, each stream counts as a user, and powers are fractions of P_max.
+    """
+    alpha = 1 - beta
+    received = (np.abs(gains) ** 2 @ powers[..., None])[..., 0] + noise.diagonal(0, -2, -1).real
+    covariance = alpha[..., :, None] * alpha[..., None, :] * noise
+    _diagonal(covariance)[:] += alpha * beta * received
+    return np.asarray(covariance)
+
+
+def mmse_receivers(
+    gains: ComplexArray, noise: ComplexArray, beta: FloatArray, powers: FloatArray
+) -> ComplexArray:
+    """The paper's D·u_k as columns, [M, K], each up to a scale that no SINR depends on."""
+    return _receive((1 - beta)[..., None] * gains, disturbance(gains, noise, beta, powers), powers)
+
+
+def detected(
+    gains: ComplexArray,
+    noise: ComplexArray,
+    beta: FloatArray,
+    powers: FloatArray,
+    receivers: ComplexArray,
+) -> tuple[ComplexArray, FloatArray]:
+    """At each user's detector: the amplitude of its symbol, and the power of all else, θ^β."""
+    disturbed = disturbance(gains, noise, beta, powers)
+    return _detect((1 - beta)[..., None] * gains, disturbed, powers, receivers)
+
+
+def sinr(
+    gains: ComplexArray,
+    noise: ComplexArray,
+    beta: FloatArray,
+    powers: FloatArray,
+    receivers: ComplexArray,
+) -> FloatArray:
+    """θ_k, [K]. A user whom no chain hears has 0."""
+    return _ratio(*detected(gains, noise, beta, powers, receivers))
+
+
+def _receive(quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArray) -> ComplexArray:
+    covariance = (quantized * powers[..., None, :]) @ quantized.conj().mT + disturbed
+    return np.asarray(np.linalg.solve(covariance, quantized), dtype=complex)
+
+
+def _detect(
+    quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArray, receivers: ComplexArray
+) -> tuple[ComplexArray, FloatArray]:
+    conjugates = receivers.conj()
+    amplitudes = (conjugates.mT @ quantized) * np.sqrt(powers)[..., None, :]
+    interference = np.abs(amplitudes) ** 2
+    _diagonal(interference)[:] = 0
+    filtered = (conjugates * (disturbed @ receivers)).real
+    return amplitudes.diagonal(0, -2, -1), interference.sum(axis=-1) + filtered.sum(axis=-2)
+
+
+def _ratio(wanted: ComplexArray, unwanted: FloatArray) -> FloatArray:
+    return np.asarray(np.abs(wanted) ** 2 / np.where(unwanted > 0, unwanted, 1))
+
+
+def _diagonal(matrices: Array) -> Array:
+    """A view that can be written to."""
+    return np.asarray(np.einsum("...ii->...i", matrices))

@@ -1,0 +1,39 @@
+"""Distortion β of a b-bit converter: its mean squared error on a unit Gaussian."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env.base.arrays import FloatArray
+
+_PAPER_COEFFICIENT = math.pi * math.sqrt(3) / 2
+
+# Entry b - 1 is for b bits.
+_TABLES = {
+    "lloyd-max": np.array(
+        [0.363380, 0.117482, 0.0345478, 0.00950101, 0.00250467, 6.4424e-4, 1.63478e-4, 4.11851e-5]
+    ),
+    "uniform": np.array(
+        [0.363380, 0.118846, 0.0374397, 0.0115429, 0.00349521, 1.04005e-3, 3.04333e-4, 8.76862e-5]
+    ),
+}
+UNIFORM_STEPS = np.array(
+    [1.59577, 0.995687, 0.586019, 0.335201, 0.188139, 0.104063, 0.0568677, 0.0307624]
+)
+
+# The finest converter that each model describes.
+FINEST_BITS = {"paper": 12} | {name: len(table) for name, table in _TABLES.items()}
+
+
+def distortion(bits: ArrayLike, quantizer: str) -> FloatArray:
+    """β for each entry of `bits`.
+
+    Between whole bits, which only FMP's relaxation visits, log β is linear. The paper's
+    (π√3/2)·4^-b is such a line already.
+    """
+    bits = np.asarray(bits, dtype=float)
+    if quantizer == "paper":
+        return np.asarray(_PAPER_COEFFICIENT * 4.0**-bits)
+    table = _TABLES[quantizer]
+    return np.asarray(np.exp(np.interp(bits, np.arange(1, len(table) + 1), np.log(table))))
