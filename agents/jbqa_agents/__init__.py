@@ -2,10 +2,10 @@
 
 from jbqa_agents.evaluation.comparison import TrainingOverlapWarning, compare
 from jbqa_agents.evaluation.report import Report
-from jbqa_agents.network import Architecture, EquivariantNetwork
-from jbqa_agents.onnx_export import export_onnx
-from jbqa_agents.policy import Policy
-from jbqa_agents.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
+from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
+from jbqa_agents.one_step.onnx_export import export_onnx
+from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.one_step.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.storage import load_policy, save_policy
 from jbqa_agents.tracking.comparison import compare_trackers, export_episodes
 from jbqa_agents.tracking.report import TrackingReport

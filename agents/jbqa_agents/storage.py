@@ -9,8 +9,8 @@ import numpy as np
 import safetensors.numpy
 import torch
 
-from jbqa_agents.network import Architecture, EquivariantNetwork
-from jbqa_agents.policy import Policy
+from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
+from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import SystemConfig, __version__

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from jbqa_agents.architecture import FACTS, TRAITS, Briefing, brief
 from jbqa_agents.compiled.layers import LANES, Layers, add_and_normalize, dense, mlp, relu, sigmoid
 from jbqa_agents.compiled.probe import Probe, blank_probe, decode, look
-from jbqa_agents.network import EquivariantNetwork
-from jbqa_agents.probe import BEAM_FEATURES
+from jbqa_agents.one_step.architecture import FACTS, TRAITS, Briefing, brief
+from jbqa_agents.one_step.network import EquivariantNetwork
+from jbqa_agents.one_step.probe import BEAM_FEATURES
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray, plain
 from jbqa_env.runtime.compiler import array_maker, kernel

@@ -1,4 +1,4 @@
-"""`jbqa_agents.probe` for one problem, with a beam in each lane."""
+"""`jbqa_agents.one_step.probe` for one problem, with a beam in each lane."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_agents.compiled.layers import LANES
-from jbqa_agents.probe import BEAM_FEATURES, EDGE_FEATURES, EPSILON, USER_FEATURES
+from jbqa_agents.one_step.probe import BEAM_FEATURES, EDGE_FEATURES, EPSILON, USER_FEATURES
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
 from jbqa_env.runtime.elementary import clip, exp, log

@@ -15,7 +15,7 @@ from jbqa_agents.evaluation.contestants import (
     for_solver,
 )
 from jbqa_agents.evaluation.report import Report, Scores
-from jbqa_agents.policy import Policy
+from jbqa_agents.one_step.policy import Policy
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import Allocation, Problem, evaluate
 from jbqa_env.base.arrays import FloatArray

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import gymnasium as gym
 import numpy as np
 
-from jbqa_agents.policy import Policy
+from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets import Dataset
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, evaluate, optimize_power

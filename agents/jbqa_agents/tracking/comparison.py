@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from jbqa_agents.evaluation.contestants import Predictor, act, interface_of
-from jbqa_agents.policy import Policy
+from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.report import GENIE, Plays, TrackingReport
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets.minari_export import Script, store_episodes

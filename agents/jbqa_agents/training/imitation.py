@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
-from jbqa_agents.decoding import best_picks, from_chains, to_chains
-from jbqa_agents.network import Architecture, EquivariantNetwork
-from jbqa_agents.policy import Policy
+from jbqa_agents.one_step.decoding import best_picks, from_chains, to_chains
+from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
+from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network

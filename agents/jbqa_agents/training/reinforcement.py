@@ -11,9 +11,9 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from jbqa_agents.network import Architecture
-from jbqa_agents.policy import Policy
-from jbqa_agents.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
+from jbqa_agents.one_step.network import Architecture
+from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.one_step.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import one_thread
 from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints

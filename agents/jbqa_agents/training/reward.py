@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jbqa_agents.architecture import Architecture
-from jbqa_agents.decoding import sample_picks, to_chains
-from jbqa_agents.network import EquivariantNetwork, inform
-from jbqa_agents.policy import Policy
+from jbqa_agents.one_step.architecture import Architecture
+from jbqa_agents.one_step.decoding import sample_picks, to_chains
+from jbqa_agents.one_step.network import EquivariantNetwork, inform
+from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints

@@ -11,8 +11,8 @@ import safetensors.torch
 import torch
 from matplotlib.figure import Figure
 
-from jbqa_agents.network import Architecture, EquivariantNetwork
-from jbqa_agents.policy import Policy
+from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
+from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import ProblemSource, SystemConfig

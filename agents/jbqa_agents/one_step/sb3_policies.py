@@ -14,9 +14,9 @@ from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import Tensor, nn
 
-from jbqa_agents.decoding import best_picks, sample_picks
-from jbqa_agents.network import EquivariantNetwork
-from jbqa_agents.torch_decoding import log_partition
+from jbqa_agents.one_step.decoding import best_picks, sample_picks
+from jbqa_agents.one_step.network import EquivariantNetwork
+from jbqa_agents.one_step.torch_decoding import log_partition
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.interface.actions import listed, match, to_action

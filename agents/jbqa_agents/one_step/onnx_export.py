@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jbqa_agents.policy import Policy
-from jbqa_agents.torch_decoding import best_action
+from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.one_step.torch_decoding import best_action
 from jbqa_env import SystemConfig, open_source
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.extras import require

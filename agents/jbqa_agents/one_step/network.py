@@ -7,8 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from jbqa_agents.architecture import FACTS, TRAITS, Architecture, Briefing, brief
-from jbqa_agents.probe import BEAM_FEATURES, EDGE_FEATURES, USER_FEATURES, Findings, Gains, probe
+from jbqa_agents.one_step.architecture import FACTS, TRAITS, Architecture, Briefing, brief
+from jbqa_agents.one_step.probe import (
+    BEAM_FEATURES,
+    EDGE_FEATURES,
+    USER_FEATURES,
+    Findings,
+    Gains,
+    probe,
+)
 from jbqa_env import SystemConfig
 from jbqa_env.base.checks import whole_number
 

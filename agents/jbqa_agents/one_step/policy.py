@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from jbqa_agents.compiled.network import CompiledNetwork
-from jbqa_agents.decoding import (
+from jbqa_agents.one_step.decoding import (
     SAMPLING_TEMPERATURE,
     best_picks,
     candidates,
@@ -17,7 +17,7 @@ from jbqa_agents.decoding import (
     sample_picks,
     to_chains,
 )
-from jbqa_agents.network import EquivariantNetwork
+from jbqa_agents.one_step.network import EquivariantNetwork
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import real_number, whole_number
