@@ -5,7 +5,7 @@ from benchmarks.reporting import machine
 from jbqa_env.base.checks import one_of
 
 NAMES = (
-    *("speed", "decisions", "scaling", "datasets", "files", "device"),
+    *("speed", "decisions", "scaling", "datasets", "files", "device", "release"),
     *("solvers", "certificates", "extensions", "ceiling", "converters"),
     *("policies", "reinforcement", "learning", "tracking"),
 )

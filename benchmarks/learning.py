@@ -17,9 +17,9 @@ from benchmarks.recipes import RECIPES
 from benchmarks.reporting import FIGURES, print_table
 from jbqa_env import Allocation, optimize_power
 from jbqa_env.interface import ENV_IDS, ActionKind
-from jbqa_env.interface.actions import even_bits
 from jbqa_env.interface.features import features, shortlist
 from jbqa_env.kernels.features import FEATURES
+from jbqa_env.system.chains import even_bits
 from jbqa_oracle import solve_many
 
 _CHANNELS = 500

@@ -45,6 +45,13 @@ def new_output(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
 
 
+def user_cache() -> Path:
+    """The folder for what JBQA builds once and can build again."""
+    places = (os.environ.get(name) for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"))
+    # Unlike `Path.home`, this does not raise for a user who has no home.
+    return Path(next(filter(None, places), None) or os.path.expanduser("~/.cache")) / "jbqa"  # noqa: PTH111
+
+
 def commit(draft: Path, path: Path) -> None:
     """Rename a finished file once its bytes are on disk, so that a power cut cannot tear it."""
     with draft.open("r+b") as file:

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.control.precoding import as_precoders, as_streams
-from jbqa_env.interface.actions import ranked_even_bits
 from jbqa_env.kernels.power import (
     ITERATIONS,
     LOG_FLOOR,
@@ -20,6 +19,7 @@ from jbqa_env.kernels.power import (
 )
 from jbqa_env.runtime.lane_arrays import NARROW, WIDE
 from jbqa_env.system.allocation import Allocation, check_chains, integers
+from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import FrontEnd, adc_power, fixed_power
 from jbqa_env.system.problem import Problem

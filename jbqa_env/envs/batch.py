@@ -1,4 +1,4 @@
-"""The episodes behind every environment, and the threads that start and pay them."""
+"""The episodes behind every environment, and the rules by which they start and are scored."""
 
 import math
 from collections.abc import Sequence
@@ -6,30 +6,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, BoolArray, FloatArray, plain
+from jbqa_env.base.arrays import Array, BoolArray, FloatArray
 from jbqa_env.channels.sources import ProblemSource, open_source, problem_at
 from jbqa_env.control.power import Outcomes, costs_of, lanes_for
 from jbqa_env.envs.rendering import render
 from jbqa_env.interface import CHOICES, ActionKind, Interface
-from jbqa_env.interface.actions import ranked_even_bits
 from jbqa_env.interface.features import usual_excess
 from jbqa_env.interface.scores import from_dials
 from jbqa_env.kernels.episodes import DRAW, PAY, SHOW, Aids, Drawing, Episodes, Paying, serve
 from jbqa_env.kernels.features import FEATURES
 from jbqa_env.kernels.power import Results
-from jbqa_env.runtime.board import Board, is_finished, post
-from jbqa_env.runtime.compiler import Pinned
+from jbqa_env.runtime.driver import Driver
 from jbqa_env.runtime.streams import handles
-from jbqa_env.runtime.threads import Crew
 from jbqa_env.system.beamspace import check_scales, dft_tables, link_scale, power_shares
+from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.config import FIELDS, SystemConfig
 from jbqa_env.system.problem import Problem
 
-_ROWS_PER_BLOCK = 8  # the fewest that fill the vector lanes
-_ROWS_PER_THREAD = 32  # with fewer, waking a thread costs more than it saves
-# Looks at the board before a thread sleeps: about half a millisecond, which in a quick loop lasts
-# until the next job. Waking a thread for each job would cost a tenth of the speed.
-_PATIENCE = 1000
 _OFF = 1e-100  # of P_max: a power of zero has no logarithm
 
 # These shape only the gains, which an agent observes, so a replayed problem may differ in them.
@@ -69,26 +62,26 @@ class Batch:
             lanes_for(count),
         )
         self._aids = _aids(self.interface, count)
-        self._board, self._crew, self._kernels = Board.for_rows(count), Crew(), Pinned()
-        self._has_job = False
+        self._driver = Driver(count, workers)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._finish()
+        self._driver.finish()
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._drawing = _drawing(self.source, self.streams)  # The streams have new addresses.
+        self._driver = Driver(len(self.steps), self.workers)
 
     @property
     def episodes(self) -> Episodes:
         """The state, which no other thread is using."""
-        self._finish()
+        self._driver.finish()
         return self._episodes
 
     def adopt(self, row: int, stream: np.random.Generator) -> None:
         """Have a row draw from this stream."""
-        self._finish()
+        self._driver.finish()
         self.streams.append(stream)  # It must outlive its handle, wherever Ctrl-C lands.
         self._drawing.streams[row] = handles([stream])[0]
         self.streams[row] = stream
@@ -217,33 +210,8 @@ class Batch:
                 )
 
     def _run(self, job: int, chosen: BoolArray) -> None:
-        self._has_job = True
-        self._kernels.call(post, self._board, job, plain(chosen, bool), _ROWS_PER_BLOCK)
-        if self.workers > 1:
-            threads = min(self.workers, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD)
-            if threads > 1:
-                self._crew.call(self._help, threads - 1)
-        self._finish()
-
-    def _finish(self) -> None:
-        """See the posted job through. Ctrl-C can cut that short, so every access does this too."""
-        if not self._has_job:
-            return
-        self._serve(0)
-        while not self._kernels.call(is_finished, self._board, _PATIENCE):
-            if not self._crew.is_busy:  # So a block has raised an error, or has only just ended.
-                self._crew.wait()
-                break
-        self._has_job = False
-
-    def _help(self) -> None:
-        # Look again with the GIL: a job posted meanwhile still counts on this thread.
-        while self._board.untaken[0]:
-            self._serve(_PATIENCE)
-
-    def _serve(self, patience: int) -> None:
-        shared = self._board, self._episodes, self._drawing, self._paying, self._aids
-        self._kernels.call(serve, *shared, patience)
+        state = self._episodes, self._drawing, self._paying, self._aids
+        self._driver.run(job, chosen, serve, *state)
 
 
 def _index(chosen: BoolArray) -> BoolArray | int:

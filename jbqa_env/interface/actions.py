@@ -1,18 +1,16 @@
 """Actions that are whole numbers, and how an infeasible one is repaired."""
 
 import functools
-import math
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from numpy.typing import ArrayLike, NDArray
 
-from jbqa_env.base.arrays import BoolArray, IntArray, plain
-from jbqa_env.kernels.repair import match_chains, repair_chains
+from jbqa_env.base.arrays import BoolArray, IntArray
+from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.system.allocation import integers
+from jbqa_env.system.chains import Chains, fit
 from jbqa_env.system.config import SystemConfig
-
-Chains = tuple[IntArray, IntArray]  # codewords and bits, [..., M] each
 
 
 def action_space(config: SystemConfig) -> MultiDiscrete:
@@ -30,65 +28,6 @@ class ActionBatch(Box):
         if mask is not None or probability is not None:
             return super().sample(mask, probability)
         return (self.np_random.random(self.shape) * (self.high + 1)).astype(np.int64)
-
-
-def spread_bits(total: int, n_chains: int) -> IntArray:
-    """`total` bits as evenly as they go, the first chains taking the remainder."""
-    return (total + np.arange(n_chains)[::-1]) // n_chains
-
-
-def spread_within(total: int, limits: IntArray) -> IntArray:
-    """The same, within each chain's fewest and most bits, [2, chains]."""
-    fewest, most = limits
-    bits = fewest.tolist()
-    spare = total - sum(bits)
-    for level in range(min(bits, default=0), max(most, default=0)):
-        for chain, ceiling in enumerate(most.tolist()):
-            if spare > 0 and bits[chain] == level < ceiling:
-                bits[chain], spare = level + 1, spare - 1
-    return np.array(bits, dtype=np.int64)
-
-
-def even_bits(config: SystemConfig) -> IntArray:
-    """The whole budget, spread over the chains."""
-    return spread_within(config.bit_budget, config.bit_limits)
-
-
-def ranked_even_bits(config: SystemConfig) -> IntArray:
-    """The same, finest first: for beams that are listed best first."""
-    return -np.sort(-even_bits(config))
-
-
-def evenly(codewords: IntArray, config: SystemConfig) -> Chains:
-    """Chains with `even_bits` for codewords [M] that are listed best first."""
-    bits = even_bits(config)
-    return codewords[chain_ranks(bits[None])], bits
-
-
-def chain_ranks(limits: IntArray) -> IntArray:
-    """[chains]: 0 for the finest chain, and so on. Beams, best first, are dealt out by it."""
-    return np.argsort(np.argsort(-limits.sum(axis=0), kind="stable"))
-
-
-def match(codewords: IntArray, bits: IntArray, limits: IntArray) -> Chains:
-    """Beams and their bits [..., chains] in an order that suits these limits, if any order does.
-
-    If none does, finer bits go to finer chains, and of equal ones the earlier entry's.
-    """
-    rows = plain(bits, np.int64).reshape(math.prod(bits.shape[:-1]), limits.shape[1])
-    entries = match_chains(rows, plain(limits, np.int64)).reshape(bits.shape)
-    return np.take_along_axis(codewords, entries, -1), np.take_along_axis(bits, entries, -1)
-
-
-def fit(
-    codewords: IntArray, bits: IntArray, limits: IntArray, budget: int, n_codewords: int
-) -> Chains:
-    """`match` and then `repair` distinct beams and their bits, [..., chains] each."""
-    codewords, bits = (plain(each, np.int64) for each in match(codewords, bits, limits))
-    rows = codewords.reshape(-1, limits.shape[1]), bits.reshape(-1, limits.shape[1])
-    strength, repaired = np.zeros((len(rows[0]), n_codewords)), np.zeros(len(rows[0]), bool)
-    repair_chains(*rows, strength, plain(limits, np.int64), budget, repaired)
-    return codewords, bits
 
 
 def to_action(codewords: ArrayLike, bits: ArrayLike, config: SystemConfig) -> IntArray:

@@ -6,8 +6,8 @@ import numpy as np
 
 from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.control.power_equations import equalized_powers
-from jbqa_env.interface.actions import Chains, evenly
 from jbqa_env.kernels.features import FEATURES, choose_by_leverage, describe_beams
+from jbqa_env.system.chains import Chains, evenly
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.quantizers import distortion
 

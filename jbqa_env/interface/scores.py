@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import FloatArray, IntArray
-from jbqa_env.interface.actions import match
+from jbqa_env.system.chains import match
 from jbqa_env.system.config import SystemConfig
 
 POWER_RANGE_DB = 60.0

@@ -1,4 +1,4 @@
-"""Choosing codewords, with one user per SIMD lane. `jbqa_env.system.beamspace` has its NumPy twin."""
+"""Choosing codewords, with one user per SIMD lane. `system.beamspace` has its NumPy twin."""
 
 import math
 
@@ -35,21 +35,25 @@ def select_beams(
     squares, energy = zeros((n_antennas,), np.float64), np.empty(n_antennas)
     lanes = width(squares)
     blocks = zeros((-(-n_users // lanes), 2, n_antennas), np.complex128)
-    zero = constant(0.0, squares[0])
+    zero, are_equal = constant(0.0, squares[0]), True
+    for share in shares:
+        are_equal &= share == 1
     for row in range(count):
         side = _transform(by_user[row], roots, blocks)
         for n in range(n_antennas):
             squares[n] = zero
             for block in range(len(blocks)):
                 squares[n] += abs2(blocks[block, side, n])
+        total = 0.0
         for n in range(n_antennas):
             energy[n] = 0.0
             for lane in range(lanes):
                 energy[n] += get(squares, n, lane)
+            total += energy[n]
         _strongest(energy, candidates, codebooks[row])
 
-        mean = energy.sum() / (n_antennas**2 * n_users)
-        if shares.min() < 1:
+        mean = total / (n_antennas * n_antennas * n_users)
+        if not are_equal:
             mean = mean_power(by_user[row], shares)
         scale = link_scale if np.isnan(snr_db[row]) else 10 ** (snr_db[row] / 10) / mean
         loudest = 0.0
@@ -57,7 +61,7 @@ def select_beams(
             amplitude = math.sqrt(shares[k] * scale / n_antennas)
             for s in range(n_codewords):
                 place = (k // lanes, side, codebooks[row, s])
-                gain = gains[row, s, k] = amplitude * get(blocks, place, k % lanes)
+                gain = gains[row, s, k] = _scaled(get(blocks, place, k % lanes), amplitude)
                 loudest = max(loudest, gain.real**2 + gain.imag**2)
         scale = scale if loudest <= MAX_GAIN**2 else np.inf
         scales[row] = scale if 1e-200 < mean < 1e200 else np.nan
@@ -85,7 +89,8 @@ def all_beams(
         for k in range(n_users):
             amplitude = math.sqrt(shares[k] * scales[row] / n_antennas)
             for n in range(n_antennas):
-                gain = gains[row, n, k] = amplitude * get(blocks, (k // lanes, side, n), k % lanes)
+                place = (k // lanes, side, n)
+                gain = gains[row, n, k] = _scaled(get(blocks, place, k % lanes), amplitude)
                 loudest = max(loudest, gain.real**2 + gain.imag**2)
         if loudest > MAX_GAIN**2:
             scales[row] = np.inf
@@ -99,6 +104,12 @@ def mean_power(by_user: ComplexArray, shares: FloatArray) -> float:
         for value in by_user[k]:
             mean += shares[k] * float(value.real**2 + value.imag**2) / by_user.size
     return mean
+
+
+@subroutine
+def _scaled(value: complex, factor: float) -> complex:
+    """Numba would compile a whole complex product, with all its cases of infinity."""
+    return complex(factor * value.real, factor * value.imag)
 
 
 @subroutine

@@ -1,4 +1,4 @@
-"""The compression of gains into observations. `jbqa_env.interface.observations.decode` is its inverse."""
+"""The compression of gains into observations. `interface.observations.decode` is its inverse."""
 
 import numpy as np
 

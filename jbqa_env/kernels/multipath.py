@@ -1,4 +1,4 @@
-"""The channel model with one user per SIMD lane. `jbqa_env.channels.channel_model` has its NumPy twin."""
+"""The channel model with one user per SIMD lane. `channels.channel_model` has its NumPy twin."""
 
 import math
 

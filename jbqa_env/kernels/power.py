@@ -1,4 +1,4 @@
-"""Power control with one problem per SIMD lane. `jbqa_env.control.power_equations` is its NumPy twin."""
+"""Power control with one problem per SIMD lane. `control.power_equations` is its NumPy twin."""
 
 from typing import Literal, NamedTuple
 

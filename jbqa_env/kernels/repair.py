@@ -1,4 +1,4 @@
-"""Making chains feasible. `repair` and `match` in `jbqa_env.interface.actions` state the rules.
+"""Making chains feasible. `interface.actions.repair` and `system.chains.match` state the rules.
 
 `limits` [2, M] has each chain's fewest and most bits.
 """
@@ -48,11 +48,11 @@ def _separate(codewords: IntArray, strength: FloatArray, owners: IntArray) -> bo
 def _trim(
     codewords: IntArray, bits: IntArray, strength: FloatArray, limits: IntArray, budget: int
 ) -> bool:
-    changed = False
+    changed, surplus = False, -budget
     for m in range(len(bits)):
         changed |= not limits[0, m] <= bits[m] <= limits[1, m]
         bits[m] = min(max(bits[m], limits[0, m]), limits[1, m])
-    surplus = int(bits.sum()) - budget
+        surplus += bits[m]
     for _ in range(surplus):
         loser, worst = 0, (0, 0.0, 0)
         for m in range(len(bits)):

@@ -84,7 +84,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @native
 def read_counter(_: Any, counter: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature, values), "acquire", 8)
+        address = _address(context, builder, signature, values)
+        return builder.load_atomic(address, "acquire", 8, typ=context.get_value_type(types.int64))
 
     return types.int64(counter), generate
 
@@ -92,7 +93,8 @@ def read_counter(_: Any, counter: Any) -> Any:
 @native
 def _write(_: Any, counter: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store_atomic(values[1], _address(context, builder, signature, values), "release", 8)
+        address = _address(context, builder, signature, values)
+        builder.atomic_rmw("xchg", address, values[1], "release")
         return context.get_dummy_value()
 
     return types.none(counter, types.int64), generate

@@ -11,6 +11,7 @@ from jbqa_env.runtime.lanes import (
     binary_exponent,
     cartesian,
     constant,
+    multiply_add,
     power_of_two,
     rint,
     where,
@@ -45,7 +46,7 @@ def log(x: Lanes) -> Lanes:
     doublings = binary_exponent(x * _SQRT2)
     near_one = x * power_of_two(0.0 - doublings)
     t = (near_one - 1.0) / (near_one + 1.0)
-    return doublings * _LN2 + 2.0 * t * _polynomial(_ARTANH, t * t)
+    return multiply_add(doublings, _LN2, 2.0 * t * _polynomial(_ARTANH, t * t))
 
 
 @subroutine

@@ -68,9 +68,11 @@ def _lane_pointers(context: Any, builder: Any, signature: Any, values: Any) -> l
     indices = cgutils.unpack_tuple(builder, index) if is_tuple else [index]
     array = context.make_array(kind)(context, builder, values[0])
     element = cgutils.get_item_pointer(context, builder, kind, array, indices)
-    scalars = builder.bitcast(element, kind.dtype.vector.element.as_pointer())
+    scalars = builder.bitcast(element, context.get_value_type(types.CPointer(kind.dtype.real)))
+    part = kind.dtype.vector.element
     offsets = [0, kind.dtype.width] if kind.dtype.is_complex else [0]
-    return [builder.gep(scalars, [builder.add(lane, lane.type(offset))]) for offset in offsets]
+    places = (builder.add(lane, lane.type(offset)) for offset in offsets)
+    return [builder.gep(scalars, [place], source_etype=part) for place in places]
 
 
 @native
@@ -78,7 +80,8 @@ def get(_: Any, array: Any, index: Any, lane: Any) -> Any:
     """One lane of `array[index]`, as a scalar."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [builder.load(p) for p in _lane_pointers(context, builder, signature, values)]
+        pointers = _lane_pointers(context, builder, signature, values)
+        parts = [builder.load(pointer, typ=array.dtype.vector.element) for pointer in pointers]
         return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
 
     return array.dtype.scalar(array, index, types.intp), generate

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 # For annotations. These exist only inside kernels, where Numba does the type checking.
 Lanes: TypeAlias = Any
@@ -106,14 +106,15 @@ def _negate(builder: Any, x: list[Any]) -> list[Any]:
 
 
 def _subtract(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
-    return _add(builder, x, _negate(builder, y))
+    differences = [builder.fsub(a, b, flags=_FUSE) for a, b in zip(x, y, strict=False)]
+    return differences + x[len(differences) :] + _negate(builder, y[len(differences) :])
 
 
 def _multiply(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
     terms = [builder.fmul(a, b, flags=_FUSE) for a in x for b in y]
     if len(terms) < 4:
         return terms
-    return _add(builder, terms[:2], [builder.fneg(terms[3]), terms[2]])
+    return _subtract(builder, terms[:1], terms[3:]) + _add(builder, terms[1:2], terms[2:3])
 
 
 def _divide(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
@@ -121,17 +122,22 @@ def _divide(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
     return [builder.fdiv(part, divisor) for part in x]
 
 
-def _overload_binary(symbols: list[Any], typer: Callable[[Any, Any], Any]) -> None:
-    operation = native(lambda _, x, y: typer(x, y))
+def _define_operator(symbols: list[Any], operation: Callable[[Any, Any], Any]) -> None:
+    """Directly, since `overload` would compile a function for each pair of operand types."""
 
-    def select(x: Any, y: Any) -> Any:
-        if isinstance(x, LanesType) or isinstance(y, LanesType):
-            return lambda x, y: operation(x, y)
-        return None
+    def typer(x: Any, y: Any) -> Any:
+        has_lanes = isinstance(x, LanesType) or isinstance(y, LanesType)
+        return operation(x, y)[0] if has_lanes else None
 
-    select.__annotations__.clear()  # Numba wants the signature of the lambda, to the letter.
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return operation(*signature.args)[1](context, builder, signature, values)
+
     for symbol in symbols:
-        overload(symbol)(select)
+        type_callable(symbol)(lambda context: typer)
+        lower_builtin(symbol, LanesType, LanesType)(lower)
+        for scalar in (types.Number, types.Boolean):
+            lower_builtin(symbol, LanesType, scalar)(lower)
+            lower_builtin(symbol, scalar, LanesType)(lower)
 
 
 def _comparison(symbol: str, x: Any, y: Any) -> Any:
@@ -139,12 +145,12 @@ def _comparison(symbol: str, x: Any, y: Any) -> Any:
     return MaskType(signature.return_type.width)(x, y), generate
 
 
-_overload_binary([operator.add, operator.iadd], lambda x, y: _lanewise(_add, x, y))
-_overload_binary([operator.sub, operator.isub], lambda x, y: _lanewise(_subtract, x, y))
-_overload_binary([operator.mul, operator.imul], lambda x, y: _lanewise(_multiply, x, y))
-_overload_binary([operator.truediv], lambda x, y: _lanewise(_divide, x, y))
-_overload_binary([operator.lt], lambda x, y: _comparison("<", x, y))
-_overload_binary([operator.gt], lambda x, y: _comparison(">", x, y))
+_define_operator([operator.add, operator.iadd], lambda x, y: _lanewise(_add, x, y))
+_define_operator([operator.sub, operator.isub], lambda x, y: _lanewise(_subtract, x, y))
+_define_operator([operator.mul, operator.imul], lambda x, y: _lanewise(_multiply, x, y))
+_define_operator([operator.truediv], lambda x, y: _lanewise(_divide, x, y))
+_define_operator([operator.lt], lambda x, y: _comparison("<", x, y))
+_define_operator([operator.gt], lambda x, y: _comparison(">", x, y))
 
 
 @native
@@ -181,19 +187,25 @@ def _bits(vector: Any) -> int:
     return 32 if isinstance(vector.element, ir.FloatType) else 64
 
 
-def _llvm_function(name: str) -> Any:
-    def emit(builder: Any, x: list[Any]) -> list[Any]:
-        vector = x[0].type
+def _llvm_function(name: str) -> Callable[..., list[Any]]:
+    def emit(builder: Any, *operands: list[Any]) -> list[Any]:
+        vector = operands[0][0].type
         full_name = f"llvm.{name}.v{vector.count}f{_bits(vector)}"
-        prototype = ir.FunctionType(vector, [vector])
+        prototype = ir.FunctionType(vector, [vector] * len(operands))
         function = cgutils.get_or_insert_function(builder.module, prototype, full_name)
-        return [builder.call(function, x)]
+        return [builder.call(function, [part for (part,) in operands])]
 
-    return native(lambda _, x: _lanewise(emit, x))
+    return emit
 
 
-sqrt = _llvm_function("sqrt")
-rint = _llvm_function("rint")
+sqrt = native(lambda _, x: _lanewise(_llvm_function("sqrt"), x))
+rint = native(lambda _, x: _lanewise(_llvm_function("rint"), x))
+
+
+@native
+def multiply_add(_: Any, x: Any, y: Any, z: Any) -> Any:
+    """x·y + z. In a sum of two products, LLVM would choose which one is spared its rounding."""
+    return _lanewise(_llvm_function("fmuladd"), x, y, z)
 
 
 @native

@@ -5,12 +5,12 @@ A kernel takes a stream as a handle, since a `Generator` is slow and unsafe to p
 
 import ctypes
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.runtime.compiler import subroutine
@@ -43,8 +43,10 @@ def fill_uniform(handle: Handle, values: FloatArray) -> None:
 @native
 def _next_double(_: Any, function: Any, state: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        prototype = ir.FunctionType(ir.DoubleType(), [cgutils.voidptr_t])
-        pointer = builder.inttoptr(values[0], prototype.as_pointer())
-        return builder.call(pointer, [builder.inttoptr(values[1], cgutils.voidptr_t)])
+        pointer, argument = (builder.inttoptr(value, ir.PointerType()) for value in values)
+        # An opaque pointer does not know its function's type, which llvmlite asks the callee for.
+        prototype = ir.FunctionType(ir.DoubleType(), [argument.type])
+        callee = SimpleNamespace(function_type=prototype, get_reference=pointer.get_reference)
+        return builder.call(callee, [argument])
 
     return types.float64(function, state), generate

@@ -60,7 +60,7 @@ class TrackingBatch(Batch):
 
     @property
     def tracks(self) -> Tracks:
-        self._finish()
+        self._driver.finish()
         return self._tracks
 
     def restart(self, chosen: BoolArray) -> None:
@@ -158,8 +158,8 @@ class TrackingBatch(Batch):
     def _look_ahead(self) -> ComplexArray:
         """The gains that the next step will be scored on. A copy of the batch finds them."""
         twin, live = copy.copy(self), self.steps < self.horizon
-        private = self._episodes, self._tracks, self._board, self.streams
-        twin._episodes, twin._tracks, twin._board, streams = copy.deepcopy(private)
+        private = self._episodes, self._tracks, self.streams
+        twin._episodes, twin._tracks, streams = copy.deepcopy(private)
         twin.__setstate__({"streams": streams, "workers": 1})
         twin._load_frames(live, self.steps + 1)
         twin._run(LOOK, live)
@@ -173,9 +173,9 @@ class TrackingBatch(Batch):
         gains, tracks = self.episodes.gains[row], self.tracks
         return rendering.Moment.of(int(self.steps[row]), gains, tracks.ages[row], tracks.bits[row])
 
-    def _serve(self, patience: int) -> None:
-        shared = self._board, self._episodes, self._drawing, self._paying, self._aids
-        self._kernels.call(serve, *shared, self._tracks, self._world, patience)
+    def _run(self, job: int, chosen: BoolArray) -> None:
+        state = self._episodes, self._drawing, self._paying, self._aids, self._tracks, self._world
+        self._driver.run(job, chosen, serve, *state)
 
 
 def _blank_tracks(config: SystemConfig, count: int, has_paths: bool) -> Tracks:

@@ -5,9 +5,9 @@ import numpy as np
 from jbqa_env import CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.control.power import control_powers, optimize_power
-from jbqa_env.interface.actions import Chains, chain_ranks
 from jbqa_env.interface.features import leverage_choice
 from jbqa_env.system.beamspace import dft_beams, power_shares
+from jbqa_env.system.chains import Chains, chain_ranks
 from jbqa_env.system.physics import combine
 from jbqa_env.system.quantizers import distortion
 from jbqa_oracle.bits import fixed_bits, uniform_bits

@@ -14,9 +14,10 @@ from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.base.checks import real_number
 from jbqa_env.control.power import control_powers
-from jbqa_env.interface.actions import from_chains, ranked_even_bits, to_chains
+from jbqa_env.interface.actions import from_chains, to_chains
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.runtime.threads import breathe
+from jbqa_env.system.chains import ranked_even_bits
 from jbqa_oracle.search import search
 from jbqa_oracle.solution import Solution
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import IntArray
-from jbqa_env.interface.actions import even_bits, spread_bits
+from jbqa_env.system.chains import even_bits, spread_bits
 
 __all__ = ["fixed_bits", "spread_bits", "uniform_bits"]
 

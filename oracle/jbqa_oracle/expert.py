@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, ComplexArray, IntArray
-from jbqa_env.interface.actions import match, to_pick
+from jbqa_env.interface.actions import to_pick
 from jbqa_env.interface.observations import decode
 from jbqa_env.interface.seat import Seat
 from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.chains import match
 from jbqa_oracle.methods import find_method, solve
 
 

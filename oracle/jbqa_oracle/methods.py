@@ -9,8 +9,8 @@ import numpy as np
 
 from jbqa_env import Problem, SystemConfig
 from jbqa_env.base.checks import one_of, whole_number
-from jbqa_env.interface.actions import Chains
 from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.chains import Chains
 from jbqa_oracle import baselines
 from jbqa_oracle.best_action import best_action
 from jbqa_oracle.bits import fixed_bits

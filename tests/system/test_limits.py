@@ -18,8 +18,8 @@ from jbqa_env import (
     optimize_power,
 )
 from jbqa_env.hardware import Link, replay
-from jbqa_env.interface.actions import match
 from jbqa_env.system.allocation import check_feasible
+from jbqa_env.system.chains import match
 from jbqa_oracle import TRACKING_RULES, Expert, TrackingRule, solve
 from support import DATA, SMALL, UNEQUAL, assert_lockstep, problems, textbook_rates
 

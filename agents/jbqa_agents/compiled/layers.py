@@ -2,17 +2,16 @@
 
 import operator
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numba
 import numpy as np
-from numba import types
 from torch import Tensor, nn
 
 from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.runtime.addresses import carray, float32_pointer
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
 from jbqa_env.runtime.elementary import clip, exp
-from jbqa_env.runtime.lanes import LaneArray, Lanes, constant, native, sqrt, where
+from jbqa_env.runtime.lanes import LaneArray, Lanes, constant, sqrt, where
 
 LANES = 16
 Layer: TypeAlias = IntArray  # [4] the addresses of its weight and its bias, its outputs and inputs
@@ -91,15 +90,5 @@ def relu(x: Lanes) -> Lanes:
 
 @array_maker
 def _parameters(layer: Layer) -> tuple[FloatArray, FloatArray]:
-    weight = numba.carray(_pointer(layer[0]), (layer[2], layer[3]))
-    return weight, numba.carray(_pointer(layer[1]), (layer[2],))
-
-
-@native
-def _pointer(_: Any, address: Any) -> Any:
-    kind = types.CPointer(types.float32)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(kind))
-
-    return kind(address), generate
+    weight = carray(float32_pointer(layer[0]), (layer[2], layer[3]))
+    return weight, carray(float32_pointer(layer[1]), (layer[2],))

@@ -22,10 +22,11 @@ from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.control.power import control_powers
-from jbqa_env.interface.actions import fit, pick_masks, to_pick
+from jbqa_env.interface.actions import pick_masks, to_pick
 from jbqa_env.interface.observations import decode, encode, with_picks
 from jbqa_env.interface.seat import Seat
 from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.chains import fit
 from jbqa_oracle.search import improve
 from jbqa_oracle.search.starts import Seeds
 

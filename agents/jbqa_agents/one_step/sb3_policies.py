@@ -19,7 +19,8 @@ from jbqa_agents.one_step.network import EquivariantNetwork
 from jbqa_agents.one_step.torch_decoding import log_partition
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import IntArray
-from jbqa_env.interface.actions import listed, match, to_action
+from jbqa_env.interface.actions import listed, to_action
+from jbqa_env.system.chains import match
 
 
 class _WithBackbone(BasePolicy):

@@ -39,7 +39,7 @@ def best_action(logits: Tensor, config: SystemConfig) -> Tensor:
 
 
 def _fit(codewords: Tensor, bits: Tensor, config: SystemConfig) -> tuple[Tensor, Tensor]:
-    """`jbqa_env.interface.actions.fit`, for codewords in ascending order. Keys are unique, so no ties."""
+    """`system.chains.fit`, for codewords in ascending order. Keys are unique, so none tie."""
     n_chains, (fewest, most) = config.n_chains, torch.tensor(config.bit_limits, device=bits.device)
     chains, entries = torch.arange(n_chains, device=bits.device), torch.full_like(bits, -1)
     for entry in (chains - bits * n_chains).topk(n_chains).indices[..., None].unbind(1):

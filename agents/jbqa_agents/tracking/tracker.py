@@ -12,8 +12,8 @@ from jbqa_agents.tracking.belief import BeliefNetwork, curiosities
 from jbqa_agents.tracking.memory import Memory
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import Array, FloatArray
-from jbqa_env.interface.actions import Chains
 from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge
 from jbqa_oracle.tracking.agent import TrackingSeat, present_chains, stream_of
 from jbqa_oracle.tracking.planner import plan

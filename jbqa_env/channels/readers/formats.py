@@ -20,8 +20,8 @@ _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 PER_PATH_ADVICE = (
     "lists paths, and not a gain for each antenna. Their units and the array's orientation are not "
     "known, so sum them yourself: a user's channel is √N·gains @ "
-    "jbqa_env.channels.channel_model.array_response(sines, N), with complex amplitude gains, and the sines "
-    "of the angles from broadside. Save the users as the columns of a .npy file."
+    "jbqa_env.channels.channel_model.array_response(sines, N), with complex amplitude gains, and "
+    "the sines of the angles from broadside. Save the users as the columns of a .npy file."
 )
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 

@@ -13,8 +13,8 @@ from jbqa_env.base.arrays import FloatArray, IntArray, plain
 from jbqa_env.base.checks import one_of, real_number, whole_number
 from jbqa_env.control.power import as_watts, control_powers
 from jbqa_env.control.precoding import equalized_streams
-from jbqa_env.interface.actions import chain_ranks
 from jbqa_env.runtime.threads import breathe
+from jbqa_env.system.chains import chain_ranks
 from jbqa_oracle.fmp.state import Duals, Model, State, violation
 from jbqa_oracle.solution import Solution, Trace, polish
 

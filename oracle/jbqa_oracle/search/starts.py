@@ -9,9 +9,9 @@ import numpy as np
 from jbqa_env import InfeasibleError, Problem, SystemConfig
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.control.power import control_powers
-from jbqa_env.interface.actions import chain_ranks, match, spread_within
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.system.allocation import integers
+from jbqa_env.system.chains import chain_ranks, match, spread_within
 
 
 class Seeds(NamedTuple):

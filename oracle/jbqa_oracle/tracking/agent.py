@@ -11,9 +11,10 @@ from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import Array
 from jbqa_env.control.power import control_powers
 from jbqa_env.interface import Interface
-from jbqa_env.interface.actions import Chains, to_chains
+from jbqa_env.interface.actions import to_chains
 from jbqa_env.interface.features import leverage_choice
 from jbqa_env.interface.seat import Seat
+from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge, decode
 from jbqa_env.tracking.knowledge import NOTES, on_all_beams
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of, real_number, whole_number
-from jbqa_env.interface.actions import Chains, even_bits
 from jbqa_env.interface.seat import per_env
 from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.chains import Chains, even_bits
 from jbqa_env.tracking import Knowledge, TrackingSettings
 from jbqa_oracle.search import search, standard_rounds
 from jbqa_oracle.tracking.agent import TrackingSeat, present_chains, stream_of
