@@ -6,7 +6,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.runtime.compiler import kernel, subroutine
-from jbqa_env.runtime.elementary import exp, log, phasor
+from jbqa_env.runtime.elementary import log, phasor, unfused_exp
 from jbqa_env.runtime.lane_arrays import get, put, width, zeros
 from jbqa_env.runtime.lanes import LaneArray, Lanes, real, sqrt
 from jbqa_env.runtime.streams import Handle, uniform
@@ -71,7 +71,7 @@ def _amplitude(draws: LaneArray, inner: float, outer: float, shadowing_db: float
     log10_distance = log(inner**2 + draws[0, 0] * (outer**2 - inner**2)) * (0.5 / math.log(10))
     shadowing = shadowing_db * math.sqrt(2) * real(_complex_gaussian(draws[0, 1], draws[0, 2]))
     loss_db = LOSS_AT_ONE_METER_DB + LOSS_PER_DECADE_DB * log10_distance + shadowing
-    return exp(loss_db * (-math.log(10) / 20))
+    return unfused_exp(loss_db * (-math.log(10) / 20))
 
 
 @subroutine

@@ -41,6 +41,19 @@ def exp(x: Lanes) -> Lanes:
 
 
 @subroutine
+def unfused_exp(x: Lanes) -> Lanes:
+    """`exp` with every product of its series rounded, as seeded channels have always been drawn.
+
+    A solver's random stream comes from a hash of the channel, so there even the last bit counts.
+    """
+    doublings = rint(x * (1 / _LN2))
+    rest, total = multiply_add(doublings, -_LN2, x), constant(_EXP[0], x)
+    for i in range(1, len(_EXP)):
+        total = multiply_add(total, rest, -0.0) + _EXP[i]
+    return total * power_of_two(doublings)
+
+
+@subroutine
 def log(x: Lanes) -> Lanes:
     """ln x of positive, normal numbers."""
     doublings = binary_exponent(x * _SQRT2)
