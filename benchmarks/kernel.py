@@ -14,6 +14,7 @@ from jbqa_env.control.power import chain_table, control_powers, costs_of
 from jbqa_env.kernels import power
 from jbqa_env.runtime.compiler import kernel
 from jbqa_env.runtime.lane_arrays import get, zeros
+from jbqa_env.runtime.lanes import total
 
 _BATCH, _PEAK_STEPS = 256, 10_000_000
 
@@ -91,12 +92,12 @@ def _multiply_adds(steps: int, x: float, lanes: tuple[float, ...]) -> float:
 def _count_instructions() -> tuple[int, int]:
     """In the x86 machine code of `update` and all that it calls."""
 
-    def once(costs: power.Costs) -> None:
-        bank, scratch, ascent = power.allocate(8, costs, np.float64)
-        power.update(bank, scratch, ascent, costs.steers)
+    def once(costs: power.Costs) -> float:
+        bank, scratch, ascent = power.allocate(len(costs.table[0]) - 1, costs, np.float64)
+        return float(get(ascent.value, 0, 0) + total(power.update(bank, scratch, ascent, None)))
 
-    numba.njit(once)(costs_of(SystemConfig()))
-    update: Any = power.update
-    assembly = next(iter(update.inspect_asm().values()))
+    compiled = numba.njit(once)
+    compiled(costs_of(SystemConfig()))
+    assembly = next(iter(compiled.inspect_asm().values()))
     kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d+|add|sub|mul|div|sqrt)([ps])d\b", assembly)
     return kinds.count("p"), kinds.count("s")

@@ -89,7 +89,7 @@ def _warm(trees: dict[str, Path], folder: Path) -> None:
         rows = []
         for name in old:
             trials = {side: lambda s=side, n=name: float(ask(s, n)) for side in trees}
-            times, (then, now) = in_turns(trials, 15), np.array([old[name], new[name]])  # type: ignore[arg-type]
+            times, (then, now) = in_turns(trials, 15), np.array([old[name], new[name]])
             change = f"{np.abs(now / then - 1).max():.0e}"
             rows.append([name, f"{1e3 * np.median(times['new']):.3g}"])
             rows[-1] += [spread(times["new"] / times["old"]), change]

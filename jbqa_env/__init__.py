@@ -1,13 +1,23 @@
 """A mmWave receiver with beam selection and adaptive ADCs. Importing registers its environments."""
 
+import functools
+from typing import TYPE_CHECKING
+
 import gymnasium
 
+from jbqa_env.base.checks import NoEffectWarning
 from jbqa_env.channels.channel_model import draw_channel
 from jbqa_env.channels.readers import read_channels
 from jbqa_env.channels.sources import ProblemSource, open_source
 from jbqa_env.control.power import optimize_power
 from jbqa_env.envs.wrappers import MaskInObservation
-from jbqa_env.system.allocation import Allocation, CombinerAllocation, InfeasibleError
+from jbqa_env.moved import moved_attribute
+from jbqa_env.system.allocation import (
+    Allocation,
+    CombinerAllocation,
+    InfeasibleError,
+    OtherBeamsWarning,
+)
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.physics import Evaluation, evaluate
 from jbqa_env.system.problem import Problem
@@ -19,6 +29,8 @@ __all__ = [
     "Evaluation",
     "InfeasibleError",
     "MaskInObservation",
+    "NoEffectWarning",
+    "OtherBeamsWarning",
     "Problem",
     "ProblemSource",
     "SystemConfig",
@@ -50,3 +62,7 @@ for _id, _single, _batch in (
     ),
 ):
     gymnasium.register(_id, f"jbqa_env.{_single}", vector_entry_point=f"jbqa_env.{_batch}")
+
+
+if not TYPE_CHECKING:  # To a type checker, a misspelled name is still an error.
+    __getattr__ = functools.partial(moved_attribute, __name__)

@@ -1,6 +1,7 @@
 """What several test modules share, including a scorer that owes nothing to the package."""
 
 import itertools
+import os
 import signal
 import subprocess
 import sys
@@ -93,7 +94,8 @@ def random_channels(*shape, seed=0):
 @contextmanager
 def running(command, **options):
     # A shell's background job ignores Ctrl-C, and would pass that on.
-    options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    if os.name == "posix":
+        options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     with subprocess.Popen([str(part) for part in command], **options) as process:
         try:
             yield process
@@ -156,3 +158,15 @@ def save_v73(path, **arrays):
             )
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
+
+
+def is_open(path):
+    """Whether this process has the file open or mapped."""
+    if os.name == "nt":
+        try:
+            path.rename(path.with_suffix(".moved")).rename(path)
+        except PermissionError:
+            return True
+        return False
+    links = [os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()]
+    return str(path) in links or str(path) in Path("/proc/self/maps").read_text()

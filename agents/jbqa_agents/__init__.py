@@ -1,6 +1,10 @@
 """Learned allocators: the network, its training, the pretrained policy, and their evaluation."""
 
+import functools
+from typing import TYPE_CHECKING
+
 from jbqa_agents.evaluation.comparison import TrainingOverlapWarning, compare
+from jbqa_agents.evaluation.predictors import AsTrained
 from jbqa_agents.evaluation.report import Report
 from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.onnx_export import export_onnx
@@ -15,9 +19,11 @@ from jbqa_agents.training.imitation import train_imitation
 from jbqa_agents.training.reinforcement import train_rl
 from jbqa_agents.training.reward import train_on_reward
 from jbqa_agents.vec_env import JBQAVecEnv
+from jbqa_env.moved import moved_attribute
 
 __all__ = [
     "Architecture",
+    "AsTrained",
     "EquivariantNetwork",
     "EquivariantPolicy",
     "JBQAVecEnv",
@@ -38,3 +44,7 @@ __all__ = [
     "train_rl",
     "train_tracker",
 ]
+
+
+if not TYPE_CHECKING:  # To a type checker, a misspelled name is still an error.
+    __getattr__ = functools.partial(moved_attribute, __name__)

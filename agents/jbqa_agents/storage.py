@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import SystemConfig, __version__
+from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.outputs import PathLike, check_free, commit
 
 FORMAT_VERSION = 2  # Format 1 is written where it suffices.
@@ -28,6 +30,7 @@ DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
 
 def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     """Write the policy's two files into a folder that holds no policy yet."""
+    refuse_swapped(policy, str | os.PathLike, "save_policy(policy, folder)")
     folder = Path(folder)
     check_free(folder / DESCRIPTION)
     tensors = {name: value.cpu().numpy() for name, value in policy.network.state_dict().items()}
@@ -51,7 +54,7 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / WEIGHTS).write_bytes(weights)
     # The description comes last, so a folder that has one is complete.
-    (folder / "draft").write_text(json.dumps(description, indent=2) + "\n")
+    (folder / "draft").write_text(json.dumps(description, indent=2) + "\n", "utf-8")
     commit(folder / "draft", folder / DESCRIPTION)
 
 
@@ -62,6 +65,8 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
         config: the environment that `predict` is to act in, or its config. By default it is the
             system that the policy was trained in, and an observation cannot show otherwise.
     """
+    if not isinstance(source, str | os.PathLike):
+        refuse_swapped(source, object, "load_policy(name, env)")
     folder = BUNDLED.get(source, Path(source)) if isinstance(source, str) else Path(source)
     description = _read_description(folder)
     try:
@@ -80,7 +85,7 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
                 else EquivariantNetwork(Architecture(**sizes))
             )
         network.load_state_dict({name: torch.tensor(value) for name, value in tensors.items()})
-        trained_in = SystemConfig.from_dict(description["config"])
+        trained_in = SystemConfig.restore(description["config"])
     except (FileNotFoundError, ValueError, KeyError, TypeError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
         raise ValueError(

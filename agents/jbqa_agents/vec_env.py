@@ -48,7 +48,7 @@ class JBQAVecEnv(VecEnv):
             info = {name: source[name][row] for name in names if source[f"_{name}"][row]}
             if ended[row]:
                 info["terminal_observation"] = batched["final_obs"][row]
-            infos.append(info | {"TimeLimit.truncated": bool(truncated[row])})
+            infos.append(info | {"TimeLimit.truncated": bool(truncated[row] > terminated[row])})
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:

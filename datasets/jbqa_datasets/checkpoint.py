@@ -6,6 +6,7 @@ in the folder is whole.
 
 import errno
 import json
+import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -26,19 +27,24 @@ class Checkpoint:
         self.output, self.settings = output, settings
         self.folder = output.with_name(f"{output.name}.parts")
         self.lease = Lease(self.folder, f"writing {output}")
+        self._is_removed = False
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Be the only writer."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        with self.lease.held():
-            self._claim()
-            try:
-                yield
-            except BaseException:
-                if self.lease.is_mine() and not any(self.folder.glob("rows-*.npy")):
-                    self.remove()
-                raise
+        try:
+            with self.lease.held():
+                self._claim()
+                try:
+                    yield
+                except BaseException:
+                    if self.lease.is_mine() and not any(self.folder.glob("rows-*.npy")):
+                        self.remove()
+                    raise
+        finally:
+            if self._is_removed and os.name == "nt":  # There, the open lock has stayed behind.
+                shutil.rmtree(self.folder, ignore_errors=True)
 
     def parts(self) -> list[range]:
         """Those that are finished, in order."""
@@ -76,6 +82,7 @@ class Checkpoint:
         # The settings go last: without them, leftover parts could not be told from foreign files.
         for part in self.folder.glob("rows-*.npy"):
             part.unlink()
+        self._is_removed = True
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _path(self, rows: range) -> Path:
@@ -88,9 +95,9 @@ class Checkpoint:
     def _claim(self) -> None:
         path, draft = self.folder / "settings.json", self.folder / "draft"
         if path.exists():
-            self._check_same(json.loads(path.read_text()))
+            self._check_same(json.loads(path.read_bytes()))
         elif {entry.name for entry in self.folder.iterdir()} <= {*FILES, draft.name}:
-            draft.write_text(json.dumps(self.settings, indent=2))
+            draft.write_text(json.dumps(self.settings, indent=2), encoding="utf-8")
             commit(draft, path)
         else:
             raise FileExistsError(errno.EEXIST, "Move this folder out of the way", str(self.folder))

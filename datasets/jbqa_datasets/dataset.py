@@ -7,22 +7,22 @@ import os
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import gymnasium as gym
 import h5py
 import numpy as np
 
-from jbqa_datasets.layout import FORMAT_VERSION, columns, to_allocation
+from jbqa_datasets.layout import FORMAT_VERSION, LabelKind, columns, to_allocation
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, FloatArray, IntArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.channels.readers.formats import is_hdf5
-from jbqa_env.channels.readers.hdf5 import open_hdf5
+from jbqa_env.channels.readers.hdf5_storage import checked_dataset, open_hdf5
 from jbqa_env.channels.sources import problem_at
 from jbqa_env.interface.actions import to_action
-from jbqa_oracle import METHODS
+from jbqa_env.system.allocation import Beams
 
 _JSON_ATTRIBUTES = ("config", "solvers", "snr_range")
 _PLAIN_ATTRIBUTES = ("seed", "jbqa_version", "channel_source", "channel_digest")
@@ -31,21 +31,24 @@ _PLAIN_ATTRIBUTES = ("seed", "jbqa_version", "channel_source", "channel_digest")
 class Dataset:
     """Rows of channels and their labels. It can be pickled and forked, so it fits a `DataLoader`.
 
+    It holds its file open until `close`, or the end of a `with` block.
+
     Attributes:
         config: the system. Under an `snr_range`, each row has an `snr_db` of its own.
-        methods: the solvers whose labels it holds.
+        methods: the solvers whose labels it holds. They need not be installed.
         settings: the file's attributes, which say how it was made.
     """
+
+    _is_closed = False
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).absolute()
         with open_hdf5(Path(path)) as file:
             self.settings = _read_settings(file, path)
-            self.config = SystemConfig.from_dict(self.settings["config"])
-            self.methods = tuple(
-                one_of("method", name, METHODS) for name in self.settings["solvers"]
-            )
-            self.columns = columns(self.config, self.methods)
+            self.config = SystemConfig.restore(self.settings["config"])
+            self.methods = tuple(self.settings["solvers"])
+            self.kinds = {name: LabelKind.of(name, file.get(name, ())) for name in self.methods}
+            self.columns = columns(self.config, self.methods, self.kinds)
             for name, column in self.columns.items():
                 if getattr(file.get(name), "shape", None) != (len(self), *column.shape):
                     raise ValueError(
@@ -67,8 +70,30 @@ class Dataset:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_opened": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.kinds = state.get("kinds") or {name: LabelKind.of(name) for name in self.methods}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def __repr__(self) -> str:
-        return f"Dataset({self.path.name!r}, rows={len(self)}, methods={self.methods})"
+        made = self.settings
+        span = " (each row's SNR is from {:g} to {:g} dB)".format(*made["snr_range"] or (0, 0))
+        return (
+            f"Dataset {self.path.name}: {len(self)} rows, labeled by {', '.join(self.methods)}\n"
+            f"  channels: {made['channel_source']}, seed {made['seed']}"
+            f"{span * bool(made['snr_range'])}\n  {self.config.describe()}"
+        )
+
+    def close(self) -> None:
+        """Release the file, which Windows cannot remove or replace before that."""
+        self._is_closed = True
+        if (views := self._opened.pop(os.getpid(), None)) is not None:
+            views.close()
 
     def column(self, name: str, rows: slice = slice(None)) -> Array:
         """A column in memory: all of it, or a slice of rows."""
@@ -79,7 +104,12 @@ class Dataset:
         return problem_at(stored["channel"][index], self.config, stored["snr_db"][index])
 
     def allocation(self, index: int, method: str) -> Allocation | CombinerAllocation:
-        return to_allocation(self[index], one_of("method", method, self.methods))
+        row = self[index]
+        allocation = to_allocation(row, one_of("method", method, self.methods))
+        if isinstance(allocation, Allocation):
+            beams = row["codebook"].take(allocation.codewords, mode="clip").tolist()
+            allocation.made_for(Beams(self.config.n_antennas, tuple(beams)))
+        return allocation
 
     def best_labels(self) -> tuple[IntArray, IntArray, FloatArray]:
         """Codewords [n, M], bits [n, M] and reward [n] of each row's highest-objective action."""
@@ -95,7 +125,7 @@ class Dataset:
 
     def action_methods(self) -> list[str]:
         """The methods whose labels are actions of the environment: all but fdc and phc."""
-        methods = [name for name in self.methods if METHODS[name].receiver == "codebook"]
+        methods = [name for name in self.methods if self.kinds[name].receiver == "codebook"]
         if not methods:
             raise ValueError(
                 f"{self.path.name} has labels from {', '.join(self.methods)} only, which are not "
@@ -140,6 +170,8 @@ class Dataset:
 
     def _open(self) -> dict[str, Any]:
         """This process's view of the columns. An HDF5 handle must not cross a fork."""
+        if self._is_closed:
+            raise ValueError(f"{self.path.name} has been closed. Open it again with open_dataset.")
         if os.getpid() not in self._opened:
             self._opened[os.getpid()] = _Views(self.path, self._open_same(), self.columns)
         return self._opened[os.getpid()].checked()
@@ -160,12 +192,17 @@ class _Views:
 
     def __init__(self, path: Path, file: h5py.File, names: Iterable[str]) -> None:
         self._path, self._descriptor = path, os.open(path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self._descriptor)
+        self._file, self._release = file, weakref.finalize(self, os.close, self._descriptor)
         self._stamp = self._present_stamp()
         content = mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ)
         self._columns = {name: _mapped(content, file, file[name]) for name in names}
         if all(isinstance(view, np.ndarray) for view in self._columns.values()):
             file.close()
+
+    def close(self) -> None:
+        self._columns.clear()  # The map ends with its last view.
+        self._file.close()
+        self._release()
 
     def checked(self) -> dict[str, Any]:
         if self._present_stamp() != self._stamp:
@@ -219,5 +256,5 @@ def _mapped(content: mmap.mmap, file: h5py.File, column: h5py.Dataset) -> Any:
     """The column as a memory map, which reads a row far faster, unless it has been repacked."""
     offset, size = column.id.get_offset(), column.size * column.dtype.itemsize
     if offset is None or column.id.get_storage_size() != size or column.file != file:
-        return column
+        return checked_dataset(column)[0]
     return np.ndarray(column.shape, column.dtype, content, offset)

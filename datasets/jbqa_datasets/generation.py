@@ -17,7 +17,7 @@ from jbqa_datasets.labeling import Recipe, label
 from jbqa_datasets.layout import FORMAT_VERSION, columns, row_dtype
 from jbqa_env import Allocation, ProblemSource, SystemConfig
 from jbqa_env.base.arrays import Array
-from jbqa_env.base.checks import whole_number
+from jbqa_env.base.checks import NoEffectWarning, refuse_swapped, warn, whole_number
 from jbqa_env.base.outputs import PathLike, check_free, commit
 from jbqa_env.runtime.threads import count_workers
 from jbqa_oracle.methods import Solvers, checked_solvers
@@ -48,7 +48,10 @@ def generate(
         scheduler: the address of a Dask scheduler, whose workers then do the labeling.
         progress: called with the number of rows in each part that is finished.
     """
+    refuse_swapped(path, ProblemSource | SystemConfig, "generate(path, source, samples)")
     source = ProblemSource(source) if isinstance(source, SystemConfig) else source
+    if workers is not None and scheduler is not None:
+        warn("workers has no effect, because the cluster does the labeling.", NoEffectWarning)
     samples, workers = whole_number("samples", samples, 1, MAX_ROWS), count_workers(workers)
     source.check_rows(samples)
     seed = whole_number("seed", seed, 0, 2**53)
@@ -74,6 +77,8 @@ def generate(
             raise
         advice = "Finished rows are kept. Make room, and run the same command again."
         raise OSError(error.errno, f"The disk is full while writing {path}. {advice}") from None
+    finally:
+        source.close()
     return open_dataset(path)
 
 
@@ -105,7 +110,8 @@ def _only_cleanup_is_left(checkpoint: Checkpoint) -> bool:
     if not (checkpoint.output.is_file() and checkpoint.folder.is_dir()):
         return False
     try:
-        return open_dataset(checkpoint.output).settings == checkpoint.settings
+        with open_dataset(checkpoint.output) as data:
+            return data.settings == checkpoint.settings
     except ValueError:
         return False
 

@@ -1,6 +1,6 @@
 """The format: which columns a dataset has, and how a solution is stored in them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,24 @@ class Column(NamedTuple):
     units: str
 
 
-def columns(config: SystemConfig, methods: Iterable[str]) -> dict[str, Column]:
+class LabelKind(NamedTuple):
+    """What decides a method's columns."""
+
+    receiver: str
+    proves_bound: bool
+
+    @classmethod
+    def of(cls, method: str, stored: Container[str] | None = None) -> "LabelKind":
+        """That of a solver, or for one that is not installed, that of its `stored` columns."""
+        if stored is None or method in METHODS:
+            return cls(METHODS[method].receiver, METHODS[method].proves_bound)
+        receiver = "phase shifters" if "combiner" in stored else "digital"
+        return cls("codebook" if "codewords" in stored else receiver, "upper_bound" in stored)
+
+
+def columns(
+    config: SystemConfig, methods: Iterable[str], kinds: Mapping[str, LabelKind] | None = None
+) -> dict[str, Column]:
     """Every column, by its path in the file."""
     layout = {
         "channel": Column((config.n_antennas, config.n_streams), "<c8", "linear amplitude gain"),
@@ -26,7 +43,8 @@ def columns(config: SystemConfig, methods: Iterable[str]) -> dict[str, Column]:
         "codebook": Column((config.n_codewords,), "<i4", "DFT column"),
     }
     for method in methods:
-        layout |= {f"{method}/{name}": spec for name, spec in _labels(config, method).items()}
+        labels = _labels(config, kinds[method] if kinds else LabelKind.of(method))
+        layout |= {f"{method}/{name}": spec for name, spec in labels.items()}
     return layout
 
 
@@ -43,13 +61,13 @@ def to_fields(solution: Solution) -> dict[str, Any]:
 
 def to_allocation(row: Mapping[str, Any], method: str) -> Allocation | CombinerAllocation:
     bits, powers = row[f"{method}/bits"], row[f"{method}/powers"]
-    if METHODS[method].receiver == "codebook":
+    if f"{method}/codewords" in row:
         return Allocation(row[f"{method}/codewords"], bits, powers, row.get(f"{method}/precoders"))
     return CombinerAllocation(row.get(f"{method}/combiner"), bits, powers)
 
 
-def _labels(config: SystemConfig, method: str) -> dict[str, Column]:
-    receiver = METHODS[method].receiver
+def _labels(config: SystemConfig, kind: LabelKind) -> dict[str, Column]:
+    receiver = kind.receiver
     chains = (config.n_antennas if receiver == "digital" else config.n_chains,)
     score = Column((), "<f8", "bit/s/Hz/W" + ("" if config.kappa == 1 else f"^{config.kappa:g}"))
     labels = {
@@ -66,6 +84,6 @@ def _labels(config: SystemConfig, method: str) -> dict[str, Column]:
         labels["precoders"] = Column((config.n_users, size, size), "<c16", "W^0.5")
     if receiver == "phase shifters":
         labels["combiner"] = Column((config.n_antennas, *chains), "<c16", "linear amplitude gain")
-    if METHODS[method].proves_bound:
+    if kind.proves_bound:
         labels["upper_bound"] = score
     return labels

@@ -10,6 +10,7 @@ import errno
 import logging
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -36,7 +37,7 @@ class Lease:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        with self._lock.open("a") as file:
+        with self._lock.open("ab") as file:
             self._acquire(has_lock=self._try_lock(file))
             released = threading.Event()
             heart = threading.Thread(target=self._beat, args=[released], daemon=True)
@@ -58,11 +59,16 @@ class Lease:
         if not self.is_mine():
             raise self._refusal()
 
-    def _try_lock(self, file: IO[str]) -> bool:
+    def _try_lock(self, file: IO[bytes]) -> bool:
         try:
-            import fcntl
+            if sys.platform == "win32":
+                import msvcrt
 
-            fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (ImportError, OSError) as error:
             if getattr(error, "errno", None) in (errno.EAGAIN, errno.EACCES):
                 raise self._refusal() from None
@@ -74,7 +80,7 @@ class Lease:
             self._outwait(self._read(), has_lock)
             self._path.unlink(missing_ok=True)
         try:
-            with self._path.open("x") as file:
+            with self._path.open("x", encoding="utf-8") as file:
                 file.write(f"{self._owner} 0")
         except FileExistsError:
             raise self._refusal() from None
@@ -94,14 +100,14 @@ class Lease:
         beats = 0
         while not released.wait(BEAT_SECONDS):
             beats += 1
-            with contextlib.suppress(OSError), self._path.open("r+") as file:
+            with contextlib.suppress(OSError), self._path.open("r+", encoding="utf-8") as file:
                 if file.read().startswith(self._owner):
                     file.seek(0)
                     file.write(f"{self._owner} {beats}")
 
     def _read(self) -> str:
         try:
-            return self._path.read_text(errors="replace")
+            return self._path.read_text(encoding="utf-8", errors="replace")
         except FileNotFoundError:
             return ""
 

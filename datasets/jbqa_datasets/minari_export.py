@@ -1,9 +1,11 @@
 """Episodes for Minari: a dataset's labels, or any actions, played in the real environment."""
 
 import dataclasses
+import json
 import logging
+import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +18,8 @@ from jbqa_env import Allocation
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.channels.readers import BUNDLED
+from jbqa_env.channels.sources import given_fields
 from jbqa_env.interface import ENV_IDS
 from jbqa_env.interface.actions import to_pick
 
@@ -81,9 +85,11 @@ def store_episodes(
     """
     minari, (place, dataset_id) = require("minari", "export"), minari_place(folder)
     assert env.spec is not None
-    # d3rlpy needs a time limit. This one is past every episode's end, so it never truncates.
-    spec = dataclasses.replace(env.spec, max_episode_steps=env.get_wrapper_attr("horizon") + 1)
     with new_output(place, folder=True) as draft:
+        # d3rlpy needs a time limit. This one is past every episode's end, so it never truncates.
+        limit = env.get_wrapper_attr("horizon") + 1
+        options = _storable(env.spec.kwargs, env.get_wrapper_attr("moves"), draft, place)
+        spec = dataclasses.replace(env.spec, kwargs=options, max_episode_steps=limit)
         storage = minari.dataset.minari_storage.MinariStorage.new(
             draft / "data", env.observation_space, env.action_space, spec, data_format="hdf5"
         )
@@ -101,6 +107,34 @@ def store_episodes(
     if namespace and namespace not in namespaces.list_local_namespaces():
         namespaces.create_namespace(namespace)
     return place
+
+
+def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    """An environment's keywords, in a form that means the same in any working directory."""
+    paths = {
+        name: str(Path(value).absolute())
+        for name, value in options.items()
+        if name in ("channels", "config")
+        and isinstance(value, str | os.PathLike)
+        and value not in BUNDLED
+    }
+    return {**options, **paths}
+
+
+def _storable(options: Mapping[str, Any], timed: bool, draft: Path, place: Path) -> dict[str, Any]:
+    """The same as JSON can hold them. An array of channels goes into the dataset's folder."""
+    options = with_absolute_paths(options)
+    if options.get("config") is not None:
+        options["config"] = given_fields(options["config"])
+    if not isinstance(options.get("channels"), str | None):
+        np.save(draft / "channels.npy", array := np.asarray(options["channels"]))
+        options["channels"] = str(place.absolute() / "channels.npy")
+        if timed and array.ndim == 3 and not options.get("axes"):
+            options["axes"] = "time,antenna,user"
+    if not isinstance(options.get("receiver", ""), str):
+        logger.warning("A receiver object cannot be stored, so the recovered env uses the model.")
+        options = {name: value for name, value in options.items() if "receiver" not in name}
+    return dict(json.loads(json.dumps(options, default=lambda value: np.asarray(value).tolist())))
 
 
 def minari_place(folder: PathLike) -> tuple[Path, str]:

@@ -16,3 +16,10 @@ def plain(array: Array, dtype: type) -> Array:
     """`array`, contiguous and writable. Numba would compile a kernel anew for any other kind."""
     array = np.ascontiguousarray(array, dtype)
     return array if array.flags.writeable else array.copy()
+
+
+def brief(values: Array, most: int = 12) -> str:
+    """The first entries of a vector, to read at a prompt."""
+    form = "d" if values.dtype.kind in "iu" else ".2f"
+    more = f" ... ({len(values)} in all)" * (len(values) > most)
+    return " ".join(format(value, form) for value in values[:most].tolist()) + more

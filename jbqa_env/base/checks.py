@@ -4,14 +4,37 @@ import dataclasses
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 
 class UnknownKeywordError(ValueError, TypeError):
     """Bad input like any other, and also what Python raises, which TorchRL probes for."""
+
+
+class NoEffectWarning(UserWarning):
+    """A setting was given that changes nothing, because of another."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning in the name of the nearest caller that is not part of JBQA or Gymnasium."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (frame.f_globals.get("__name__", "").startswith(("jbqa_", "gymnasium"))):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def refuse_swapped(first: object, belongs_later: Any, call: str) -> None:
+    """Say so if a call's first argument is of the type that a later one should have."""
+    if isinstance(first, belongs_later):
+        raise ValueError(
+            f"The arguments are in the wrong order: a {type(first).__name__} came first. "
+            f"Call {call}."
+        )
 
 
 def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:
@@ -80,6 +103,10 @@ def choice_field(default: str, known: tuple[str, ...], meaning: str) -> Any:
 @dataclasses.dataclass(frozen=True)
 class CheckedFields:
     """Settings whose `number_field`s and `choice_field`s are checked, and can become flags."""
+
+    def __new__(cls, *_: Any, **values: Any) -> Self:
+        checked_keywords(values, cls.__dataclass_fields__)
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for spec in dataclasses.fields(self):

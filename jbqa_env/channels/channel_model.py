@@ -10,15 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, sum_paths
-from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.config import SystemConfig, config_of
 
 
 def draw_channel(
     config: SystemConfig, seed: int | np.random.Generator | None = None
 ) -> ComplexArray:
     """One channel H, [antennas, users], or with T antennas per user [antennas, users·T]."""
-    return np.asarray(draw_channels(config, [np.random.default_rng(seed)])[0])
+    refuse_swapped(config, int | np.random.Generator, "draw_channel(config, seed)")
+    return np.asarray(draw_channels(config_of(config), [np.random.default_rng(seed)])[0])
 
 
 def draw_channels(config: SystemConfig, streams: Sequence[np.random.Generator]) -> ComplexArray:

@@ -113,6 +113,11 @@ class Pool:
         if len(empty := np.flatnonzero(~self._survey(count).any(axis=1))):
             raise ValueError(f"Sample {empty[0]} of {self.name} is all zero. Remove it.")
 
+    def close(self) -> None:
+        """Release a file that is read as needed."""
+        if isinstance(self.channels, StoredChannels):
+            self.channels.close()
+
     def digest(self) -> str:
         """A hash of all values."""
         digest = hashlib.blake2b(digest_size=16)

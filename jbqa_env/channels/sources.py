@@ -1,7 +1,9 @@
 """Where problems come from: the channel model or the user's channels, at one SNR or a range."""
 
+import functools
 import itertools
 import logging
+import numbers
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.base.checks import checked_range
+from jbqa_env.base.checks import checked_keywords, checked_range
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.channels.channel_model import draw_channel, draw_channels
 from jbqa_env.channels.pool import Pool
 from jbqa_env.channels.readers import open_array, open_channels
 from jbqa_env.channels.readers.config_file import read_settings
-from jbqa_env.system.config import MAX_SNR_DB, SystemConfig, config_of
+from jbqa_env.channels.readers.stored import StoredChannels
+from jbqa_env.system.config import FIELDS, MAX_SNR_DB, SystemConfig, config_of
 from jbqa_env.system.problem import Problem
 
 __all__ = ["ConfigLike", "Pool", "ProblemSource", "given_fields", "open_source", "problem_at"]
@@ -25,6 +28,10 @@ __all__ = ["ConfigLike", "Pool", "ProblemSource", "given_fields", "open_source",
 logger = logging.getLogger("jbqa")
 
 ConfigLike = SystemConfig | Mapping[str, Any] | PathLike
+
+KEYWORDS = (*FIELDS, "config", "channels", "key", "axes", "snr_range")
+MODEL_SETTINGS = ("n_paths", "cell_radius", "min_distance", "shadowing_db")
+_SIZES = ("n_antennas", "n_users", "n_user_antennas")
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,11 @@ class ProblemSource:
         if self.snr_range is None:
             return Problem(channel, self.config)
         return problem_at(channel, self.config, self.draw_snr_db([stream])[0])
+
+    def close(self) -> None:
+        """Release the file of channels. It is opened again if more is drawn."""
+        if self.pool is not None:
+            self.pool.close()
 
     def provenance(self) -> dict[str, Any]:
         """What tells this source from another with the same config."""
@@ -157,45 +169,79 @@ def open_source(
         snr_range: (low, high) in dB, to draw each problem's SNR from.
         timed: whether the channels must have a time axis, which the pool then keeps in order.
     """
-    settings = given_fields(config) | settings
+    checked_keywords(settings, KEYWORDS)
+    named = set(settings if isinstance(config, SystemConfig) else FIELDS)  # A config has warned.
+    settings, idle = given_fields(config) | settings, {}
     span = checked_range("snr_range", snr_range, -MAX_SNR_DB, MAX_SNR_DB)
+    if span is not None:
+        idle = dict.fromkeys(["snr_db", "noise_dbm"], "snr_range sets the noise")
     if channels is None:
         if key is not None or axes is not None:
             raise ValueError("key and axes describe a file of channels. Give channels too.")
-        return ProblemSource(SystemConfig.from_dict(settings), None, span)
+        system, pool = SystemConfig.restore(settings), None
+    else:
+        system, pool = _open_pool(channels, key, axes, timed, settings)
+        idle |= dict.fromkeys(MODEL_SETTINGS, f"the channels come from {pool.name}")
+    system.warn_if_idle(sorted({*named, *idle}), idle)
+    return ProblemSource(system, pool, span)
 
-    sizes = {
-        name: settings[name]
-        for name in ("n_antennas", "n_users", "n_user_antennas")
-        if name in settings
-    }
+
+def _open_pool(
+    channels: PathLike | ComplexArray,
+    key: str | None,
+    axes: str | None,
+    timed: bool,
+    settings: Mapping[str, Any],
+) -> tuple[SystemConfig, Pool]:
+    sizes = {name: settings[name] for name in _SIZES if name in settings}
     expected = SystemConfig(n_codewords=1, n_chains=1, **sizes)
+    needs = functools.partial(_changes_for, settings)
     if isinstance(channels, str | os.PathLike):
-        name, array = (
-            Path(channels).absolute().name,
-            open_channels(channels, key, axes, expected, timed),
-        )
+        name = Path(channels).absolute().name
+        array = open_channels(channels, key, axes, expected, timed, needs)
     else:
         name = "the channel array"
-        array = open_array(np.asarray(channels), name, axes, expected, timed)
-    if settings.setdefault("n_antennas", array.shape[1]) != array.shape[1]:
-        raise ValueError(
-            f"{name} has {array.shape[1]} antennas, but n_antennas={settings['n_antennas']}. "
-            "Leave n_antennas out, or check the axes."
+        array = open_array(np.asarray(channels), name, axes, expected, timed, needs)
+    _, n_antennas, n_columns = array.shape
+    size, changes = array.n_user_antennas, needs(array)
+    flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in changes.items())
+    if "n_antennas" in changes:
+        cause = f"has {n_antennas} antennas, but n_antennas={expected.n_antennas}"
+    elif "n_user_antennas" in changes and size:
+        cause = f"has {size} antenna{'s' * (size > 1)} per user, but n_user_antennas="
+        cause += str(expected.n_user_antennas)
+    elif "n_user_antennas" in changes:
+        cause = (
+            f"has {n_columns} columns and no user_antenna axis, but n_users·n_user_antennas is "
+            f"{expected.n_streams}"
         )
-    if (size := array.n_user_antennas) and settings.setdefault("n_user_antennas", size) != size:
-        raise ValueError(
-            f"{name} has {size} antenna{'s' * (size > 1)} per user, but n_user_antennas="
-            f"{settings['n_user_antennas']}. Leave n_user_antennas out, or check the axes."
-        )
-    system = SystemConfig.from_dict(settings)
-    if not size and system.n_user_antennas > 1 and array.shape[2] != system.n_streams:
-        raise ValueError(
-            f"{name} has {array.shape[2]} columns and no user_antenna axis, but n_users·"
-            f"n_user_antennas is {system.n_streams}. If its users have several antennas, give them "
-            "an axis, as in --axes antenna,user,user_antenna. If not, leave n_user_antennas out."
-        )
-    return ProblemSource(system, Pool(array, system.n_users, name, system.n_user_antennas), span)
+    elif "n_codewords" in changes:
+        cause = f"has {n_antennas} antennas, too few for n_codewords"
+    else:
+        adopted = {"n_antennas": n_antennas, "n_user_antennas": size or expected.n_user_antennas}
+        system = SystemConfig.restore({**settings, **adopted})
+        return system, Pool(array, system.n_users, name, system.n_user_antennas)
+    raise ValueError(f"{name} {cause}. Check the axes, or use {flags}.")
+
+
+def _changes_for(settings: Mapping[str, Any], channels: StoredChannels) -> dict[str, int]:
+    """The settings that would have to change for channels of this shape, and their new values."""
+
+    def given(name: str) -> Any:
+        return settings.get(name, getattr(SystemConfig, name))
+
+    (_, n_antennas, n_columns), size = channels.shape, channels.n_user_antennas
+    if not size:  # Without an axis that says so, only exactly K·T columns are users' antennas.
+        is_exact = n_columns == given("n_users") * given("n_user_antennas")
+        size = given("n_user_antennas") if is_exact else 1
+    facts = {"n_antennas": n_antennas, "n_user_antennas": size}
+    limits = {"n_users": n_columns // size, "n_codewords": n_antennas, "n_chains": n_antennas}
+    changes = {name: fact for name, fact in facts.items() if settings.get(name, fact) != fact}
+    return changes | {
+        name: limit
+        for name, limit in limits.items()
+        if isinstance(given(name), numbers.Real) and given(name) > limit
+    }
 
 
 def given_fields(config: ConfigLike | None) -> dict[str, Any]:

@@ -1,19 +1,22 @@
 """Pools of users from the channel models of 3GPP TR 38.901, as Sionna implements them."""
 
+import copy
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.base.checks import one_of, real_number, whole_number
-from jbqa_env.base.extras import require
+from jbqa_env.base.extras import require_alone
 from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_env.system.config import MAX_ANTENNAS
 
 MODELS = ("umi", "uma", *(f"cdl-{letter}" for letter in "abcde"))
+SPEC_VERSION = "19.2"  # of TR 38.901, whose tables differ between its releases
 
 _BATCH_ENTRIES = 2048  # users times antennas; each has hundreds of rays
 _SECTOR = math.radians(120)
@@ -42,8 +45,7 @@ def draw_standard_channels(
     if not str(path).endswith(".npz"):
         raise ValueError(f"The pool is a NumPy archive, so end {path} with .npz.")
     with new_output(path) as draft:
-        phy = require("sionna.phy", "channels")
-        import torch
+        phy = require_alone("sionna", "phy", "channels")
 
         element = {
             "polarization": "single",
@@ -57,16 +59,36 @@ def draw_standard_channels(
                 1, n_antennas, antenna_pattern="38.901", **element
             ),
             "direction": "uplink",
+            "spec_version": SPEC_VERSION,
         }
         batches, size = [], max(1, _BATCH_ENTRIES // n_antennas)
         draw = _clustered if model.startswith("cdl") else _dropped
-        with torch.random.fork_rng([]):  # Sionna's seed is global, and sets torch's too.
-            phy.config.seed, stream = seed, np.random.default_rng(seed)
+        stream = np.random.default_rng(seed)
+        with _seeded(phy.config, seed):
             for first in range(0, users, size):
                 batches.append(draw(phy, model, link, min(size, users - first), stream))
                 progress(len(batches[-1]))
-        survey = {"model": model, "frequency": frequency, "seed": seed}
+        survey = {
+            "model": model,
+            "frequency": frequency,
+            "seed": seed,
+            "spec_version": SPEC_VERSION,
+        }
         np.savez(draft, channels=np.concatenate(batches), survey=json.dumps(survey))
+
+
+@contextmanager
+def _seeded(config: Any, seed: int) -> Iterator[None]:
+    """Sionna's seed is global, and sets torch's too. Both are put back afterwards."""
+    import torch
+
+    before = {name: copy.copy(v) if isinstance(v, dict) else v for name, v in vars(config).items()}
+    try:
+        with torch.random.fork_rng([]):
+            config.seed = seed
+            yield
+    finally:
+        vars(config).update(before)
 
 
 def _dropped(phy: Any, model: str, link: dict[str, Any], count: int, _: object) -> ComplexArray:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray, plain
+from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.control.precoding import as_precoders, as_streams
 from jbqa_env.kernels.power import (
     ITERATIONS,
@@ -22,7 +23,7 @@ from jbqa_env.system.allocation import Allocation, check_chains, integers
 from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import FrontEnd, adc_power, fixed_power
-from jbqa_env.system.problem import Problem
+from jbqa_env.system.problem import Problem, checked_problem
 from jbqa_env.system.quantizers import distortion
 
 _ORTHONORMAL = np.empty((0, 0, 0), dtype=complex)
@@ -61,10 +62,13 @@ def optimize_power(problem: Problem, codewords: ArrayLike, bits: ArrayLike) -> A
 
     Users with several antennas get its precoders.
     """
+    if isinstance(codewords, Problem) or isinstance(bits, Problem):
+        refuse_swapped(problem, object, "optimize_power(problem, codewords, bits)")
+    problem = checked_problem(problem)
     codewords, bits = integers("codewords", codewords), integers("bits", bits)
     check_chains(codewords, bits, problem.config)
     outcomes = control_powers(problem.gains[None], codewords[None], bits[None], problem.config)
-    return outcomes.allocation(0, codewords, bits)
+    return outcomes.allocation(0, codewords, bits).made_for(problem.name_beams(codewords))
 
 
 def control_powers(

@@ -83,6 +83,11 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         self._batch.draw_from(source)
 
     @property
+    def moves(self) -> bool:
+        """Whether the channel changes within an episode."""
+        return self._batch.moves
+
+    @property
     def problem(self) -> Problem:
         """The problem that the episode is on."""
         self._require_reset()
@@ -94,6 +99,11 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     def shown_gains(self) -> ComplexArray:
         """The gains [S, K] that the observation describes, whichever view it is."""
         return self._own("shown_gains")
+
+    @property
+    def shown_observation(self) -> FloatArray:
+        """The present observation, before any wrapper."""
+        return self._own("shown_observation")
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -140,6 +150,8 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         return self._batch.render(self.render_mode, 0, self.problem, self._paid)
 
     def close(self) -> None:
+        """Release the file of channels and the receiver."""
+        self.source.close()
         if self._link is not None:
             self._link.close()
 

@@ -7,7 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray
-from jbqa_env.channels.sources import ProblemSource, open_source, problem_at
+from jbqa_env.base.checks import checked_keywords
+from jbqa_env.channels.sources import (
+    KEYWORDS,
+    MODEL_SETTINGS,
+    ProblemSource,
+    open_source,
+    problem_at,
+)
 from jbqa_env.control.power import Outcomes, costs_of, lanes_for
 from jbqa_env.envs.rendering import render
 from jbqa_env.interface import CHOICES, ActionKind, Interface
@@ -27,8 +34,7 @@ _OFF = 1e-100  # of P_max: a power of zero has no logarithm
 
 # These shape only the gains, which an agent observes, so a replayed problem may differ in them.
 _SETTINGS_BEHIND_THE_GAINS = frozenset(
-    {"n_antennas", "snr_db", "noise_dbm", "codebook"}
-    | {"n_paths", "cell_radius", "min_distance", "shadowing_db"}
+    {"n_antennas", "snr_db", "noise_dbm", "codebook", *MODEL_SETTINGS}
 )
 
 
@@ -42,9 +48,11 @@ class Batch:
     notes: ClassVar[int] = 0  # as in `Interface`
     moves: ClassVar[bool] = False  # whether the world goes on, so that the last step truncates
     may_retry: ClassVar[bool] = True  # whether a single environment can take its last step again
+    keywords: ClassVar[tuple[str, ...]] = ("receiver", "receiver_options", "render_mode")
     reset_options: ClassVar[tuple[str, ...]] = ("channel", "problem")
 
     def __init__(self, count: int, workers: int, action: ActionKind, **options: Any) -> None:
+        checked_keywords(options, (*KEYWORDS, *CHOICES, *self.keywords))
         choices = {name: options.pop(name) for name in CHOICES if name in options}
         self.source = self._open(**options)
         self.config = config = self.source.config
@@ -167,6 +175,8 @@ class Batch:
 
     def of_each(self, name: str) -> Array | None:
         """Every row's value of a single environment's property, if it is one of these."""
+        if name == "shown_observation":
+            return self.observe()
         return self.shown.copy() if name == "shown_gains" else None
 
     def problem(self, row: int) -> Problem:

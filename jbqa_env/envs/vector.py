@@ -1,5 +1,6 @@
 """The environments in native batches: arrays of episodes, with the kernels on all cores."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -27,6 +28,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
     Args:
         autoreset_mode: a `gymnasium.vector.AutoresetMode`, or its value.
         workers: threads to use; by default, one per core.
+        max_episode_steps: a time limit, as `gym.make` would set with a wrapper.
         options: as for the single environments.
     """
 
@@ -37,6 +39,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
     }
     batch_class: ClassVar[type[Batch]] = Batch
     action_kind: ClassVar[ActionKind] = "indices"
+    _time_limit = math.inf
 
     def __init__(
         self,
@@ -46,6 +49,7 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
         workers: int | None = None,
         receiver: object = "model",
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
         **options: Any,
     ) -> None:
         if receiver != "model":
@@ -65,6 +69,8 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
         )
         self.source, self.config, self.interface = batch.source, batch.config, batch.interface
         batch.is_watched = bool(render_mode)
+        if max_episode_steps not in (None, -1):
+            self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1)
 
         self.single_observation_space = self.interface.observation_space()
         self.single_action_space = self.interface.action_space()
@@ -98,7 +104,8 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
 
     def step(self, actions: ArrayLike) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
         batch = self._batch
-        live = batch.steps < batch.horizon
+        last = min(batch.horizon, self._time_limit)
+        live = batch.steps < last
         waits = self.autoreset_mode is AutoresetMode.DISABLED and not live.all()
         if waits or not self._begun.all():
             raise gym.error.ResetNeeded("An episode has ended or not begun. Call reset().")
@@ -115,14 +122,18 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
                 {"repaired": batch.episodes.repaired.copy()}, live
             )
         self._paid = info
-        ended, over = live & (batch.steps == batch.horizon), ~live
+        ended, over = live & (batch.steps == last), ~live
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             info, over = self._as_final(info, ended), over | ended
         if over.any():
             self._restart(over)
         info = info | _flagged(batch.hints(), self._begun)
-        cut_off = ended & batch.moves
-        return batch.observe(), rewards, ended & ~cut_off, cut_off, info
+        terminated = ended & (last == batch.horizon and not batch.moves)
+        truncated = ended & (last == self._time_limit or batch.moves)
+        return batch.observe(), rewards, terminated, truncated, info
+
+    def close_extras(self, **_: Any) -> None:
+        self.source.close()
 
     def problem(self, index: int) -> Problem:
         """The problem that environment `index` is on."""

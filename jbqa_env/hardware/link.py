@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env.base.checks import whole_number
+from jbqa_env.base.checks import checked_keywords, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.bit_true import Impairments
@@ -40,7 +40,9 @@ class Link:
         n_pilots: int = 2048,
         n_data: int = 4096,
         record: PathLike | None = None,
+        **unknown: Any,
     ) -> None:
+        checked_keywords(unknown, ("timeout", "impairments", "n_pilots", "n_data", "record"))
         config.require_one_antenna("A hardware receiver")
         if config.most_bits > MAX_BITS:
             raise ValueError(
@@ -60,6 +62,7 @@ class Link:
         config = problem.config
         config.require_one_antenna("A hardware receiver")
         check_feasible(allocation, config)
+        problem.check_beams(allocation)
         burst = transmit(problem, allocation, self.n_pilots + self.n_data, stream)
         samples, watts = receive(self.receiver, burst)
         parts = power_breakdown(allocation, config)

@@ -99,7 +99,7 @@ def replay(name: PathLike, receiver: str | Receiver | None = None) -> list[Evalu
             if version is None
             else f"{meta} has format_version {version}, newer than this jbqa reads. Upgrade jbqa."
         )
-    config, scores = SystemConfig.from_dict(recording.get_global_field("jbqa:config")), []
+    config, scores = SystemConfig.restore(recording.get_global_field("jbqa:config")), []
     for note in recording.get_annotations():
         with parsing(data):
             block = recording.read_samples(note["core:sample_start"], note["core:sample_count"])

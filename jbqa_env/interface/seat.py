@@ -3,57 +3,119 @@
 from collections.abc import Mapping
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import Array
+from jbqa_env.base.arrays import Array, IntArray
+from jbqa_env.base.checks import warn
 from jbqa_env.interface import Interface
-from jbqa_env.interface.observations import encode
+from jbqa_env.interface.observations import LIMIT, encode
+from jbqa_env.interface.wrapping import Layer, suspect_layers
 from jbqa_env.system.config import config_of
+
+_TOLERANCE = 1e-4
+
+
+class AlteredObservationWarning(UserWarning):
+    """An observation cannot have come from an environment as it stands."""
 
 
 class Seat:
     """Lets an agent that works from gains act under any `Interface`.
 
+    It refuses a wrapper that changes actions at once, and one that changes observations when it
+    first does so.
+
     Args:
         system: a single or vector environment, wrapped or not, or a config for JBQA-v0's.
     """
 
+    _suspects: tuple[str, ...] = ()  # wrappers that may change observations
+
     def __init__(self, system: Any) -> None:
         self.config = config_of(system)
-        is_env = hasattr(system, "action_space")
-        self.interface: Interface = (
-            per_env(system, "interface")[0] if is_env else Interface(self.config)
-        )
-        self._env = None if self.interface.observation == "gains" else system
+        self.interface, self._env = Interface(self.config), None
+        if not hasattr(system, "action_space"):
+            return
+        self.interface = per_env(system, "interface")[0]
+        layers = suspect_layers(system)
+        for layer in filter(Layer.changes_actions, layers):
+            raise ValueError(
+                f"The wrapper {layer.name} changes actions, so this agent's would be misread. "
+                "Play it in the environment without that wrapper."
+            )
+        self._suspects = tuple(dict.fromkeys(layer.name for layer in layers))
+        if self._suspects or self.interface.observation != "gains":
+            self._env = system
 
     def with_gains(self, observation: ArrayLike | Mapping[str, Any]) -> Array:
         """The observation, or a batch of them, as it would be under `observation="gains"`."""
-        if isinstance(observation, Mapping):  # from `MaskInObservation`
-            observation = next(part for key, part in observation.items() if "mask" not in key)
-        given, interface = np.asarray(observation), self.interface
+        given = _without_mask(observation)
         if self._env is None:
+            self._check_ranked(given)
             return given
-        shape = interface.observation_space().shape
-        if given.ndim not in (1, 2) or given.shape[-1:] != shape:
-            raise ValueError(
-                f"The observation has shape {given.shape}, but the environment's is {shape}."
-            )
-        gains = np.array(per_env(self._env, "shown_gains"))
-        views, notes = np.split(np.atleast_2d(given), [interface.view_size], axis=1)
-        current = interface.view(gains)
-        distances = np.array([np.abs(current - view).max(axis=1) for view in views])
-        if not (distances.min(axis=1) < 1e-4).all():
-            raise ValueError(
-                f"This is not what the environment shows now, and {interface.observation} alone do "
-                "not tell the gains. Give the agent the very environment that it plays, with no "
-                "wrapper that changes observations, or use observation='gains'."
-            )
-        # Of environments that show the same, a whole batch's row is its own.
-        if len(views) == len(gains):
-            distances[np.diag_indices(len(gains))] -= 1e-4
-        full = np.hstack([encode(gains[distances.argmin(axis=1)]), notes.astype(np.float32)])
+        rows = self.locate(self._env, given)
+        if self.interface.observation == "gains":
+            return given
+        gains = np.array(per_env(self._env, "shown_gains"))[rows]
+        notes = np.atleast_2d(given)[:, self.interface.view_size :]
+        full = np.hstack([encode(gains), notes.astype(np.float32)])
         return full if given.ndim == 2 else full[0]
+
+    def locate(self, env: Any, observation: ArrayLike | Mapping[str, Any]) -> IntArray:
+        """For each row of an observation, which of these environments shows it now."""
+        given = _without_mask(observation)
+        try:
+            shown = np.array(per_env(env, "shown_observation"))
+        except gym.error.ResetNeeded:
+            raise self._refusal("The agent's environment has not been reset") from None
+        if given.ndim not in (1, 2) or given.shape[-1:] != shown.shape[1:]:
+            shapes = f"has shape {given.shape}, but the environment's is {shown.shape[1:]}"
+            raise self._refusal(f"The observation {shapes}")
+        # Without wrappers, an earlier step of a sequential episode may be labeled afterwards.
+        is_loose = self.interface.action == "picks" and not self._suspects
+        part = slice(self.interface.view_size if is_loose else None)
+        rows = np.atleast_2d(given)
+        if len(rows) == len(shown) and (np.abs(shown - rows)[:, part] < _TOLERANCE).all():
+            return np.arange(len(rows))
+        distances = np.array([np.abs(shown - row)[:, part].max(axis=1) for row in rows])
+        if not (distances.min(axis=1) < _TOLERANCE).all():
+            raise self._refusal("This is not what the environment shows now")
+        return np.asarray(distances.argmin(axis=1))
+
+    def _refusal(self, cause: str) -> ValueError:
+        if self._suspects:
+            return ValueError(
+                f"{cause}, so the wrapper {' or '.join(self._suspects)} has changed it, or it is "
+                "another environment's. Give the agent the very environment that it plays, "
+                "without wrappers that change observations."
+            )
+        return ValueError(
+            f"{cause}. This agent reads its environment, so give it the very one that it plays, "
+            "with no wrapper that changes observations."
+        )
+
+    def _check_ranked(self, given: Array) -> None:
+        """Codewords are ranks by energy. Normalized observations show by breaking that order."""
+        config, size = self.config, self.interface.view_size
+        is_ranked = self.interface.notes < 2 and not isinstance(config.max_power_dbm, tuple)
+        if not is_ranked or given.ndim not in (1, 2) or given.shape[-1] < size or not given.size:
+            return
+        first = np.atleast_2d(given)[0, :size].astype(float).clip(-LIMIT, LIMIT).view(complex)
+        energy = (np.sinh(np.abs(first)) ** 2).reshape(config.n_codewords, -1).sum(axis=1)
+        if (energy[1:] > 1.01 * energy[:-1]).any():
+            warn(
+                "The observation's codewords are not in order of energy, as an environment's are. "
+                "If a wrapper such as VecNormalize has changed it, the agent misreads it.",
+                AlteredObservationWarning,
+            )
+
+
+def _without_mask(observation: ArrayLike | Mapping[str, Any]) -> Array:
+    if isinstance(observation, Mapping):  # from `MaskInObservation`
+        observation = next(part for key, part in observation.items() if "mask" not in key)
+    return np.asarray(observation)
 
 
 def per_env(env: Any, name: str) -> list[Any]:

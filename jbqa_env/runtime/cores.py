@@ -19,7 +19,7 @@ def cgroup_quota(root: Path = Path("/")) -> float:
     """In cores: the tightest limit on this process's cgroup or any above it, in version 1 or 2."""
     quota = math.inf
     with contextlib.suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
+        for line in (root / "proc/self/cgroup").read_text("utf-8").splitlines():
             _, controllers, group = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
                 # A container may see its own group as the top, under whatever name this gives it.
@@ -36,6 +36,8 @@ def cgroup_quota(root: Path = Path("/")) -> float:
 def _limit(group: Path) -> float:
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):  # "max" is no number, and no limit.
-            time, period = map(int, " ".join((group / name).read_text() for name in names).split())
+            time, period = map(
+                int, " ".join((group / name).read_text("utf-8") for name in names).split()
+            )
             return time / period if time > 0 else math.inf
     return math.inf

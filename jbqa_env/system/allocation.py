@@ -1,6 +1,8 @@
 """What a receiver is set to, and the constraints on it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +15,25 @@ class InfeasibleError(ValueError):
     """An allocation breaks a constraint of the system."""
 
 
+class OtherBeamsWarning(UserWarning):
+    """An allocation's codewords stand for other beams than it was made for."""
+
+
+class Beams(NamedTuple):
+    """Beams by name, whereas a codeword is a rank by energy in one problem."""
+
+    family: Hashable  # the matrix that they are columns of
+    columns: tuple[int, ...]
+
+
 class _ComparedByValue:
+    __slots__ = ("__dict__", "__weakref__", "_beams")  # `_beams` is not part of the value.
+
+    def __setstate__(self, state: Any) -> None:
+        for part in state if isinstance(state, tuple) else [state]:
+            for name, value in part.items():
+                object.__setattr__(self, name, value)
+
     def __eq__(self, other: object) -> bool:
         return (
             type(other) is type(self)
@@ -55,6 +75,20 @@ class Allocation(_ComparedByValue):
             return np.asarray(vars(self)["_precoders"])
         return np.asarray(np.sqrt(self.powers), complex)[..., None, None]
 
+    @property
+    def beams(self) -> Beams | None:
+        """The beams that it was made for, if it came from a solver, a policy or a dataset."""
+        return getattr(self, "_beams", None)
+
+    def made_for(self, beams: Beams | None) -> Self:
+        """Note which beams its codewords stand for, and return it."""
+        object.__setattr__(self, "_beams", beams)
+        return self
+
+    def with_codewords(self, codewords: ArrayLike) -> "Allocation":
+        """The same bits and powers on these codewords, whichever beams they are."""
+        return Allocation(codewords, self.bits, self.powers, vars(self).get("_precoders"))
+
     def sorted(self, config: SystemConfig | None = None) -> "Allocation":
         """The same allocation, with its chains in ascending order of codeword.
 
@@ -62,7 +96,10 @@ class Allocation(_ComparedByValue):
         """
         order = chain_order(self.codewords, config)
         precoders = vars(self).get("_precoders")
-        return Allocation(self.codewords[order], self.bits[order], self.powers, precoders)
+        ordered = Allocation(self.codewords[order], self.bits[order], self.powers, precoders)
+        if (beams := self.beams) is None:
+            return ordered
+        return ordered.made_for(Beams(beams.family, tuple(beams.columns[m] for m in order)))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -133,7 +170,9 @@ def check_chains(codewords: IntArray, bits: IntArray, config: SystemConfig) -> N
             f"codewords must lie from 0 to {config.n_codewords - 1}, not {listed}."
         )
     if len(set(listed)) < len(listed):
-        raise InfeasibleError(f"codewords {listed} repeat. Each chain needs its own.")
+        looks_swapped = len(set(np.ravel(bits).tolist())) == len(listed)
+        hint = " Are the arguments in the wrong order? Codewords come before bits." * looks_swapped
+        raise InfeasibleError(f"codewords {listed} repeat. Each chain needs its own.{hint}")
     _check_bits(bits, config.bit_limits, config)
 
 

@@ -3,7 +3,8 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,9 +13,11 @@ import numpy as np
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import (
     CheckedFields,
+    NoEffectWarning,
     checked_keywords,
     choice_field,
     number_field,
+    warn,
 )
 from jbqa_env.system.quantizers import FINEST_BITS
 
@@ -75,6 +78,29 @@ class SystemConfig(CheckedFields):
     sample_rate: float = number_field(1e9, 1, 1e13, "ADC samples per second.")
 
     def __post_init__(self) -> None:
+        self._validate()
+        self.warn_if_idle(FIELDS)
+
+    def warn_if_idle(self, names: Iterable[str], idle: Mapping[str, str] | None = None) -> None:
+        """Warn of each of these settings that is not at its default, and yet has no effect.
+
+        Args:
+            idle: more settings that have none where the config is used, each with the reason.
+        """
+        reasons = self._idle_settings() | dict(idle or {})
+        for name in (name for name in names if name in reasons):
+            if getattr(self, name) != getattr(SystemConfig, name):
+                warn(f"{name} has no effect, because {reasons[name]}.", NoEffectWarning)
+
+    def _idle_settings(self) -> dict[str, str]:
+        idle = {}
+        if self.snr_db is not None:
+            idle["noise_dbm"] = "snr_db sets the noise. For a link budget, set snr_db to None"
+        if self.n_codewords == self.n_antennas:
+            idle["codebook"] = "every beam is a codeword"
+        return idle
+
+    def _validate(self) -> None:
         super().__post_init__()
         self._require_order("n_chains", "n_codewords", "each chain needs a codeword of its own")
         self._require_order("n_codewords", "n_antennas", "the DFT has one beam per antenna")
@@ -189,9 +215,26 @@ class SystemConfig(CheckedFields):
         """The noise power in watts when `snr_db` is None."""
         return _watts(self.noise_dbm)
 
+    def describe(self) -> str:
+        """A few lines to read: the sizes, and the other settings that differ from the paper's."""
+        noise = "link budget" if self.snr_db is None else f"SNR {self.snr_db:g} dB"
+        lines = (
+            f"{self.n_antennas} antennas, {self.n_users} users, {self.n_chains} chains on "
+            f"{self.n_codewords} codewords, {self.bit_budget} bits in all, {noise}"
+        )
+        told = {"n_antennas", "n_users", "n_chains", "n_codewords", "avg_bits", "snr_db"}
+        others = [
+            f"{name}={reprlib.repr(value)}"
+            for name in FIELDS
+            if name not in told and (value := getattr(self, name)) != getattr(SystemConfig, name)
+        ]
+        return lines + f"\n  {', '.join(others)}" * bool(others)
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return self.from_dict(self.to_dict() | changes)
+        changed = self.restore(self.to_dict() | changes)
+        changed.warn_if_idle(changes)
+        return changed
 
     def at_snr(self, snr_db: float) -> Self:
         """The same system at this SNR. NaN stands for the link budget."""
@@ -212,6 +255,14 @@ class SystemConfig(CheckedFields):
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """The config with these fields. A misspelled name is answered with the nearest one."""
         return cls(**checked_keywords(values, FIELDS))
+
+    @classmethod
+    def restore(cls, values: Mapping[str, Any]) -> Self:
+        """`from_dict` without its warnings, for settings that the user has been told about."""
+        config = cls.__new__(cls, **values)
+        vars(config).update({name: getattr(cls, name) for name in FIELDS}, **values)
+        config._validate()
+        return config
 
     @classmethod
     def from_json(cls, text: str) -> Self:

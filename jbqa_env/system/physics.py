@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.system.allocation import Allocation, CombinerAllocation, check_feasible
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import power_breakdown
-from jbqa_env.system.problem import Problem
+from jbqa_env.system.problem import Problem, checked_problem
 from jbqa_env.system.quantizers import distortion
 
 
@@ -37,12 +38,14 @@ def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> E
     Raises:
         InfeasibleError: a `ValueError` that names the constraint which the allocation breaks.
     """
-    config = problem.config
+    refuse_swapped(problem, Allocation | CombinerAllocation, "evaluate(problem, allocation)")
+    config = checked_problem(problem).config
     check_feasible(allocation, config)
     sent: Array = allocation.powers
     if isinstance(allocation, CombinerAllocation):
         gains, noise = combine(problem, allocation.combiner)
     else:
+        problem.check_beams(allocation)
         gains, noise = problem.gains[allocation.codewords], np.eye(config.n_chains, dtype=complex)
         sent = sent if config.n_user_antennas == 1 else allocation.precoders
     rates = user_rates(gains, noise, allocation.bits, sent, config)

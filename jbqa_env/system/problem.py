@@ -7,9 +7,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, brief
+from jbqa_env.base.checks import refuse_swapped, warn
+from jbqa_env.system.allocation import Allocation, Beams, OtherBeamsWarning
 from jbqa_env.system.beamspace import Beamspace, dft_beams, to_beamspace, to_beamspaces
-from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.config import SystemConfig, config_of
 
 
 class Problem:
@@ -23,8 +25,11 @@ class Problem:
             full power. With the config, this is all that a score depends on.
     """
 
+    _names_beams = True  # whether `codebook` says which beams the codewords really are
+
     def __init__(self, channel: ArrayLike, config: SystemConfig | None = None) -> None:
-        config = config or SystemConfig()
+        refuse_swapped(channel, SystemConfig, "Problem(channel, config)")
+        config = SystemConfig() if config is None else config_of(config)
         matrix = _checked_channel(channel, config)
         self._adopt(matrix, config, to_beamspace(matrix, config))
 
@@ -50,11 +55,21 @@ class Problem:
 
     @classmethod
     def from_gains(
-        cls, gains: ComplexArray, config: SystemConfig, noise_power: float | None = None
+        cls,
+        gains: ComplexArray,
+        config: SystemConfig,
+        noise_power: float | None = None,
+        *,
+        named: bool = False,
     ) -> Self:
-        """The problem whose codeword s is DFT column s, and has these gains [S, users]."""
+        """The problem whose codeword s is DFT column s, and has these gains [S, users].
+
+        Args:
+            named: whether the gains really are those columns'. If not, an allocation's codewords
+                are taken as they stand.
+        """
         problem = cls.__new__(cls)
-        problem.config = config
+        problem.config, problem._names_beams = config, named
         problem.codebook = np.arange(config.n_codewords)
         problem.noise_power = float(noise_power or config.noise_floor)
         problem.gains = np.array(gains, dtype=complex)
@@ -67,14 +82,41 @@ class Problem:
         """W, the codewords as columns, [antennas, S]."""
         return dft_beams(self.codebook, self.config.n_antennas)
 
+    def name_beams(self, codewords: IntArray) -> Beams | None:
+        """The beams that these codewords stand for, if that is known."""
+        columns = tuple(self.codebook[codewords].tolist())
+        return Beams(self.config.n_antennas, columns) if self._names_beams else None
+
+    def check_beams(self, allocation: Allocation) -> None:
+        """Warn if a feasible allocation was made for other beams than its codewords are here."""
+        then, now = allocation.beams, self.name_beams(allocation.codewords)
+        if then and now and then != now:
+            warn(
+                f"The allocation was made for the beams {list(then.columns)}, but in this "
+                f"problem its codewords are the beams {list(now.columns)}, because codewords "
+                "are ranks by energy. To keep its beams, use problem.adopt(allocation). To "
+                "keep its ranks, use allocation.with_codewords(allocation.codewords).",
+                OtherBeamsWarning,
+            )
+
+    def adopt(self, allocation: Allocation) -> Allocation:
+        """An allocation from another problem, on the codewords that its beams have in this one."""
+        if (beams := allocation.beams) is None or beams.family != self.config.n_antennas:
+            raise ValueError("The allocation names none of this problem's beams.")
+        codebook = self.codebook.tolist()
+        if missing := [column for column in beams.columns if column not in codebook]:
+            raise ValueError(
+                f"The beams {missing} are not among this problem's {len(codebook)} codewords. "
+                f"Make it with n_codewords={self.config.n_antennas}, which takes in every beam."
+            )
+        return allocation.with_codewords(list(map(codebook.index, beams.columns))).made_for(beams)
+
     def random_stream(self, seed: int) -> np.random.Generator:
         """A stream that depends on the seed and the channel, and not on what was solved before."""
         return random_streams([self], seed)[0]
 
     def __repr__(self) -> str:
-        config = self.config
-        sizes = f"N={config.n_antennas}, K={config.n_users}, S={config.n_codewords}"
-        return f"Problem({sizes}, M={config.n_chains}, snr_db={config.snr_db})"
+        return f"Problem: {self.config.describe()}\n  beams: {brief(self.codebook)}"
 
 
 def random_streams(problems: Iterable[Problem], seed: int) -> list[np.random.Generator]:
@@ -114,3 +156,9 @@ def _checked_channel(channel: ArrayLike, config: SystemConfig) -> ComplexArray:
     if not matrix.any():
         raise ValueError("The channel is all zero. At least one user must reach the array.")
     return matrix
+
+
+def checked_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"Expected a Problem, not {type(problem).__name__}. Use Problem(channel).")
+    return problem

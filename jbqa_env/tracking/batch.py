@@ -2,20 +2,19 @@
 
 import copy
 import dataclasses
-import logging
 from collections import deque
 from typing import Any
 
 import numpy as np
 
 from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray
-from jbqa_env.base.checks import checked_keywords
+from jbqa_env.base.checks import NoEffectWarning, warn
 from jbqa_env.channels.sources import ConfigLike, ProblemSource, given_fields, open_source
 from jbqa_env.control.power import Outcomes
 from jbqa_env.envs.batch import Batch
 from jbqa_env.kernels.episodes import DRAW
 from jbqa_env.system.beamspace import check_scales
-from jbqa_env.system.config import FIELDS, SystemConfig
+from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.problem import Problem
 from jbqa_env.tracking import rendering
 from jbqa_env.tracking.frames import Clip, Routes, checked_clip
@@ -23,16 +22,14 @@ from jbqa_env.tracking.kernels import LOOK, Tracks, World, serve
 from jbqa_env.tracking.knowledge import NOTES, on_all_beams, with_notes
 from jbqa_env.tracking.settings import TrackingSettings
 
-logger = logging.getLogger("jbqa")
-
 _SETTINGS = [spec.name for spec in dataclasses.fields(TrackingSettings)]
-_KEYWORDS = [*_SETTINGS, *FIELDS, "channels", "key", "axes", "snr_range"]
 
 
 class TrackingBatch(Batch):
     """Episodes in which every step moves the channel, pays, and measures the chosen beams."""
 
     notes, moves, may_retry, reset_options = NOTES, True, False, ("channels",)
+    keywords = (*Batch.keywords, *_SETTINGS)
 
     def __init__(self, count: int, *args: Any, **options: Any) -> None:
         given = {name: options.pop(name) for name in _SETTINGS if name in options}
@@ -42,8 +39,12 @@ class TrackingBatch(Batch):
         super().__init__(count, *args, **options)
         self.horizon, pool = settings.n_steps, self.source.pool
         self._routes = None if pool is None else Routes(pool, settings.n_steps)
-        if pool is not None and (settings.speed_range or settings.speed != TrackingSettings.speed):
-            logger.warning(f"{pool.name} has its own motion, so the speed changes nothing.")
+        for name in ("speed", "speed_range", "carrier_frequency") if pool is not None else ():
+            if getattr(settings, name) != getattr(TrackingSettings, name):
+                warn(
+                    f"{name} has no effect, because the frames have their own motion.",
+                    NoEffectWarning,
+                )
         self._clips: dict[int, Clip] = {}  # by row, unless the model moves them
         self._tracks = _blank_tracks(self.config, count, pool is None)
         low, high = settings.speed_range or (settings.speed, settings.speed)
@@ -117,7 +118,7 @@ class TrackingBatch(Batch):
 
     def problem(self, row: int) -> Problem:
         noise_power = self.config.peak_power / self.episodes.scales[row]
-        return Problem.from_gains(self.episodes.gains[row], self.config, noise_power)
+        return Problem.from_gains(self.episodes.gains[row], self.config, noise_power, named=True)
 
     def at_the_ports(self, problem: Problem) -> Problem:
         # The loudest port sets the full scale, so the others would leak into the reward.
@@ -128,12 +129,12 @@ class TrackingBatch(Batch):
         return rendering.render(mode, moments, self.horizon, paid.get("ee"))
 
     def _open(self, config: ConfigLike | None = None, **options: Any) -> ProblemSource:
-        checked_keywords(options, _KEYWORDS)
         # A config's own n_codewords is mostly the default. This one fits any number of antennas.
         fields = given_fields(config) | options
         fields["n_codewords"] = fields.get("n_chains", SystemConfig.n_chains)
         source = open_source(timed=True, **fields)
         system = on_all_beams(source.config)
+        system.warn_if_idle(["codebook"])
         if options.get("n_codewords", system.n_antennas) != system.n_antennas:
             raise ValueError(
                 f"In tracking, all {system.n_antennas} DFT beams are codewords, since choosing the "

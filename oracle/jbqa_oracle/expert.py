@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, ComplexArray, IntArray
+from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.interface.actions import to_pick
 from jbqa_env.interface.observations import decode
 from jbqa_env.interface.seat import Seat
@@ -30,6 +31,7 @@ class Expert:
     """
 
     def __init__(self, env: Any, method: str = "fmp", seed: int = 0, **options: Any) -> None:
+        refuse_swapped(env, str, "Expert(env, method)")
         self._seat = Seat(env)
         self.config = self._seat.config
         if find_method(method, self.config, options).receiver != "codebook":

@@ -8,9 +8,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jbqa_env import Problem, SystemConfig
-from jbqa_env.base.checks import one_of, whole_number
+from jbqa_env.base.checks import one_of, refuse_swapped, whole_number
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
+from jbqa_env.system.problem import checked_problem
 from jbqa_oracle import baselines
 from jbqa_oracle.best_action import best_action
 from jbqa_oracle.bits import fixed_bits
@@ -69,9 +70,8 @@ def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) 
         method: a key of `METHODS`.
         options: the solver's own, such as `starts` for fmp, `effort` for search, `gap` for exact.
     """
-    if not isinstance(problem, Problem):
-        raise ValueError(f"Expected a Problem, not {type(problem).__name__}. Use Problem(channel).")
-    solver = find_method(method, problem.config, options).solver
+    refuse_swapped(problem, str, "solve(problem, method)")
+    solver = find_method(method, checked_problem(problem).config, options).solver
     return solver(problem, problem.random_stream(whole_number("seed", seed, 0)), **options)
 
 
@@ -84,6 +84,7 @@ def solve_many(
     **options: Any,
 ) -> list[Solution]:
     """`solve` for each problem, on `workers` threads: by default, one per core."""
+    refuse_swapped(problems, str, "solve_many(problems, method)")
     one_of("method", method, METHODS)
     return thread_map(lambda each: solve(each, method, seed, **options), list(problems), workers)
 

@@ -1,12 +1,12 @@
 """What a solver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jbqa_env import Allocation, CombinerAllocation, Problem, evaluate
-from jbqa_env.base.arrays import Array, FloatArray, IntArray
+from jbqa_env.base.arrays import Array, FloatArray, IntArray, brief
 from jbqa_env.control.power import control_powers
 
 POLISH_ITERATIONS = 60
@@ -29,6 +29,7 @@ class Solution:
         upper_bound: proven limit on any allocation's objective, or None without a proof.
         stalls: how often FMP broke a stall in the run that it returns.
         trace: that run's history, if it was asked for.
+        rates: each user's rate in bit/s/Hz, [K].
     """
 
     allocation: Allocation | CombinerAllocation
@@ -39,6 +40,24 @@ class Solution:
     upper_bound: float | None = None
     stalls: int = 0
     trace: Trace | None = None
+    rates: FloatArray = field(default=None, compare=False, kw_only=True)  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        lines = [f"Solution: EE {self.ee:.4g} bit/s/Hz/W, sum rate {self.sum_rate:.4g} bit/s/Hz"]
+        facts = {"objective": self.objective} if self.objective != self.ee else {}
+        facts |= {} if self.upper_bound is None else {"upper bound": self.upper_bound}
+        notes = [f"{name} {value:.4g}" for name, value in facts.items()]
+        lines[0] += "".join(
+            f", {note}" for note in notes + ["not converged"] * (not self.converged)
+        )
+        arrays = {
+            "codewords": getattr(self.allocation, "codewords", None),
+            "bits": self.allocation.bits,
+            "powers (mW)": 1e3 * self.allocation.powers,
+            "rates (bit/s/Hz)": self.rates,
+        }
+        shown = (f"  {name:<17}{brief(v)}" for name, v in arrays.items() if v is not None)
+        return "\n".join([*lines, *shown])
 
     @classmethod
     def of(
@@ -47,7 +66,11 @@ class Solution:
         if isinstance(allocation, Allocation):
             allocation = allocation.sorted(problem.config)
         score = evaluate(problem, allocation)
-        return cls(allocation, score.objective, score.ee, score.sum_rate, **facts)
+        if isinstance(allocation, Allocation):
+            allocation.made_for(problem.name_beams(allocation.codewords))
+        return cls(
+            allocation, score.objective, score.ee, score.sum_rate, rates=score.rates, **facts
+        )
 
 
 def polish(

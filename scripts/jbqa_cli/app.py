@@ -1,8 +1,11 @@
 """The table of subcommands, and how their errors reach the user."""
 
 import importlib
+import io
 import logging
 import sys
+import warnings
+from typing import Annotated
 
 import typer
 
@@ -29,6 +32,23 @@ COMMANDS = (
 )
 
 
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"jbqa {__version__}")
+        raise typer.Exit
+
+
+def _global_options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help=f"JBQA {__version__}: joint beam and ADC bit allocation for mmWave receivers.",
@@ -36,17 +56,28 @@ def build_app() -> typer.Typer:
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
     )
+    app.callback()(_global_options)
     for name in COMMANDS:
         app.command(name)(getattr(importlib.import_module(f"jbqa_cli.commands.{name}"), name))
     return app
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends it with a short message and exit status 2."""
     logging.basicConfig(format="%(message)s")
+    for stream in (sys.stdout, sys.stderr):  # A legacy code page has no Greek letters.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
-        build_app()(arguments, prog_name="jbqa")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            build_app()(arguments, prog_name="jbqa")
     except (ValueError, OSError, MemoryError, MissingExtraError) as error:
         cause = f"Out of memory. {error}" if isinstance(error, MemoryError) else str(error)
         print(f"Error: {cause.strip() or type(error).__name__}", file=sys.stderr)

@@ -56,6 +56,11 @@ def given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def joined(lists: str | list[str] | None) -> str | None:
+    """A flag that takes a list and may be repeated, as one list."""
+    return lists if isinstance(lists, str | None) else ",".join(lists) if lists else None
+
+
 def load_policies(sources: list[str], config: SystemConfig | None = None) -> dict[str, Any]:
     """Each by its folder's name, unless two are named alike."""
     from jbqa_agents import load_policy

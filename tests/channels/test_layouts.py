@@ -15,6 +15,7 @@ import pytest
 import scipy.io
 
 from jbqa_env import SystemConfig, open_source, read_channels
+from jbqa_env.base.extras import require_alone
 from jbqa_env.channels.readers.stored import StoredChannels
 from jbqa_env.system.beamspace import dft_beams
 from support import random_channels, running, save_hdf5, save_v73
@@ -282,8 +283,13 @@ def test_distinct_problems_from_a_pool_of_few_users(caplog):
 def test_3gpp_pools(tmp_path, model, low, high):
     from jbqa_env.channels.standard_models import draw_standard_channels
 
+    config = require_alone("sionna", "phy", "channels").config
+    config.seed = 5
+    config.np_rng.random()
     for name in ("a.npz", "b.npz"):
         draw_standard_channels(tmp_path / name, model, users=14, n_antennas=16)
+    assert config.seed == 5 and config.np_rng.random() == np.random.default_rng(5).random(2)[1]
+    assert json.loads(str(np.load(tmp_path / "a.npz")["survey"]))["spec_version"] == "19.2"
     (pool,) = read_channels(tmp_path / "a.npz")
     np.testing.assert_array_equal([pool], read_channels(tmp_path / "b.npz"))
     beams = np.abs(np.fft.fft(pool, axis=0, norm="ortho")) ** 2

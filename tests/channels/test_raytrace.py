@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -56,13 +58,26 @@ def test_an_old_llvm_gives_a_message(tmp_path, monkeypatch):
 
 def test_routes_move_and_turn_their_phases_with_the_distance(tmp_path, monkeypatch):
     use_llvm(monkeypatch, 19)
-    mast, walks = np.array([0.0, 0.0, 40.0]), {"routes": 3, "frames": 12, "stride": 0.1}
-    survey = Survey("simple_street_canyon", 1, 8, 1e9, tuple(mast), rays=1000, depth=0, **walks)
+    mast, walks = np.array([0.0, 0.0, 40.0]), {"routes": 3, "frames": 12, "stride": 0.2}
+    survey = Survey("simple_street_canyon", 600, 8, 28e9, tuple(mast), rays=1000, depth=0, **walks)
     raytrace(tmp_path / "routes.npz", survey)
     frames = read_channels(tmp_path / "routes.npz")
     positions = np.load(tmp_path / "routes.npz")["positions"]
-    np.testing.assert_allclose(np.linalg.norm(np.diff(positions, axis=0), axis=2), 0.1, rtol=1e-3)
-    turns = np.linalg.norm(positions - mast, axis=2) / 0.299792458
+    np.testing.assert_allclose(np.linalg.norm(np.diff(positions, axis=0), axis=2), 0.2, rtol=1e-3)
+    turns = np.linalg.norm(positions - mast, axis=2) * 28 / 0.299792458
     seen, center = frames.any(axis=1).all(axis=0), frames[:, 3] * frames[:, 4]
     assert frames.shape == (12, 8, 3) and seen.any()
-    np.testing.assert_allclose(np.angle(center * np.exp(4j * np.pi * turns))[:, seen], 0, atol=0.5)
+    np.testing.assert_allclose(np.angle(center * np.exp(4j * np.pi * turns))[:, seen], 0, atol=0.1)
+
+
+def test_each_sionna_is_used_without_the_other(tmp_path):
+    """As with sionna-rt's `__init__` where Dr.Jit dies, and with no `rt` beside `phy`."""
+    (tmp_path / "sionna" / "phy").mkdir(parents=True)
+    (tmp_path / "sionna" / "__init__.py").write_text("import os; os.abort()")
+    (tmp_path / "sionna" / "phy" / "__init__.py").write_text("")
+    code = (
+        "from jbqa_env.base.extras import require_alone; require_alone('sionna', 'phy', ''); "
+        "from jbqa_env.channels.raytrace import Survey, raytrace; raytrace('p.npz', Survey())"
+    )
+    ended = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+    assert ended.stderr.strip().endswith(b'pip install ".[raytrace]"')

@@ -1,38 +1,46 @@
 import json
-import shlex
+import os
+import subprocess
 import sys
 
 import h5py
 import numpy as np
 import pytest
 
-from jbqa_cli.app import COMMANDS, main
+from jbqa_cli.app import COMMANDS
 from jbqa_datasets import open_dataset
-from jbqa_env import Problem, SystemConfig
+from jbqa_env import Problem, SystemConfig, __version__
 from jbqa_oracle import METHODS, solve
-from support import SMALL, SMALL_FLAGS, UNEQUAL, device, random_channels
+from support import JBQA, SMALL, SMALL_FLAGS, UNEQUAL, device, random_channels
 
 SYSTEM = " ".join(SMALL_FLAGS)
 H = random_channels(3, 16, 4)
 
 
-@pytest.fixture
-def jbqa(workdir, capsys):
+@pytest.fixture(autouse=True)
+def channel_file(workdir):
     np.save("h.npy", H)
-
-    def run(line, status=0):
-        with pytest.raises(SystemExit) as ending:
-            main(shlex.split(line))
-        printed = capsys.readouterr()
-        assert ending.value.code == status, printed
-        return printed.err if status == 2 else printed.out
-
-    return run
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help(jbqa, command):
-    assert f"jbqa {command}" in jbqa(f"{command} --help")
+    assert f"jbqa {command}" in jbqa(f"{command} --help") == jbqa(f"{command} -h")
+
+
+def test_habits_of_the_command_line(jbqa):
+    assert jbqa("--version") == f"jbqa {__version__}\n" and "--version" in jbqa("-h")
+    jbqa(f"generate d.h5 {SYSTEM} --samples 2 --solvers rhc --solvers leverage,phc --noise-dbm -90")
+    assert "Warning: noise_dbm has no effect" in jbqa.errors
+    assert open_dataset("d.h5").methods == ("rhc", "leverage", "phc")
+    table = jbqa("evaluate d.h5 --solvers fdc --solvers mmsqe-ba")
+    assert "fdc" in table and "mmsqe-ba" in table and "no effect" not in jbqa.errors
+
+
+def test_a_legacy_code_page_takes_all_output(workdir):
+    for words in (["solve", "-h"], ["solve", "h.npy", "--key", "ϑ"]):
+        variables = os.environ | {"PYTHONIOENCODING": "cp1252"}
+        ended = subprocess.run([*JBQA, *words], capture_output=True, env=variables)
+        assert b"Traceback" not in ended.stderr and ended.returncode == 2 * ("--key" in words)
 
 
 def test_solve_with_flags_over_a_config_file(jbqa, workdir):

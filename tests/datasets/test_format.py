@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from torch.utils.data import DataLoader
 
+from jbqa_agents import compare
 from jbqa_datasets import export_minari, generate, open_dataset, verify
 from jbqa_env import Problem, SystemConfig, evaluate, open_source, read_channels
-from jbqa_oracle import solve
-from support import DATA, SMALL, UNEQUAL, random_channels
+from jbqa_oracle import METHODS, solve
+from support import DATA, SMALL, UNEQUAL, is_open, random_channels
 
 
 @pytest.fixture
@@ -139,7 +140,7 @@ def test_a_compressed_copy_reads_the_same(labeled, editable):
     np.testing.assert_equal(open_dataset(editable)[-1], labeled[69])
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", [pytest.param("fork", marks=pytest.mark.posix), "spawn"])
 def test_a_shuffled_loader_yields_each_row_once(labeled, context):
     expected = labeled.column("channel")  # This opens the file in the parent first.
     batches = list(
@@ -226,3 +227,25 @@ def test_an_open_dataset_never_serves_another_files_rows(tmp_path):
     first.path.write_bytes(content + b"in place")
     with pytest.raises(ValueError, match="has changed"):
         other[0]
+
+
+def test_a_closed_dataset_holds_nothing(tmp_path):
+    with generate(tmp_path / "d.h5", SystemConfig(), 2, solvers="rhc") as data:
+        row, problem = data[0], data.problem(0)
+        assert is_open(data.path)
+    assert not is_open(data.path) and row["channel"][0, 0] == problem.channel[0, 0]
+    with pytest.raises(ValueError, match="has been closed"):
+        data[0]
+
+
+def test_labels_of_solvers_that_are_not_installed(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        for name in ("leverage", "phc", "fdc", "exact"):
+            patch.setitem(METHODS, f"my-{name}", METHODS[name])
+        mine = [name for name in METHODS if name.startswith("my-")]
+        generate(tmp_path / "d.h5", SystemConfig(**SMALL), 2, solvers=mine).close()
+    data = open_dataset(tmp_path / "d.h5")
+    assert not list(verify(data)) and data.action_methods() == ["my-leverage", "my-exact"]
+    lines = compare(data, solvers="leverage").summary()
+    assert lines["my-leverage"]["ee"] == pytest.approx(lines["leverage"]["ee"])
+    assert lines["my-phc"]["seconds"] is None and data.replay(0)[0] > 0

@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -57,7 +56,8 @@ def test_rows_ignore_workers_and_length(tmp_path, unbroken):
     assert len(np.unique(unbroken.column("channel")[:, 0, 0])) == ROWS
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.posix
+@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
 def test_resuming_after_a_signal(tmp_path, unbroken, how):
     path = tmp_path / "d.h5"
     with running([*JBQA, "generate", path, *FLAGS], stderr=subprocess.PIPE, text=True) as writer:
@@ -65,7 +65,7 @@ def test_resuming_after_a_signal(tmp_path, unbroken, how):
         writer.send_signal(signal.SIGSTOP)
         with pytest.raises(ValueError, match="Another process is writing"):
             make(path)
-        writer.send_signal(how)
+        writer.send_signal(getattr(signal, how))
         writer.send_signal(signal.SIGCONT)
         assert "Traceback" not in writer.communicate()[1]
     kept = {part: part.stat().st_mtime_ns for part in parts(path)}
@@ -86,8 +86,11 @@ def test_resuming_after_a_signal(tmp_path, unbroken, how):
     assert_same(path, unbroken)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("room", [20_000, 300_000], ids=["in a part", "in the assembly"])
 def test_resuming_after_a_full_disk(tmp_path, unbroken, room):
+    import resource
+
     path = tmp_path / "d.h5"
     result = subprocess.run(
         [*JBQA, "generate", path, *FLAGS],
@@ -143,6 +146,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, unbroken):
     assert_same(tmp_path / "d.h5", unbroken)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, None])
 def test_without_shared_locks_a_live_writer_is_respected_and_a_dead_one_is_not(
     tmp_path, unbroken, monkeypatch, code
@@ -164,6 +168,17 @@ def test_without_shared_locks_a_live_writer_is_respected_and_a_dead_one_is_not(
         left_behind = (folder / "lease").read_text()
     (folder / "lease").write_text(left_behind)
     make(path, 10)
+    assert_same(path, unbroken)
+
+
+def test_a_killed_writer_is_followed_at_once_and_leaves_nothing(tmp_path, unbroken, caplog):
+    path = tmp_path / "d.h5"
+    with running([*JBQA, "generate", path, *FLAGS], stderr=subprocess.DEVNULL):
+        wait_until(lambda: parts(path))
+    make(path).close()
+    assert "Watching" not in caplog.text and list(tmp_path.iterdir()) == [path]
+    with pytest.raises(ValueError, match="already exists"):
+        make(path)
     assert_same(path, unbroken)
 
 

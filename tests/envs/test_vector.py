@@ -37,7 +37,7 @@ def test_native_equals_single_envs(env_id, mode, options):
 
 
 @pytest.mark.parametrize("env_id", IDS)
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", [pytest.param("fork", marks=pytest.mark.posix), "spawn"])
 def test_async_vector_env(env_id, context):
     singles = gym.make_vec(env_id, 2, "async", {"context": context}, **SMALL)
     assert_lockstep(gym.make_vec(env_id, 2, **SMALL), singles)
@@ -186,3 +186,14 @@ def test_a_seed_also_seeds_the_batchs_own_generator(seed):
     envs = gym.make_vec("JBQA-v0", 2)
     envs.reset(seed=seed)
     assert envs.np_random_seed == 7 and envs.np_random.random() == np.random.default_rng(7).random()
+
+
+@pytest.mark.parametrize(
+    ("env_id", "limit"),
+    [("JBQA-v0", 1), ("JBQA-Sequential-v0", 3), ("JBQA-Tracking-v0", 2), ("JBQA-v0", 5)],
+)
+def test_a_time_limit_acts_as_gymnasiums_wrapper_does(env_id, limit):
+    native, wrapped = (
+        gym.make_vec(env_id, 2, mode, max_episode_steps=limit) for mode in (None, "sync")
+    )
+    assert_lockstep(native, wrapped)

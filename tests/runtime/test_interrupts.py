@@ -9,6 +9,8 @@ import pytest
 
 from support import JBQA, random_channels, running
 
+pytestmark = pytest.mark.posix
+
 # In a process of its own, so that a crash is a failure and stray signals reach no other test.
 SCRIPT = """
 import signal

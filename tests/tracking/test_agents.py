@@ -8,14 +8,21 @@ import pytest
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor
 
-from jbqa_agents import JBQAVecEnv, compare, compare_trackers, load_policy, train_tracker
+from jbqa_agents import (
+    JBQAVecEnv,
+    compare,
+    compare_trackers,
+    export_episodes,
+    load_policy,
+    train_tracker,
+)
 from jbqa_agents.compiled.belief import CompiledBelief
 from jbqa_agents.evaluation.contestants import act
 from jbqa_cli.app import main
-from jbqa_env import Problem
+from jbqa_env import Problem, SystemConfig
 from jbqa_env.tracking import decode
 from jbqa_oracle import TRACKING_RULES, TrackingRule, solve
-from support import AIDED, DATA
+from support import AIDED, DATA, random_channels
 
 ID = "JBQA-Tracking-v0"
 TINY_SYSTEM = {"n_antennas": 16, "n_users": 4, "n_chains": 3}
@@ -176,3 +183,26 @@ def test_a_tracker_of_format_2_still_loads_and_plays():
         sum(info["ee"] for info in play(env, a)) for a in (tracker, make_agent("random", env))
     )
     assert ours > 1.1 * random
+
+
+@pytest.mark.parametrize("source", ["file", "array", "config"])
+def test_an_export_is_recovered_anywhere_as_a_batch_with_box_actions(workdir, monkeypatch, source):
+    import minari
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
+    np.save("walk.npy", frames := random_channels(6, 16, 4))
+    (workdir / "c.toml").write_text("n_antennas = 16")
+    options = {
+        "file": {"channels": "walk.npy", "axes": "time,antenna,user"},
+        "array": {"channels": frames, "config": SystemConfig(n_antennas=16)},
+        "config": {"config": "c.toml", "max_power_dbm": np.arange(4)},
+    }[source]
+    report = compare_trackers(rules="hold", episodes=2, n_steps=3, n_users=4, n_chains=2, **options)
+    export_episodes(report, "hold", "minari/box-v0", continuous=True, observation="features")
+    monkeypatch.chdir(workdir / "minari")
+    data = minari.load_dataset("box-v0")
+    assert isinstance(data.action_space, gym.spaces.Box) and data.recover_environment()
+    envs = gym.make_vec(data.env_spec, 2)
+    np.testing.assert_array_equal(envs.reset(seed=0)[0], [each.observations[0] for each in data])
+    rewards = [envs.step([each.actions[step] for each in data])[1] for step in range(3)]
+    np.testing.assert_allclose(np.transpose(rewards), report.plays["hold"].objective)

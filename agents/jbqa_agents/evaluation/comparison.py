@@ -19,7 +19,7 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import Allocation, Problem, evaluate
 from jbqa_env.base.arrays import FloatArray
-from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.checks import NoEffectWarning, real_number, refuse_swapped, warn, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.hardware import Link, Receiver
 from jbqa_env.system.problem import fingerprint
@@ -76,6 +76,7 @@ def compare(
         rows: use only the first so many.
         receiver: hardware to measure each allocation through, as in the environments.
     """
+    refuse_swapped(data, Mapping, "compare(data, policies)")
     data = open_dataset(data)
     count = len(data) if rows is None else min(whole_number("rows", rows, 1), len(data))
     policies = dict(policies or {})
@@ -117,6 +118,8 @@ def _policy_contestants(
     data: Dataset, policies: Mapping[str, Policy | Predictor], best_of: int, polish: float
 ) -> dict[str, Contestant]:
     contestants = {}
+    if (best_of > 1 or polish) and not any(isinstance(p, Policy) for p in policies.values()):
+        warn("best_of and polish have no effect without a Policy of JBQA's own.", NoEffectWarning)
     for name, policy in policies.items():
         contestants[name] = for_policy(policy, data.config, 1)
         if best_of > 1 and isinstance(policy, Policy):
@@ -142,7 +145,7 @@ def _solver_table(
                 f"{data.path.name} holds {method} with options {stored[method]}, not {options}. "
                 "Generate it again with these options; the same seed gives the same channels."
             )
-    order = [*STANDARD_SOLVERS, *METHODS]
+    order = [*STANDARD_SOLVERS, *METHODS, *stored]
     return dict(sorted((wanted | stored).items(), key=lambda item: order.index(item[0])))
 
 

@@ -132,7 +132,7 @@ def write_summary(
     folder: Path, facts: dict[str, Any], summary: Summary, rows: list[list[Any]]
 ) -> None:
     """report.json, report.csv and rows.csv."""
-    (folder / "report.json").write_text(json.dumps(facts | {"methods": summary}, indent=2))
+    (folder / "report.json").write_text(json.dumps(facts | {"methods": summary}, indent=2), "utf-8")
     lines = [["method", *next(iter(summary.values()))]]
     lines += (
         [name, *("" if v is None else str(v) for v in line.values())]

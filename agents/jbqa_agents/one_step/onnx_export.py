@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import os
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.torch_decoding import best_action
 from jbqa_env import SystemConfig, open_source
 from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_env.interface.actions import next_limits
@@ -26,6 +28,7 @@ def export_onnx(policy: Policy, path: PathLike) -> float:
     It takes `observation` [batch, size], and gives `action` and `logits`: for JBQA-Sequential-v0
     if the policy was trained there, and else for JBQA-v0. Returns the largest logit difference.
     """
+    refuse_swapped(policy, str | os.PathLike, "export_onnx(policy, path)")
     if not isinstance(policy, Policy):
         raise ValueError("A tracker plans with compiled code, which ONNX cannot hold.")
     runtime = require("onnxruntime", "export")

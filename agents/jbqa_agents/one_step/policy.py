@@ -27,6 +27,7 @@ from jbqa_env.interface.observations import decode, encode, with_picks
 from jbqa_env.interface.seat import Seat
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import fit
+from jbqa_env.system.problem import checked_problem
 from jbqa_oracle.search import improve
 from jbqa_oracle.search.starts import Seeds
 
@@ -165,7 +166,7 @@ class Policy:
                     problem, stream, seeds, polish * _POLISH_EFFORT, heat=_POLISH_HEAT
                 )
                 allocation = found.sorted(config) if objective > own.max() else allocation
-            allocations.append(allocation)
+            allocations.append(allocation.made_for(problem.name_beams(allocation.codewords)))
         return allocations
 
     def _candidates(
@@ -231,10 +232,7 @@ def _checked(
     problems: Sequence[Problem], samples: int, seed: int, polish: float
 ) -> tuple[int, int, float]:
     for problem in problems:
-        if not isinstance(problem, Problem):
-            raise ValueError(
-                f"Expected a Problem, not {type(problem).__name__}. Use Problem(channel)."
-            )
+        checked_problem(problem)
     samples = whole_number("samples", samples, 1, 1e5)
     polish = real_number("polish", float(polish) if isinstance(polish, bool) else polish, 0, 1e5)
     return max(samples, _SEEDS) if polish else samples, whole_number("seed", seed, 0), polish

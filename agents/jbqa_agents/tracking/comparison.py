@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from jbqa_agents.evaluation.contestants import Predictor, act, interface_of
+from jbqa_agents.evaluation.predictors import Predictor, act, as_trained, interface_of
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.report import GENIE, Plays, TrackingReport
 from jbqa_agents.tracking.tracker import Tracker
-from jbqa_datasets.minari_export import Script, store_episodes
-from jbqa_env.base.checks import one_of, whole_number
+from jbqa_datasets.minari_export import Script, store_episodes, with_absolute_paths
+from jbqa_env.base.checks import checked_keywords, one_of, whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.interface import CHOICES, every_interface
+from jbqa_env.interface import CHOICES, Interface, every_interface
 from jbqa_env.runtime.threads import breathe, count_workers, thread_map
 from jbqa_env.tracking import ENV_IDS, TrackingSettings
 from jbqa_env.tracking.knowledge import NOTES
@@ -56,6 +56,7 @@ def compare_trackers(
     speeds = [TrackingSettings(speed=speed).speed for speed in speeds]
     if speeds and env_options.get("channels") is not None:
         raise ValueError("Frames from a file have their own motion, so there are no other speeds.")
+    env_options = with_absolute_paths(env_options)
     seeds = range(seed, seed + count)
     few = seeds[: max(2, count // _SWEEP_PART)]
     counter, total = itertools.count(1), len(entrants) * (count + len(few) * len(speeds))
@@ -77,12 +78,33 @@ def compare_trackers(
     return TrackingReport(plays, by_speed, seed)
 
 
-def export_episodes(report: TrackingReport, name: str, folder: PathLike) -> Path:
-    """Store an entrant's episodes for Minari, by playing its actions again."""
+def export_episodes(
+    report: TrackingReport, name: str, folder: PathLike, *, continuous: bool = False, **options: Any
+) -> Path:
+    """Store an entrant's episodes for Minari, by playing its actions again.
+
+    Args:
+        continuous: store them as JBQA-Tracking-Continuous-v0's, whose actions d3rlpy takes.
+        options: the `observation` and `reward` to store, if not those that it played with.
+    """
     plays = report.plays[one_of("entrant", name, report.plays)]
-    scripts = (Script({"seed": report.seed + i}, each) for i, each in enumerate(plays.actions))
-    with closing(gym.make(plays.env_id, **plays.env_options)) as env:
-        return store_episodes(env, scripts, folder, name, f"{name} in {plays.env_id}.")
+    scripts = [Script({"seed": report.seed + i}, each) for i, each in enumerate(plays.actions)]
+    env_id = ENV_IDS["scores"] if continuous else plays.env_id
+    checked_keywords(options, ("observation", "reward"))
+    with closing(gym.make(env_id, **plays.env_options | options)) as env:
+        if env_id != plays.env_id:
+            with closing(gym.make(plays.env_id, **plays.env_options)) as played:
+                interface = env.get_wrapper_attr("interface")
+                scripts = [_translated(script, played, interface) for script in scripts]
+        return store_episodes(env, scripts, folder, name, f"{name} in {env_id}.")
+
+
+def _translated(script: Script, env: gym.Env[Any, Any], interface: Interface) -> Script:
+    """The actions of another interface for the chains that the script gets, after any repair."""
+    env.reset(**script.start)
+    infos = [env.step(action)[-1] for action in script.actions]
+    actions = [interface.to_action(info["codewords"], info["bits"]) for info in infos]
+    return script._replace(actions=np.array(actions))
 
 
 def _entrants(
@@ -105,7 +127,7 @@ def _entrants(
             )
         if not callable(getattr(policy, "predict", None)):
             raise ValueError(f"A policy needs a predict method, which {policy!r} lacks.")
-    return {**policies, **{name: name for name in names}}
+    return {name: as_trained(each) for name, each in policies.items()} | {n: n for n in names}
 
 
 class _Episode(NamedTuple):

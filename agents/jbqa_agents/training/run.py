@@ -59,7 +59,7 @@ class Run:
         self.folder.mkdir(parents=True, exist_ok=True)
         (self.folder / "draft").write_bytes(safetensors.torch.save(tensors, notes))
         commit(self.folder / "draft", self._checkpoint)
-        with (self.folder / "curve.csv").open("w", newline="") as file:
+        with (self.folder / "curve.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, list(point))
             writer.writeheader()
             writer.writerows(self.curve)

@@ -16,8 +16,8 @@ def draw_system(stream: np.random.Generator, fixed: Mapping[str, Any]) -> System
     for _ in range(100):
         settings = _sizes(stream) | _channels(stream) | _costs(stream) | dict(fixed)
         with suppress(ValueError):  # The draws may contradict each other, or what is fixed.
-            return SystemConfig.from_dict(settings | _limits(stream, settings) | dict(fixed))
-    return SystemConfig.from_dict(fixed)
+            return SystemConfig.restore(settings | _limits(stream, settings) | dict(fixed))
+    return SystemConfig.restore(fixed)
 
 
 def _sizes(stream: np.random.Generator) -> dict[str, Any]:

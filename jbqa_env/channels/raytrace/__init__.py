@@ -7,10 +7,9 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib.util import find_spec
 
-from jbqa_env.base.checks import real_number, whole_number
-from jbqa_env.base.extras import require
+from jbqa_env.base.checks import NoEffectWarning, real_number, warn, whole_number
+from jbqa_env.base.extras import check_installed
 from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_env.system.config import MAX_ANTENNAS
 
@@ -51,6 +50,9 @@ class Survey:
         real_number("radius", self.radius, 1e-3)
         for length in (self.user_height, *(self.position or ())):
             real_number("A coordinate", length, -1e7, 1e7)
+        idle = ("users",) if self.routes else ("frames", "stride")
+        for name in (name for name in idle if getattr(self, name) != getattr(Survey, name)):
+            warn(f"{name} has no effect with routes={self.routes}.", NoEffectWarning)
 
 
 def raytrace(
@@ -62,16 +64,22 @@ def raytrace(
 
     Sionna runs in a process of its own, because with an old LLVM it aborts the one that it is in.
     """
-    if find_spec("sionna") is None:
-        require("sionna", "raytrace")
+    check_installed("sionna", "rt", "raytrace")
     if not str(path).endswith(".npz"):
         raise ValueError(f"The pool is a NumPy archive, so end {path} with .npz.")
     with new_output(path) as draft:
         job = json.dumps(dataclasses.asdict(survey))
-        command = [sys.executable, "-m", "jbqa_env.channels.raytrace.tracer", job, str(draft)]
+        command = [
+            sys.executable,
+            "-Xutf8",
+            "-m",
+            "jbqa_env.channels.raytrace.tracer",
+            job,
+            str(draft),
+        ]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         said: deque[str] = deque(maxlen=200)
-        with subprocess.Popen(command, text=True, errors="replace", **pipes) as child:  # type: ignore[call-overload]
+        with subprocess.Popen(command, encoding="utf-8", errors="replace", **pipes) as child:  # type: ignore[call-overload]
             for line in child.stdout:
                 if line.startswith("traced "):
                     progress(int(line.split()[1]))

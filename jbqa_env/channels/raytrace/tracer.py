@@ -8,7 +8,6 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from numpy.typing import ArrayLike
 from sionna import rt
 
 from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray
@@ -17,7 +16,6 @@ from jbqa_env.channels.raytrace import LLVM_ADVICE, Survey
 
 _OLDEST_LLVM = 16
 _BATCH_USERS = 50
-_RETRACE_DISTANCE = 1.0  # m
 _MASTS = {"munich": (8.5, 21.0, 27.0)}  # on a roof beside a square
 
 
@@ -42,23 +40,17 @@ def _trace_pool(scene: Any, mast: FloatArray, survey: Survey) -> tuple[ComplexAr
     stream, batches = np.random.default_rng(survey.seed), []
     positions = _outdoor_positions(scene, mast, survey, survey.users, stream)
     for first in range(0, survey.users, _BATCH_USERS):
-        batches.append(_trace_users(scene, positions[first : first + _BATCH_USERS], survey)[0])
+        batches.append(_trace_users(scene, positions[first : first + _BATCH_USERS], survey))
         print("traced", len(batches[-1]), flush=True)
     return np.concatenate(batches), positions
 
 
 def _trace_routes(scene: Any, mast: FloatArray, survey: Survey) -> tuple[ComplexArray, FloatArray]:
-    """Paths are traced anew every meter. In between, each turns by its own Doppler shift."""
+    """Every frame is traced. A Doppler shift alone would be a radian off within a meter."""
     positions, routes = _routes(scene, mast, survey), []
-    per_trace = max(1, min(round(_RETRACE_DISTANCE / survey.stride), survey.frames))
     for route in positions:
-        stops, step = route[::per_trace], (route[-1] - route[0]) / (survey.frames - 1)
-        legs = [
-            _trace_users(scene, stops[first : first + _BATCH_USERS], survey, step, per_trace)
-            for first in range(0, len(stops), _BATCH_USERS)
-        ]
-        frames = np.concatenate(legs, axis=1).swapaxes(0, 1).reshape(-1, survey.n_antennas)
-        routes.append(frames[: survey.frames])
+        legs = (route[first : first + _BATCH_USERS] for first in range(0, len(route), _BATCH_USERS))
+        routes.append(np.concatenate([_trace_users(scene, leg, survey) for leg in legs]))
         print("traced 1", flush=True)
     return np.stack(routes, axis=1), positions.swapaxes(0, 1)
 
@@ -74,9 +66,7 @@ def _routes(scene: Any, mast: FloatArray, survey: Survey) -> FloatArray:
         routes = middles[:, None] + offsets * headings[:, None]
         is_open = _is_open(scene, routes.reshape(-1, 3)).reshape(len(routes), -1).all(axis=1)
         if is_open.any():
-            kept += list(
-                routes[is_open][_trace_users(scene, middles[is_open], survey)[0].any(axis=1)]
-            )
+            kept += list(routes[is_open][_trace_users(scene, middles[is_open], survey).any(axis=1)])
         if len(kept) >= survey.routes:
             return np.array(kept[: survey.routes], np.float32)
     raise ValueError(
@@ -129,29 +119,21 @@ def _outdoor_positions(
     )
 
 
-def _trace_users(
-    scene: Any, positions: FloatArray, survey: Survey, step: ArrayLike = (0, 0, 0), frames: int = 1
-) -> ComplexArray:
-    """[frames, users, antennas] at the carrier, for users that move by `step` per frame.
-
-    By reciprocity it is the uplink too, unconjugated.
-    """
-    velocity = np.asarray(step, dtype=float).tolist()  # with a frame as the unit of time
+def _trace_users(scene: Any, positions: FloatArray, survey: Survey) -> ComplexArray:
+    """[users, antennas] at the carrier. By reciprocity it is the uplink too, unconjugated."""
     for name in list(scene.receivers):
         scene.remove(name)
     for index, position in enumerate(positions):
-        scene.add(rt.Receiver(f"user-{index}", position.tolist(), velocity=velocity))
+        scene.add(rt.Receiver(f"user-{index}", position.tolist()))
     solver = rt.PathSolver(deterministic=True)
     paths = solver(scene, max_depth=survey.depth, samples_per_src=survey.rays, seed=survey.seed)
     response = paths.cfr(
         frequencies=mi.Float([0.0]),
-        sampling_frequency=1.0,
-        num_time_steps=frames,
         normalize_delays=False,
         normalize=False,
         out_type="numpy",
     )
-    return np.asarray(response[:, 0, 0, :, :, 0].transpose(2, 0, 1), np.complex64)
+    return np.asarray(response[:, 0, 0, :, 0, 0], np.complex64)
 
 
 if __name__ == "__main__":

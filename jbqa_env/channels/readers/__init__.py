@@ -1,6 +1,7 @@
 """Channel files as other tools save them. No reader unpickles, and none guesses."""
 
 import logging
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from jbqa_env.base.arrays import Array, ComplexArray
@@ -12,12 +13,14 @@ from jbqa_env.channels.readers.axes import (
     split_columns,
 )
 from jbqa_env.channels.readers.formats import list_variables
-from jbqa_env.channels.readers.layouts import with_paths
+from jbqa_env.channels.readers.layouts import RAW_PATHS, may_be_raw_paths, with_paths
+from jbqa_env.channels.readers.offers import advise
 from jbqa_env.channels.readers.selection import select_variable
 from jbqa_env.channels.readers.stored import StoredChannels
 from jbqa_env.channels.readers.variables import (
     MAX_LAZY_VALUES,
     MAX_VALUES,
+    AxesError,
     ChannelFileError,
     Variable,
     check_size,
@@ -27,6 +30,8 @@ from jbqa_env.system.config import MAX_ANTENNAS, SystemConfig
 __all__ = ["arrange_channels", "open_channels", "read_channels"]
 
 logger = logging.getLogger("jbqa")
+
+Needs = Callable[[StoredChannels], Mapping[str, object]]
 
 BUNDLED = {
     name: Path(__file__).parents[2] / "data" / f"{name}.npz" for name in ("munich", "munich-routes")
@@ -63,9 +68,20 @@ def arrange_channels(
 
 
 def open_channels(
-    path: PathLike, key: str | None, axes: str | None, config: SystemConfig, timed: bool = False
+    path: PathLike,
+    key: str | None,
+    axes: str | None,
+    config: SystemConfig,
+    timed: bool = False,
+    needs: Needs = lambda channels: {},
 ) -> StoredChannels:
-    """As `read_channels`, but no value is read yet. If `timed`, one axis has to be time."""
+    """As `read_channels`, but no value is read yet.
+
+    Args:
+        timed: whether one axis has to be time.
+        needs: the settings that the caller would have to change for these channels, so that an
+            error offers only axes that it would accept.
+    """
     if is_bundled := path in BUNDLED:
         axes = axes or ("user,antenna" if str(path) == "munich" else None)
         path = BUNDLED[str(path)]
@@ -77,37 +93,70 @@ def open_channels(
     label = f"{variable.name} in {path.name}" if variable.name else path.name
     if variable.axes is None and (variable := with_paths(variable, variables, axes)).axes:
         logger.warning(f"{label}: its paths are summed, as with --axes {variable.axes}.")
-    return _opened(variable, label, axes, config, timed)
+    return _opened(variable, label, axes, config, timed, needs)
 
 
 def open_array(
-    array: Array, name: str, axes: str | None, config: SystemConfig, timed: bool = False
+    array: Array,
+    name: str,
+    axes: str | None,
+    config: SystemConfig,
+    timed: bool = False,
+    needs: Needs = lambda channels: {},
 ) -> StoredChannels:
     variable = Variable.of("", array)
     if not variable.is_numeric:
         raise ValueError(f"{name} must hold numbers, not {variable.kind}.")
     if timed and axes is None and array.ndim == 3:
         axes = "time,antenna,user"
-    return _opened(variable, name, axes, config, timed)
+    return _opened(variable, name, axes, config, timed, needs)
 
 
 def _opened(
-    variable: Variable, label: str, axes: str | None, config: SystemConfig, timed: bool
+    variable: Variable,
+    label: str,
+    axes: str | None,
+    config: SystemConfig,
+    timed: bool,
+    needs: Needs,
 ) -> StoredChannels:
+    def trial(offer: str) -> Mapping[str, object] | None:
+        try:
+            return needs(_interpret(variable, label, offer, config, timed)[0])
+        except ValueError:
+            return None
+
     check_size(label, variable.shape, MAX_LAZY_VALUES if variable.is_lazy else MAX_VALUES)
+    try:
+        channels, notes = _interpret(variable, label, axes, config, timed)
+    except AxesError as doubt:
+        advice = advise(variable, doubt.readings, config, timed, trial)
+        raise ChannelFileError(f"{doubt}\n{advice}") from None
+    for note in notes:
+        logger.warning(note)
+    return channels
+
+
+def _interpret(
+    variable: Variable, label: str, axes: str | None, config: SystemConfig, timed: bool
+) -> tuple[StoredChannels, list[str]]:
+    """The variable under these axes, and what the user should be told about that reading."""
     if variable.advice and axes is None:
-        raise ChannelFileError(f"{label} has shape {variable.shape}. {variable.advice}")
+        readings = [each.split(",") for each in variable.readings]
+        raise AxesError(f"{label} has shape {variable.shape}. {variable.advice}", readings)
     if variable.unpaired:
         variable = split_columns(variable, label, axes)
-    names = resolve_axes(variable, label, axes, config)
+    names, notes = resolve_axes(variable, label, axes, config), list[str]()
     if axes is not None:
-        check_orientation(variable, label, names, config)
+        notes += filter(None, [check_orientation(variable, label, names, config)])
     elif variable.axes is None:
         check_user_antennas(variable, label, names, config)
+        notes.append(f"{label}: shape {variable.shape} is read as --axes {','.join(names)}.")
     if timed and names.count("time") != 1:
-        raise ValueError(
-            f"{label} has shape {variable.shape}, and tracking needs one axis to be time. Name it, "
-            "as in --axes time,antenna,user. The routes in the package are munich-routes."
+        raise AxesError(
+            f"{label} has shape {variable.shape}, and tracking needs one axis to be time. The "
+            "routes in the package are munich-routes.",
+            [names],
         )
     channels = StoredChannels(variable, names, label, timed)
     if channels.shape[1] > MAX_ANTENNAS:
@@ -115,8 +164,8 @@ def _opened(
             f"{label} would have {channels.shape[1]} antennas, over the limit of {MAX_ANTENNAS}. "
             "Check the axes."
         )
-    if axes is None and variable.axes is None:
-        logger.warning(f"{label}: shape {variable.shape} is read as --axes {','.join(names)}.")
     if variable.kind == "real" and "part" not in names:
-        logger.warning(f"{label} is real, so all imaginary parts are taken as zero.")
-    return channels
+        notes.append(f"{label} is real, so all imaginary parts are taken as zero.")
+    if may_be_raw_paths(variable.shape, names):
+        notes.append(f"{label}: check that its paths have their phases. {RAW_PATHS}")
+    return channels, notes

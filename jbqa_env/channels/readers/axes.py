@@ -1,7 +1,6 @@
 """What each axis of an array means, and bringing it to [samples, antennas, users]."""
 
 import itertools
-import logging
 import math
 from typing import Any
 
@@ -10,10 +9,8 @@ import numpy as np
 from jbqa_env.base.arrays import Array, ComplexArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.channels.readers.layouts import known_readings
-from jbqa_env.channels.readers.variables import ChannelFileError, Variable, join_parts
+from jbqa_env.channels.readers.variables import AxesError, ChannelFileError, Variable, join_parts
 from jbqa_env.system.config import SystemConfig
-
-logger = logging.getLogger("jbqa")
 
 SAMPLE_AXES = ("sample", "subcarrier", "time")
 # "part" is an axis of real and imaginary parts, and "_" one of length one.
@@ -30,7 +27,8 @@ def parse_axes(axes: str) -> list[str]:
         map(names.count, ("beam", "user", "part"))
     ) > 1:
         raise ValueError(
-            f"--axes {axes} must name antenna or else beam, and beam, user and part at most once."
+            f"The axes {axes!r} must name antenna or else beam, and beam, user and part at most "
+            "once."
         )
     return names
 
@@ -56,7 +54,7 @@ def resolve_axes(
         names = _spread(names, shape)
     if any(size != 1 for size in shape[len(names) :]):
         raise ChannelFileError(
-            f"{label} has shape {shape}, but --axes {axes} names {len(names)} axes. Name each as "
+            f"{label} has shape {shape}, but {axes!r} names {len(names)} axes. Name each as "
             "sample, time, antenna, beam, user, user_antenna, path, part (real and imaginary), or "
             "_ where its length is one."
         )
@@ -64,7 +62,7 @@ def resolve_axes(
     for name, size in itertools.zip_longest(names, shape, fillvalue=1):
         if (name == "_" and size != 1) or (name == "part" and (size, variable.kind) != (2, "real")):
             raise ChannelFileError(
-                f"{label} is {variable.kind} with shape {shape}, which --axes {axes} does not fit: "
+                f"{label} is {variable.kind} with shape {shape}, which {axes!r} does not fit: "
                 "_ is for an axis of length one, and part for one of two real numbers."
             )
     return names
@@ -74,15 +72,15 @@ def check_user_antennas(
     variable: Variable, label: str, names: list[str], config: SystemConfig
 ) -> None:
     """Refuse inferred axes, if one that they take for samples may be of the users' antennas."""
-    for named in _with_user_antennas([names], variable.shape, config):
-        raise ChannelFileError(
+    for named in with_user_antennas([names], variable.shape, config):
+        raise AxesError(
             f"{label} has shape {variable.shape}, whose axis of {config.n_user_antennas} may be "
-            f"the users' antennas or samples.\nName the axes: --axes {','.join(named)} or --axes "
-            f"{','.join(names)}."
+            "the users' antennas or samples.",
+            [named, names],
         )
 
 
-def _with_user_antennas(
+def with_user_antennas(
     readings: list[list[str]], shape: tuple[int, ...], config: SystemConfig
 ) -> list[list[str]]:
     """Those that result when an axis of T samples is the users' antennas. K users come first."""
@@ -97,10 +95,13 @@ def _with_user_antennas(
 
 def check_orientation(
     variable: Variable, label: str, names: list[str], config: SystemConfig
-) -> None:
-    """MATLAB's h5write reverses the axes and leaves no mark, so names may be back to front."""
+) -> str | None:
+    """MATLAB's h5write reverses the axes and leaves no mark, so names may be back to front.
+
+    Returns a warning where they may be, and refuses them where they fit only in reverse.
+    """
     if not variable.may_be_reversed:
-        return
+        return None
     named, shape = (
         [name for name in names if name != "_"],
         tuple(n for n in variable.shape if n != 1),
@@ -112,25 +113,31 @@ def check_orientation(
         for order in (named, named[::-1])
     )
     if ours == theirs or ("part" in named and length_of(named[::-1], shape, "part") != 2):
-        return
+        return None
     reading = (
         f"{label} has shape {variable.shape}, which gives {ours[0]} antennas and {ours[1]} users"
     )
-    advice = f"If MATLAB's h5write wrote it, its axes are reversed: --axes {','.join(named[::-1])}."
+    doubt = f"{reading}. If MATLAB's h5write wrote it, its axes are reversed"
     if ours[0] != theirs[0] == config.n_antennas:
-        raise ChannelFileError(f"{reading}. {advice} If not, confirm it: --n-antennas {ours[0]}.")
+        raise AxesError(f"{doubt}. If not, confirm it: --n-antennas {ours[0]}.", [named[::-1]])
     if ours[0] not in (theirs[0], config.n_antennas) or ours[1] != theirs[1] == config.n_users:
-        logger.warning(f"{reading}. {advice}")
+        return f"{doubt}, and are {','.join(named[::-1])}."
+    return None
 
 
 def split_columns(table: Variable, label: str, axes: str | None) -> Variable:
     """A table of bare reals, with its columns cut into two axes where `axes` puts the parts."""
     names = parse_axes(axes) if axes else []
     if "part" not in names[1:] or len(names) > 3:
-        raise ChannelFileError(
+        raise AxesError(
             f"{label} has {table.shape[1]} columns of real numbers, and no header that pairs them. "
-            "With an antenna per row, give --axes antenna,user,part if real and imaginary columns "
-            "alternate, or --axes antenna,part,user if the real ones come first."
+            "Put part last if real and imaginary columns alternate, and second if the real ones "
+            "come first.",
+            [
+                [rows, *(["part", columns] if real_first else [columns, "part"])]
+                for rows, columns in (("antenna", "user"), ("user", "antenna"))
+                for real_first in (False, True)
+            ],
         )
     shape = (len(values := table.load()), *((2, -1) if names[1] == "part" else (-1, 2)))
     return Variable.of(table.name, values.reshape(shape))
@@ -159,9 +166,9 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
     parts = ["part"] if variable.kind == "real" and len(sizes) > 1 and sizes[-1] == 2 else []
     sizes = sizes[: len(sizes) - len(parts)]
     if variable.kind == "real" and not parts and 2 in sizes and len(sizes) > 2:
-        raise ChannelFileError(
+        raise AxesError(
             f"{label} is real with shape {variable.shape}, so an axis of two may hold real and "
-            "imaginary parts. Name the axes, with that one as part: --axes part,antenna,user."
+            "imaginary parts."
         )
     roles = (["antenna", "user"] + ["sample"] * len(sizes))[: len(sizes)]
     orders = list(dict.fromkeys(itertools.permutations(roles))) if 0 < len(sizes) <= 4 else []
@@ -187,12 +194,8 @@ def _infer(variable: Variable, label: str, config: SystemConfig) -> list[str]:
     else:
         cause = f"and no axis matches n_antennas={config.n_antennas}"
     offers = known + others if known else [[*order, *parts] for order in fitting or orders]
-    offers = _with_user_antennas(offers, variable.shape if known else (*sizes,), config) + offers
-    choices = [f"--axes {','.join(offer)}" for offer in offers[:6]]
-    raise ChannelFileError(
-        f"{label} has shape {variable.shape}, {cause}.\n"
-        f"Name the axes: {' or '.join(choices or ['--axes sample,antenna,user'])}."
-    )
+    offers = with_user_antennas(offers, variable.shape if known else (*sizes,), config) + offers
+    raise AxesError(f"{label} has shape {variable.shape}, {cause}.", offers)
 
 
 def _roles(names: list[str]) -> list[str]:

@@ -43,7 +43,7 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
             raise ChannelFileError(f"{error}\n{advice}") from None
         raise
     if lists_paths and variable.kind == "real":
-        return [dataclasses.replace(variable, advice=f"{advice} If not, give --axes.")]
+        return [dataclasses.replace(variable, advice=f"{advice} If not, its axes are in doubt.")]
     return [variable]
 
 
@@ -82,10 +82,10 @@ def _by_index(
     is_open = _EITHER_END in names
     if values.shape[1] > 1 and len(names) != len(indices) + 1:
         advice = (
-            f"Its columns {listed} leave open what the rows and the other columns are. If those "
-            "are only labels, name the two axes, as in --axes user,antenna."
+            f"Its columns {listed} leave open what the rows and the other columns are, or are "
+            "only labels."
         )
-        return Variable.of("", values, advice=advice)
+        return Variable.of("", values, advice=advice, readings=("user,antenna", "antenna,user"))
     if not (is_open or {"antenna", "beam"} & {*names}):
         raise ChannelFileError(
             f"{file_name} has index columns for {listed}, but none for the antenna. Use the "
@@ -121,6 +121,6 @@ def _by_index(
     )
     advice = (
         f"Its columns {listed} do not say which end is the base station. Rename them antenna and "
-        f"user, or name the axes in their order: {' or '.join(f'--axes {r}' for r in readings)}."
+        "user, or name them in their order."
     )
-    return Variable.of("", ordered, advice=advice)
+    return Variable.of("", ordered, advice=advice, readings=tuple(readings))

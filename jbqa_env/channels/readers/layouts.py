@@ -1,11 +1,16 @@
 """The layouts of well-known tools, whose axes their sizes alone would mistake."""
 
 import dataclasses
+import itertools
 import re
 
 from jbqa_env.channels.readers.variables import Variable
 
 _DELAYS = re.compile(r"(?i)(.*[/_])?(tau|toa|(path)?delay)s?(_\w+)?")
+RAW_PATHS = (
+    "Sionna RT's Paths.a has these five axes, and lacks the phase of each path's delay, so its sum "
+    "is not the channel. Paths.cir() has six axes, and includes the phase."
+)
 
 
 def known_readings(shape: tuple[int, ...], n_antennas: int) -> list[list[str]]:
@@ -27,16 +32,34 @@ def with_paths(variable: Variable, neighbors: list[Variable], axes: str | None) 
     if axes or variable.axes or variable.advice or not delays:
         return variable
     link = _sionnas_link(shape)
-    if link and "sample" not in link[-4:] and delays[0].shape[-1:] == shape[len(link) :][:1]:
-        return dataclasses.replace(variable, axes=",".join([*link, "path", "time"]))
+    if link and delays[0].shape[-1:] == shape[len(link) :][:1]:
+        names = [*link, "path", "time"]
+        if len(shape) == len(link) + 1 and not variable.may_lack_last_axis:
+            advice = f"{RAW_PATHS} Save that, or name the axes if the phases are there already."
+            return dataclasses.replace(variable, advice=advice, readings=(",".join(names[:-1]),))
+        if "sample" not in link[-4:]:
+            return dataclasses.replace(variable, axes=",".join(names))
+        own = link[:-4] + ["user_antenna" if name == "sample" else name for name in names[-6:]]
+        readings = [",".join(own), ",".join(names)]
+    else:
+        sizes = [size for size in shape if size > 1]
+        roles = (["antenna", "path", "user"] + ["sample"] * len(sizes))[: len(sizes)]
+        orders = dict.fromkeys(itertools.permutations(roles) if 2 < len(sizes) < 7 else ())
+        readings = [",".join(o) for o in orders if sizes[o.index("path")] in delays[0].shape]
     if sum(size > 1 for size in shape) > 2 and set(shape) & set(delays[0].shape) - {1}:
         advice = (
             f"The file also has {delays[0].name} {delays[0].shape}, so one axis may be of paths, "
-            "which have to be summed. Name each axis as path, sample, antenna or user, as in "
-            "--axes user,antenna,path."
+            "which have to be summed."
         )
-        return dataclasses.replace(variable, advice=advice)
+        return dataclasses.replace(variable, advice=advice, readings=tuple(readings))
     return variable
+
+
+def may_be_raw_paths(shape: tuple[int, ...], names: list[str]) -> bool:
+    """Whether paths are summed from an array of the shape of Sionna RT's `Paths.a`."""
+    kept = [(name, size) for name, size in zip(names, shape, strict=False) if name != "part"]
+    sizes = tuple(size for _, size in kept)
+    return len(kept) == 5 and kept[-1][0] == "path" and _sionnas_link(sizes) is not None
 
 
 def _deepmimos(shape: tuple[int, ...], n_antennas: int) -> list[list[str]]:

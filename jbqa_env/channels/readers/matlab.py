@@ -38,7 +38,7 @@ def describe(name: str, value: object, config: SystemConfig) -> Iterator[Variabl
             content = value[field].item() if value.size == 1 else value[field]
             yield from describe(f"{name}/{field}", content, config)
     elif value.dtype.hasobject:
-        cells = [Variable.of("", np.asarray(cell)) for cell in value.flat]
-        yield Variable.stacked(name, value.shape, cells)
+        cells = [list(describe(name, cell, config)) for cell in value.flat]
+        yield from Variable.of_cells(name, value.shape, cells)
     else:
-        yield Variable.of(name, value)
+        yield Variable.of(name, value, may_lack_last_axis=True)

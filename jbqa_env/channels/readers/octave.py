@@ -13,28 +13,44 @@ from jbqa_env.channels.readers.text import read_text
 from jbqa_env.channels.readers.variables import Variable, parsing
 from jbqa_env.system.config import SystemConfig
 
-_NUMERIC = re.compile(r"(global )?(float )?(complex |u?int\d+ )?(matrix|scalar)")
+_NUMERIC = re.compile(r"(float )?(complex |u?int\d+ )?(matrix|scalar)")
+_STRING = re.compile(rb"(?m)^# type: (?:global )?\w*string\n# elements: (\d+)\n")
+_ROW = re.compile(rb"# length: (\d+)\n")
 
 
 def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
-    # A cell's or a struct's members follow it as variables of their own.
-    blocks = iter(re.split(r"(?m)^# name: *", read_text(path))[1:])
     variables: list[Variable] = []
     with parsing(path):
+        # The members of a cell, a struct or a closure follow it as variables of their own.
+        blocks = iter(re.split(r"(?m)^# name: *", _without_strings(read_text(path)))[1:])
         for block in blocks:
             variables += describe(*_parse(block, blocks), config)
     return variables
+
+
+def _without_strings(text: str) -> str:
+    """A string may hold anything, even lines that look like the start of a variable."""
+    content, kept, done = text.encode(), [], 0
+    while string := _STRING.search(content, done):
+        kept.append(content[done : string.end()])
+        done = string.end()
+        for _ in range(int(string[1])):
+            if row := _ROW.match(content, done):
+                done = row.end() + int(row[1]) + 1
+    return b"".join([*kept, content[done:]]).decode(errors="replace")
 
 
 def _parse(block: str, following: Iterator[str]) -> tuple[str, Array]:
     """A name, and its value as `scipy.io.loadmat` would give it."""
     name, _, rest = block.partition("\n")
     facts = dict(re.findall(r"(?m)^# (\w+): *(.*?) *$", rest))
-    kind, body = facts["type"], re.sub(r"(?m)^#.*$", "", rest)
+    kind, body = facts["type"].removeprefix("global "), re.sub(r"(?m)^#.*$", "", rest)
     is_numeric = _NUMERIC.fullmatch(kind)
     if not is_numeric and kind not in ("cell", "scalar struct", "struct"):
+        for _ in range(1 if kind == "lazy_index" else int(facts.get("length", 0))):
+            _parse(next(following), following)
         return name.strip(), np.array(kind)
-    words = re.sub(r"[(),]", " ", body).replace("NA ", "nan ").split()
+    words = re.sub(r"[(),]", " ", body).replace("NA", "nan").split()
     n_axes = int(facts.get("ndims", 0))
     shape = tuple(map(int, words[:n_axes] or (facts.get("rows", 1), facts.get("columns", 1))))
     if is_numeric:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -60,17 +61,24 @@ class StoredChannels:
         """All of it in memory."""
         check_size(self._label, self._variable.shape)
         whole, done = np.empty(0, complex), 0
-        for block in self.blocks() if self.is_lazy else [self._read({})]:
-            if not done:
-                whole = block if block.shape == self.shape else np.empty(self.shape, block.dtype)
-            sample, user = divmod(done, self.shape[2])
-            whole[sample : sample + len(block), :, user : user + block.shape[2]] = block
-            done += len(block) * block.shape[2]
+        with closing(self):
+            for block in self.blocks() if self.is_lazy else [self._read({})]:
+                if not done:
+                    is_all = block.shape == self.shape
+                    whole = block if is_all else np.empty(self.shape, block.dtype)
+                sample, user = divmod(done, self.shape[2])
+                whole[sample : sample + len(block), :, user : user + block.shape[2]] = block
+                done += len(block) * block.shape[2]
         if not whole.any():
             raise ChannelFileError(
                 f"{self._label} is all zero. At least one user must reach the array."
             )
         return whole
+
+    def close(self) -> None:
+        """Release the file. It is opened again if more is read."""
+        if self._variable.handle is not None:
+            self._variable.handle.close()
 
     def take(self, sample: int, users: IntArray) -> ComplexArray:
         """Hᵀ of some columns in one sample, [columns, antennas]."""

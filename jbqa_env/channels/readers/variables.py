@@ -1,5 +1,6 @@
 """An array in a file, described before it is read."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -7,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -26,6 +27,20 @@ class ChannelFileError(ValueError):
     """A file cannot be read as channels."""
 
 
+class AxesError(ChannelFileError):
+    """The axes are in doubt. Its `readings` are the likeliest, of which some may not work."""
+
+    def __init__(self, cause: str, readings: Sequence[Sequence[str]] = ()) -> None:
+        super().__init__(cause)
+        self.readings = [list(names) for names in readings]
+
+
+class Handle(Protocol):
+    """A file that stays open between reads, and opens again if it is read after `close`."""
+
+    def close(self) -> None: ...
+
+
 @dataclass(frozen=True)
 class Variable:
     name: str  # empty where the file holds just one array
@@ -38,9 +53,12 @@ class Variable:
     axes: str | None = None  # where the file itself says
     n_user_antennas: int = 0  # where the file says that its user axis has so many columns each
     unpaired: bool = False  # a table whose columns are real and imaginary parts in some order
-    advice: str = ""  # why its axes cannot be inferred, and what to type
+    advice: str = ""  # why its axes cannot be inferred
     may_be_reversed: bool = False  # whether MATLAB's h5write could have written it
     identity: Hashable = None  # shared by links to one array
+    readings: tuple[str, ...] = ()  # axes to offer with the advice
+    may_lack_last_axis: bool = False  # MATLAB and Octave drop those of length one.
+    handle: Handle | None = None
 
     @classmethod
     def of_type(
@@ -83,7 +101,22 @@ class Variable:
             kind,
             lambda at: np.reshape([c.load() for c in cells], whole)[at],
             is_stacked=True,
+            handle=cells[0].handle,
         )
+
+    @classmethod
+    def of_cells(
+        cls, name: str, shape: tuple[int, ...], cells: Sequence[Sequence["Variable"]]
+    ) -> Iterator[Self]:
+        """`stacked`, for cells that may be structs: a variable for each of their fields."""
+        by_name: dict[str, list[Variable]] = {}
+        for member in itertools.chain.from_iterable(cells):
+            by_name.setdefault(member.name, []).append(member)
+        for field, members in (by_name or {name: []}).items():
+            if members and len(members) != len(cells):
+                yield cls.other(field, shape, "missing from some cells")
+            else:
+                yield cls.stacked(field, shape, members)
 
     def load(self) -> Array:
         return np.asarray(self.read((slice(None),) * len(self.shape)))

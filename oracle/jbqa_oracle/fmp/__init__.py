@@ -1,11 +1,13 @@
 """FMP: fractional programming, majorization-minimization and penalty dual decomposition."""
 
 from collections.abc import Mapping
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from jbqa_env import Problem
+from jbqa_env.base.extras import MissingExtraError
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.fmp import compiled
 from jbqa_oracle.fmp.algorithm import FMPSettings, best_of_starts
@@ -41,6 +43,8 @@ def fmp_reference(
     trace: bool = False,
 ) -> Solution:
     """The same algorithm in NumPy and CVXPY, for reading and for checking `fmp`."""
+    if find_spec("cvxpy") is None:  # It has no wheel for Windows on ARM.
+        raise MissingExtraError("fmp-reference needs CVXPY. fmp is the same algorithm without it.")
     from jbqa_oracle.fmp import reference  # CVXPY takes a second to import.
 
     settings = FMPSettings.of(settings)

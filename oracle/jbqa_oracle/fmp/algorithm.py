@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from jbqa_env import Problem
 from jbqa_env.base.arrays import FloatArray, IntArray, plain
-from jbqa_env.base.checks import one_of, real_number, whole_number
+from jbqa_env.base.checks import CheckedFields, one_of, real_number, whole_number
 from jbqa_env.control.power import as_watts, control_powers
 from jbqa_env.control.precoding import equalized_streams
 from jbqa_env.runtime.threads import breathe
@@ -27,7 +27,7 @@ _STALL_PENALTY = 1e-2  # Above this ρ, the rate still outweighs the penalty, an
 
 
 @dataclass(frozen=True)
-class FMPSettings:
+class FMPSettings(CheckedFields):
     """The defaults are the paper's, except the last two, which it leaves open."""
 
     proximal: float = 10.0  # ϑ

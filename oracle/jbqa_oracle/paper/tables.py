@@ -14,7 +14,7 @@ Curves = dict[str, dict[str, FloatArray]]
 
 def write_table(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
     lines = [{k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows]
-    with path.open("w", newline="") as file:
+    with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(lines[0]), lineterminator="\n")
         writer.writeheader()
         writer.writerows(lines)
@@ -22,7 +22,7 @@ def write_table(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
 
 def read_curves(path: Path) -> Curves:
     by_method: dict[str, list[dict[str, str]]] = {}
-    with path.open(newline="") as file:
+    with path.open(newline="", encoding="utf-8") as file:
         for row in csv.DictReader(file):
             by_method.setdefault(row.pop("method"), []).append(row)
     return {

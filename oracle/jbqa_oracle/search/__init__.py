@@ -51,6 +51,7 @@ def search(
             ".allocation."
         )
     check_feasible(start, config)
+    problem.check_beams(start)
     seeds = Seeds(start.codewords[None], start.bits[None])
     found = improve(problem, stream, seeds, _checked(effort))
     sent = start.powers if config.n_user_antennas == 1 else start.precoders

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
-from jbqa_env.base.checks import one_of, real_number, whole_number
+from jbqa_env.base.checks import one_of, real_number, refuse_swapped, whole_number
 from jbqa_env.interface.seat import per_env
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains, even_bits
@@ -139,6 +139,7 @@ class TrackingRule:
         workers: int | None = None,
         **options: float,
     ) -> None:
+        refuse_swapped(env, str, "TrackingRule(env, rule)")
         self.name, self.seed = one_of("rule", rule, TRACKING_RULES), whole_number("seed", seed, 0)
         self._rule, self._env, self._seat = TRACKING_RULES[rule], env, TrackingSeat(env)
         self.workers, self.options = workers, options
@@ -161,12 +162,8 @@ class TrackingRule:
         """The action for an observation, or a batch of actions for a batch. The rest is unused."""
         rows, is_batch = self._seat.read(observation)
         if self._rule.reads is not None:
-            truth = per_env(self._env, self._rule.reads)
-            if len(truth) != len(rows):
-                raise ValueError(
-                    f"{self.name} reads its {len(truth)} environments, so it needs observations "
-                    f"of all of them, not {len(rows)}."
-                )
+            places = self._seat.locate(self._env, observation)
+            truth = np.array(per_env(self._env, self._rule.reads))[places]
             rows = [known._replace(gains=gains) for known, gains in zip(rows, truth, strict=True)]
         decisions = thread_map(self._decide, rows, self.workers)
         return self._seat.actions(decisions, [known.gains for known in rows], is_batch), None

@@ -22,7 +22,6 @@ def demo(
 ) -> None:
     """The whole loop in a few minutes: label channels, train a policy, score it, and track."""
     folder = check_free(out or _first_free_name(), folder=True)
-    print("The first run also compiles the solvers, which takes about a minute.", flush=True)
 
     from jbqa_agents import compare, train_imitation
     from jbqa_datasets import Dataset, generate
@@ -80,7 +79,7 @@ def _tracking(out: Path, episodes: int, seed: int) -> Iterator[subprocess.Popen[
         f"--out={out}",
     ]
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, errors="replace"
     ) as child:
         try:
             yield child

@@ -17,8 +17,10 @@ def evaluate(
         list[str] | None, typer.Option(help="A policy's folder, or pretrained. May be repeated.")
     ] = None,
     solvers: Annotated[
-        str | None,
-        typer.Option(help="Methods beside the dataset's own. Default: all that are quick."),
+        list[str] | None,
+        typer.Option(
+            help="Methods beside the dataset's own. May be repeated. Default: all that are quick."
+        ),
     ] = None,
     option: options.SolverOptions = None,
     best_of: Annotated[
@@ -36,7 +38,8 @@ def evaluate(
     """Compare policies, solvers and baselines on a dataset's channels."""
     if out is not None:
         check_free(out, folder=True)
-    if option and solvers is None:
+    methods = options.joined(solvers)
+    if option and methods is None:
         raise ValueError("--option needs --solvers, to name the methods that run.")
 
     from jbqa_agents import TrainingOverlapWarning, compare
@@ -49,7 +52,7 @@ def evaluate(
         report = compare(
             dataset,
             policies,
-            solvers=None if solvers is None else options.parse_solvers(solvers, option),
+            solvers=None if methods is None else options.parse_solvers(methods, option),
             best_of=best_of,
             polish=polish,
             rows=rows,

@@ -17,7 +17,10 @@ def generate(
         typer.Option(min=1, help="Rows. Default: 1000, or all of a file of ready problems."),
     ] = None,
     seed: options.Seed = 0,
-    solvers: Annotated[str, typer.Option(help="The methods that label each row.")] = "fmp,search",
+    solvers: Annotated[
+        list[str] | None,
+        typer.Option(help="The methods that label each row. May be repeated. Default: fmp,search."),
+    ] = None,
     option: options.SolverOptions = None,
     workers: options.Workers = None,
     channels: options.Channels = None,
@@ -40,7 +43,7 @@ def generate(
                 out,
                 source,
                 samples,
-                solvers=options.parse_solvers(solvers, option),
+                solvers=options.parse_solvers(options.joined(solvers) or "fmp,search", option),
                 seed=seed,
                 workers=workers,
                 scheduler=scheduler,
@@ -49,4 +52,5 @@ def generate(
     except KeyboardInterrupt:
         print("Interrupted. Run the same command again to resume.", file=sys.stderr)
         raise typer.Exit(130) from None
+    data.close()
     print(f"Wrote {len(data)} rows to {out}, labeled by {', '.join(data.methods)}.")

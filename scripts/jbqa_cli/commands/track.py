@@ -5,7 +5,9 @@ import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
+from jbqa_env.base.checks import one_of
 from jbqa_env.base.outputs import check_free
+from jbqa_env.interface import CHOICES
 
 _SPEEDS = "1,5,10,20"
 
@@ -18,11 +20,12 @@ def track(
         typer.Option(help="A tracker's folder, or pretrained-tracker. May be repeated."),
     ] = None,
     rules: Annotated[
-        str | None, typer.Option(help="Such as greedy,sweep. The genie always plays. Default: all.")
+        list[str] | None,
+        typer.Option(help="Such as greedy,sweep. The genie always plays. Default: all."),
     ] = None,
     episodes: Annotated[int, typer.Option(min=1, help="Episodes for each.")] = 100,
     speeds: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option(help=f"To plot EE against, or none. Default with --out: {_SPEEDS}."),
     ] = None,
     minari: Annotated[
@@ -40,6 +43,11 @@ def track(
     key: options.Key = None,
     axes: options.Axes = None,
     snr_range: options.SnrRange = None,
+    continuous: Annotated[
+        bool, typer.Option("--continuous", help="minari: store Box actions, which d3rlpy takes.")
+    ] = False,
+    observation: Annotated[str | None, typer.Option(help="minari: magnitudes or features.")] = None,
+    reward: Annotated[str | None, typer.Option(help="minari: relative.")] = None,
     *,
     settings: options.Settings,
 ) -> None:
@@ -49,16 +57,22 @@ def track(
 
     for folder in filter(None, (out, minari and minari_place(minari)[0])):
         check_free(folder, folder=True)
+    form = options.given(observation=observation, reward=reward)
+    for name, value in form.items():
+        one_of(name, value, CHOICES[name])
+    if minari is None and (form or continuous):
+        raise ValueError("--continuous, --observation and --reward describe what --minari stores.")
+    names = options.joined(rules)
     policies = options.load_policies(policy or [])
     source = options.given(channels=channels, key=key, axes=axes, snr_range=snr_range)
     hardware = {} if receiver == "model" else {"receiver": receiver}
     with progress_bar("Tracking") as bar:
         report = compare_trackers(
             policies,
-            rules=rules,
+            rules=names,
             episodes=episodes,
             seed=seed,
-            speeds=_parsed(speeds or (_SPEEDS if out and channels is None else "none")),
+            speeds=_parsed(options.joined(speeds) or (_SPEEDS if out and not channels else "none")),
             workers=workers,
             progress=bar.update,
             **source | hardware | settings,
@@ -68,8 +82,9 @@ def track(
         report.save(out)
         print(f"Wrote the table and the plots to {out}.")
     if minari is not None:
-        name = next(filter(None, [*policies, *map(str.strip, (rules or "").split(",")), "planner"]))
-        print(f"Wrote the episodes of {name} to {export_episodes(report, name, minari)}.")
+        name = next(filter(None, [*policies, *map(str.strip, (names or "").split(",")), "planner"]))
+        place = export_episodes(report, name, minari, continuous=continuous, **form)
+        print(f"Wrote the episodes of {name} to {place}.")
 
 
 def _parsed(speeds: str) -> list[float]:

@@ -1,0 +1,90 @@
+"""What programs and pickles of earlier releases rely on."""
+
+import gzip
+import importlib
+import pickle
+import platform
+import re
+
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO
+
+import jbqa_agents
+import jbqa_env
+from jbqa_env import SystemConfig, draw_channel, evaluate
+from jbqa_env.moved import MOVED, new_path
+from jbqa_env.system.problem import fingerprint
+from jbqa_oracle import solve
+from support import DATA, ROOT, SMALL
+
+RELEASE = DATA / "2ce3b6a"
+
+
+@pytest.fixture(scope="module")
+def old():
+    return pickle.loads(gzip.decompress((RELEASE / "objects.pickle.gz").read_bytes()))
+
+
+def test_every_name_is_at_its_old_path_and_exists_once():
+    for line in (RELEASE / "names.txt").read_text().splitlines():
+        path, *names = line.split()
+        if path.endswith(".tracer"):  # It loads Dr.Jit, which may end the process.
+            continue
+        then, now = importlib.import_module(path), importlib.import_module(new_path(path) or path)
+        for name in names:
+            assert getattr(then, name) is getattr(now, name, getattr(then, name)), (path, name)
+    assert jbqa_env.actions.to_pick is jbqa_env.interface.actions.to_pick
+    assert jbqa_agents.policy.Policy is jbqa_agents.Policy
+    assert importlib.import_module("jbqa_env.kernels.compiler").kernel
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("jbqa_env.readers.nothing")
+
+
+def test_the_project_itself_uses_no_old_path():
+    pattern = re.compile("|".join(rf"{re.escape(path)}\b" for path in MOVED))
+    folders = "jbqa_env oracle datasets agents scripts benchmarks examples docs"
+    files = [
+        f for name in folders.split() for f in (ROOT / name).rglob("*") if f.name != "moved.py"
+    ]
+    texts = {f: f.read_text("utf-8") for f in files if f.suffix in (".py", ".md")}
+    assert [file for file, text in texts.items() if pattern.search(text)] == []
+
+
+def test_pickled_objects_work(old):
+    problem, solution = old["problem"], old["solution"]
+    assert old["config"] == SystemConfig(**SMALL) and hash(old["config"]) == hash(problem.config)
+    assert evaluate(problem, solution.allocation).ee == pytest.approx(old["evaluation"].ee, 1e-12)
+    assert solve(problem, "search").ee == pytest.approx(solution.ee, 1e-9)
+    assert evaluate(problem, old["phc"].allocation).ee == pytest.approx(old["phc"].ee, 1e-12)
+    assert "EE" in repr(solution) and "16 antennas" in repr(problem)
+    assert solve(old["source"].problems(3)[0], "fmp", settings=old["settings"]).ee > 0
+    np.testing.assert_array_equal(
+        old["policy"].allocate(problem).bits, old["policy_allocation"].bits
+    )
+    env, expert = old["seated"]
+    assert env.step(expert.predict(env.unwrapped.shown_observation)[0])[1] > 0
+
+
+def test_pickled_environments_go_on_as_they_would_have(old):
+    for content, actions, rewards, observation in old["envs"].values():
+        env = pickle.loads(content)
+        np.testing.assert_allclose([env.step(action)[1] for action in actions], rewards, 1e-10)
+        np.testing.assert_allclose(env.reset()[0], observation, atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "algorithm"), [("ppo", PPO), ("maskable", MaskablePPO)])
+def test_saved_models_act_as_they_did(name, algorithm):
+    model, known = algorithm.load(RELEASE / f"{name}.zip"), np.load(RELEASE / "actions.npz")
+    actions, _ = model.predict(known[f"{name}_observations"], deterministic=True)
+    np.testing.assert_array_equal(actions, known[f"{name}_actions"])
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="rounding may differ")
+def test_a_seeded_channel_is_the_released_one_to_the_last_bit(old):
+    np.testing.assert_array_equal(draw_channel(old["config"], 0), old["problem"].channel)
+    assert (
+        fingerprint(np.array([draw_channel(SystemConfig(), s) for s in range(20)]))
+        == 4869623389550966883
+    )
