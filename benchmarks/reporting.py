@@ -22,7 +22,9 @@ def machine() -> str:
     from llvmlite.binding import get_host_cpu_name
 
     listing = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    model = (
+        re.search(r"model name\s*: (.*)", listing.read_text("utf-8")) if listing.exists() else None
+    )
     processor = f"{model[1] if model else platform.processor()} ({get_host_cpu_name()})"
     libraries = ", ".join(f"{p} {version(p)}" for p in ("numpy", "numba", "torch", "gymnasium"))
     return (

@@ -70,13 +70,14 @@ class Seat:
             shown = np.array(per_env(env, "shown_observation"))
         except gym.error.ResetNeeded:
             raise self._refusal("The agent's environment has not been reset") from None
-        if given.ndim not in (1, 2) or given.shape[-1:] != shown.shape[1:]:
+        rows = np.atleast_2d(given)
+        is_stacked = self._suspects and len(rows) != len(shown)
+        if is_stacked or given.ndim not in (1, 2) or given.shape[-1:] != shown.shape[1:]:
             shapes = f"has shape {given.shape}, but the environment's is {shown.shape[1:]}"
             raise self._refusal(f"The observation {shapes}")
         # Without wrappers, an earlier step of a sequential episode may be labeled afterwards.
         is_loose = self.interface.action == "picks" and not self._suspects
         part = slice(self.interface.view_size if is_loose else None)
-        rows = np.atleast_2d(given)
         if len(rows) == len(shown) and (np.abs(shown - rows)[:, part] < _TOLERANCE).all():
             return np.arange(len(rows))
         distances = np.array([np.abs(shown - row)[:, part].max(axis=1) for row in rows])

@@ -164,7 +164,7 @@ def test_columns_that_are_no_channels(tmp_path, text):
             "--axes sample,antenna,user or --axes sample,user,",
         ),
         (entries("sample,beam,user,re,im", H[None]).replace("0,7,", "0,9,"), "only some beams"),
-        (f"time,{SERIES}\n" + numbered(MATLAB), "only labels, name the two axes"),
+        (f"time,{SERIES}\n" + numbered(MATLAB), "only labels.\\nName the axes"),
         ("re,im\n", "only a header"),
         ("antenna,user,re,im\n", "only a header"),
         (",0,1,2\n", "only a header"),

@@ -173,7 +173,7 @@ def test_links_and_user_blocks(tmp_path):
 def test_axes_that_h5write_may_have_reversed(tmp_path):
     seen = H.transpose(1, 2, 0)  # in MATLAB
     save_hdf5(tmp_path / "h.h5", H_re=seen.real.T, H_im=seen.imag.T)
-    with pytest.raises(ValueError, match="h5write.*--axes sample,user,antenna.*--n-antennas 5"):
+    with pytest.raises(ValueError, match="h5write.*--n-antennas 5.\n.*--axes sample,user,antenna"):
         read(tmp_path / "h.h5", axes="antenna,user,sample")
     for axes in (None, "sample,user,antenna"):
         np.testing.assert_array_equal(read(tmp_path / "h.h5", axes=axes), H)

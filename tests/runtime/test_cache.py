@@ -89,7 +89,7 @@ def test_an_edit_anywhere_is_compiled(project, file, old, new, expected):
     path = project / f"{file}.py"
     path.write_text(path.read_text().replace(old, new))
     assert [run(), run()] == [(expected, False), (expected, True)]
-    assert len(list(project.rglob("*.kernel"))) == 1
+    assert len(list(project.rglob("*.kernel"))) == 1 + (file == "small")  # another signature
 
 
 @pytest.mark.parametrize("damage", ["empty", "half", "one bit", "another signature's"])

@@ -119,7 +119,8 @@ def check_orientation(
     )
     doubt = f"{reading}. If MATLAB's h5write wrote it, its axes are reversed"
     if ours[0] != theirs[0] == config.n_antennas:
-        raise AxesError(f"{doubt}. If not, confirm it: --n-antennas {ours[0]}.", [named[::-1]])
+        confirm = f"If the axes are right, confirm them: --n-antennas {ours[0]}."
+        raise AxesError(f"{doubt}. {confirm}", [named[::-1]])
     if ours[0] not in (theirs[0], config.n_antennas) or ours[1] != theirs[1] == config.n_users:
         return f"{doubt}, and are {','.join(named[::-1])}."
     return None

@@ -42,7 +42,10 @@ def list_variables(folder: Path, config: SystemConfig) -> list[Variable]:
 
 
 def holds_paths(value: Array) -> bool:
-    return value.dtype == object and value.size > 0 and all(map(_has_paths, value.flat))
+    if value.dtype != object or not all(map(_has_paths, value.flat)):
+        return False
+    tables = (np.asarray(cell["p"].item()) for cell in value.flat)
+    return any(table.dtype.kind == "f" and table.ndim == 2 and len(table) > 3 for table in tables)
 
 
 def describe(name: str, cells: Array, config: SystemConfig) -> Variable:

@@ -87,7 +87,8 @@ class Variable:
     def stacked(cls, name: str, shape: tuple[int, ...], cells: Sequence["Variable"]) -> Self:
         """MATLAB's cells, in row-major order, as one array whose first axes choose the cell."""
         if not cells or not all(cell.is_numeric for cell in cells):
-            return cls.other(name, shape, "cell")
+            kinds = {cell.kind for cell in cells if "cells" in cell.kind}
+            return cls.other(name, shape, min(kinds, default="cell"))
         if len(shapes := {cell.shape for cell in cells}) > 1:
             listed = " and ".join(map(str, sorted(shapes)[:2]))
             return cls.other(
