@@ -15,7 +15,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array
 from jbqa_env.channels.readers.formats import read_start
-from jbqa_env.channels.readers.hdf5_storage import checked_dataset, open_hdf5
+from jbqa_env.channels.readers.hdf5_storage import checked_dataset, decoding, open_hdf5
 from jbqa_env.channels.readers.variables import Pinned, Variable, parsing
 from jbqa_env.system.config import SystemConfig
 
@@ -202,4 +202,5 @@ class _Reader:
         self._holder.check()
         with parsing(self._file.path):
             node = self._file.dataset(self._place)
-            return np.asarray(node[index[::-1]].T if self._is_reversed else node[index])
+            with decoding(node):
+                return np.asarray(node[index[::-1]].T if self._is_reversed else node[index])

@@ -3,6 +3,7 @@
 HDF5 reads a missing or short outside file as zeros, which would pass for silent users.
 """
 
+from collections.abc import Iterator
 import contextlib
 import errno
 import importlib
@@ -20,6 +21,7 @@ logger = logging.getLogger("jbqa")
 
 # A file system without locks. The numbers are ENOTSUP on macOS, and inside the Linux kernel.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 45, 524)
+_FIRST_PLUGIN = 32001  # Filters below this number are built into HDF5 or h5py.
 _DEEPEST = 8  # virtual datasets behind one another
 
 
@@ -135,16 +137,35 @@ def _raw_files(node: h5py.Dataset, folder: Path) -> list[Path]:
 
 
 def _check_filters(node: h5py.Dataset) -> None:
-    creation = node.id.get_create_plist()
-    for code, *_, name in map(creation.get_filter, range(creation.get_nfilters())):
+    for code, name in _filters(node):
         if not h5py.h5z.filter_avail(code):
             with contextlib.suppress(ImportError):
                 importlib.import_module("hdf5plugin")  # which registers its filters
         if not h5py.h5z.filter_avail(code):
             raise ChannelFileError(
-                f"{_label(node)} is compressed with filter {code} {name.decode(errors='replace')}"
-                ", whose plugin is not installed. For the usual ones, run: pip install hdf5plugin"
+                f"{_label(node)} is compressed with filter {code} {name}, whose "
+                "plugin is not installed. For the usual ones, run: pip install hdf5plugin"
             )
+
+
+@contextlib.contextmanager
+def decoding(node: h5py.Dataset) -> Iterator[None]:
+    """Blame a read that fails on the plugin that it went through, if there was one."""
+    try:
+        yield
+    except OSError:
+        for code in (code for code, _ in _filters(node) if code >= _FIRST_PLUGIN):
+            raise ChannelFileError(
+                f"The plugin for filter {code} cannot decode {_label(node)}. Another version of "
+                "it may have compressed the file. Save the file again, with gzip or uncompressed."
+            ) from None
+        raise
+
+
+def _filters(node: h5py.Dataset) -> list[tuple[int, str]]:
+    creation = node.id.get_create_plist()
+    found = map(creation.get_filter, range(creation.get_nfilters()))
+    return [(code, name.decode(errors="replace")) for code, *_, name in found]
 
 
 def _prefix(node: h5py.Dataset, variable: str) -> Path:
