@@ -18,6 +18,7 @@ from jbqa_agents.tracking.training import train_tracker
 from jbqa_agents.training.imitation import train_imitation
 from jbqa_agents.training.reinforcement import train_rl
 from jbqa_agents.training.reward import train_on_reward
+from jbqa_agents.training.trust import train_trust
 from jbqa_agents.vec_env import JBQAVecEnv
 from jbqa_env.moved import moved_attribute
 
@@ -43,6 +44,7 @@ __all__ = [
     "train_on_reward",
     "train_rl",
     "train_tracker",
+    "train_trust",
 ]
 
 

@@ -12,20 +12,23 @@ import torch
 
 from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.one_step.trust import Trust
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.outputs import PathLike, check_free, commit
 
-FORMAT_VERSION = 2  # Format 1 is written where it suffices.
+FORMAT_VERSION = 3  # An earlier format is written where it suffices.
 PRETRAINED = Path(__file__).with_name("pretrained")
 BUNDLED = {
     "pretrained": PRETRAINED,
     "pretrained-1": PRETRAINED / "1",
+    "pretrained-trust": PRETRAINED / "trust",
     "pretrained-tracker": PRETRAINED / "tracker",
 }
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
+_TRUST = "trust."  # before the names of that network's weights
 
 
 def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
@@ -39,11 +42,13 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
         version, sizes, facts = 2, vars(policy.network.architecture), {"kind": "tracker"}
     else:
         sizes, facts = policy.network.architecture.to_dict(), {"sequential": policy.sequential}
-        version = 1 if "informed" not in sizes and policy.config.fits_format_1 else 2
-        tensors["seen"] = policy.seen
+        version, tensors["seen"] = 2 if "informed" in sizes else 1, policy.seen
+        if policy.trust is not None:
+            version, state = 3, policy.trust.state_dict(prefix=_TRUST)
+            tensors |= {name: value.cpu().numpy() for name, value in state.items()}
     weights = safetensors.numpy.save(tensors)
     description = {
-        "format_version": version,
+        "format_version": max(version, policy.config.format_version),
         "jbqa_version": __version__,
         "architecture": sizes,
         **facts,
@@ -84,8 +89,13 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
                 if is_tracker
                 else EquivariantNetwork(Architecture(**sizes))
             )
-        network.load_state_dict({name: torch.tensor(value) for name, value in tensors.items()})
-        trained_in = SystemConfig.restore(description["config"])
+            trust = Trust()
+        state = {name: torch.tensor(value) for name, value in tensors.items()}
+        if names := [name for name in state if name.startswith(_TRUST)]:
+            trust.load_state_dict({name.removeprefix(_TRUST): state.pop(name) for name in names})
+            facts["trust"] = trust
+        network.load_state_dict(state)
+        trained_in = SystemConfig.from_stored(description["config"])
     except (FileNotFoundError, ValueError, KeyError, TypeError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
         raise ValueError(

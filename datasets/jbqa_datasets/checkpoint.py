@@ -19,7 +19,7 @@ from jbqa_datasets.lease import FILES, Lease
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.outputs import commit
 
-PART_ROWS = 64  # or a multiple, where so few would take longer to save than to label
+PART_ROWS = 64  # More where so few take longer to save than to label, and fewer of large rows.
 
 
 class Checkpoint:
@@ -86,7 +86,7 @@ class Checkpoint:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _path(self, rows: range) -> Path:
-        end = f"-{rows.stop:012d}" if len(rows) > PART_ROWS else ""
+        end = f"-{rows.stop:012d}" if rows != self._rows(rows.start) else ""
         return self.folder / f"rows-{rows.start:012d}{end}.npy"
 
     def _rows(self, first: int, end: int | None = None) -> range:

@@ -1,6 +1,7 @@
 """Reading a dataset."""
 
 import json
+import math
 import mmap
 import operator
 import os
@@ -17,12 +18,13 @@ from jbqa_datasets.layout import FORMAT_VERSION, LabelKind, columns, to_allocati
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, FloatArray, IntArray
 from jbqa_env.base.checks import one_of
+from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.channels.readers.formats import is_hdf5
 from jbqa_env.channels.readers.hdf5_storage import checked_dataset, open_hdf5
-from jbqa_env.channels.sources import problem_at
 from jbqa_env.interface.actions import to_action
 from jbqa_env.system.allocation import Beams
+from jbqa_env.system.custom import Objective
 
 _JSON_ATTRIBUTES = ("config", "solvers", "snr_range")
 _PLAIN_ATTRIBUTES = ("seed", "jbqa_version", "channel_source", "channel_digest")
@@ -41,11 +43,11 @@ class Dataset:
 
     _is_closed = False
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, objective: Objective | str | None = None) -> None:
         self.path = Path(path).absolute()
         with open_hdf5(Path(path)) as file:
             self.settings = _read_settings(file, path)
-            self.config = SystemConfig.restore(self.settings["config"])
+            self.config = SystemConfig.from_stored(self.settings["config"], objective)
             self.methods = tuple(self.settings["solvers"])
             self.kinds = {name: LabelKind.of(name, file.get(name, ())) for name in self.methods}
             self.columns = columns(self.config, self.methods, self.kinds)
@@ -97,18 +99,24 @@ class Dataset:
 
     def column(self, name: str, rows: slice = slice(None)) -> Array:
         """A column in memory: all of it, or a slice of rows."""
-        return np.array(self._open()[one_of("column", name, self.columns)][rows])
+        shape, dtype, _ = self.columns[one_of("column", name, self.columns)]
+        count = len(range(len(self))[rows]) if isinstance(rows, slice) else np.size(rows)
+        size = count * math.prod(shape) * np.dtype(dtype).itemsize
+        check_memory(size, f"{count:,} rows of {name}", "Read a slice of rows at a time.")
+        return np.array(self._open()[name][rows])
 
     def problem(self, index: int) -> Problem:
         index, stored = self._row(index), self._open()
-        return problem_at(stored["channel"][index], self.config, stored["snr_db"][index])
+        config = self.config.at_snr(stored["snr_db"][index])
+        estimate = stored["estimate"][index] if "estimate" in stored else None
+        return Problem(stored["channel"][index], config, estimate=estimate)
 
     def allocation(self, index: int, method: str) -> Allocation | CombinerAllocation:
         row = self[index]
         allocation = to_allocation(row, one_of("method", method, self.methods))
         if isinstance(allocation, Allocation):
             beams = row["codebook"].take(allocation.codewords, mode="clip").tolist()
-            allocation.made_for(Beams(self.config.n_antennas, tuple(beams)))
+            allocation.made_for(Beams(self.config.beam_family, tuple(beams)))
         return allocation
 
     def best_labels(self) -> tuple[IntArray, IntArray, FloatArray]:
@@ -214,13 +222,18 @@ class _Views:
         return status.st_size, status.st_mtime_ns
 
 
-def open_dataset(path: PathLike | Dataset) -> Dataset:
-    """Open a file that `generate` wrote, unless it is open. Rows are read when asked for."""
+def open_dataset(path: PathLike | Dataset, *, objective: Objective | str | None = None) -> Dataset:
+    """Open a file that `generate` wrote, unless it is open. Rows are read when asked for.
+
+    Args:
+        objective: the Python function that it was made under, if any. Without it, all that is
+            stored can be read, but nothing can be scored.
+    """
     if isinstance(path, Dataset):
-        return path
+        return path if objective is None else Dataset(path.path, objective)
     if not Path(path).exists() and Path(f"{path}.parts").is_dir():
         raise ValueError(f"{path} is unfinished. Run its `jbqa generate` command again to resume.")
-    return Dataset(path)
+    return Dataset(path, objective)
 
 
 def is_dataset(path: PathLike) -> bool:

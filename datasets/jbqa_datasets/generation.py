@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -14,10 +15,11 @@ from jbqa_datasets.checkpoint import PART_ROWS, Checkpoint
 from jbqa_datasets.cluster import label_on_cluster
 from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.labeling import Recipe, label
-from jbqa_datasets.layout import FORMAT_VERSION, columns, row_dtype
+from jbqa_datasets.layout import columns, row_dtype
 from jbqa_env import Allocation, ProblemSource, SystemConfig
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.checks import NoEffectWarning, refuse_swapped, warn, whole_number
+from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, check_free, commit
 from jbqa_env.runtime.threads import count_workers
 from jbqa_oracle.methods import Solvers, checked_solvers
@@ -26,6 +28,7 @@ MAX_ROWS = 10**9
 
 # Parts grow to this size, for as long as one is labeled in this time.
 _PART_BYTES, _SHORT_SECONDS = 2**23, 0.2
+_WORKING_COPIES = 10  # of a stored row's size, while it is drawn and labeled
 
 
 def generate(
@@ -60,6 +63,7 @@ def generate(
 
     if not _only_cleanup_is_left(checkpoint):
         check_free(path)
+        _check_size(recipe, checkpoint)
     try:
         with checkpoint.held():
             if not _only_cleanup_is_left(checkpoint):
@@ -79,13 +83,13 @@ def generate(
         raise OSError(error.errno, f"The disk is full while writing {path}. {advice}") from None
     finally:
         source.close()
-    return open_dataset(path)
+    return open_dataset(path, objective=source.config.objective)
 
 
 def _settings(recipe: Recipe, source: ProblemSource, samples: int) -> dict[str, Any]:
     """What makes this dataset the one it is. These become the file's attributes."""
     settings = {
-        "format_version": 1 if recipe.config.fits_format_1 else FORMAT_VERSION,
+        "format_version": recipe.config.format_version,
         "jbqa_version": recipe.version,
         "config": recipe.config.to_dict(),
         "seed": recipe.seed,
@@ -94,6 +98,19 @@ def _settings(recipe: Recipe, source: ProblemSource, samples: int) -> dict[str, 
         **source.provenance(),
     }
     return dict(json.loads(json.dumps(settings, default=_plain)))
+
+
+def _check_size(recipe: Recipe, checkpoint: Checkpoint) -> None:
+    """Refuse rows that memory cannot hold, or a large file that the disk cannot."""
+    row, count = row_dtype(recipe.config, recipe.solvers).itemsize, checkpoint.settings["rows"]
+    check_memory(_WORKING_COPIES * row, "Labeling one row", "Lower n_subcarriers.")
+    needed = row * (count + sum(map(len, checkpoint.gaps())))  # the file, and the parts to come
+    folder = next(each for each in checkpoint.folder.absolute().parents if each.exists())
+    if needed > 2**30 and needed > (free := shutil.disk_usage(folder).free):
+        raise ValueError(
+            f"{count:,} rows need {needed / 1e9:,.1f} GB of disk while they are written, but "
+            f"{free / 1e9:,.1f} GB are free. Lower --samples or --n-subcarriers, or make room."
+        )
 
 
 def _plain(value: Any) -> Any:
@@ -119,12 +136,13 @@ def _only_cleanup_is_left(checkpoint: Checkpoint) -> bool:
 def _labeled(
     recipe: Recipe, source: ProblemSource, gaps: list[range], workers: int, scheduler: str | None
 ) -> Iterator[tuple[range, Array]]:
+    row = row_dtype(recipe.config, recipe.solvers).itemsize
+    size = min(PART_ROWS, max(_PART_BYTES // row, min(workers, _PART_BYTES * 8 // row), 1))
     if scheduler is not None:
-        parts = (gap[i : i + PART_ROWS] for gap in gaps for i in range(0, len(gap), PART_ROWS))
+        parts = (gap[i : i + size] for gap in gaps for i in range(0, len(gap), size))
         drawn = ((rows, *source.rows(recipe.seed, rows)) for rows in parts)
         yield from label_on_cluster(recipe, drawn, scheduler)
         return
-    size = PART_ROWS
     for gap in gaps:
         while rows := gap[:size]:
             start, gap = time.monotonic(), gap[size:]

@@ -8,7 +8,7 @@ import numpy as np
 from jbqa_datasets.layout import row_dtype, to_fields
 from jbqa_env import Problem, SystemConfig, __version__
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.control.power import control_powers
+from jbqa_env.control.power import control_powers, true_outcomes
 from jbqa_env.system.allocation import chain_order
 from jbqa_env.system.consumption import total_power
 from jbqa_env.system.physics import user_rates
@@ -27,7 +27,7 @@ class Recipe:
 
 
 def label(recipe: Recipe, channels: ComplexArray, snr_db: FloatArray, workers: int | None) -> Array:
-    """Records of `row_dtype` for channels [n, N, K], which are first rounded as they are stored."""
+    """Records of `row_dtype` for these channels, which are first rounded as they are stored."""
     if recipe.version != __version__:
         raise ValueError(
             f"A worker has jbqa {__version__}, but this run needs {recipe.version}. "
@@ -38,18 +38,20 @@ def label(recipe: Recipe, channels: ComplexArray, snr_db: FloatArray, workers: i
     problems = Problem.many(rows["channel"], recipe.config, rows["snr_db"])
     rows["noise_power"] = [problem.noise_power for problem in problems]
     rows["codebook"] = [problem.codebook for problem in problems]
-    gains = np.array([problem.gains for problem in problems])
+    if recipe.config.csi_error_db is not None:
+        rows["estimate"] = [problem.estimate for problem in problems]
     for method in recipe.solvers:
-        for name, values in _labels(recipe, method, problems, gains, workers).items():
+        for name, values in _labels(recipe, method, problems, workers).items():
             if f"{method}/{name}" in (rows.dtype.names or ()):
                 rows[f"{method}/{name}"] = values
     return rows
 
 
 def _labels(
-    recipe: Recipe, method: str, problems: list[Problem], gains: ComplexArray, workers: int | None
+    recipe: Recipe, method: str, problems: list[Problem], workers: int | None
 ) -> dict[str, Any]:
-    if (choose := METHODS[method].choose) is not None:
+    if (choose := METHODS[method].choose) is not None and recipe.config.format_version < 3:
+        gains = np.array([problem.gains for problem in problems])
         streams = random_streams(problems, recipe.seed)
         codewords, bits = map(np.array, zip(*map(choose, problems, streams), strict=True))
         return _powered(gains, codewords, bits, recipe.config)
@@ -58,14 +60,17 @@ def _labels(
     labels: dict[str, Any] = {name: [own[name] for own in fields] for name in fields[0]}
     if METHODS[method].receiver == "codebook":
         chains = np.array(labels["codewords"]), np.array(labels["bits"])
-        labels["reward"] = control_powers(gains, *chains, recipe.config).objective
+        labels["reward"] = true_outcomes(problems, *chains).objective
     return labels
 
 
 def _powered(
     gains: ComplexArray, codewords: IntArray, bits: IntArray, config: SystemConfig
 ) -> dict[str, Any]:
-    """The labels that `solve` would give each row's chains, for all rows at once."""
+    """The labels that `solve` would give each row's chains, for all rows at once.
+
+    It knows the paper's objective and beams alone.
+    """
     rows = np.arange(len(gains))[:, None]
     order = rows, chain_order(codewords, config)
     codewords, bits = codewords[order], bits[order]

@@ -8,7 +8,7 @@ import numpy as np
 from jbqa_env import Allocation, CombinerAllocation, SystemConfig
 from jbqa_oracle import METHODS, Solution
 
-FORMAT_VERSION = 2  # Format 1 is written where it suffices.
+FORMAT_VERSION = 3  # An earlier format is written where it suffices.
 
 
 class Column(NamedTuple):
@@ -37,11 +37,17 @@ def columns(
 ) -> dict[str, Column]:
     """Every column, by its path in the file."""
     layout = {
-        "channel": Column((config.n_antennas, config.n_streams), "<c8", "linear amplitude gain"),
+        "channel": Column(config.channel_shape, "<c8", "linear amplitude gain"),
         "noise_power": Column((), "<f8", "W"),
         "snr_db": Column((), "<f8", "dB"),
-        "codebook": Column((config.n_codewords,), "<i4", "DFT column"),
+        "codebook": Column(
+            (config.n_codewords,),
+            "<i4",
+            "DFT column" if config.beam_matrix is None else "column of beam_matrix",
+        ),
     }
+    if config.csi_error_db is not None:
+        layout["estimate"] = layout["channel"]
     for method in methods:
         labels = _labels(config, kinds[method] if kinds else LabelKind.of(method))
         layout |= {f"{method}/{name}": spec for name, spec in labels.items()}
@@ -70,6 +76,8 @@ def _labels(config: SystemConfig, kind: LabelKind) -> dict[str, Column]:
     receiver = kind.receiver
     chains = (config.n_antennas if receiver == "digital" else config.n_chains,)
     score = Column((), "<f8", "bit/s/Hz/W" + ("" if config.kappa == 1 else f"^{config.kappa:g}"))
+    if config.objective is not None:
+        score = score._replace(units="the objective's own")
     labels = {
         "bits": Column(chains, "<i4", "bit"),
         "powers": Column((config.n_users,), "<f8", "W"),

@@ -9,6 +9,7 @@ from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.layout import to_allocation
 from jbqa_env import Allocation, Problem, evaluate, optimize_power
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.system.objective import objective_of
 
 # Wide enough for another processor's rounding, and far below any difference that matters.
 TOLERANCE = 1e-7
@@ -24,6 +25,7 @@ def verify(
 ) -> Iterator[Fault]:
     """Everything that is wrong in a dataset, row by row."""
     data = open_dataset(data)
+    objective_of(np.ones(data.config.n_users), 1.0, data.config)  # It may have to be supplied.
     for index in range(len(data)):
         yield from (Fault(index, message) for message in _check_row(data, index))
         progress(1)

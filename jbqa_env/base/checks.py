@@ -2,11 +2,13 @@
 
 import dataclasses
 import difflib
+import importlib
 import math
 import numbers
+import operator
 import sys
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -90,7 +92,7 @@ def checked_range(name: str, span: Any, low: float, high: float) -> tuple[float,
     return first, last
 
 
-def number_field(default: float, low: float, high: float, meaning: str, each: str = "") -> Any:
+def number_field(default: Any, low: float, high: float, meaning: str, each: str = "") -> Any:
     """A number. With `each`, the name of a field that counts things, it may be one per thing."""
     metadata = {"range": (low, high), "help": meaning, "each": each}
     return dataclasses.field(default=default, metadata=metadata)
@@ -98,6 +100,25 @@ def number_field(default: float, low: float, high: float, meaning: str, each: st
 
 def choice_field(default: str, known: tuple[str, ...], meaning: str) -> Any:
     return dataclasses.field(default=default, metadata={"known": known, "help": meaning})
+
+
+def optional_field(check: Callable[[str, Any], object], meaning: str, is_list: bool = False) -> Any:
+    """None, or whatever `check(name, value)` accepts and converts."""
+    metadata = {"check": check, "help": meaning, "is_list": is_list}
+    return dataclasses.field(default=None, metadata=metadata)
+
+
+def imported(name: str, reference: str) -> Any:
+    """The object that a user has named as "module:function". The module may be in this folder."""
+    module, _, path = reference.rpartition(":")
+    if not (module and path):
+        raise ValueError(f"{name} must be written as module:function, not {reference!r}.")
+    if "" not in sys.path:
+        sys.path.append("")
+    try:
+        return operator.attrgetter(path)(importlib.import_module(module.removesuffix(".py")))
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"{name} {reference!r} cannot be imported: {error}.") from None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,6 +137,8 @@ class CheckedFields:
     def _checked(self, spec: dataclasses.Field[Any], value: Any) -> object:
         if "known" in spec.metadata:
             return one_of(spec.name, value, spec.metadata["known"])
+        if "check" in spec.metadata:
+            return None if value is None else spec.metadata["check"](spec.name, value)
         if value is None and spec.type == float | None:
             return None
         check = whole_number if spec.type in (int, int | tuple[int, ...]) else real_number

@@ -3,6 +3,9 @@
 h_k = √(N / (L·loss_k)) · Σ_l c_l·a(φ_l), with c_l ~ CN(0, 1), φ_l uniform in (-π/2, π/2) and
 a(φ)[n] = exp(jπn·sin φ) / √N. A path leaves its user at an angle θ, also uniform in
 (-π/2, π/2), and has the factor exp(-jπt·sin θ) at the user's antenna t.
+
+On a subcarrier at f from the carrier f_c, a path has the factor exp(-2πjfτ) of its exponential
+delay τ. The array squints there: sin φ grows by the factor 1 + f / f_c.
 """
 
 from collections.abc import Sequence
@@ -11,29 +14,54 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.base.checks import refuse_swapped
-from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, sum_paths
+from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, Band, sum_paths
 from jbqa_env.system.config import SystemConfig, config_of
 
 
 def draw_channel(
     config: SystemConfig, seed: int | np.random.Generator | None = None
 ) -> ComplexArray:
-    """One channel H, [antennas, users], or with T antennas per user [antennas, users·T]."""
+    """One channel H, [antennas, users], or with T antennas per user [antennas, users·T].
+
+    With several subcarriers, it is [subcarriers, antennas, users].
+    """
     refuse_swapped(config, int | np.random.Generator, "draw_channel(config, seed)")
     return np.asarray(draw_channels(config_of(config), [np.random.default_rng(seed)])[0])
 
 
 def draw_channels(config: SystemConfig, streams: Sequence[np.random.Generator]) -> ComplexArray:
-    """A channel from each random stream, [streams, N, K·T]."""
+    """A channel from each random stream, along a new first axis."""
     uniforms = np.concatenate([draw_uniforms(config, stream) for stream in streams])
-    by_user = np.empty((len(uniforms), config.n_antennas), dtype=complex)
-    sum_paths(uniforms, config.min_distance, config.cell_radius, config.shadowing_db, by_user)
-    return by_user.reshape(len(streams), -1, config.n_antennas).mT
+    by_user = np.empty((config.n_subcarriers * len(uniforms), config.n_antennas), dtype=complex)
+    ring = config.min_distance, config.cell_radius
+    sum_paths(uniforms, *ring, config.shadowing_db, band_of(config), by_user)
+    return from_rows(by_user.reshape(len(streams), -1, config.n_antennas), config)
+
+
+def from_rows(by_user: ComplexArray, config: SystemConfig) -> ComplexArray:
+    """Channels as a view of the kernels' [..., F·K, N], which is Hᵀ of each subcarrier in turn."""
+    return by_user.reshape(
+        *by_user.shape[:-2], *config.channel_shape[:-2], -1, config.n_antennas
+    ).mT
+
+
+def band_of(config: SystemConfig) -> Band | None:
+    if config.n_subcarriers == 1:
+        return None
+    offsets = config.subcarrier_offsets
+    return Band(
+        1 + offsets / config.carrier_frequency, offsets * config.delay_spread, config.n_users
+    )
 
 
 def draw_uniforms(config: SystemConfig, stream: np.random.Generator) -> FloatArray:
-    """[K·T, 1 + L, 3]. A user's antennas differ only in the paths' phases, which are in turns."""
+    """[K·T, 1 + L, 3], and with several subcarriers a fourth number for each path's delay.
+
+    A user's antennas differ only in the paths' phases, which are in turns.
+    """
     uniforms, size = stream.random((config.n_users, 1 + config.n_paths, 3)), config.n_user_antennas
+    if config.n_subcarriers > 1:  # Drawn last, so that a seed gives the same paths at any F.
+        return np.dstack([uniforms, stream.random(uniforms.shape[:2])])
     if size == 1:
         return uniforms
     sines = np.sin(np.pi * (stream.random(uniforms.shape[:2]) - 0.5))
@@ -44,16 +72,38 @@ def draw_uniforms(config: SystemConfig, stream: np.random.Generator) -> FloatArr
 
 def channel_from_uniforms(uniforms: FloatArray, config: SystemConfig) -> ComplexArray:
     """The model in NumPy. Of uniforms [users, 1 + L, 3], three place a user, three make a path."""
-    area, radius, angle = uniforms[:, 0].T
+    area, radius, angle = uniforms[:, 0, :3].T
     inner, outer = config.min_distance**2, config.cell_radius**2
     distance = np.sqrt(inner + area * (outer - inner))
     shadowing = config.shadowing_db * np.sqrt(2) * _complex_gaussian(radius, angle).real
     loss = 10 ** ((LOSS_AT_ONE_METER_DB + LOSS_PER_DECADE_DB * np.log10(distance) + shadowing) / 10)
 
-    power, phase, direction = np.moveaxis(uniforms[:, 1:], -1, 0)
-    responses = array_response(np.sin(np.pi * (direction - 0.5)), config.n_antennas)
-    paths = np.einsum("kl,kln->nk", _complex_gaussian(power, phase), responses)
-    return np.asarray(np.sqrt(config.n_antennas / (config.n_paths * loss)) * paths)
+    power, phase, direction, *lateness = np.moveaxis(uniforms[:, 1:], -1, 0)
+    gains = _complex_gaussian(power, phase) / np.sqrt(config.n_paths * loss[:, None])
+    delays = -config.delay_spread * np.log1p(-lateness[0]) if lateness else np.zeros(gains.shape)
+    users = across_band(gains, delays, np.sin(np.pi * (direction - 0.5)), config, config.n_antennas)
+    return np.moveaxis(users, 0, -1).reshape(*config.channel_shape[:-1], -1)
+
+
+def across_band(
+    gains: ComplexArray,
+    delays: FloatArray,
+    sines: FloatArray,
+    config: SystemConfig,
+    n_antennas: int,
+) -> ComplexArray:
+    """[..., F, N]: the sum of paths [..., L], whose gains and delays are those at antenna 0."""
+    squints = 1 + config.subcarrier_offsets / config.carrier_frequency
+    total = np.zeros((*gains.shape[:-1], config.n_subcarriers, n_antennas), complex)
+    for path in range(gains.shape[-1]):  # one at a time, or a block would grow by their number
+        factors = gains[..., path, None] * delay_factors(delays[..., path], config)
+        total += factors[..., None] * array_response(sines[..., path, None] * squints, n_antennas)
+    return np.asarray(np.sqrt(n_antennas) * total)
+
+
+def delay_factors(delays: FloatArray, config: SystemConfig) -> ComplexArray:
+    """[..., F]: what delays in seconds do to each subcarrier."""
+    return np.asarray(np.exp(-2j * np.pi * delays[..., None] * config.subcarrier_offsets))
 
 
 def array_response(sines: FloatArray, n_antennas: int) -> ComplexArray:

@@ -20,6 +20,8 @@ _MOST_HELD_VALUES = 2**24  # A larger array stays in its file, if its format all
 class Pool:
     """Channels [samples, antennas, users]: an array, or a large file that is read as needed.
 
+    A wideband sample has all antennas on its first subcarrier, then on the next, and so on.
+
     Attributes:
         n_times: so many samples in a row follow each other in time; 0 if that is not asked.
         n_user_antennas: so many columns in a row belong to one user.

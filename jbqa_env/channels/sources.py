@@ -3,6 +3,7 @@
 import functools
 import itertools
 import logging
+import math
 import numbers
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, checked_range
+from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.channels.channel_model import draw_channel, draw_channels
 from jbqa_env.channels.pool import Pool
@@ -30,8 +32,17 @@ logger = logging.getLogger("jbqa")
 ConfigLike = SystemConfig | Mapping[str, Any] | PathLike
 
 KEYWORDS = (*FIELDS, "config", "channels", "key", "axes", "snr_range")
-MODEL_SETTINGS = ("n_paths", "cell_radius", "min_distance", "shadowing_db")
-_SIZES = ("n_antennas", "n_users", "n_user_antennas")
+MODEL_SETTINGS = ("n_paths", "cell_radius", "min_distance", "shadowing_db", "delay_spread")
+# What a reader has to know of the system.
+_SIZES = (
+    "n_antennas",
+    "n_users",
+    "n_user_antennas",
+    "n_subcarriers",
+    "sample_rate",
+    "carrier_frequency",
+)
+_BYTES_PER_ENTRY = 48  # of a channel: as it is drawn, checked and kept
 
 
 @dataclass(frozen=True)
@@ -43,14 +54,16 @@ class ProblemSource:
     snr_range: tuple[float, float] | None = None
 
     def draw_channel(self, stream: np.random.Generator) -> ComplexArray:
-        """A channel H, [antennas, users]."""
-        return draw_channel(self.config, stream) if self.pool is None else self.pool.draw(stream).T
+        """A channel H, of the config's `channel_shape`."""
+        if self.pool is None:
+            return draw_channel(self.config, stream)
+        return self.pool.draw(stream).T.reshape(self.config.channel_shape)
 
     def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
-        """A channel from each random stream, [streams, antennas, users]."""
+        """A channel from each random stream, along a new first axis."""
         if self.pool is None and streams:
             return np.ascontiguousarray(draw_channels(self.config, streams))
-        channels = np.empty((len(streams), self.config.n_antennas, self.config.n_streams), complex)
+        channels = np.empty((len(streams), *self.config.channel_shape), complex)
         for row, stream in enumerate(streams):
             channels[row] = self.draw_channel(stream)
         return channels
@@ -112,7 +125,7 @@ class ProblemSource:
                 sample, users = whole if pool.is_ordered else pool.pick(streams[0])
                 if (key := (sample, np.sort(users).tobytes())) not in seen:
                     seen.add(key)
-                    channel = pool.take(sample, users).T
+                    channel = pool.take(sample, users).T.reshape(self.config.channel_shape)
                     (snr_db,) = self.draw_snr_db(streams)
                     yield sample, users, problem_at(channel, self.config, snr_db)
 
@@ -133,13 +146,15 @@ class ProblemSource:
         """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
         streams = _row_streams(seed, rows)
         if self.pool is not None and self.pool.is_ordered:
-            channels = self.pool.channels[list(rows)]
+            channels = self.pool.channels[list(rows)].reshape(-1, *self.config.channel_shape)
         else:
             channels = self.draw_channels(streams)
         return channels, self.draw_snr_db(streams)
 
     def problems(self, count: int, seed: int = 0) -> list[Problem]:
         """The first `count` problems of the numbered series."""
+        size = count * math.prod(self.config.channel_shape) * _BYTES_PER_ENTRY
+        check_memory(size, f"{count:,} problems", "Take fewer at a time, or lower n_subcarriers.")
         self.check_rows(count)
         channels, snrs = self.rows(seed, range(count))
         return Problem.many(channels, self.config, snrs)
@@ -182,6 +197,8 @@ def open_source(
     else:
         system, pool = _open_pool(channels, key, axes, timed, settings)
         idle |= dict.fromkeys(MODEL_SETTINGS, f"the channels come from {pool.name}")
+    if system.n_subcarriers == 1 and not timed:
+        idle["carrier_frequency"] = "n_subcarriers is 1"
     system.warn_if_idle(sorted({*named, *idle}), idle)
     return ProblemSource(system, pool, span)
 
@@ -194,7 +211,7 @@ def _open_pool(
     settings: Mapping[str, Any],
 ) -> tuple[SystemConfig, Pool]:
     sizes = {name: settings[name] for name in _SIZES if name in settings}
-    expected = SystemConfig(n_codewords=1, n_chains=1, **sizes)
+    expected = SystemConfig.restore({"n_codewords": 1, "n_chains": 1, **sizes})
     needs = functools.partial(_changes_for, settings)
     if isinstance(channels, str | os.PathLike):
         name = Path(channels).absolute().name
@@ -202,7 +219,7 @@ def _open_pool(
     else:
         name = "the channel array"
         array = open_array(np.asarray(channels), name, axes, expected, timed, needs)
-    _, n_antennas, n_columns = array.shape
+    n_antennas, n_columns = array.n_antennas, array.shape[2]
     size, changes = array.n_user_antennas, needs(array)
     flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in changes.items())
     if "n_antennas" in changes:
@@ -230,12 +247,14 @@ def _changes_for(settings: Mapping[str, Any], channels: StoredChannels) -> dict[
     def given(name: str) -> Any:
         return settings.get(name, getattr(SystemConfig, name))
 
-    (_, n_antennas, n_columns), size = channels.shape, channels.n_user_antennas
+    n_antennas, n_columns, size = channels.n_antennas, channels.shape[2], channels.n_user_antennas
     if not size:  # Without an axis that says so, only exactly K·T columns are users' antennas.
         is_exact = n_columns == given("n_users") * given("n_user_antennas")
         size = given("n_user_antennas") if is_exact else 1
     facts = {"n_antennas": n_antennas, "n_user_antennas": size}
-    limits = {"n_users": n_columns // size, "n_codewords": n_antennas, "n_chains": n_antennas}
+    limits = {"n_users": n_columns // size}
+    if given("oversampling") == 1 and given("beam_matrix") is None:
+        limits |= {"n_codewords": n_antennas, "n_chains": n_antennas}
     changes = {name: fact for name, fact in facts.items() if settings.get(name, fact) != fact}
     return changes | {
         name: limit

@@ -5,14 +5,16 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jbqa_env.base.arrays import ComplexArray
-from jbqa_env.base.checks import one_of, real_number, whole_number
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.checks import NoEffectWarning, one_of, real_number, warn, whole_number
 from jbqa_env.base.extras import require_alone
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.channels.readers.band import stack_paths
 from jbqa_env.system.config import MAX_ANTENNAS
 
 MODELS = ("umi", "uma", *(f"cdl-{letter}" for letter in "abcde"))
@@ -20,7 +22,9 @@ SPEC_VERSION = "19.2"  # of TR 38.901, whose tables differ between its releases
 
 _BATCH_ENTRIES = 2048  # users times antennas; each has hundreds of rays
 _SECTOR = math.radians(120)
-_DELAY_SPREAD = 100e-9  # At the carrier alone, no delay matters.
+DELAY_SPREAD = 100e-9  # of a CDL, in s: the standard's nominal value
+
+_Users = tuple[ComplexArray, FloatArray]  # their channels at the carrier, and their taps
 
 
 def draw_standard_channels(
@@ -31,9 +35,13 @@ def draw_standard_channels(
     n_antennas: int = 64,
     frequency: float = 28e9,
     seed: int = 0,
+    delay_spread: float = DELAY_SPREAD,
     progress: Callable[[int], object] = lambda users: None,
 ) -> None:
     """Write an .npz with the uplink `channels` [users, antennas] at the carrier.
+
+    Its `taps` have each cluster's delay and gains, from which any band is computed. `delay_spread`
+    scales a CDL's delays; the other models draw their own.
 
     The base station has a row of 38.901's elements, half a wavelength apart and vertically
     polarized, and serves a sector of 120°. Users are outdoors, with one isotropic antenna.
@@ -42,6 +50,9 @@ def draw_standard_channels(
     users, seed = whole_number("users", users, 1, 1e7), whole_number("seed", seed, 0, 2**31)
     n_antennas = whole_number("n_antennas", n_antennas, 1, MAX_ANTENNAS)
     frequency = real_number("frequency", frequency, 0.5e9, 100e9)
+    delay_spread = real_number("delay_spread", delay_spread, 0, 1e-3)
+    if delay_spread != DELAY_SPREAD and not model.startswith("cdl"):
+        warn(f"delay_spread has no effect, because {model} draws its own.", NoEffectWarning)
     if not str(path).endswith(".npz"):
         raise ValueError(f"The pool is a NumPy archive, so end {path} with .npz.")
     with new_output(path) as draft:
@@ -62,19 +73,21 @@ def draw_standard_channels(
             "spec_version": SPEC_VERSION,
         }
         batches, size = [], max(1, _BATCH_ENTRIES // n_antennas)
-        draw = _clustered if model.startswith("cdl") else _dropped
+        draw = partial(_clustered, delay_spread) if model.startswith("cdl") else _dropped
         stream = np.random.default_rng(seed)
         with _seeded(phy.config, seed):
             for first in range(0, users, size):
                 batches.append(draw(phy, model, link, min(size, users - first), stream))
-                progress(len(batches[-1]))
+                progress(len(batches[-1][0]))
         survey = {
             "model": model,
             "frequency": frequency,
             "seed": seed,
             "spec_version": SPEC_VERSION,
         }
-        np.savez(draft, channels=np.concatenate(batches), survey=json.dumps(survey))
+        channels, taps = zip(*batches, strict=True)
+        pool = {"channels": np.concatenate(channels), "taps": stack_paths(taps)}
+        np.savez(draft, allow_pickle=False, **pool, survey=json.dumps(survey))
 
 
 @contextmanager
@@ -91,32 +104,38 @@ def _seeded(config: Any, seed: int) -> Iterator[None]:
         vars(config).update(before)
 
 
-def _dropped(phy: Any, model: str, link: dict[str, Any], count: int, _: object) -> ComplexArray:
+def _dropped(phy: Any, model: str, link: dict[str, Any], count: int, _: object) -> _Users:
     """UMi or UMa, with path loss and shadowing. Each user is a drop of its own."""
     scenario = getattr(phy.channel.tr38901, {"umi": "UMi", "uma": "UMa"}[model])
     channel = scenario(o2i_model="low", **link)
     channel.set_topology(
         *phy.channel.gen_single_sector_topology(count, 1, model, indoor_probability=0.0)
     )
-    return _at_the_carrier(channel(1, 1.0)[0])
+    return _users(*channel(1, 1.0))
 
 
 def _clustered(
-    phy: Any, model: str, link: dict[str, Any], count: int, stream: np.random.Generator
-) -> ComplexArray:
+    spread: float,
+    phy: Any,
+    model: str,
+    link: dict[str, Any],
+    count: int,
+    stream: np.random.Generator,
+) -> _Users:
     """A CDL has fixed angles and no path loss. So that users differ, each turns the array."""
     import torch
 
-    gains = []
+    draws = []
     for bearing in stream.uniform(-_SECTOR / 2, _SECTOR / 2, count):
         turned = torch.tensor([bearing, 0.0, 0.0])
-        channel = phy.channel.tr38901.CDL(
-            model[-1].upper(), _DELAY_SPREAD, bs_orientation=turned, **link
-        )
-        gains.append(channel(1, 1, 1.0)[0])
-    return _at_the_carrier(torch.cat(gains))
+        channel = phy.channel.tr38901.CDL(model[-1].upper(), spread, bs_orientation=turned, **link)
+        draws.append(channel(1, 1, 1.0))
+    return _users(*map(torch.cat, zip(*draws, strict=True)))
 
 
-def _at_the_carrier(gains: Any) -> ComplexArray:
-    """[users, antennas], from Sionna's [batch, rx, rx antenna, tx, tx antenna, path, time]."""
-    return np.asarray(gains[:, 0, :, 0, 0, :, 0].sum(-1).cpu().numpy(), np.complex64)
+def _users(gains: Any, delays: Any) -> _Users:
+    """From Sionna's [batch, rx, rx antenna, tx, tx antenna, path, time], and its delays."""
+    gains = gains[:, 0, :, 0, 0, :, 0].cpu()
+    parts = np.ascontiguousarray(gains.numpy().mT, np.complex64).view(np.float32)
+    taps = np.dstack([delays[:, 0, 0].cpu().numpy(), parts]).astype(np.float32)
+    return np.asarray(gains.sum(-1).numpy(), np.complex64), taps

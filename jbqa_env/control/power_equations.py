@@ -59,14 +59,18 @@ def power_step(
 def control_power(
     gains: ComplexArray, noise: ComplexArray, beta: FloatArray, circuit: float, config: SystemConfig
 ) -> FloatArray:
-    """The environment's powers for one receiver. `circuit` is all watts but the users'."""
+    """The environment's powers for one receiver. `circuit` is all watts but the users'.
+
+    This is the flat channel's sum rate, whose update is the paper's.
+    """
+    watts = config.power_limits / config.amplifier_efficiency
 
     def update(point: Point) -> tuple[float, Point, Point]:
         powers = np.exp(point.log_powers)
         receivers = mmse_receivers(gains, noise, beta, powers)
         phi = sinr(gains, noise, beta, powers, receivers)
-        rate, consumed = np.log1p(phi).sum(), circuit + config.power_limits @ powers
-        price = config.kappa * config.max_power * rate / consumed
+        rate, consumed = np.log1p(phi).sum(), circuit + watts @ powers
+        price = config.kappa * watts * rate / consumed
         stepped = power_step(gains, beta, phi, receivers * np.sqrt(powers * (1 + phi)), price)
         return rate / consumed**config.kappa, point, Point(floored_log(stepped))
 

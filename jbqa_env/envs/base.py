@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.channels.sources import ConfigLike, ProblemSource
-from jbqa_env.control.power import Outcomes
 from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.info import recordable
 from jbqa_env.envs.rendering import RENDER_MODES
@@ -101,6 +100,11 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         return self._own("shown_gains")
 
     @property
+    def shown_noise(self) -> ComplexArray:
+        """The covariance [S, S] of those beams' noise. It is empty if they are orthonormal."""
+        return self._own("shown_noise")
+
+    @property
     def shown_observation(self) -> FloatArray:
         """The present observation, before any wrapper."""
         return self._own("shown_observation")
@@ -171,6 +175,8 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             "codewords": chains - 1,
             "bits": chains,
             "powers": users,
+            "rates": users,
+            "outage": 0,
             "repaired": False,
         }
 
@@ -189,13 +195,13 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             # A child stream leaves the sequence of channels the same as under the model.
             stream, model_ee = self.np_random.spawn(1)[0], info["ee"]
             measured = self._link.measure(batch.at_the_ports(self.problem), allocation, stream)
-            scores = np.array([[measured.objective], [measured.sum_rate], [measured.total_power]])
-            scores[:2] *= outcomes.objective > 0  # Noise alone can look a little like any user.
-            rewards, info = batch.settle(Outcomes(outcomes.powers, *scores))
+            heard = outcomes.rates > 0  # Noise alone can look a little like any user.
+            rates = measured.rates * heard.any()
+            rewards, info = batch.settle(outcomes.rescored(rates, self.config, batch.present))
             info["model_ee"] = model_ee
         self._paid = _first(info)
         return float(rewards[0]), self._paid.copy()
 
 
 def _first(info: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: float(v[0]) if v.ndim == 1 else v[0] for name, v in info.items()}
+    return {name: v.item(0) if v.ndim == 1 else v[0] for name, v in info.items()}

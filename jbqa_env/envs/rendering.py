@@ -7,6 +7,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array, FloatArray
 from jbqa_env.system.allocation import Allocation
+from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.consumption import fixed_power, power_breakdown
 from jbqa_env.system.problem import Problem
 
@@ -31,8 +32,8 @@ def render(mode: str, problem: Problem, paid: Mapping[str, Any]) -> Array | str:
         bits[allocation.codewords] = allocation.bits
         watts = power_breakdown(allocation, config)
         title = f"EE {paid['ee']:.2f} bit/s/Hz/W, sum rate {paid['sum_rate']:.2f} bit/s/Hz"
-    by_user = np.linalg.norm(problem.gains.reshape(config.n_codewords, config.n_users, -1), axis=2)
-    snr_db = 20 * np.log10(np.maximum(by_user, 1e-30))
+    energy = band_energy(problem.gains, config).reshape(config.n_codewords, config.n_users, -1)
+    snr_db = 10 * np.log10(np.maximum(energy.sum(axis=2), 1e-60))
     return (_text if mode == "ansi" else _picture)(title, snr_db, bits, watts)
 
 

@@ -18,6 +18,7 @@ from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import power_breakdown
 from jbqa_env.system.physics import Evaluation
 from jbqa_env.system.problem import Problem
+from jbqa_env.system.support import check_supported
 
 
 class Link:
@@ -43,7 +44,7 @@ class Link:
         **unknown: Any,
     ) -> None:
         checked_keywords(unknown, ("timeout", "impairments", "n_pilots", "n_data", "record"))
-        config.require_one_antenna("A hardware receiver")
+        check_supported("A hardware receiver", config)
         if config.most_bits > MAX_BITS:
             raise ValueError(
                 f"Receivers have up to {MAX_BITS} bits, not max_bits={config.max_bits}."
@@ -60,17 +61,18 @@ class Link:
         if not isinstance(allocation, Allocation):
             raise ValueError("fdc and phc have no codebook, so they cannot run on this receiver.")
         config = problem.config
-        config.require_one_antenna("A hardware receiver")
+        check_supported("A hardware receiver", config)
         check_feasible(allocation, config)
         problem.check_beams(allocation)
         burst = transmit(problem, allocation, self.n_pilots + self.n_data, stream)
         samples, watts = receive(self.receiver, burst)
         parts = power_breakdown(allocation, config)
-        total_power = sum(parts.values()) if watts is None else parts["users"] + watts
+        users = parts["users"] + config.n_users * config.user_circuit_power
+        total_power = sum(parts.values()) if watts is None else users + watts
         if self._recorder is not None:
-            self._recorder.add(burst, samples, self.n_pilots, total_power)
+            self._recorder.add(burst, samples, self.n_pilots, total_power, problem.present)
         rates = measure_rates(burst.symbols, samples, self.n_pilots)
-        return Evaluation.of(rates, total_power, config.kappa)
+        return Evaluation.under(config, rates, total_power, problem.present)
 
     def close(self) -> None:
         self.receiver.close()

@@ -25,10 +25,13 @@ def transmit(
     """What reaches the beam ports, and the gains that fit each quantizer's step to its input."""
     config = problem.config
     symbols = _complex_gaussian(stream, n_symbols, config.n_users)
-    gains = problem.gains * np.sqrt(allocation.powers / config.max_power)
+    gains = problem.true_gains * np.sqrt(allocation.powers / config.max_power)
     deviations = np.sqrt(((np.abs(gains) ** 2).sum(axis=1) + 1) / 2)
     scale = 1 / (_HEADROOM * deviations.max())
     ports = _complex_gaussian(stream, n_symbols, config.n_codewords)
+    if problem.beam_noise is not None:  # Beams that overlap share noise.
+        values, vectors = np.linalg.eigh(problem.beam_noise)
+        ports = ports @ (vectors * np.sqrt(values.clip(0))).T.astype(np.complex64)
     ports += symbols @ gains.T.astype(np.complex64)
     ports *= np.float32(scale)
     steps = scale * deviations[allocation.codewords] * UNIFORM_STEPS[allocation.bits - 1]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.arrays import BoolArray, ComplexArray
 from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, check_free
 from jbqa_env.channels.readers.formats import read_start
@@ -21,9 +21,10 @@ from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.measurement import Burst, measure_rates, receive
 from jbqa_env.hardware.receiver import ChainSettings, Receiver
 from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.custom import Objective
 from jbqa_env.system.physics import Evaluation
 
-FORMAT_VERSION = 2  # Format 1 is written where it suffices.
+FORMAT_VERSION = 3  # An earlier format is written where it suffices.
 
 _CLOSING = "\n]}\n"
 
@@ -36,7 +37,14 @@ class Recorder:
         self._data, self._meta = map(check_free, _paths(name))
         self._config, self._length = config, 0
 
-    def add(self, burst: Burst, samples: ComplexArray, n_pilots: int, total_power: float) -> None:
+    def add(
+        self,
+        burst: Burst,
+        samples: ComplexArray,
+        n_pilots: int,
+        total_power: float,
+        present: BoolArray | bool = True,
+    ) -> None:
         block = np.hstack([burst.symbols, burst.ports, samples]).astype("<c8")
         if not self._length:
             self._begin(block.shape[1])
@@ -50,6 +58,8 @@ class Recorder:
             "jbqa:n_pilots": n_pilots,
             "jbqa:total_power": total_power,
         }
+        if not self._config.maximizes_sum_rate:
+            annotation["jbqa:present"] = np.asarray(present).tolist()
         # One write over the closing brackets, so that a step costs the same in a long recording.
         with self._meta.open("r+b") as file:
             file.seek(-len(_CLOSING), os.SEEK_END)
@@ -64,7 +74,7 @@ class Recorder:
                 "core:sample_rate": min(self._config.sample_rate, 1e12),
                 "core:description": "Channels: users' symbols, beam ports, chains' outputs.",
                 "core:extensions": [{"name": "jbqa", "version": "1.0.0", "optional": True}],
-                "jbqa:format_version": 1 if self._config.fits_format_1 else FORMAT_VERSION,
+                "jbqa:format_version": self._config.format_version,
                 "jbqa:config": self._config.to_dict(),
             }
         )
@@ -78,14 +88,20 @@ class Recorder:
         self._meta.write_bytes(f'{{{opening}"annotations": [{_CLOSING}'.encode())
 
 
-def replay(name: PathLike, receiver: str | Receiver | None = None) -> list[Evaluation]:
+def replay(
+    name: PathLike,
+    receiver: str | Receiver | None = None,
+    *,
+    objective: Objective | str | None = None,
+) -> list[Evaluation]:
     """Each recorded measurement, scored again from its samples. `objective` is its reward.
 
-    With a `receiver`, the recorded beam-port IQ goes through that, at the recorded power.
+    With a `receiver`, the recorded beam-port IQ goes through that, at the recorded power. A
+    recording that was made under a Python `objective` needs that function again.
     """
     if isinstance(receiver, str):
         with contextlib.closing(open_receiver(receiver)) as opened:
-            return replay(name, opened)
+            return replay(name, opened, objective=objective)
     data, meta = _paths(name)
     for path in (meta, data):
         read_start(path, 1)
@@ -99,7 +115,10 @@ def replay(name: PathLike, receiver: str | Receiver | None = None) -> list[Evalu
             if version is None
             else f"{meta} has format_version {version}, newer than this jbqa reads. Upgrade jbqa."
         )
-    config, scores = SystemConfig.restore(recording.get_global_field("jbqa:config")), []
+    config, scores = (
+        SystemConfig.from_stored(recording.get_global_field("jbqa:config"), objective),
+        [],
+    )
     for note in recording.get_annotations():
         with parsing(data):
             block = recording.read_samples(note["core:sample_start"], note["core:sample_count"])
@@ -110,7 +129,8 @@ def replay(name: PathLike, receiver: str | Receiver | None = None) -> list[Evalu
         if receiver is not None:
             samples, _ = receive(receiver, burst)
         rates = measure_rates(symbols, samples, note["jbqa:n_pilots"])
-        scores.append(Evaluation.of(rates, note["jbqa:total_power"], config.kappa))
+        present = note.get("jbqa:present", True)
+        scores.append(Evaluation.under(config, rates, note["jbqa:total_power"], present))
     return scores
 
 

@@ -1,4 +1,4 @@
-"""Version 1 of the device protocol, as bytes. docs/protocol.md is its specification."""
+"""Version 1 of the device protocol, as bytes. docs/reference/protocol.md is its specification."""
 
 import enum
 import math

@@ -1,5 +1,6 @@
 """How an agent meets an environment: what it observes, how it acts, and what it is paid."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,9 @@ from jbqa_env.base.checks import one_of
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface import actions, features, observations, scores
 from jbqa_env.kernels.features import FEATURES
+from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.support import check_supported
 
 ActionKind = Literal["indices", "picks", "scores"]
 
@@ -51,14 +54,14 @@ class Interface:
         if self.powers == "agent" and self.action != "scores":
             raise ValueError("powers='agent' needs continuous actions, as in JBQA-Continuous-v0.")
         if self.powers == "agent":
-            self.config.require_one_antenna("powers='agent'")
+            check_supported("powers='agent'", self.config)
 
     @cached_property
     def view_size(self) -> int:
         """How many entries at the start of an observation show the gains."""
         n_codewords, n_users = self.config.n_codewords, self.config.n_streams
         if self.observation == "gains":
-            return 2 * n_codewords * n_users
+            return 2 * math.prod(self.config.gains_shape)
         sizes = {
             "magnitudes": n_codewords * (features.LARGEST + n_users) + n_users,
             "features": n_codewords * len(FEATURES),
@@ -88,18 +91,20 @@ class Interface:
         return actions.checked_actions(wanted, sizes, (*batch, *space.shape))
 
     def view(self, gains: ComplexArray, found: FloatArray | None = None) -> FloatArray:
-        """[n, `view_size`] for gains [n, S, K], whose `features` may have been `found` already."""
+        """[n, `view_size`] for n problems' gains, whose `features` may have been `found`."""
         if self.observation == "gains":
-            return observations.encode(gains)
+            return observations.encode(gains).reshape(len(gains), -1)
+        # The other views go by the band's mean power, so their size is that of a flat channel's.
+        flat = gains if gains.ndim == 3 else np.sqrt(band_energy(gains, self.config)) + 0j
         if self.observation == "magnitudes":
-            view = features.magnitudes(gains)
+            view = features.magnitudes(flat)
         else:
             found = features.features(gains, self.config) if found is None else found
             view = features.standardized(found)
         if self.powers == "env":
             return view
         # Both views hide which user is which, and an agent that sets their powers has to know.
-        return np.hstack([view, scores.to_dials(equalized_powers(gains, self.config.n_chains))])
+        return np.hstack([view, scores.to_dials(equalized_powers(flat, self.config.n_chains))])
 
     def chains(self, wanted: Array) -> tuple[IntArray, IntArray]:
         """The codewords and bits [n, M] that checked actions ask for, before any repair."""

@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, plain
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.kernels.features import FEATURES, choose_by_leverage, describe_beams
+from jbqa_env.system.beamspace import to_columns
 from jbqa_env.system.chains import Chains, evenly
 from jbqa_env.system.config import SystemConfig
-from jbqa_env.system.quantizers import distortion
 
 LIMIT = 12.0
 LARGEST = 3  # energies of a codeword that `magnitudes` lists in order of size
@@ -20,9 +20,11 @@ _USUAL_POWER = 3.0
 
 
 def features(gains: ComplexArray, config: SystemConfig) -> FloatArray:
-    """`FEATURES` of each codeword, [n, S, F], for gains [n, S, K]."""
-    found = np.empty((*gains.shape[:2], len(FEATURES)), np.float32)
-    describe_beams(plain(gains, complex), config.n_chains, usual_excess(config), found)
+    """`FEATURES` of each codeword, [n, S, 9], for n problems' gains, as means over the band."""
+    found = np.empty((len(gains), gains.shape[-2], len(FEATURES)), np.float32)
+    describe_beams(
+        to_columns(gains), _count_subcarriers(gains), config.n_chains, usual_excess(config), found
+    )
     return found
 
 
@@ -54,10 +56,16 @@ def magnitudes(gains: ComplexArray) -> FloatArray:
 
 
 def most_leverage(gains: ComplexArray, config: SystemConfig) -> IntArray:
-    """The M codewords of most leverage, [n, M], for gains [n, S, K]."""
+    """The M codewords of most leverage, [n, M], for n problems' gains."""
     codewords = np.empty((len(gains), config.n_chains), np.int64)
-    choose_by_leverage(plain(gains, complex), usual_excess(config), codewords)
+    choose_by_leverage(
+        to_columns(gains), _count_subcarriers(gains), usual_excess(config), codewords
+    )
     return codewords
+
+
+def _count_subcarriers(gains: ComplexArray) -> int:
+    return gains.shape[1] if gains.ndim == 4 else 1
 
 
 def leverage_choice(gains: ComplexArray, config: SystemConfig) -> Chains:
@@ -68,7 +76,7 @@ def leverage_choice(gains: ComplexArray, config: SystemConfig) -> Chains:
 @functools.lru_cache(maxsize=64)
 def usual_excess(config: SystemConfig) -> float:
     """β / (1 - β) of a converter with an even part of the bit budget."""
-    beta = float(distortion(config.bit_budget / config.n_chains, config.quantizer))
+    beta = float(config.distortion(config.bit_budget / config.n_chains))
     return beta / (1 - beta)
 
 

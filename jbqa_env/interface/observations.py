@@ -15,7 +15,7 @@ LIMIT = math.ceil(math.asinh(MAX_GAIN))
 
 
 def observation_space(config: SystemConfig, *, sequential: bool = False) -> Box:
-    size = 2 * config.n_codewords * config.n_streams + sequential * config.n_codewords
+    size = 2 * math.prod(config.gains_shape) + sequential * config.n_codewords
     return Box(-LIMIT, LIMIT, (size,), np.float32)
 
 
@@ -32,9 +32,9 @@ def with_picks(observation: FloatArray, picks: IntArray, config: SystemConfig) -
 
 
 def decode(observation: ArrayLike, config: SystemConfig) -> tuple[ComplexArray, IntArray | None]:
-    """The gains [..., S, K] in an observation, and the picks [..., S] if it is sequential."""
+    """The gains [..., (F,) S, K] in an observation, and the picks [..., S] if it is sequential."""
     values = np.asarray(observation, dtype=float)
-    size = 2 * config.n_codewords * config.n_streams
+    size = 2 * math.prod(config.gains_shape)
     if values.ndim not in (1, 2) or values.shape[-1] not in (size, size + config.n_codewords):
         raise ValueError(
             f"The observation has shape {values.shape}, but n_codewords={config.n_codewords} and "
@@ -46,7 +46,7 @@ def decode(observation: ArrayLike, config: SystemConfig) -> tuple[ComplexArray, 
     compressed = np.ascontiguousarray(values[..., :size]).view(complex)
     magnitude = np.maximum(np.abs(compressed), 1e-20)
     gains = compressed * (np.sinh(magnitude) / magnitude)
-    gains = gains.reshape(*values.shape[:-1], config.n_codewords, config.n_streams)
+    gains = gains.reshape(*values.shape[:-1], *config.gains_shape)
     if values.shape[-1] == size:
         return gains, None
     return gains, np.rint(values[..., size:] * config.most_bits).astype(np.int64)

@@ -7,11 +7,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import Array, IntArray
+from jbqa_env.base.arrays import Array, ComplexArray, IntArray
 from jbqa_env.base.checks import warn
 from jbqa_env.interface import Interface
 from jbqa_env.interface.observations import LIMIT, encode
 from jbqa_env.interface.wrapping import Layer, suspect_layers
+from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.config import config_of
 
 _TOLERANCE = 1e-4
@@ -46,7 +47,8 @@ class Seat:
                 "Play it in the environment without that wrapper."
             )
         self._suspects = tuple(dict.fromkeys(layer.name for layer in layers))
-        if self._suspects or self.interface.observation != "gains":
+        shows_all = self.interface.observation == "gains" and self.config.has_orthogonal_beams
+        if self._suspects or not shows_all:
             self._env = system
 
     def with_gains(self, observation: ArrayLike | Mapping[str, Any]) -> Array:
@@ -60,8 +62,19 @@ class Seat:
             return given
         gains = np.array(per_env(self._env, "shown_gains"))[rows]
         notes = np.atleast_2d(given)[:, self.interface.view_size :]
-        full = np.hstack([encode(gains), notes.astype(np.float32)])
+        full = np.hstack([encode(gains).reshape(len(gains), -1), notes.astype(np.float32)])
         return full if given.ndim == 2 else full[0]
+
+    def beam_noise(self, observation: ArrayLike | Mapping[str, Any]) -> ComplexArray | None:
+        """[n, S, S] for the rows of an observation, or None if the beams are orthonormal."""
+        if self.config.has_orthogonal_beams:
+            return None
+        if self._env is None:
+            raise ValueError(
+                "With oversampling or beam_matrix, an observation does not say how the beams "
+                "overlap. Give the agent its environment, in place of the config."
+            )
+        return np.array(per_env(self._env, "shown_noise"))[self.locate(self._env, observation)]
 
     def locate(self, env: Any, observation: ArrayLike | Mapping[str, Any]) -> IntArray:
         """For each row of an observation, which of these environments shows it now."""
@@ -104,7 +117,7 @@ class Seat:
         if not is_ranked or given.ndim not in (1, 2) or given.shape[-1] < size or not given.size:
             return
         first = np.atleast_2d(given)[0, :size].astype(float).clip(-LIMIT, LIMIT).view(complex)
-        energy = (np.sinh(np.abs(first)) ** 2).reshape(config.n_codewords, -1).sum(axis=1)
+        energy = band_energy(np.sinh(np.abs(first)).reshape(config.gains_shape), config).sum(axis=1)
         if (energy[1:] > 1.01 * energy[:-1]).any():
             warn(
                 "The observation's codewords are not in order of energy, as an environment's are. "

@@ -2,14 +2,17 @@
 
 Powers are fractions of each user's limit, gains are scaled to unit noise, and rates are in nats. A
 user with T antennas sends T streams, each along a direction of its own. J = K·T counts all streams.
+Gains have a column for each stream on the first subcarrier, then for each on the next, and so on.
 """
 
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.runtime.compiler import array_maker, subroutine
 from jbqa_env.runtime.elementary import clip, log
-from jbqa_env.runtime.lane_arrays import complex_zeros, put, zeros
+from jbqa_env.runtime.lane_arrays import complex_zeros, put, width, zeros
 from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, conj, real, sqrt
 
 LOG_FLOOR = -40.0  # of a power. It is part of the reward's definition.
@@ -17,42 +20,79 @@ TINY = 1e-30
 HUGE = 1e30
 
 
+class Utility(NamedTuple):
+    """An objective other than the sum rate."""
+
+    fairness: float
+    floors: FloatArray  # [K] minimum rates, or 0
+    callback: int  # the address of a `Callback` that stands in for these two, or 0
+
+
 class Costs(NamedTuple):
-    """All that power control needs to know of a system."""
+    """All that power control needs to know of a system.
+
+    Numba drops the branches that an argument of None rules out. So only those who use precoders,
+    or another objective than the sum rate, wait for them to compile.
+    """
 
     table: FloatArray  # [2, bits] as from `chain_table`
-    watts: FloatArray  # [J] the limit of each stream's user
+    watts: FloatArray  # [J] what each stream's user draws at its limit
     kappa: float
     n_user_antennas: int
-    # None for one antenna each. Numba drops the branches that an argument of None rules out, so
-    # only those who use precoders wait for them to compile.
-    steers: Literal[True] | None
+    steers: Literal[True] | None  # None for one antenna each
+    utility: Utility | None = None
+    n_subcarriers: int = 1
+    efficiency: float = 1.0  # the part of `watts` that is sent
+
+
+class Balance(NamedTuple):
+    """Working memory of `utility_update`, which weighs the users against each other."""
+
+    utility: Utility
+    present: LaneArray  # [K] one for a user who counts, and else zero
+    captured: LaneArray  # [K] ∂r_k/∂ln p_k, were it not for the quantization noise
+    slopes: LaneArray  # [K, K] ∂ln r_i/∂ln p_k
+    shares: LaneArray  # [K] ∂ln U/∂ln r_k, without the minimum rates
+    bends: LaneArray  # [K] how fast the worth of a rate falls as it grows: α
+    gaps: LaneArray  # [K] ln(r_k / floor_k)
+    multipliers: LaneArray  # [K] the prices of the minimum rates, from 0 to 1
+    pulls: LaneArray  # [K] the gradient in the log powers
+    reaches: LaneArray  # [K] the step per unit of that gradient
+    trust: LaneArray  # [1] scales the step
+    exchange: FloatArray  # [lanes, 2K + 2] with the callback
 
 
 class Bank(NamedTuple):
     """Receivers whose beams and bits are settled."""
 
-    antennas: LaneArray  # [M, J] A, the gains of the users' antennas
-    gains: LaneArray  # [M, J] those of their streams. With one antenna each, it is the same array.
+    antennas: LaneArray  # [M, F·J] A, the gains of the users' antennas
+    gains: LaneArray  # [M, F·J] those of their streams. With one antenna each, the same array.
     noise: LaneArray  # [M, M] QᴴQ, lower triangle
     excess: LaneArray  # [M] β / (1 - β): quantization noise per unit of input power
     circuit: LaneArray  # [1] all power but the users', W
-    watts: FloatArray  # this and the rest as in `Costs`
+    watts: FloatArray  # this and the next four as in `Costs`
     kappa: float
     n_user_antennas: int
     steers: Literal[True] | None
+    n_subcarriers: int
+    balance: Balance | None
 
 
 class Scratch(NamedTuple):
     """Working memory of one update, so that no iteration allocates."""
 
     powers: LaneArray  # [J]
+    energy: LaneArray  # [M, J] the mean of |gains|² over the subcarriers
+    received: LaneArray  # [M] a converter's input power
     factor: LaneArray  # [M, M] L with LLᴴ = C, strictly lower triangle
     pivots: LaneArray  # [M] 1 / L_mm
     solved: LaneArray  # [M, J] L⁻¹A, and later C⁻¹A
-    signal: LaneArray  # [J] a_kᴴC⁻¹a_k / MSE_k
     weights: LaneArray  # [J] p_k / MSE_k
-    harm: LaneArray  # [J] what a unit of user k's power costs, in weighted MSE and in watts
+    # The next four are sums over the subcarriers.
+    rates: LaneArray  # [J]
+    signal: LaneArray  # [J] a_kᴴC⁻¹a_k / MSE_k
+    harm: LaneArray  # [J] what a unit of user k's power costs, in weighted MSE
+    reliance: LaneArray  # [M, J] weight_k·|[C⁻¹A]_mk|², or in column 0 its sum over the users
     couplings: LaneArray  # [J, T] between the streams of one user
     blocks: LaneArray  # [4, T, T] for one user at a time
 
@@ -71,42 +111,63 @@ class Ascent(NamedTuple):
     powers: Track  # [J] logarithms
     directions: Track  # [J, T] unit vectors. With one antenna each there are none: [0, 1].
     value: LaneArray  # [1] the objective at the best point
+    rates: LaneArray  # [J] there, summed over the subcarriers
 
 
 @array_maker
 def allocate(n_chains: int, costs: Costs, kind: Any) -> tuple[Bank, Scratch, Ascent]:
     """Memory for a bank with orthonormal beams, in vectors of a `kind` that `zeros` takes."""
-    _, watts, kappa, n_user_antennas, steers = costs
-    streams, chains = (len(watts),), (n_chains,)
-    square, grid = (n_chains, n_chains), (n_chains, len(watts))
-    steered = (len(watts) * (n_user_antennas > 1), n_user_antennas)
-    noise, antennas = complex_zeros(square, kind), complex_zeros(grid, kind)
+    watts, size = costs.watts, costs.n_user_antennas
+    streams, square = (len(watts),), (n_chains, n_chains)
+    band = (n_chains, costs.n_subcarriers * len(watts))
+    steered = (len(watts) * (size > 1), size)
+    noise, antennas = complex_zeros(square, kind), complex_zeros(band, kind)
     for m in range(n_chains):
         noise[m, m] += 1.0
+    by_chain, by_stream = zeros((3, n_chains), kind), zeros((11, *streams), kind)
     bank = Bank(
         antennas,
-        complex_zeros(grid, kind) if n_user_antennas > 1 else antennas,
+        complex_zeros(band, kind) if size > 1 else antennas,
         noise,
-        zeros(chains, kind),
+        by_chain[0],
         zeros((1,), kind),
         watts,
-        kappa,
-        n_user_antennas,
-        steers,
+        costs.kappa,
+        size,
+        costs.steers,
+        costs.n_subcarriers,
+        _balance(costs.utility, kind),
     )
     scratch = Scratch(
-        zeros(streams, kind),
+        by_stream[5],
+        zeros((n_chains, *streams), kind),
+        by_chain[1],
         complex_zeros(square, kind),
-        zeros(chains, kind),
-        complex_zeros(grid, kind),
-        zeros(streams, kind),
-        zeros(streams, kind),
-        zeros(streams, kind),
+        by_chain[2],
+        complex_zeros((n_chains, *streams), kind),
+        by_stream[6],
+        by_stream[7],
+        by_stream[8],
+        by_stream[9],
+        zeros((n_chains, *streams), kind),
         complex_zeros(steered, kind),
-        complex_zeros((4, n_user_antennas, n_user_antennas), kind),
+        complex_zeros((4, size, size), kind),
     )
-    powers, directions = zeros((5, *streams), kind), complex_zeros((5, *steered), kind)
-    return bank, scratch, Ascent(_track(powers), _track(directions), zeros((1,), kind))
+    directions = _track(complex_zeros((5, *steered), kind))
+    return bank, scratch, Ascent(_track(by_stream), directions, zeros((1,), kind), by_stream[10])
+
+
+@array_maker
+def _balance(utility: Utility | None, kind: Any) -> Balance | None:
+    if utility is None:
+        return None
+    count = len(utility.floors)
+    rows, slopes = zeros((8, count), kind), zeros((count, count), kind)
+    for k in range(count):
+        rows[0, k] += 1.0
+    exchange = np.zeros((width(rows), 2 * count + 2))
+    parts = rows[2], rows[3], rows[4], rows[5], rows[6], rows[7]
+    return Balance(utility, rows[0], rows[1], slopes, *parts, zeros((1,), kind), exchange)
 
 
 @array_maker
@@ -122,32 +183,81 @@ def load(
     codewords: IntArray,
     bits: IntArray,
     table: FloatArray,
+    noise: ComplexArray,
 ) -> None:
-    """Put one receiver in a lane. `table[:, b]` is a b-bit chain's excess noise and its watts."""
+    """Put one receiver in a lane. `table[:, b]` is a b-bit chain's excess noise and its watts.
+
+    `noise` is that of all codewords, [S, S], or empty for orthonormal beams.
+    """
     circuit = 0.0
     for m in range(len(codewords)):
         put(bank.excess, m, lane, table[0, bits[m]])
         circuit += table[1, bits[m]]
         for k in range(gains.shape[1]):
             put(bank.antennas, (m, k), lane, gains[codewords[m], k])
+        for i in range(m + 1 if len(noise) else 0):
+            put(bank.noise, (m, i), lane, noise[codewords[m], codewords[i]])
     put(bank.circuit, 0, lane, circuit)
+    _note_present(bank.balance, lane, gains)
 
 
 @subroutine
-def factorize(bank: Bank, scratch: Scratch) -> None:
-    """Cholesky factor of C = A·diag(p)·Aᴴ + QᴴQ, its diagonal raised by quantization noise."""
-    gains, factor, pivots, scaled = bank.gains, scratch.factor, scratch.pivots, scratch.solved
-    n_chains, n_users = gains.shape
+def _note_present(balance: Balance | None, lane: int, gains: ComplexArray) -> None:
+    if balance is not None:
+        count = len(balance.present)
+        for k in range(count):
+            is_present = False
+            for s in range(len(gains)):
+                for column in range(k, gains.shape[1], count):
+                    is_present = is_present or gains[s, column] != 0
+                if is_present:
+                    break
+            put(balance.present, k, lane, 1.0 if is_present else 0.0)
+
+
+@subroutine
+def measure_energy(bank: Bank, scratch: Scratch) -> None:
+    """Fill `energy`, after any change to the gains."""
+    n_chains, n_streams = scratch.energy.shape
     for m in range(n_chains):
+        for k in range(n_streams):
+            energy = abs2(bank.gains[m, k])
+            for f in range(1, bank.n_subcarriers):
+                energy += abs2(bank.gains[m, f * n_streams + k])
+            scratch.energy[m, k] = energy * (1 / bank.n_subcarriers)
+
+
+@subroutine
+def receive(bank: Bank, scratch: Scratch) -> None:
+    """Fill `received`. A converter sees the whole band."""
+    for m in range(len(scratch.received)):
         received = real(bank.noise[m, m])
+        for k in range(len(scratch.powers)):
+            received += scratch.energy[m, k] * scratch.powers[k]
+        scratch.received[m] = received
+
+
+@subroutine
+def factorize(bank: Bank, scratch: Scratch, first: int) -> None:
+    """Cholesky factor of C = A·diag(p)·Aᴴ + QᴴQ, its diagonal raised by quantization noise.
+
+    Here and below, A is the subcarrier whose columns begin at `first`.
+    """
+    gains, factor, pivots, scaled = bank.gains, scratch.factor, scratch.pivots, scratch.solved
+    n_chains, n_users = scaled.shape
+    for m in range(n_chains):
+        row, own = gains[m, first:], scratch.received[m]
         for k in range(n_users):
-            scaled[0, k] = gains[m, k] * scratch.powers[k]
-            received += abs2(gains[m, k]) * scratch.powers[k]
-        pivots[m] = received + received * bank.excess[m]
-        for i in range(m):
-            entry = bank.noise[m, i]
+            scaled[0, k] = row[k] * scratch.powers[k]
+        if bank.n_subcarriers > 1:
+            own = real(bank.noise[m, m])
             for k in range(n_users):
-                entry += scaled[0, k] * conj(gains[i, k])
+                own += abs2(row[k]) * scratch.powers[k]
+        pivots[m] = own + scratch.received[m] * bank.excess[m]
+        for i in range(m):
+            entry, other = bank.noise[m, i], gains[i, first:]
+            for k in range(n_users):
+                entry += scaled[0, k] * conj(other[k])
             factor[m, i] = entry
     for i in range(n_chains):
         pivot = pivots[i] = 1.0 / sqrt(pivots[i])
@@ -160,14 +270,14 @@ def factorize(bank: Bank, scratch: Scratch) -> None:
 
 
 @subroutine
-def whiten(bank: Bank, scratch: Scratch) -> None:
+def whiten(bank: Bank, scratch: Scratch, first: int) -> None:
     """solved = L⁻¹A."""
     factor, solved = scratch.factor, scratch.solved
     n_chains, n_users = solved.shape
     for m in range(n_chains):
-        pivot = scratch.pivots[m]
+        pivot, row = scratch.pivots[m], bank.gains[m, first:]
         for k in range(n_users):
-            solved[m, k] = bank.gains[m, k] * pivot
+            solved[m, k] = row[k] * pivot
         for j in range(m):
             multiplier = factor[m, j] * pivot
             for k in range(n_users):

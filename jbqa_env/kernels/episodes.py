@@ -8,7 +8,7 @@ from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.codebook import select_beams
 from jbqa_env.kernels.compression import compress
 from jbqa_env.kernels.features import choose_by_leverage, describe_beams
-from jbqa_env.kernels.multipath import draw_paths, sum_paths
+from jbqa_env.kernels.multipath import Band, draw_paths, sum_paths
 from jbqa_env.kernels.power import ITERATIONS, Costs, Results, Start, control_power
 from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.runtime.board import Board, finish, take
@@ -19,7 +19,7 @@ DRAW, SHOW, PAY = range(3)  # SHOW is the end of DRAW, for gains that were put t
 
 
 class Episodes(NamedTuple):
-    """The state of n episodes. J counts the antennas of all users."""
+    """The state of n episodes. J counts the antennas of all users, on all subcarriers."""
 
     by_user: ComplexArray  # [n, J, N] Hᵀ
     snr_db: FloatArray  # [n]
@@ -32,6 +32,7 @@ class Episodes(NamedTuple):
     log_powers: FloatArray  # [n, K] as the agent has set them, or empty for power control
     repaired: BoolArray  # [n]
     results: Results
+    noise: ComplexArray = np.empty((0, 0, 0), complex)  # [n, S, S], or [n, 0, 0] if it is white
 
 
 class Drawing(NamedTuple):
@@ -48,6 +49,7 @@ class Drawing(NamedTuple):
     candidates: IntArray
     link_scale: float
     shares: FloatArray
+    band: Band | None = None
 
 
 class Paying(NamedTuple):
@@ -57,6 +59,7 @@ class Paying(NamedTuple):
     budget: int
     costs: Costs
     lanes: tuple[float, ...]
+    iterations: int = ITERATIONS
 
 
 class Aids(NamedTuple):
@@ -84,13 +87,13 @@ def serve(
             return
         job, rows = board.blocks[block, 0], slice(board.blocks[block, 1], board.blocks[block, 2])
         if job == DRAW:
-            _draw(episodes, drawing, rows)
+            _draw(episodes, drawing, len(paying.costs.watts), rows)
         if job == PAY:
             pay(episodes, paying, rows)
         else:
             compress(episodes.gains[rows].reshape(-1), episodes.compressed[rows].reshape(-1))
             if aids is not None:  # Numba drops this for None, so only its users compile it.
-                describe(episodes.gains[rows], aids, rows)
+                describe(episodes.gains[rows], paying, aids, rows)
                 refer(episodes, paying, aids, rows)
         finish(board)
 
@@ -102,9 +105,10 @@ def draw_snr(snr_db: FloatArray, span: FloatArray, streams: IntArray) -> None:
 
 
 @passage
-def describe(gains: ComplexArray, aids: Aids, rows: slice) -> None:
+def describe(gains: ComplexArray, paying: Paying, aids: Aids, rows: slice) -> None:
     if len(aids.features):
-        describe_beams(gains, len(aids.even_bits), aids.excess, aids.features[rows])
+        sizes = paying.costs.n_subcarriers, len(aids.even_bits)
+        describe_beams(gains, sizes[0], sizes[1], aids.excess, aids.features[rows])
 
 
 @passage
@@ -114,14 +118,14 @@ def refer(episodes: Episodes, paying: Paying, aids: Aids, rows: slice) -> None:
     count, chains = len(reference), (len(reference), len(aids.even_bits))
     gains = episodes.gains[rows][:count]
     codewords, bits = np.empty(chains, np.int64), np.empty(chains, np.int64)
-    choose_by_leverage(gains, aids.excess, codewords)
+    choose_by_leverage(gains, paying.costs.n_subcarriers, aids.excess, codewords)
     for row, m in np.ndindex(chains):
         bits[row, m] = aids.even_bits[m]
     _, n_steered, size, _ = episodes.results.precoders.shape
     powers = np.empty((count, episodes.results.powers.shape[1]))
     precoders = np.empty((count, n_steered, size, size), np.complex128)
-    results = Results(powers, reference, np.empty(count), precoders)
-    _score(gains, codewords, bits, np.empty((0, 0)), paying, results)
+    results = Results(powers, reference, np.empty(count), precoders, np.empty(powers.shape))
+    _score(gains, episodes.noise[rows], codewords, bits, np.empty((0, 0)), paying, results)
 
 
 @passage
@@ -130,22 +134,24 @@ def pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
     gains, codewords, bits = episodes.gains[rows], episodes.codewords[rows], episodes.bits[rows]
     strength, repaired = episodes.strength[rows], episodes.repaired[rows]
     repair_chains(codewords, bits, strength, paying.limits, paying.budget, repaired)
-    powers, objective, total_power, precoders = episodes.results
-    results = Results(powers[rows], objective[rows], total_power[rows], precoders[rows])
-    _score(gains, codewords, bits, episodes.log_powers[rows], paying, results)
+    powers, objective, watts, precoders, rates = episodes.results
+    results = Results(powers[rows], objective[rows], watts[rows], precoders[rows], rates[rows])
+    _score(gains, episodes.noise[rows], codewords, bits, episodes.log_powers[rows], paying, results)
 
 
 @passage
-def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
+def _draw(episodes: Episodes, drawing: Drawing, n_streams: int, rows: slice) -> None:
     by_user, snr_db, streams = episodes.by_user[rows], episodes.snr_db[rows], drawing.streams[rows]
     count, n_columns, n_antennas = by_user.shape
     if drawing.n_paths:
-        uniforms = np.empty((count * n_columns, 1 + drawing.n_paths, 3))
+        n_subcarriers = n_columns // n_streams
+        shape = (count * n_streams, 1 + drawing.n_paths, 4 if n_subcarriers > 1 else 3)
+        uniforms = np.empty(shape)
         for row in range(count):
-            own = uniforms[row * n_columns : (row + 1) * n_columns]
+            own = uniforms[row * n_streams : (row + 1) * n_streams]
             draw_paths(streams[row], drawing.n_user_antennas, own)
-        channels = by_user.reshape(-1, n_antennas)
-        sum_paths(uniforms, drawing.inner, drawing.outer, drawing.shadowing_db, channels)
+        inner, outer, channels = drawing.inner, drawing.outer, by_user.reshape(-1, n_antennas)
+        sum_paths(uniforms, inner, outer, drawing.shadowing_db, drawing.band, channels)
     draw_snr(snr_db, drawing.snr_range, streams)
     gains, scales = episodes.gains[rows], episodes.scales[rows]
     roots, candidates, shares = drawing.roots, drawing.candidates, drawing.shares
@@ -155,6 +161,7 @@ def _draw(episodes: Episodes, drawing: Drawing, rows: slice) -> None:
 @passage
 def _score(
     gains: ComplexArray,
+    noise: ComplexArray,
     codewords: IntArray,
     bits: IntArray,
     log_powers: FloatArray,
@@ -162,6 +169,6 @@ def _score(
     results: Results,
 ) -> None:
     """With power control, unless there are `log_powers`: the first iteration only scores them."""
-    empty, iterations = np.empty((0, 0, 0), np.complex128), 1 if len(log_powers) else ITERATIONS
-    start, costs = Start(log_powers, empty), paying.costs
-    control_power(gains, codewords, bits, empty, start, costs, iterations, results, paying.lanes)
+    iterations = 1 if len(log_powers) else paying.iterations
+    start, costs = Start(log_powers, noise[:0]), paying.costs
+    control_power(gains, codewords, bits, noise, start, costs, iterations, results, paying.lanes)

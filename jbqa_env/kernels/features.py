@@ -43,47 +43,60 @@ class Listener(NamedTuple):
 
 
 @kernel
-def choose_by_leverage(gains: ComplexArray, excess: float, codewords: IntArray) -> None:
-    """Fill `codewords` [n, M] with the beams of most leverage, for gains [n, S, K]."""
-    listener, (count, n_chains) = _listener(gains), codewords.shape
-    for first in range(0, count, width(listener.white)):
-        block = gains[first : first + width(listener.white)]
-        _listen_to_all(listener, block, n_chains, excess)
+def choose_by_leverage(
+    gains: ComplexArray, n_subcarriers: int, excess: float, codewords: IntArray
+) -> None:
+    """Fill `codewords` [n, M] with the beams of most leverage, for gains [n, S, F·K]."""
+    listener, (count, n_chains) = _listener(gains, n_subcarriers), codewords.shape
+    leverage = zeros((gains.shape[1],), np.float64)
+    for first in range(0, count, width(leverage)):
+        block = gains[first : first + width(leverage)]
+        for f in range(n_subcarriers):
+            _listen_to_all(listener, block, f, n_chains, excess)
+            for s in range(len(leverage)):
+                leverage[s] = listener.leverage[s] + leverage[s] if f else listener.leverage[s]
         for lane in range(len(block)):
             for m in range(n_chains):
                 best = 0
                 for s in range(gains.shape[1]):
-                    if get(listener.leverage, s, lane) > get(listener.leverage, best, lane):
+                    if get(leverage, s, lane) > get(leverage, best, lane):
                         best = s
                 codewords[first + lane, m] = best
-                put(listener.leverage, best, lane, -1.0)
+                put(leverage, best, lane, -1.0)
 
 
 @kernel
-def describe_beams(gains: ComplexArray, n_chains: int, excess: float, features: FloatArray) -> None:
-    """Fill `features` [n, S, F] in the order of `FEATURES`, for gains [n, S, K]."""
-    listener, (count, n_codewords, _) = _listener(gains), gains.shape
-    found = zeros((_COUNT, n_codewords), np.float64)
+def describe_beams(
+    gains: ComplexArray, n_subcarriers: int, n_chains: int, excess: float, features: FloatArray
+) -> None:
+    """Fill `features` [n, S, 9] in the order of `FEATURES`, as means over the band."""
+    listener, (count, n_codewords, _) = _listener(gains, n_subcarriers), gains.shape
+    found, sums = zeros((_COUNT, n_codewords), np.float64), zeros((_COUNT, n_codewords), np.float64)
     for first in range(0, count, width(found)):
         block = gains[first : first + width(found)]
-        _listen_to_all(listener, block, n_chains, excess)
-        for s in range(n_codewords):
-            found[0, s], found[1, s] = log(1.0 + listener.received[s]), listener.leverage[s]
-            found[4, s] = _purity(listener.white[s])
-        _worth(listener, found[2], found[3])
-        for _ in range(n_codewords - n_chains):
-            _drop_least(listener)
-        _worth(listener, found[6], found[7])
-        _overlaps(listener, found[1], found[5], found[8])
+        for f in range(n_subcarriers):
+            _listen_to_all(listener, block, f, n_chains, excess)
+            for s in range(n_codewords):
+                found[0, s], found[1, s] = log(1.0 + listener.received[s]), listener.leverage[s]
+                found[4, s] = _purity(listener.white[s])
+            _worth(listener, found[2], found[3])
+            for _ in range(n_codewords - n_chains):
+                _drop_least(listener)
+            _worth(listener, found[6], found[7])
+            _overlaps(listener, found[1], found[5], found[8])
+            for i in range(_COUNT):
+                for s in range(n_codewords):
+                    part = found[i, s] * (1 / n_subcarriers)
+                    sums[i, s] = sums[i, s] + part if f else part
         for lane in range(len(block)):
             for s in range(n_codewords):
                 for feature in range(_COUNT):
-                    features[first + lane, s, feature] = get(found, (feature, s), lane)
+                    features[first + lane, s, feature] = get(sums, (feature, s), lane)
 
 
 @array_maker
-def _listener(gains: ComplexArray) -> Listener:
-    _, n_codewords, n_users = gains.shape
+def _listener(gains: ComplexArray, n_subcarriers: int) -> Listener:
+    n_codewords, n_users = gains.shape[1], gains.shape[2] // n_subcarriers
     return Listener(
         zeros((n_codewords, n_users), np.complex128),
         zeros((n_codewords, n_users), np.complex128),
@@ -96,13 +109,15 @@ def _listener(gains: ComplexArray) -> Listener:
 
 
 @subroutine
-def _listen_to_all(listener: Listener, block: ComplexArray, n_chains: int, excess: float) -> None:
+def _listen_to_all(
+    listener: Listener, block: ComplexArray, subcarrier: int, n_chains: int, excess: float
+) -> None:
     white, filters, errors, gates, _, received, pivot = listener
     (n_codewords, n_users), zero = white.shape, constant(0.0, errors[0])
     for lane in range(len(block)):
         for s in range(n_codewords):
             for k in range(n_users):
-                put(white, (s, k), lane, block[lane, s, k])
+                put(white, (s, k), lane, block[lane, s, subcarrier * n_users + k])
     amplitudes = errors  # not in use yet
     equalize(white, n_chains, 1, amplitudes)
     for k in range(n_users):

@@ -1,6 +1,7 @@
 """The channel model with one user per SIMD lane. `channels.channel_model` has its NumPy twin."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,48 +16,80 @@ LOSS_AT_ONE_METER_DB = 72.0
 LOSS_PER_DECADE_DB = 29.2
 
 
+class Band(NamedTuple):
+    """The subcarriers of a wideband channel."""
+
+    squints: FloatArray  # [F] 1 + f_i / f_c
+    turns: FloatArray  # [F] f_i times the mean delay
+    n_users: int
+
+
 @kernel
 def sum_paths(
-    uniforms: FloatArray, inner: float, outer: float, shadowing_db: float, channels: ComplexArray
+    uniforms: FloatArray,
+    inner: float,
+    outer: float,
+    shadowing_db: float,
+    band: Band | None,
+    channels: ComplexArray,
 ) -> None:
     """Fill channels [users, N] from uniform numbers [users, 1 + L, 3], for a ring of these radii.
+
+    With a band, each path has a fourth number for its delay. The users then come in groups of
+    `n_users`, and each group fills so many rows for one subcarrier after the other.
 
     A path's phase advances by the same factor from each antenna to the next, so the array
     response takes one multiplication per antenna and no exponential.
     """
-    (n_users, n_antennas), n_paths = channels.shape, uniforms.shape[1] - 1
-    draws, totals = zeros((1 + n_paths, 3), np.float64), zeros((n_antennas,), np.complex128)
+    (n_users, n_rows, n_numbers), n_antennas = uniforms.shape, channels.shape[1]
+    draws, totals = zeros((n_rows, n_numbers), np.float64), zeros((n_antennas,), np.complex128)
+    n_paths = n_rows - 1
+    gains, sines = zeros((n_paths,), np.complex128), zeros((n_paths,), np.float64)
     waves, steps = zeros((n_paths,), np.complex128), zeros((n_paths,), np.complex128)
     for first in range(0, n_users, width(draws)):
-        users = range(first, min(first + width(draws), n_users))
-        for lane, user in enumerate(users):
-            for row in range(1 + n_paths):
-                for i in range(3):
-                    put(draws, (row, i), lane, uniforms[user, row, i])
+        n_lanes = min(width(draws), n_users - first)
+        for lane in range(n_lanes):
+            for row in range(n_rows):
+                for i in range(n_numbers):
+                    put(draws, (row, i), lane, uniforms[first + lane, row, i])
         scale = _amplitude(draws, inner, outer, shadowing_db) * (1 / math.sqrt(n_paths))
         for path in range(n_paths):
-            waves[path] = scale * _complex_gaussian(draws[1 + path, 0], draws[1 + path, 1])
-            sine = real(phasor(0.5 * draws[1 + path, 2] + 0.5))  # sin(π(u - ½)) = cos(πu + π)
-            steps[path] = phasor(0.5 * sine)
-        for n in range(n_antennas):
-            total = waves[0] * 0.0
+            gains[path] = scale * _complex_gaussian(draws[1 + path, 0], draws[1 + path, 1])
+            sines[path] = real(phasor(0.5 * draws[1 + path, 2] + 0.5))  # sin(π(u - ½))
+        for f in range(1 if band is None else len(band.turns)):
             for path in range(n_paths):
-                total += waves[path]
-                waves[path] *= steps[path]
-            totals[n] = total
-        for lane, user in enumerate(users):
+                if band is None:
+                    waves[path], steps[path] = gains[path], phasor(0.5 * sines[path])
+                else:
+                    waves[path] = gains[path] * phasor(
+                        band.turns[f] * log(1.0 - draws[1 + path, 3])
+                    )
+                    steps[path] = phasor(0.5 * band.squints[f] * sines[path])
             for n in range(n_antennas):
-                channels[user, n] = get(totals, n, lane)
+                total = waves[0] * 0.0
+                for path in range(n_paths):
+                    total += waves[path]
+                    waves[path] *= steps[path]
+                totals[n] = total
+            for lane in range(n_lanes):
+                row = first + lane
+                if band is not None:
+                    row += (row // band.n_users * (len(band.turns) - 1) + f) * band.n_users
+                for n in range(n_antennas):
+                    channels[row, n] = get(totals, n, lane)
 
 
 @subroutine
 def draw_paths(stream: Handle, n_user_antennas: int, uniforms: FloatArray) -> None:
-    """Fill uniforms [K·T, 1 + L, 3] as `channel_model.draw_uniforms` does."""
-    n_columns, n_rows, _ = uniforms.shape
+    """Fill uniforms [K·T, 1 + L, 3 or 4] as `channel_model.draw_uniforms` does."""
+    n_columns, n_rows, n_numbers = uniforms.shape
     for column in range(0, n_columns, n_user_antennas):
         for row in range(n_rows):
             for i in range(3):
                 uniforms[column, row, i] = uniform(stream)
+    for column in range(n_columns if n_numbers > 3 else 0):
+        for row in range(n_rows):
+            uniforms[column, row, 3] = uniform(stream)
     for first in range(0, n_columns if n_user_antennas > 1 else 0, n_user_antennas):
         for row in range(n_rows):
             sine = math.sin(math.pi * (uniform(stream) - 0.5)) * (row > 0)

@@ -10,6 +10,7 @@ from jbqa_env.kernels.bank import (
     LOG_FLOOR,
     TINY,
     Ascent,
+    Balance,
     Bank,
     Costs,
     Scratch,
@@ -17,16 +18,19 @@ from jbqa_env.kernels.bank import (
     allocate,
     factorize,
     load,
+    measure_energy,
+    receive,
     whiten,
 )
-from jbqa_env.kernels.power_update import update_powers
+from jbqa_env.kernels.power_update import add_subcarrier, clear_sums, update_powers
 from jbqa_env.kernels.precoder_update import (
     aim_at_eigenvectors,
     share_limits,
     steer,
     update_precoders,
 )
-from jbqa_env.runtime.compiler import kernel, passage, subroutine
+from jbqa_env.kernels.utility_update import update_for_utility
+from jbqa_env.runtime.compiler import kernel, subroutine
 from jbqa_env.runtime.elementary import clip, exp, log
 from jbqa_env.runtime.lane_arrays import get, put, width
 from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, constant, neighbor, where
@@ -37,6 +41,8 @@ __all__ = ["LOG_FLOOR", "Ascent", "Bank", "Costs", "Scratch", "allocate", "load"
 LOWEST_LEVEL = 25.0  # the summed SNR below which a start holds no user down
 SCOUT_ITERATIONS = 7
 ITERATIONS = 12
+FLOOR_ITERATIONS = 22  # in place of those, where there are minimum rates
+FIRST_TRUST, MOST_TRUST = 0.8, 1.5  # of the step under another objective than the sum rate
 
 
 class Start(NamedTuple):
@@ -53,25 +59,47 @@ class Results(NamedTuple):
     objective: FloatArray  # [n] with the rate in nats
     total_power: FloatArray  # [n] W
     precoders: ComplexArray  # [n, K, T, T] √W, or [n, 0, 1, 1] for one antenna each
+    rates: FloatArray = np.empty((0, 0))  # [n, K] nats
 
     @classmethod
     def blank(cls, count: int, n_users: int, size: int = 1) -> "Results":
         precoders = np.zeros((count, n_users * (size > 1), size, size), complex)
-        return cls(np.zeros((count, n_users)), np.zeros(count), np.ones(count), precoders)
+        return cls(
+            np.zeros((count, n_users)),
+            np.zeros(count),
+            np.ones(count),
+            precoders,
+            np.zeros((count, n_users)),
+        )
 
 
 @subroutine
-def update(bank: Bank, scratch: Scratch, ascent: Ascent, steers: Literal[True] | None) -> Lanes:
-    """The objective at the ascent's current point. Writes the paper's update of it to `plain`."""
+def update(
+    bank: Bank,
+    scratch: Scratch,
+    ascent: Ascent,
+    steers: Literal[True] | None,
+    balance: Balance | None,
+) -> Lanes:
+    """The objective at the ascent's current point. Writes the update of that to `plain`."""
     if steers is not None:
         share_limits(ascent.powers.current, bank.n_user_antennas)
         steer(bank, ascent.directions.current)
+        measure_energy(bank, scratch)
     consumed = bank.circuit[0]
     for k in range(len(bank.watts)):
         scratch.powers[k] = exp(ascent.powers.current[k])
         consumed += bank.watts[k] * scratch.powers[k]
-    factorize(bank, scratch)
-    whiten(bank, scratch)
+    zero = constant(0.0, consumed)
+    receive(bank, scratch)
+    clear_sums(scratch, zero, balance)
+    for f in range(bank.n_subcarriers):
+        factorize(bank, scratch, f * len(bank.watts))
+        whiten(bank, scratch, f * len(bank.watts))
+        if steers is None:
+            add_subcarrier(scratch, zero, balance)
+    if balance is not None:
+        return update_for_utility(bank, scratch, balance, ascent.powers, consumed)
     if steers is None:
         rate = update_powers(bank, scratch, ascent.powers, consumed)
     else:
@@ -79,7 +107,7 @@ def update(bank: Bank, scratch: Scratch, ascent: Ascent, steers: Literal[True] |
     return rate * exp(-bank.kappa * log(consumed))
 
 
-@passage
+@subroutine
 def ascend(bank: Bank, scratch: Scratch, ascent: Ascent, iterations: int) -> None:
     """Repeat the update from the current point with momentum, restarting where the value falls."""
     current, plain, previous, best, _ = ascent.powers
@@ -87,21 +115,53 @@ def ascend(bank: Bank, scratch: Scratch, ascent: Ascent, iterations: int) -> Non
     last = highest = constant(-1.0, streak)
     for k in range(len(current)):
         previous[k] = best[k] = current[k]
+    measure_energy(bank, scratch)
+    _trust_afresh(bank.balance)
     _turn(ascent.directions, streak > 0.0, streak < 0.0, ascent.directions.current, bank.steers)
     for _ in range(iterations):
-        value = update(bank, scratch, ascent, bank.steers)
+        value = update(bank, scratch, ascent, bank.steers, bank.balance)
         record, fell = value > highest, value < last
+        returns, streak = _respond(fell, streak, bank.balance)
         momentum = (streak - 1.0) / (streak + 2.0)
         for k in range(len(current)):
             best[k] = where(record, current[k], best[k])
-            accepted = where(fell, previous[k], plain[k])
+            ascent.rates[k] = where(record, scratch.rates[k], ascent.rates[k])
+            accepted = where(returns, previous[k], plain[k])
             current[k] = clip(accepted + momentum * (accepted - previous[k]), LOG_FLOOR, 0.0)
             previous[k] = accepted
         _turn(ascent.directions, record, fell, ascent.directions.plain, bank.steers)
         highest = where(record, value, highest)
-        last = where(fell, last, value)
-        streak = where(fell, 1.0, streak + 1.0)
+        last = where(returns, last, value)
+        streak = where(returns, 1.0, streak + 1.0)
     ascent.value[0] = highest
+
+
+@subroutine
+def _respond(fell: Lanes, streak: Lanes, balance: Balance | None) -> tuple[Lanes, Lanes]:
+    """Where the ascent returns to its last accepted update, and its streak.
+
+    The paper's update never lowers the sum rate, so a fall is the momentum's doing. A step toward
+    minimum rates may well fall before it rises, so there the ascent goes on, with shorter steps.
+    """
+    if balance is None:
+        return fell, streak
+    balance.trust[0] = clip(
+        balance.trust[0] * where(fell, constant(0.6, streak), 1.2), 0.02, MOST_TRUST
+    )
+    return streak < 0.0, where(fell, 1.0, streak)
+
+
+@subroutine
+def _trust_afresh(balance: Balance | None) -> None:
+    if balance is not None:
+        balance.trust[0] = constant(FIRST_TRUST, balance.trust[0])
+
+
+@subroutine
+def _forget_multipliers(balance: Balance | None) -> None:
+    if balance is not None:
+        for k in range(len(balance.multipliers)):
+            balance.multipliers[k] = constant(0.0, balance.trust[0])
 
 
 @subroutine
@@ -119,18 +179,20 @@ def _turn(
 def equalize(gains: LaneArray, n_chains: int, size: int, start: LaneArray) -> None:
     """Log powers that hold every user down to the level of the M-th strongest on these beams.
 
-    `size` streams in a row count as one user, with the mean of their gains.
+    `size` streams in a row count as one user, with the mean of their gains. Where the gains have
+    several subcarriers' columns, it is the mean over those too.
     """
-    n_beams, n_users = gains.shape
+    (n_beams, n_columns), n_users = gains.shape, len(start)
     heard = start  # until each is replaced by its result
     zero = constant(0.0, start[0])
     weakest = zero + HUGE
     for first in range(0, n_users, size):
         own = zero
-        for k in range(first, first + size):
-            for m in range(n_beams):
-                own += abs2(gains[m, k])
-        own *= 1 / size
+        for band in range(first, n_columns, n_users):
+            for k in range(band, band + size):
+                for m in range(n_beams):
+                    own += abs2(gains[m, k])
+        own *= n_users / (size * n_columns)
         for k in range(first, first + size):
             heard[k] = own
         weakest = where(own > TINY, where(own < weakest, own, weakest), weakest)
@@ -156,7 +218,7 @@ def aim(
         steer(bank, ascent.directions.current)
 
 
-@passage
+@subroutine
 def _climb(bank: Bank, scratch: Scratch, ascent: Ascent, scouts: int, iterations: int) -> None:
     """Scout from the equalized powers and from their square roots, and go on from the better.
 
@@ -173,6 +235,7 @@ def _climb(bank: Bank, scratch: Scratch, ascent: Ascent, scouts: int, iterations
                     put(start, k, 1, 0.5 * get(start, k, 1))
                 elif turn:
                     start[k] *= 0.5
+        _forget_multipliers(bank.balance)
         ascend(bank, scratch, ascent, SCOUT_ITERATIONS if turn < scouts else iterations)
         for is_beside in range(3 - scouts if turn < scouts else 0):
             record = _keep_better(ascent, record, is_beside, bank.steers)
@@ -183,7 +246,7 @@ def _keep_better(
     ascent: Ascent, record: Lanes, is_beside: int, steers: Literal[True] | None
 ) -> Lanes:
     """Go to the best point of this lane or the one beside it, or to the rival if it scores more."""
-    powers, aims, values = ascent
+    powers, aims, values, _ = ascent
     value = neighbor(values[0]) if is_beside else values[0]
     wins = value > record
     for k in range(len(powers.best)):
@@ -210,8 +273,9 @@ def control_power(
 ) -> None:
     """Fill `results` with the best that the ascent finds for n receivers.
 
-    gains is [n, S, J], or [1, S, J] if all have the same; codewords and bits are [n, M]. noise is
-    [n, S, S], or empty for orthonormal beams. `lanes` is `WIDE` or `NARROW`.
+    gains is [n, S, F·J], or [1, S, F·J] if all have the same; codewords and bits are [n, M]. noise
+    is [n or 1, S, S], or [1, 0, 0] for orthonormal beams.
+    `lanes` is `WIDE` or `NARROW`.
     """
     count, n_chains = codewords.shape
     bank, scratch, ascent = allocate(n_chains, costs, lanes)
@@ -219,20 +283,19 @@ def control_power(
     for first in range(0, count, width(bank.gains)):
         n_rows = min(width(bank.gains), count - first)
         scouts = 0 if len(start.log_powers) else min(n_rows, 2)
-        for lane in range(max(n_rows, scouts and 2)):
+        # A callback is shown every lane, so none may be left empty.
+        for lane in range(max(n_rows, scouts and 2) if bank.balance is None else width(bank.gains)):
             row = first + lane % n_rows
             _sort_chains(codewords[row], bits[row], beams, resolutions)
-            load(bank, lane, gains[row % len(gains)], beams, resolutions, costs.table)
-            for m in range(n_chains if len(noise) else 0):
-                for i in range(m + 1):
-                    put(bank.noise, (m, i), lane, noise[row, beams[m], beams[i]])
+            own_gains, own_noise = gains[row % len(gains)], noise[row % len(noise)]
+            load(bank, lane, own_gains, beams, resolutions, costs.table, own_noise)
             for j in range(0 if scouts else len(costs.watts)):
                 put(ascent.powers.current, j, lane, start.log_powers[row, j])
             if len(start.directions):
                 put_directions(ascent, lane, start.directions[row])
         _climb(bank, scratch, ascent, scouts, iterations)
         for lane in range(n_rows):
-            _report(bank, ascent, lane, results, first + lane)
+            _report(bank, ascent, lane, results, first + lane, costs.efficiency)
 
 
 @subroutine
@@ -242,19 +305,26 @@ def put_directions(ascent: Ascent, lane: int, directions: ComplexArray) -> None:
 
 
 @subroutine
-def _report(bank: Bank, ascent: Ascent, lane: int, results: Results, row: int) -> None:
-    powers, objective, consumed, precoders = results
+def _report(
+    bank: Bank, ascent: Ascent, lane: int, results: Results, row: int, efficiency: float
+) -> None:
+    powers, objective, consumed, precoders, rates = results
     objective[row], consumed[row] = get(ascent.value, 0, lane), get(bank.circuit, 0, lane)
     size = bank.n_user_antennas
     for k in range(powers.shape[1]):
-        powers[row, k] = 0.0
+        drawn = rate = 0.0
         for t in range(size):
             j = k * size + t
             power = bank.watts[j] * np.exp(get(ascent.powers.best, j, lane))
-            powers[row, k] += power
+            drawn, rate = drawn + power, rate + get(ascent.rates, j, lane)
             for u in range(size if size > 1 else 0):
-                precoders[row, k, u, t] = np.sqrt(power) * get(ascent.directions.best, (j, u), lane)
-        consumed[row] += powers[row, k]
+                direction, length = (
+                    get(ascent.directions.best, (j, u), lane),
+                    np.sqrt(power * efficiency),
+                )
+                precoders[row, k, u, t] = complex(length * direction.real, length * direction.imag)
+        powers[row, k], rates[row, k] = drawn * efficiency, rate / bank.n_subcarriers
+        consumed[row] += drawn
 
 
 @subroutine

@@ -1,9 +1,14 @@
-"""The paper's closed-form power update, for users with one antenna."""
+"""The paper's closed-form power update, for users with one antenna.
+
+Each subcarrier adds its terms. For the sum rate they are summed over the users at once. Under a
+`Balance`, they are kept user by user, since the users' weights are not known until the end.
+"""
 
 from jbqa_env.kernels.bank import (
     HUGE,
     LOG_FLOOR,
     TINY,
+    Balance,
     Bank,
     Scratch,
     Track,
@@ -16,39 +21,67 @@ from jbqa_env.runtime.lanes import Lanes, abs2, cartesian, conj, constant
 
 
 @subroutine
+def clear_sums(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
+    n_chains, n_users = scratch.solved.shape
+    for k in range(n_users):
+        scratch.rates[k] = scratch.signal[k] = scratch.harm[k] = zero
+    for m in range(n_chains):
+        scratch.reliance[m, 0] = zero
+    if balance is not None:
+        for k in range(n_users):
+            balance.captured[k] = zero
+            for m in range(n_chains):
+                scratch.reliance[m, k] = zero
+            for i in range(n_users):
+                balance.slopes[k, i] = zero
+
+
+@subroutine
+def add_subcarrier(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
+    """Add the terms of the subcarrier that has been whitened."""
+    _add_rates(scratch, zero, balance)
+    _add_interference(scratch, zero, balance)
+    _add_reliance(scratch, zero, balance)
+
+
+@subroutine
 def update_powers(bank: Bank, scratch: Scratch, powers: Track, consumed: Lanes) -> Lanes:
-    """The sum rate of a whitened bank. Writes the update to `powers.plain`."""
-    zero = constant(0.0, consumed)
-    rate = _sum_rate(scratch, zero)
-    _add_interference(scratch, zero)
-    _add_quantization_noise(bank, scratch, zero)
+    """The sum rate. Writes the update to `powers.plain`."""
+    rate = constant(0.0, consumed)
+    for k in range(len(bank.watts)):
+        rate += scratch.rates[k]
+    for m in range(len(bank.excess)):
+        reliance = scratch.reliance[m, 0] * bank.excess[m]
+        for k in range(len(bank.watts)):
+            scratch.harm[k] += reliance * scratch.energy[m, k]
     for k in range(len(bank.watts)):
         price = bank.kappa * bank.watts[k] * rate / consumed
         ratio = clip(scratch.signal[k] / (price + scratch.harm[k]), TINY, HUGE)
         powers.plain[k] = clip(powers.current[k] + 2.0 * log(ratio), LOG_FLOOR, 0.0)
-    return rate
+    return rate * (1 / bank.n_subcarriers)
 
 
 @subroutine
-def _sum_rate(scratch: Scratch, zero: Lanes) -> Lanes:
-    """Σ -ln MSE_k. Leaves each user's weight, signal and harm to itself in `scratch`."""
+def _add_rates(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
+    """Each user's -ln MSE, its signal, and its harm to itself. Leaves its weight."""
     n_chains, n_users = scratch.solved.shape
-    total = zero
     for k in range(n_users):
         gain = zero
         for m in range(n_chains):
             gain += abs2(scratch.solved[m, k])
         rate, inverse = rate_and_weight(scratch.powers[k] * gain)
-        total += rate
-        scratch.signal[k] = gain * inverse
+        scratch.rates[k] += rate
         scratch.weights[k] = scratch.powers[k] * inverse
-        scratch.harm[k] = scratch.weights[k] * gain * gain
-    return total
+        if balance is None:
+            scratch.signal[k] += gain * inverse
+            scratch.harm[k] += scratch.weights[k] * gain * gain
+        else:
+            balance.captured[k] += scratch.powers[k] * gain
 
 
 @subroutine
-def _add_interference(scratch: Scratch, zero: Lanes) -> None:
-    """harm_k += Σ_{i≠k} weight_i·|a_iᴴC⁻¹a_k|²."""
+def _add_interference(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
+    """User k harms user i by weight_i·|a_iᴴC⁻¹a_k|²."""
     white, weights, harm = scratch.solved, scratch.weights, scratch.harm
     n_chains, n_users = white.shape
     for k in range(n_users):
@@ -57,13 +90,17 @@ def _add_interference(scratch: Scratch, zero: Lanes) -> None:
             for m in range(n_chains):
                 overlap += white[m, k] * conj(white[m, i])
             coupling = abs2(overlap)
-            harm[k] += weights[i] * coupling
-            harm[i] += weights[k] * coupling
+            if balance is None:
+                harm[k] += weights[i] * coupling
+                harm[i] += weights[k] * coupling
+            else:
+                balance.slopes[i, k] += weights[i] * coupling
+                balance.slopes[k, i] += weights[k] * coupling
 
 
 @subroutine
-def _add_quantization_noise(bank: Bank, scratch: Scratch, zero: Lanes) -> None:
-    """harm_k += Σ_m excess_m·|a_mk|²·Σ_i weight_i·|[C⁻¹A]_mi|², solving for C⁻¹A on the way."""
+def _add_reliance(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
+    """How much noise on each chain costs the users, solving for C⁻¹A on the way."""
     solved = scratch.solved
     n_chains, n_users = solved.shape
     for done in range(n_chains):
@@ -72,7 +109,8 @@ def _add_quantization_noise(bank: Bank, scratch: Scratch, zero: Lanes) -> None:
         reliance = zero
         for k in range(n_users):
             solved[m, k] = entry = solved[m, k] * scratch.pivots[m]
-            reliance += scratch.weights[k] * abs2(entry)
-        reliance *= bank.excess[m]
-        for k in range(n_users):
-            scratch.harm[k] += reliance * abs2(bank.gains[m, k])
+            if balance is None:
+                reliance += scratch.weights[k] * abs2(entry)
+            else:
+                scratch.reliance[m, k] += scratch.weights[k] * abs2(entry)
+        scratch.reliance[m, 0] += reliance

@@ -90,7 +90,7 @@ def update_precoders(bank: Bank, scratch: Scratch, ascent: Ascent, consumed: Lan
     """The sum rate of a whitened bank. Writes the update to both tracks' `plain`."""
     size, rate = bank.n_user_antennas, _weigh_streams(bank, scratch, constant(0.0, consumed))
     _weigh_chains(bank, scratch)
-    powers, directions, _ = ascent
+    powers, directions = ascent.powers, ascent.directions
     for first in range(0, len(bank.watts), size):
         _pose_step(bank, scratch, first, bank.kappa * bank.watts[first] * rate / consumed)
         columns = scratch.blocks[3]
@@ -124,7 +124,7 @@ def _weigh_streams(bank: Bank, scratch: Scratch, zero: Lanes) -> Lanes:
             couplings[j, i] = _inner(white, j - earlier + i, white, j)
             captured += abs2(couplings[j, i])
         rate, inverse = rate_and_weight(captured)
-        rates += rate
+        rates, scratch.rates[j] = rates + rate, rate
         scratch.weights[j] = sqrt(inverse)
         for m in range(len(white)):
             entry = white[m, j]

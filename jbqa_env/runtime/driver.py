@@ -17,16 +17,20 @@ _PATIENCE = 1000
 
 
 class Driver:
-    """Runs one job at a time on some of n rows. A copy of it is a new, idle one."""
+    """Runs one job at a time on some of n rows. A copy of it is a new, idle one.
 
-    def __init__(self, n_rows: int, workers: int) -> None:
-        self._board, self._workers = Board.for_rows(n_rows), workers
+    Args:
+        weight: how many times the usual work a row is.
+    """
+
+    def __init__(self, n_rows: int, workers: int, weight: int = 1) -> None:
+        self._board, self._workers, self._weight = Board.for_rows(n_rows), workers, weight
         self._crew, self._kernels = Crew(), Pinned()
         self._work: tuple[Any, ...] = ()
         self._has_job = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Driver, (len(self._board.blocks), self._workers)
+        return Driver, (len(self._board.blocks), self._workers, self._weight)
 
     def run(self, job: int, chosen: BoolArray, serve: Any, *state: Any) -> None:
         """Have the kernel `serve(board, *state, patience)` work off a job for the chosen rows.
@@ -37,7 +41,8 @@ class Driver:
         self._work, self._has_job = (serve, self._board, *state), True
         self._kernels.call(post, self._board, job, plain(chosen, bool), _ROWS_PER_BLOCK)
         if self._workers > 1:
-            threads = min(self._workers, int(np.count_nonzero(chosen)) // _ROWS_PER_THREAD)
+            rows = max(_ROWS_PER_THREAD // self._weight, _ROWS_PER_BLOCK)
+            threads = min(self._workers, int(np.count_nonzero(chosen)) // rows)
             if threads > 1:
                 self._crew.call(self._help, threads - 1)
         self.finish()

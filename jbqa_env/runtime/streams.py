@@ -5,7 +5,6 @@ A kernel takes a stream as a handle, since a `Generator` is slow and unsafe to p
 
 import ctypes
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from llvmlite import ir
 from numba import types
 
 from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.runtime.addresses import call_pointer
 from jbqa_env.runtime.compiler import subroutine
 from jbqa_env.runtime.lanes import native
 
@@ -43,10 +43,7 @@ def fill_uniform(handle: Handle, values: FloatArray) -> None:
 @native
 def _next_double(_: Any, function: Any, state: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer, argument = (builder.inttoptr(value, ir.PointerType()) for value in values)
-        # An opaque pointer does not know its function's type, which llvmlite asks the callee for.
-        prototype = ir.FunctionType(ir.DoubleType(), [argument.type])
-        callee = SimpleNamespace(function_type=prototype, get_reference=pointer.get_reference)
-        return builder.call(callee, [argument])
+        state = builder.inttoptr(values[1], ir.PointerType())
+        return call_pointer(builder, values[0], ir.DoubleType(), [state])
 
     return types.float64(function, state), generate

@@ -7,40 +7,73 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
-from jbqa_env.kernels.codebook import select_beams
+from jbqa_env.kernels.codebook import MAX_GAIN, select_beams
 from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.custom import BeamMatrix
 
 
 class Beamspace(NamedTuple):
-    """What the receiver sees of a channel."""
+    """What the receiver sees of a channel. With several subcarriers, gains are [F, S, K·T]."""
 
-    codebook: IntArray  # [S] DFT column of each codeword, strongest first
+    codebook: IntArray  # [S] the beam of each codeword, strongest first
     noise_power: float  # σ² in watts
     gains: ComplexArray  # [S, K·T] WᴴH, each user's columns times √(P_max / σ²)
 
 
-def dft_beams(columns: IntArray, n_antennas: int) -> ComplexArray:
-    """DFT columns [N, len(columns)]. Column s is exp(2πj·n·s/N) / √N."""
-    turns = np.outer(np.arange(n_antennas), columns) % n_antennas / n_antennas
+def dft_beams(columns: IntArray, n_antennas: int, oversampling: int = 1) -> ComplexArray:
+    """DFT columns [N, len(columns)]. Column s is exp(2πj·n·s/(N·O)) / √N."""
+    size = n_antennas * oversampling
+    turns = np.outer(np.arange(n_antennas), columns) % size / size
     return np.asarray(np.exp(2j * np.pi * turns) / np.sqrt(n_antennas))
 
 
+def beams_of(columns: IntArray, config: SystemConfig) -> ComplexArray:
+    """These of the system's beams, [N, len(columns)]."""
+    if config.beam_matrix is not None:
+        return np.asarray(config.beam_matrix.columns[:, columns])
+    return dft_beams(columns, config.n_antennas, config.oversampling)
+
+
 def to_beamspace(channel: ComplexArray, config: SystemConfig) -> Beamspace:
-    """Choose the codewords for a channel H [N, K·T], and scale their gains to unit noise."""
+    """Choose the codewords for a channel H, and scale their gains to unit noise."""
     return to_beamspaces(channel[None], config, np.array([config.snr_db], dtype=float))[0]
 
 
 def to_beamspaces(
     channels: ComplexArray, config: SystemConfig, snr_db: FloatArray
 ) -> list[Beamspace]:
-    """The same for channels [n, N, K·T], each at its SNR. NaN stands for the link budget."""
+    """The same for a batch of channels, each at its SNR. NaN stands for the link budget."""
+    if not config.has_orthogonal_beams:
+        pairs = zip(channels, snr_db, strict=True)
+        return [beamspace_equations(channel, config.at_snr(snr)) for channel, snr in pairs]
     roots, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
-    by_user, scales = plain(channels.mT, complex), np.empty(len(channels))
-    gains = np.empty((len(channels), config.n_codewords, config.n_streams), complex)
-    link = link_scale(config), power_shares(config)
+    by_user = plain(channels.mT, complex).reshape(len(channels), -1, config.n_antennas)
+    gains = np.empty((len(channels), config.n_codewords, by_user.shape[1]), complex)
+    link, scales = (link_scale(config), band_shares(config)), np.empty(len(channels))
     codebooks = select_beams(by_user, roots, candidates, plain(snr_db, float), *link, gains, scales)
     check_scales(scales, config)
-    return list(map(Beamspace, codebooks, (config.peak_power / scales).tolist(), gains))
+    noise_powers = (config.peak_power / scales).tolist()
+    return list(map(Beamspace, codebooks, noise_powers, from_columns(gains, config)))
+
+
+def to_columns(gains: ComplexArray) -> ComplexArray:
+    """A batch of gains as kernels take it, [n, S, F·K]: the subcarriers side by side."""
+    if gains.ndim == 4:
+        gains = gains.swapaxes(1, 2).reshape(len(gains), gains.shape[2], -1)
+    return plain(gains, complex)
+
+
+def from_columns(columns: ComplexArray, config: SystemConfig) -> ComplexArray:
+    """The inverse of `to_columns`, as a view."""
+    if config.n_subcarriers == 1:
+        return columns
+    return columns.reshape(*columns.shape[:2], config.n_subcarriers, -1).swapaxes(1, 2)
+
+
+def band_energy(gains: ComplexArray, config: SystemConfig) -> FloatArray:
+    """|gains|², [..., S, K], as its mean over the subcarriers if there are several."""
+    energy = gains.real**2 + gains.imag**2
+    return np.asarray(energy if config.n_subcarriers == 1 else energy.mean(axis=-3))
 
 
 def link_scale(config: SystemConfig) -> float:
@@ -51,6 +84,12 @@ def link_scale(config: SystemConfig) -> float:
 def power_shares(config: SystemConfig) -> FloatArray:
     """[K·T]: each column's P_max over the greatest."""
     return config.power_limits / config.peak_power
+
+
+def band_shares(config: SystemConfig) -> FloatArray:
+    """[F·K·T]: the same for every subcarrier in turn."""
+    shares = power_shares(config)
+    return shares if config.n_subcarriers == 1 else np.tile(shares, config.n_subcarriers)
 
 
 def check_scales(scales: FloatArray, config: SystemConfig) -> None:
@@ -68,18 +107,32 @@ def check_scales(scales: FloatArray, config: SystemConfig) -> None:
     )
 
 
-def beamspace_equations(channel: ComplexArray, config: SystemConfig) -> Beamspace:
-    """`to_beamspace` in NumPy."""
+def beamspace_equations(
+    channel: ComplexArray, config: SystemConfig, estimate: ComplexArray | None = None
+) -> Beamspace:
+    """`to_beamspace` in NumPy, for any beams. All but the noise may go by an estimate."""
+    with np.errstate(over="ignore"):
+        mean = np.mean(power_shares(config) * (channel.real**2 + channel.imag**2))
+    check_scales(np.array(1 if 1e-200 < mean < 1e200 else np.nan), config)
     noise_power = config.noise_floor
     if config.snr_db is not None:
-        noise_power = np.mean(config.power_limits * np.abs(channel) ** 2) / 10 ** (
-            config.snr_db / 10
-        )
-    _, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
-    beams = dft_beams(candidates, config.n_antennas).conj().T @ channel
-    order = np.argsort(-(np.abs(beams) ** 2).sum(axis=1), kind="stable")[: config.n_codewords]
-    gains = beams[order] * np.sqrt(config.power_limits / noise_power)
+        noise_power = config.peak_power * mean / 10 ** (config.snr_db / 10)
+    _, candidates = dft_tables(config.n_beams, config.n_codewords, config.codebook)
+    analyzer = _analyzer(config.beam_matrix, config.n_antennas, config.oversampling)[candidates]
+    beams = analyzer @ (channel if estimate is None else estimate)
+    energy = band_energy(beams, config).sum(axis=1)
+    order = np.argsort(-energy, kind="stable")[: config.n_codewords]
+    gains = beams[..., order, :] * np.sqrt(config.power_limits / noise_power)
+    check_scales(np.array(1 if np.abs(gains).max() <= MAX_GAIN else np.inf), config)
     return Beamspace(candidates[order], float(noise_power), gains)
+
+
+@functools.lru_cache(maxsize=8)
+def _analyzer(matrix: BeamMatrix | None, n_antennas: int, oversampling: int) -> ComplexArray:
+    """Wᴴ of all beams."""
+    if matrix is not None:
+        return matrix.columns.conj().T
+    return dft_beams(np.arange(n_antennas * oversampling), n_antennas, oversampling).conj().T
 
 
 @functools.lru_cache(maxsize=64)

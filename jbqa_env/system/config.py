@@ -4,11 +4,12 @@ import dataclasses
 import json
 import math
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import (
@@ -17,15 +18,25 @@ from jbqa_env.base.checks import (
     checked_keywords,
     choice_field,
     number_field,
+    optional_field,
     warn,
 )
-from jbqa_env.system.quantizers import FINEST_BITS
+from jbqa_env.system.custom import (
+    check_recorded,
+    checked_beams,
+    checked_objective,
+    checked_table,
+    objective_record,
+)
+from jbqa_env.system.quantizers import FINEST_BITS, distortion
+from jbqa_env.system.support import check_supported
 
 MAX_ANTENNAS = 4096
 MAX_USERS = 512
 MAX_USER_ANTENNAS = 16
 MAX_CODEWORDS = 1024
 MAX_CHAINS = 256
+MAX_SUBCARRIERS = 1024
 MAX_SNR_DB = 100.0
 
 
@@ -77,6 +88,30 @@ class SystemConfig(CheckedFields):
     adc_step_energy: float = number_field(9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.")
     sample_rate: float = number_field(1e9, 1, 1e13, "ADC samples per second.")
 
+    fairness: float = number_field(0.0, 0, 10, "α: 0 is the sum rate, 1 proportional fairness.")
+    min_rate: float | tuple[float, ...] = number_field(
+        0.0, 0, 100, "Least rate in bit/s/Hz, or one per user.", "n_users"
+    )
+    objective: Any = optional_field(
+        checked_objective, "A function of rates and total watts to maximize, as module:function."
+    )
+    amplifier_efficiency: float = number_field(1.0, 1e-3, 1, "Of the users' power amplifiers.")
+    user_circuit_power: float = number_field(0.0, 0, 1e4, "Each user's circuits, W.")
+    adc_distortion: tuple[float, ...] | None = optional_field(
+        checked_table(1), "β at 1, 2, ... bits, in place of the quantizer's.", is_list=True
+    )
+    adc_power: tuple[float, ...] | None = optional_field(
+        checked_table(1e6), "Watts of a chain's two converters at 1, 2, ... bits.", is_list=True
+    )
+    oversampling: int = number_field(1, 1, 64, "DFT beams per antenna.")
+    beam_matrix: Any = optional_field(checked_beams, "A file of beams, [antennas, beams].")
+    csi_error_db: float | None = number_field(
+        None, -100, 40, "Power of the channel estimate's error over the channel's."
+    )
+    n_subcarriers: int = number_field(1, 1, MAX_SUBCARRIERS, "Subcarriers across the band, F.")
+    delay_spread: float = number_field(66e-9, 0, 1e-3, "Mean delay of the model's paths, s.")
+    carrier_frequency: float = number_field(28e9, 1e6, 1e30, "Hz. The bandwidth is sample_rate.")
+
     def __post_init__(self) -> None:
         self._validate()
         self.warn_if_idle(FIELDS)
@@ -93,19 +128,57 @@ class SystemConfig(CheckedFields):
                 warn(f"{name} has no effect, because {reasons[name]}.", NoEffectWarning)
 
     def _idle_settings(self) -> dict[str, str]:
-        idle = {}
-        if self.snr_db is not None:
-            idle["noise_dbm"] = "snr_db sets the noise. For a link budget, set snr_db to None"
-        if self.n_codewords == self.n_antennas:
+        replaced = {
+            "snr_db": ("noise_dbm",),
+            "objective": ("kappa", "fairness"),
+            "adc_distortion": ("quantizer",),
+            "adc_power": ("adc_step_energy",),
+        }
+        idle = {
+            name: f"{other} takes its place while it is not None"
+            for other, names in replaced.items()
+            for name in names
+            if getattr(self, other) is not None
+        }
+        if self.n_codewords == self.n_beams:
             idle["codebook"] = "every beam is a codeword"
+        if self.n_subcarriers == 1:
+            idle["delay_spread"] = "n_subcarriers is 1"
         return idle
 
     def _validate(self) -> None:
         super().__post_init__()
         self._require_order("n_chains", "n_codewords", "each chain needs a codeword of its own")
-        self._require_order("n_codewords", "n_antennas", "the DFT has one beam per antenna")
+        self._check_beams()
         self._require_order("min_distance", "cell_radius", "users stand between them")
         self._check_bit_limits()
+        if self.n_user_antennas > 1:
+            check_supported("A user with several antennas", self)
+        if self.n_subcarriers > 1 and self.sample_rate >= 2 * self.carrier_frequency:
+            raise ValueError(
+                f"A band of sample_rate={self.sample_rate:g} Hz around carrier_frequency="
+                f"{self.carrier_frequency:g} Hz would reach below zero. Set --sample-rate below "
+                f"{2 * self.carrier_frequency:g}, or raise --carrier-frequency."
+            )
+
+    def _check_beams(self) -> None:
+        if self.has_orthogonal_beams:
+            self._require_order("n_codewords", "n_antennas", "the DFT has one beam per antenna")
+        elif self.beam_matrix is not None:
+            if self.oversampling > 1:
+                raise ValueError("beam_matrix takes the place of the DFT. Leave out oversampling.")
+            if (shape := self.beam_matrix.shape)[0] != self.n_antennas:
+                fix = "Transpose it" if shape[1] == self.n_antennas else "Change n_antennas"
+                raise ValueError(
+                    f"beam_matrix has shape {shape}, but needs a row for each of the "
+                    f"{self.n_antennas} antennas. {fix}."
+                )
+        if self.n_codewords > self.n_beams:
+            source = "oversampling gives" if self.beam_matrix is None else "beam_matrix has"
+            raise ValueError(
+                f"{source} {self.n_beams} beams, fewer than n_codewords={self.n_codewords}. "
+                "Lower n_codewords."
+            )
 
     def _check_bit_limits(self) -> None:
         if self.chains_are_alike:
@@ -125,7 +198,13 @@ class SystemConfig(CheckedFields):
                     f"({self.n_chains} chains at avg_bits={self.avg_bits:g}). Raise avg_bits to "
                     f"{needed:g}, or lower min_bits."
                 )
-        if self.most_bits > FINEST_BITS[self.quantizer]:
+        for name in ("adc_distortion", "adc_power"):
+            if (table := getattr(self, name)) and len(table) < self.most_bits:
+                raise ValueError(
+                    f"{name} has {len(table)} entries, but needs one for each resolution up to "
+                    f"max_bits={self.max_bits}. Add entries, or lower max_bits."
+                )
+        if self.adc_distortion is None and self.most_bits > FINEST_BITS[self.quantizer]:
             raise ValueError(
                 f"max_bits={self.max_bits} is beyond the {self.quantizer!r} quantizer's table. "
                 f"Lower it to {FINEST_BITS[self.quantizer]}, or use quantizer='paper'."
@@ -145,10 +224,62 @@ class SystemConfig(CheckedFields):
                 f"{part} needs users with one antenna, not n_user_antennas={self.n_user_antennas}."
             )
 
+    def distortion(self, bits: ArrayLike) -> FloatArray:
+        """β of this system's converters at these bits."""
+        return distortion(bits, self.adc_distortion or self.quantizer)
+
     @property
     def n_streams(self) -> int:
         """K·T: the antennas of all users, and so the columns of a channel."""
         return self.n_users * self.n_user_antennas
+
+    @property
+    def channel_shape(self) -> tuple[int, ...]:
+        """[N, K·T], or with several subcarriers [F, N, K·T]."""
+        return (self.n_subcarriers,) * (self.n_subcarriers > 1) + (self.n_antennas, self.n_streams)
+
+    @property
+    def gains_shape(self) -> tuple[int, ...]:
+        """The same with codewords in place of antennas."""
+        return (*self.channel_shape[:-2], self.n_codewords, self.n_streams)
+
+    @property
+    def subcarrier_offsets(self) -> FloatArray:
+        """[F]: each subcarrier's distance from the carrier in Hz."""
+        count = self.n_subcarriers
+        return (np.arange(count) - (count - 1) / 2) * self.sample_rate / count
+
+    @property
+    def n_beams(self) -> int:
+        """The beams among which the codewords are chosen."""
+        if self.beam_matrix is not None:
+            return int(self.beam_matrix.shape[1])
+        return self.n_antennas * self.oversampling
+
+    @property
+    def beam_family(self) -> Hashable:
+        """Equal for two systems if their beams are the same, column for column."""
+        if self.has_orthogonal_beams:
+            return self.n_antennas
+        return self.beam_matrix or (self.n_antennas, self.oversampling)
+
+    @property
+    def has_orthogonal_beams(self) -> bool:
+        """Whether they are the plain DFT's, whose noise is independent from beam to beam."""
+        return self.oversampling == 1 and self.beam_matrix is None
+
+    @property
+    def maximizes_sum_rate(self) -> bool:
+        """Whether the objective is the paper's: the sum rate, over some power of the watts."""
+        return not (self.fairness or self.min_rate) and self.objective is None
+
+    @property
+    def format_version(self) -> int:
+        """The first format of datasets, policies and recordings that can describe it."""
+        if any(getattr(self, name) != getattr(SystemConfig, name) for name in _FORMAT_3):
+            return 3
+        has_one_limit = isinstance(self.max_power_dbm, float)
+        return 1 if self.n_user_antennas == 1 and self.chains_are_alike and has_one_limit else 2
 
     @property
     def chains_are_alike(self) -> bool:
@@ -158,8 +289,7 @@ class SystemConfig(CheckedFields):
     @property
     def fits_format_1(self) -> bool:
         """Whether the first format of datasets, policies and recordings can describe it."""
-        has_one_limit = isinstance(self.max_power_dbm, float)
-        return self.n_user_antennas == 1 and self.chains_are_alike and has_one_limit
+        return self.format_version == 1
 
     @property
     def bit_limits(self) -> IntArray:
@@ -232,7 +362,7 @@ class SystemConfig(CheckedFields):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        changed = self.restore(self.to_dict() | changes)
+        changed = self.restore(vars(self) | changes)
         changed.warn_if_idle(changes)
         return changed
 
@@ -242,10 +372,20 @@ class SystemConfig(CheckedFields):
         return self if snr == self.snr_db else self.replace(snr_db=snr)
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields. `n_user_antennas` is left out at 1, so that format 1 files stay the same."""
-        values = {name: getattr(self, name) for name in FIELDS}
-        if self.n_user_antennas == 1:
-            del values["n_user_antennas"]
+        """The fields, as JSON can hold them.
+
+        Those that format 1 lacks are left out at their defaults, so that its files stay the same.
+        """
+        values = {
+            name: value
+            for name in FIELDS
+            if (value := getattr(self, name)) != getattr(SystemConfig, name)
+            or name not in ("n_user_antennas", *_FORMAT_3)
+        }
+        if self.objective is not None:
+            values["objective"] = objective_record(self.objective, self.n_users)
+        if self.beam_matrix is not None:
+            values["beam_matrix"] = self.beam_matrix.record
         return values
 
     def to_json(self) -> str:
@@ -265,6 +405,23 @@ class SystemConfig(CheckedFields):
         return config
 
     @classmethod
+    def from_stored(cls, values: Mapping[str, Any], objective: Any = None) -> Self:
+        """The config in a dataset, a policy or a recording. Nothing that it names is opened.
+
+        Args:
+            objective: the function that the file was made under, if it was under one.
+        """
+        for name in ("objective", "beam_matrix"):
+            if not isinstance(values.get(name, {}), Mapping):
+                raise ValueError(f"The stored {name} is damaged: {values[name]!r:.60}.")
+        config = cls.restore(values)
+        if objective is None:
+            return config
+        function = checked_objective("objective", objective)
+        check_recorded(function, values.get("objective"), config.n_users)
+        return cls.restore({**values, "objective": function})
+
+    @classmethod
     def from_json(cls, text: str) -> Self:
         values = json.loads(text)
         if not isinstance(values, dict):
@@ -273,6 +430,7 @@ class SystemConfig(CheckedFields):
 
 
 FIELDS = tuple(spec.name for spec in dataclasses.fields(SystemConfig))
+_FORMAT_3 = FIELDS[FIELDS.index("fairness") :]
 
 
 def config_of(system: Any) -> SystemConfig:

@@ -12,7 +12,13 @@ FrontEnd = Literal["switches", "phase shifters", "digital"]
 
 
 def adc_power(bits: FloatArray | IntArray, config: SystemConfig) -> FloatArray:
-    """Watts that the I and Q converters of each chain draw together: φ·f_s·2^(b+1)."""
+    """Watts that the I and Q converters of each chain draw together: φ·f_s·2^(b+1).
+
+    A table takes its place if there is one. Between whole bits, the logarithm is then linear.
+    """
+    if (table := config.adc_power) is not None:
+        logs = np.log(np.maximum(table, 1e-12))
+        return np.asarray(np.exp(np.interp(bits, np.arange(1, len(table) + 1), logs)))
     return config.adc_step_energy * config.sample_rate * 2.0 ** (bits + 1.0)
 
 
@@ -28,12 +34,15 @@ def fixed_power(config: SystemConfig, front_end: FrontEnd = "switches") -> dict[
         parts[front_end] = chains * config.switch_power
     elif front_end == "phase shifters":
         parts[front_end] = chains * config.n_antennas * config.phase_shifter_power
+    if config.user_circuit_power:
+        parts["users' circuits"] = config.n_users * config.user_circuit_power
     return parts
 
 
 def total_power(bits: IntArray, powers: FloatArray, config: SystemConfig) -> FloatArray:
     """P_C for a batch of receivers with a codebook: bits [n, M], and the users' watts [n, K]."""
-    variable = powers.sum(axis=-1) + adc_power(bits, config).sum(axis=-1)
+    sent = powers.sum(axis=-1) / config.amplifier_efficiency
+    variable = sent + adc_power(bits, config).sum(axis=-1)
     return np.asarray(sum(fixed_power(config).values(), variable))
 
 
@@ -45,7 +54,7 @@ def power_breakdown(
     if isinstance(allocation, CombinerAllocation):
         front_end = "digital" if allocation.combiner is None else "phase shifters"
     return {
-        "users": float(allocation.powers.sum()),
+        "users": float(allocation.powers.sum()) / config.amplifier_efficiency,
         "ADCs": float(adc_power(allocation.bits, config).sum()),
         **fixed_power(config, front_end),
     }

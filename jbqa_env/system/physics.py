@@ -1,29 +1,30 @@
 """The paper's signal model in NumPy, term by term. It scores every allocation that is reported."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.system.allocation import Allocation, CombinerAllocation, check_feasible
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import power_breakdown
+from jbqa_env.system.objective import objective_of, outage
 from jbqa_env.system.problem import Problem, checked_problem
-from jbqa_env.system.quantizers import distortion
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """The score of an allocation."""
 
-    objective: float  # sum_rate / total_power^kappa
+    objective: float  # by default sum_rate / total_power^kappa
     ee: float  # sum_rate / total_power, bit/s/Hz/W
     sum_rate: float  # bit/s/Hz
     rates: FloatArray  # [K] bit/s/Hz
     total_power: float  # W
+    outage: int = 0  # users who are below their minimum rate
 
     @classmethod
     def of(cls, rates: FloatArray, total_power: float, kappa: float) -> Self:
@@ -31,9 +32,20 @@ class Evaluation:
         objective = sum_rate / total_power**kappa
         return cls(objective, sum_rate / total_power, sum_rate, rates, total_power)
 
+    @classmethod
+    def under(
+        cls, config: SystemConfig, rates: FloatArray, total_power: float, present: BoolArray | bool
+    ) -> Self:
+        """The score of these rates and watts under any objective."""
+        score = cls.of(rates, total_power, config.kappa)
+        if config.maximizes_sum_rate:
+            return score
+        value = float(objective_of(rates, total_power, config, present))
+        return replace(score, objective=value, outage=int(outage(rates, config)))
+
 
 def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> Evaluation:
-    """Rates, power and energy efficiency under the MMSE receiver.
+    """Rates, power and energy efficiency under the MMSE receiver, on the true channel.
 
     Raises:
         InfeasibleError: a `ValueError` that names the constraint which the allocation breaks.
@@ -46,10 +58,14 @@ def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> E
         gains, noise = combine(problem, allocation.combiner)
     else:
         problem.check_beams(allocation)
-        gains, noise = problem.gains[allocation.codewords], np.eye(config.n_chains, dtype=complex)
+        chosen = allocation.codewords
+        gains, noise = problem.true_gains[..., chosen, :], np.eye(config.n_chains, dtype=complex)
+        if problem.beam_noise is not None:
+            noise = problem.beam_noise[np.ix_(chosen, chosen)]
         sent = sent if config.n_user_antennas == 1 else allocation.precoders
     rates = user_rates(gains, noise, allocation.bits, sent, config)
-    return Evaluation.of(rates, sum(power_breakdown(allocation, config).values()), config.kappa)
+    watts = sum(power_breakdown(allocation, config).values())
+    return Evaluation.under(config, rates, watts, config.maximizes_sum_rate or problem.present)
 
 
 def user_rates(
@@ -58,16 +74,22 @@ def user_rates(
     """[K] in bit/s/Hz. `sent` is the users' powers [K] in watts, or their precoders [K, T, T].
 
     Here and below, gains are [M, K·T] and noise is QᴴQ. All may have leading axes, for a batch.
+    With several subcarriers the gains are [F, M, K], and a rate is the mean over them.
     """
-    beta, size = distortion(bits, config.quantizer), config.n_user_antennas
+    beta, size = config.distortion(bits), config.n_user_antennas
     if size == 1:
         powers = sent / config.max_power
     else:
         precoders = sent / np.sqrt(np.reshape(config.max_power, (-1, 1, 1)))
         gains = steer(gains, decouple(gains, noise, beta, precoders))
         powers = np.ones(config.n_streams)
-    link = (1 - beta)[..., None] * gains, disturbance(gains, noise, beta, powers), powers
+    if is_wideband := config.n_subcarriers > 1:
+        beta, powers, noise = beta[..., None, :], powers[..., None, :], noise[..., None, :, :]
+    disturbed = disturbance(gains, noise, beta, powers, is_wideband)
+    link = (1 - beta)[..., None] * gains, disturbed, powers
     rates = np.log1p(_ratio(*_detect(*link, _receive(*link)))) / math.log(2)
+    if is_wideband:
+        return np.asarray(rates.mean(axis=-2))
     return rates if size == 1 else rates.reshape(*rates.shape[:-1], -1, size).sum(axis=-1)
 
 
@@ -101,12 +123,16 @@ def combine(problem: Problem, combiner: ComplexArray | None) -> tuple[ComplexArr
     """Gains QᴴH·√(P_max / σ²) and noise covariance QᴴQ behind a combiner Q. None is Q = I."""
     gains = problem.channel * np.sqrt(problem.config.power_limits / problem.noise_power)
     if combiner is None:
-        return gains, np.eye(len(gains), dtype=complex)
+        return gains, np.eye(gains.shape[-2], dtype=complex)
     return combiner.conj().T @ gains, combiner.conj().T @ combiner
 
 
 def disturbance(
-    gains: ComplexArray, noise: ComplexArray, beta: FloatArray, powers: FloatArray
+    gains: ComplexArray,
+    noise: ComplexArray,
+    beta: FloatArray,
+    powers: FloatArray,
+    is_wideband: bool = False,
 ) -> ComplexArray:
     """Covariance of thermal and quantization noise after the ADCs: F_α·QᴴQ·F_α + A_q.
 
@@ -114,6 +140,8 @@ def disturbance(
     """
     alpha = 1 - beta
     received = (np.abs(gains) ** 2 @ powers[..., None])[..., 0] + noise.diagonal(0, -2, -1).real
+    if is_wideband:  # A converter sees the whole band, and its noise is white.
+        received = received.mean(axis=-2, keepdims=True)
     covariance = alpha[..., :, None] * alpha[..., None, :] * noise
     _diagonal(covariance)[:] += alpha * beta * received
     return np.asarray(covariance)

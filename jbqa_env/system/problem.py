@@ -1,5 +1,6 @@
 """One channel in one system: what a solver is given."""
 
+import copy
 import hashlib
 from collections.abc import Iterable
 from typing import Self
@@ -7,51 +8,84 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, brief
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, brief
 from jbqa_env.base.checks import refuse_swapped, warn
 from jbqa_env.system.allocation import Allocation, Beams, OtherBeamsWarning
-from jbqa_env.system.beamspace import Beamspace, dft_beams, to_beamspace, to_beamspaces
+from jbqa_env.system.beamspace import (
+    Beamspace,
+    beams_of,
+    beamspace_equations,
+    to_beamspace,
+    to_beamspaces,
+)
 from jbqa_env.system.config import SystemConfig, config_of
 
 
 class Problem:
     """A channel, with the codebook and the noise that it has under a config.
 
+    With several subcarriers, the channel, its estimate and the gains have those as a first axis.
+
+    Args:
+        estimate: what the receiver takes the channel to be. Every decision is made on it, and every
+            score is computed on the channel. With `csi_error_db` and no estimate, one is drawn.
+
     Attributes:
         channel: H, complex [antennas, users]. A user with T antennas has T columns in a row.
-        codebook: the DFT column of each codeword, [S]. Codeword 0 receives the most energy.
+        codebook: the beam of each codeword, [S]. Codeword 0 receives the most energy.
         noise_power: σ² in watts.
-        gains: WᴴH·√(P_max / σ²), complex [S, users]. |gain|² is a user's SNR on a codeword at
-            full power. With the config, this is all that a score depends on.
+        gains: WᴴH·√(P_max / σ²) of the estimate, complex [S, users]. The squared magnitude of a
+            gain is a user's SNR on a codeword at full power.
+        beam_noise: WᴴW, the covariance of the codewords' noise, or None for orthonormal beams.
     """
 
+    beam_noise: ComplexArray | None = None
+    _estimate: ComplexArray | None = None
     _names_beams = True  # whether `codebook` says which beams the codewords really are
 
-    def __init__(self, channel: ArrayLike, config: SystemConfig | None = None) -> None:
+    def __init__(
+        self,
+        channel: ArrayLike,
+        config: SystemConfig | None = None,
+        *,
+        estimate: ArrayLike | None = None,
+    ) -> None:
         refuse_swapped(channel, SystemConfig, "Problem(channel, config)")
         config = SystemConfig() if config is None else config_of(config)
         matrix = _checked_channel(channel, config)
-        self._adopt(matrix, config, to_beamspace(matrix, config))
+        if estimate is None and config.csi_error_db is None:
+            self._set_up(matrix, config, to_beamspace(matrix, config))
+            return
+        config.require_one_antenna("An estimate")
+        estimate = draw_estimate(matrix, config) if estimate is None else estimate
+        self._estimate = _checked_channel(estimate, config, "estimate")
+        self._estimate.setflags(write=False)
+        self._set_up(matrix, config, beamspace_equations(matrix, config, self._estimate))
 
     @classmethod
     def many(cls, channels: ComplexArray, config: SystemConfig, snr_db: FloatArray) -> list[Self]:
-        """A problem for each channel [n, N, K·T], at its own SNR. NaN is the link budget."""
+        """A problem for each of a batch of channels, at its own SNR. NaN is the link budget."""
+        snrs = np.asarray(snr_db).tolist()
+        if config.csi_error_db is not None:
+            return [cls(h, config.at_snr(snr)) for h, snr in zip(channels, snrs, strict=True)]
         matrices = np.array(channels, dtype=complex, order="C")
-        parts = matrices.view(float)
-        is_sound = np.isfinite(parts).all(axis=(1, 2)) & (parts != 0).any(axis=(1, 2))
+        parts = matrices.view(float).reshape(len(matrices), -1 if len(matrices) else 0)
+        is_sound = np.isfinite(parts).all(axis=1) & (parts != 0).any(axis=1)
         for matrix in (*matrices[:1], *matrices[~is_sound]):
             _checked_channel(matrix, config)
         problems = [cls.__new__(cls) for _ in matrices]
-        spaces, snrs = to_beamspaces(matrices, config, snr_db), np.asarray(snr_db).tolist()
+        spaces = to_beamspaces(matrices, config, snr_db) if problems else []
         for problem, matrix, snr, space in zip(problems, matrices, snrs, spaces, strict=True):
-            problem._adopt(matrix, config.at_snr(snr), space)
+            problem._set_up(matrix, config.at_snr(snr), space)
         return problems
 
-    def _adopt(self, channel: ComplexArray, config: SystemConfig, space: Beamspace) -> None:
+    def _set_up(self, channel: ComplexArray, config: SystemConfig, space: Beamspace) -> None:
         self.config, self.channel = config, channel
         self.codebook, self.noise_power, self.gains = space
         for array in (self.channel, self.codebook, self.gains):
             array.setflags(write=False)
+        if not config.has_orthogonal_beams:
+            self.beam_noise = (beams := self.beams).conj().T @ beams
 
     @classmethod
     def from_gains(
@@ -61,15 +95,19 @@ class Problem:
         noise_power: float | None = None,
         *,
         named: bool = False,
+        beam_noise: ComplexArray | None = None,
     ) -> Self:
-        """The problem whose codeword s is DFT column s, and has these gains [S, users].
+        """The problem whose codeword s is beam s, and has these gains [S, users] for certain.
 
         Args:
-            named: whether the gains really are those columns'. If not, an allocation's codewords
+            named: whether the gains really are those beams'. If not, an allocation's codewords
                 are taken as they stand.
+            beam_noise: as in the problem that the gains are from, if its beams are not orthogonal.
         """
+        if beam_noise is None and not config.has_orthogonal_beams:
+            raise ValueError("These beams are not orthogonal, so gains need their beam_noise too.")
         problem = cls.__new__(cls)
-        problem.config, problem._names_beams = config, named
+        problem.config, problem._names_beams, problem.beam_noise = config, named, beam_noise
         problem.codebook = np.arange(config.n_codewords)
         problem.noise_power = float(noise_power or config.noise_floor)
         problem.gains = np.array(gains, dtype=complex)
@@ -80,12 +118,46 @@ class Problem:
     @property
     def beams(self) -> ComplexArray:
         """W, the codewords as columns, [antennas, S]."""
-        return dft_beams(self.codebook, self.config.n_antennas)
+        return beams_of(self.codebook, self.config)
+
+    @property
+    def is_estimated(self) -> bool:
+        return self._estimate is not None
+
+    @property
+    def estimate(self) -> ComplexArray:
+        """What decisions are made on: the channel itself, unless it is estimated."""
+        return self.channel if self._estimate is None else self._estimate
+
+    @property
+    def true_gains(self) -> ComplexArray:
+        """The channel's own gains on the codewords, which scores are computed on."""
+        return self.gains_of(self.channel) if self.is_estimated else self.gains
+
+    def gains_of(self, channel: ComplexArray) -> ComplexArray:
+        """What another channel's gains would be on these codewords, at this noise."""
+        scale = np.sqrt(self.config.power_limits / self.noise_power)
+        return np.asarray(self.beams.conj().T @ channel * scale)
+
+    @property
+    def present(self) -> BoolArray:
+        """[K]: the users whose channel is not all zero. Only they count toward fairness."""
+        size = self.config.n_user_antennas
+        return np.asarray(self.channel.reshape(-1, self.config.n_users, size).any(axis=(0, 2)))
+
+    def as_known(self, gains: ComplexArray | None = None) -> "Problem":
+        """What a solver is given: the estimate as if it were true, perhaps with other gains."""
+        if gains is None and not self.is_estimated:
+            return self
+        known = copy.copy(self)
+        known.channel, known._estimate = self.estimate, None
+        known.gains = self.gains if gains is None else gains
+        return known
 
     def name_beams(self, codewords: IntArray) -> Beams | None:
         """The beams that these codewords stand for, if that is known."""
         columns = tuple(self.codebook[codewords].tolist())
-        return Beams(self.config.n_antennas, columns) if self._names_beams else None
+        return Beams(self.config.beam_family, columns) if self._names_beams else None
 
     def check_beams(self, allocation: Allocation) -> None:
         """Warn if a feasible allocation was made for other beams than its codewords are here."""
@@ -101,22 +173,23 @@ class Problem:
 
     def adopt(self, allocation: Allocation) -> Allocation:
         """An allocation from another problem, on the codewords that its beams have in this one."""
-        if (beams := allocation.beams) is None or beams.family != self.config.n_antennas:
+        if (beams := allocation.beams) is None or beams.family != self.config.beam_family:
             raise ValueError("The allocation names none of this problem's beams.")
         codebook = self.codebook.tolist()
         if missing := [column for column in beams.columns if column not in codebook]:
             raise ValueError(
                 f"The beams {missing} are not among this problem's {len(codebook)} codewords. "
-                f"Make it with n_codewords={self.config.n_antennas}, which takes in every beam."
+                f"Make it with n_codewords={self.config.n_beams}, which takes in every beam."
             )
         return allocation.with_codewords(list(map(codebook.index, beams.columns))).made_for(beams)
 
     def random_stream(self, seed: int) -> np.random.Generator:
-        """A stream that depends on the seed and the channel, and not on what was solved before."""
+        """A stream that depends on the seed and the estimate, and not on what was solved before."""
         return random_streams([self], seed)[0]
 
     def __repr__(self) -> str:
-        return f"Problem: {self.config.describe()}\n  beams: {brief(self.codebook)}"
+        chosen = " (chosen on an estimate)" * self.is_estimated
+        return f"Problem: {self.config.describe()}\n  beams{chosen}: {brief(self.codebook)}"
 
 
 def random_streams(problems: Iterable[Problem], seed: int) -> list[np.random.Generator]:
@@ -124,7 +197,7 @@ def random_streams(problems: Iterable[Problem], seed: int) -> list[np.random.Gen
 
     Hashing, seeding and drawing take a third less time in a loop each than in one loop together.
     """
-    entropies = [[fingerprint(problem.channel), seed] for problem in problems]
+    entropies = [[fingerprint(problem.estimate), seed] for problem in problems]
     return list(map(np.random.default_rng, entropies))
 
 
@@ -134,27 +207,44 @@ def fingerprint(channel: ComplexArray) -> int:
     return int.from_bytes(hashlib.blake2b(values.data, digest_size=8).digest())
 
 
-def _checked_channel(channel: ArrayLike, config: SystemConfig) -> ComplexArray:
+def draw_estimate(channel: ComplexArray, config: SystemConfig) -> ComplexArray:
+    """H + E, where E is complex Gaussian with `csi_error_db` of each user's mean power.
+
+    The channel's hash seeds E. The sum has single precision, so a dataset stores it exactly.
+    """
+    assert config.csi_error_db is not None
+    unit = 2.0 ** np.frexp(np.abs(channel).max())[1]
+    scaled, stream = channel / unit, np.random.default_rng(fingerprint(channel))
+    power = (np.abs(scaled) ** 2).reshape(-1, config.n_streams).mean(axis=0)
+    error = stream.standard_normal((*channel.shape, 2)).view(complex)[..., 0]
+    estimate = scaled + np.sqrt(10 ** (config.csi_error_db / 10) * power / 2) * error
+    return np.asarray(estimate.astype(np.complex64).astype(complex) * unit)
+
+
+def _checked_channel(
+    channel: ArrayLike, config: SystemConfig, name: str = "channel"
+) -> ComplexArray:
     try:
         matrix = np.array(channel, dtype=complex, order="C")
     except (TypeError, ValueError) as error:
-        raise ValueError(f"The channel must be an array of numbers: {error}.") from None
-    expected = (config.n_antennas, config.n_streams)
-    if matrix.shape != expected:
+        raise ValueError(f"The {name} must be an array of numbers: {error}.") from None
+    if matrix.shape != (expected := config.channel_shape):
         columns = "n_users" + "·n_user_antennas" * (config.n_user_antennas > 1)
-        fix = "Transpose it" if matrix.shape == expected[::-1] else "Change these settings to fit"
-        raise ValueError(
-            f"The channel has shape {matrix.shape}, but (n_antennas, {columns}) is {expected}. "
-            f"{fix}."
-        )
+        axes = "n_subcarriers, " * (config.n_subcarriers > 1) + f"n_antennas, {columns}"
+        fix = "Change these settings to fit" if name == "channel" else "Give it the channel's shape"
+        if matrix.shape == expected[::-1]:
+            fix = "Transpose it"
+        elif name == "channel" and matrix.ndim == 3 and matrix.shape[1:] == expected[-2:]:
+            fix = f"If its first axis is of subcarriers, set n_subcarriers={len(matrix)}"
+        raise ValueError(f"The {name} has shape {matrix.shape}, but ({axes}) is {expected}. {fix}.")
     if not np.isfinite(matrix).all():
-        antenna, column = np.argwhere(~np.isfinite(matrix))[0]
+        *_, antenna, column = np.argwhere(~np.isfinite(matrix))[0]
         raise ValueError(
-            f"The channel is NaN or infinite at antenna {antenna}, user "
+            f"The {name} is NaN or infinite at antenna {antenna}, user "
             f"{column // config.n_user_antennas}. Give a blocked user zeros instead."
         )
     if not matrix.any():
-        raise ValueError("The channel is all zero. At least one user must reach the array.")
+        raise ValueError(f"The {name} is all zero. At least one user must reach the array.")
     return matrix
 
 

@@ -1,6 +1,7 @@
 """Distortion β of a b-bit converter: its mean squared error on a unit Gaussian."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from jbqa_env.base.arrays import FloatArray
 
 _PAPER_COEFFICIENT = math.pi * math.sqrt(3) / 2
+_LEAST = 1e-10  # Without any distortion, repeated beams would have a singular covariance.
 
 # Entry b - 1 is for b bits.
 _TABLES = {
@@ -26,14 +28,14 @@ UNIFORM_STEPS = np.array(
 FINEST_BITS = {"paper": 12} | {name: len(table) for name, table in _TABLES.items()}
 
 
-def distortion(bits: ArrayLike, quantizer: str) -> FloatArray:
-    """β for each entry of `bits`.
+def distortion(bits: ArrayLike, quantizer: str | Sequence[float]) -> FloatArray:
+    """β for each entry of `bits`, under a model's name or a table that begins at one bit.
 
-    Between whole bits, which only FMP's relaxation visits, log β is linear. The paper's
-    (π√3/2)·4^-b is such a line already.
+    Between whole bits, which only relaxations visit, log β is linear. The paper's (π√3/2)·4^-b is
+    such a line already.
     """
     bits = np.asarray(bits, dtype=float)
     if quantizer == "paper":
         return np.asarray(_PAPER_COEFFICIENT * 4.0**-bits)
-    table = _TABLES[quantizer]
+    table = _TABLES[quantizer] if isinstance(quantizer, str) else np.maximum(quantizer, _LEAST)
     return np.asarray(np.exp(np.interp(bits, np.arange(1, len(table) + 1), np.log(table))))

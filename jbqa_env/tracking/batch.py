@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections import deque
 from typing import Any
 
@@ -16,6 +17,7 @@ from jbqa_env.kernels.episodes import DRAW
 from jbqa_env.system.beamspace import check_scales
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.problem import Problem
+from jbqa_env.system.support import check_supported
 from jbqa_env.tracking import rendering
 from jbqa_env.tracking.frames import Clip, Routes, checked_clip
 from jbqa_env.tracking.kernels import LOOK, Tracks, World, serve
@@ -35,8 +37,11 @@ class TrackingBatch(Batch):
         given = {name: options.pop(name) for name in _SETTINGS if name in options}
         if "speed" in given and given.get("speed_range") is not None:
             raise ValueError("Give speed or speed_range, not both.")
-        self.settings = settings = TrackingSettings(**given)
+        if "carrier_frequency" in given:  # The system has it too.
+            options["carrier_frequency"] = TrackingSettings(**given).carrier_frequency
         super().__init__(count, *args, **options)
+        given["carrier_frequency"] = self.config.carrier_frequency
+        self.settings = settings = TrackingSettings(**given)
         self.horizon, pool = settings.n_steps, self.source.pool
         self._routes = None if pool is None else Routes(pool, settings.n_steps)
         for name in ("speed", "speed_range", "carrier_frequency") if pool is not None else ():
@@ -91,9 +96,14 @@ class TrackingBatch(Batch):
         return live
 
     def settle(self, outcomes: Outcomes) -> tuple[FloatArray, dict[str, Array]]:
-        kept = 1 - self.settings.switch_time * self.tracks.switched
-        powers, objective, sum_rate, total_power = outcomes
-        return super().settle(Outcomes(powers, kept * objective, kept * sum_rate, total_power))
+        if self.settings.switch_time:
+            kept = 1 - self.settings.switch_time * self.tracks.switched[:, None]
+            outcomes = outcomes.rescored(kept * outcomes.rates, self.config, self.present)
+        return super().settle(outcomes)
+
+    def _reference(self) -> FloatArray:
+        assert self._aids is not None
+        return self._aids.reference / math.log(2)  # That of frame 0 holds for the episode.
 
     def observe(self) -> FloatArray:
         return with_notes(self._view(), self.tracks.ages, self.tracks.bits, self.config)
@@ -132,6 +142,8 @@ class TrackingBatch(Batch):
         # A config's own n_codewords is mostly the default. This one fits any number of antennas.
         fields = given_fields(config) | options
         fields["n_codewords"] = fields.get("n_chains", SystemConfig.n_chains)
+        if fields.get("n_subcarriers", 1) != 1:  # before any file is asked for subcarriers
+            check_supported("Tracking", SystemConfig(n_subcarriers=fields["n_subcarriers"]))
         source = open_source(timed=True, **fields)
         system = on_all_beams(source.config)
         system.warn_if_idle(["codebook"])

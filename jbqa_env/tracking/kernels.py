@@ -91,7 +91,7 @@ def serve(
             )
             compress(tracks.measured[rows].reshape(-1), episodes.compressed[rows].reshape(-1))
             if aids is not None:
-                describe(tracks.measured[rows], aids, rows)
+                describe(tracks.measured[rows], paying, aids, rows)
                 if job == DRAW:  # Later frames would tell of beams that nobody listened to.
                     refer(episodes, paying, aids, rows)
         finish(board)
@@ -119,7 +119,7 @@ def _next_frames(
             uniforms.reshape(-1, 1 + drawing.n_paths, 3),
             by_user.reshape(-1, by_user.shape[2]),
         )
-        sum_paths(paths, drawing.inner, drawing.outer, drawing.shadowing_db, channels)
+        sum_paths(paths, drawing.inner, drawing.outer, drawing.shadowing_db, None, channels)
     if starts:
         draw_snr(episodes.snr_db[rows], drawing.snr_range, drawing.streams[rows])
     for row in range(first, end):

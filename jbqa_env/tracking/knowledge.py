@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.interface import observations
 from jbqa_env.system.config import SystemConfig, config_of
+from jbqa_env.system.support import check_supported
 
 NOTES = 2  # numbers per beam, after the gains
 _AGE_SCALE = 4.0
@@ -46,6 +47,6 @@ def decode(observation: ArrayLike, system: Any) -> Knowledge:
 
 def on_all_beams(config: SystemConfig) -> SystemConfig:
     """The system in which every DFT column is a codeword."""
-    config.require_one_antenna("Tracking")
+    check_supported("Tracking", config)
     is_complete = config.n_codewords == config.n_antennas
     return config if is_complete else config.replace(n_codewords=config.n_antennas)

@@ -6,10 +6,9 @@ from jbqa_env import CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.control.power import control_powers, optimize_power
 from jbqa_env.interface.features import leverage_choice
-from jbqa_env.system.beamspace import dft_beams, power_shares
+from jbqa_env.system.beamspace import band_energy, dft_beams, power_shares
 from jbqa_env.system.chains import Chains, chain_ranks
 from jbqa_env.system.physics import combine
-from jbqa_env.system.quantizers import distortion
 from jbqa_oracle.bits import fixed_bits, uniform_bits
 from jbqa_oracle.solution import Solution
 
@@ -46,20 +45,19 @@ def random_chains(problem: Problem, stream: np.random.Generator) -> Chains:
 def least_error_chains(problem: Problem, stream: np.random.Generator) -> Chains:
     """Minimize Σ β(b_m)·(chain m's power with all users at P_max) over whole bits.
 
-    The loudest beams get the finest chains. β is convex, so handing out one bit at a time is then
-    exact. Over the reals, with the paper's β, the answer would be avg_bits + ½·log2(chain power /
-    geometric mean).
+    The loudest beams get the finest chains. Where β is convex, as the built-in ones are, handing
+    out one bit at a time is then exact. Over the reals, with the paper's β, the answer would be
+    avg_bits + ½·log2(chain power / geometric mean).
     """
     config = problem.config
-    received = (np.abs(problem.gains[: config.n_chains]) ** 2).sum(
-        axis=1
-    ) / config.n_user_antennas + 1
+    energy = band_energy(problem.gains, config)[: config.n_chains]
+    received = energy.sum(axis=1) / config.n_user_antennas + 1
     (fewest, most), codewords = config.bit_limits, np.arange(config.n_chains)
     if not config.chains_are_alike:
         codewords = np.argsort(-received, kind="stable")[chain_ranks(config.bit_limits)]
     levels = np.arange(config.fewest_bits, config.most_bits + 1)
-    savings = np.outer(received[codewords], -np.diff(distortion(levels, config.quantizer)))
-    savings[(levels[:-1] < fewest[:, None]) | (levels[1:] > most[:, None])] = -1
+    savings = np.outer(received[codewords], -np.diff(config.distortion(levels)))
+    savings[(levels[:-1] < fewest[:, None]) | (levels[1:] > most[:, None])] = -np.inf
     granted = np.zeros(savings.size, dtype=int)
     granted[np.argsort(-savings, axis=None, kind="stable")[: config.bit_budget - fewest.sum()]] = 1
     return codewords, fewest + granted.reshape(savings.shape).sum(axis=1)
@@ -91,12 +89,14 @@ def _phase_shifter_combiner(problem: Problem) -> ComplexArray:
     """The nearest unit-modulus columns, filled up with the strongest beams that add a direction."""
     n_antennas, n_chains = problem.config.n_antennas, problem.config.n_chains
     arriving = problem.channel * np.sqrt(power_shares(problem.config))
+    arriving = np.moveaxis(arriving, -2, 0).reshape(n_antennas, -1)  # the whole band
     vectors, values, _ = np.linalg.svd(arriving, full_matrices=False)
     # Channels are often stored in single precision, whose rounding must not count as rank.
     leading = vectors[:, values > 1e-6 * values[0]][:, :n_chains]
     fitted = np.exp(1j * np.angle(leading)) / np.sqrt(n_antennas)
     columns: list[ComplexArray] = []
-    for column in np.hstack([fitted, dft_beams(problem.codebook, n_antennas)]).T:
+    spare = problem.codebook if problem.config.has_orthogonal_beams else np.arange(n_antennas)
+    for column in np.hstack([fitted, dft_beams(spare, n_antennas)]).T:
         is_new = np.linalg.matrix_rank(np.array([*columns, column]), tol=1e-6) > len(columns)
         if is_new:
             columns.append(column)
@@ -108,14 +108,15 @@ def _phase_shifter_combiner(problem: Problem) -> ComplexArray:
 def _behind_combiner(problem: Problem, combiner: ComplexArray | None) -> Solution:
     gains, noise = combine(problem, combiner)
     config = problem.config
-    bits = np.full(len(gains), uniform_bits(config)) if combiner is None else fixed_bits(config)
+    bits = np.full(len(noise), uniform_bits(config)) if combiner is None else fixed_bits(config)
     outcomes = control_powers(
         gains[None],
-        np.arange(len(gains))[None],
+        np.arange(len(noise))[None],
         bits[None],
         config,
         iterations=_ITERATIONS,
         noise=noise[None],
+        present=problem.present[None],
         front_end="digital" if combiner is None else "phase shifters",
     )
     return Solution.of(problem, CombinerAllocation(combiner, bits, outcomes.powers[0]))

@@ -13,7 +13,7 @@ import numpy as np
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.base.checks import real_number
-from jbqa_env.control.power import control_powers
+from jbqa_env.control.power import control_problems
 from jbqa_env.interface.actions import from_chains, to_chains
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.runtime.threads import breathe
@@ -70,7 +70,7 @@ class _Frontier:
         for block in (keys[first : first + size] for first in range(0, len(keys), size)):
             breathe()
             chains = to_chains(_picks_of(b"".join(block)).reshape(len(block), -1), config)
-            rewards = control_powers(gains[None], *chains, config).objective.tolist()
+            rewards = control_problems([self.problem], *chains).objective.tolist()
             for key, reward in zip(block, rewards, strict=True):
                 self.rewards[key] = reward
                 heapq.heappush(self.waiting, (-reward, key))

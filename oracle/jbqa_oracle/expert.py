@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env.base.arrays import Array, ComplexArray, IntArray
+from jbqa_env.base.arrays import Array, IntArray
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.interface.actions import to_pick
 from jbqa_env.interface.observations import decode
@@ -39,6 +39,10 @@ class Expert:
                 f"{method} is another kind of receiver, so it has no action in this environment. "
                 "Score it with solve(), or choose a codebook method such as fmp or search."
             )
+        if method == "shrinkage":
+            raise ValueError(
+                "shrinkage needs the whole estimate. Score it with solve() or compare()."
+            )
         self.method, self.seed, self.options = method, seed, options
         self._plans: dict[bytes, Allocation] = {}
 
@@ -52,41 +56,48 @@ class Expert:
     ) -> tuple[Array, None]:
         """The action for an observation, or a batch of actions for a batch. The rest is unused."""
         gains, picks = decode(self._seat.with_gains(observation), self.config)
-        batch = list(gains.reshape(-1, *gains.shape[-2:]))
+        rows, noise = (
+            gains.reshape(-1, *self.config.gains_shape),
+            self._seat.beam_noise(observation),
+        )
+        batch = [
+            Problem.from_gains(each, self.config, beam_noise=None if noise is None else noise[i])
+            for i, each in enumerate(rows)
+        ]
         if picks is None:
             plans = thread_map(lambda each: self._solve(each, self.method, **self.options), batch)
             actions = [self._seat.interface.to_action(p.codewords, p.bits, p.powers) for p in plans]
         else:
             actions = self._next_picks(batch, picks.reshape(len(batch), -1))
-        return (np.stack(actions) if gains.ndim == 3 else actions[0]), None
+        return (np.stack(actions) if gains.shape == rows.shape else actions[0]), None
 
-    def _next_picks(self, batch: list[ComplexArray], picks: IntArray) -> list[IntArray]:
-        def plan(gains: ComplexArray) -> Allocation:
-            known = self._plans.get(gains.tobytes())
-            return known or self._solve(gains, self.method, **self.options)
+    def _next_picks(self, batch: list[Problem], picks: IntArray) -> list[IntArray]:
+        def plan(problem: Problem) -> Allocation:
+            known = self._plans.get(problem.gains.tobytes())
+            return known or self._solve(problem, self.method, **self.options)
 
         plans = thread_map(plan, batch)
         # Each episode's next step shows the same gains, and need not be solved again.
-        self._plans = {gains.tobytes(): plan for gains, plan in zip(batch, plans, strict=True)}
+        self._plans = {p.gains.tobytes(): plan for p, plan in zip(batch, plans, strict=True)}
         rows = list(zip(batch, picks, plans, strict=True))
         return thread_map(lambda row: self._next_pick(*row), rows)
 
-    def _next_pick(self, gains: ComplexArray, picks: IntArray, plan: Allocation) -> IntArray:
+    def _next_pick(self, problem: Problem, picks: IntArray, plan: Allocation) -> IntArray:
         fixed = {int(codeword): int(picks[codeword]) for codeword in np.flatnonzero(picks)}
         planned = list(zip(plan.codewords.tolist(), plan.bits.tolist(), strict=True))
         if not fixed.items() <= set(
             planned if self.config.chains_are_alike else planned[: len(fixed)]
         ):
             options = self.options if self.method == "search" else {}
-            plan = self._solve(gains, "search", **options | {"fixed": fixed})
+            plan = self._solve(problem, "search", **options | {"fixed": fixed})
             if not self.config.chains_are_alike:  # Sorting may have moved picks to later chains.
                 plan = _picks_first(plan, picks, self.config)
         # After the last pick no chain is open, and an auto-resetting vector env ignores the action.
         chain = np.argmax(picks[plan.codewords] == 0)
         return to_pick(plan.codewords[chain], plan.bits[chain], self.config)
 
-    def _solve(self, gains: ComplexArray, method: str, **options: Any) -> Allocation:
-        solution = solve(Problem.from_gains(gains, self.config), method, self.seed, **options)
+    def _solve(self, problem: Problem, method: str, **options: Any) -> Allocation:
+        solution = solve(problem, method, self.seed, **options)
         assert isinstance(solution.allocation, Allocation)
         return solution.allocation
 

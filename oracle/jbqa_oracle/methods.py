@@ -12,13 +12,15 @@ from jbqa_env.base.checks import one_of, refuse_swapped, whole_number
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
 from jbqa_env.system.problem import checked_problem
+from jbqa_env.system.support import check_supported
 from jbqa_oracle import baselines
 from jbqa_oracle.best_action import best_action
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.eigenbeam import eigenbeam
-from jbqa_oracle.exact import exact
+from jbqa_oracle.exact import check_monotone, exact
 from jbqa_oracle.fmp import fmp, fmp_reference, shc
 from jbqa_oracle.search import search, shc_search
+from jbqa_oracle.shrinkage import check_error_is_known, shrinkage
 from jbqa_oracle.solution import Solution
 
 # Method names, or each method's options.
@@ -50,7 +52,7 @@ METHODS = {
     "fmp": Method(fmp),
     "fmp-reference": Method(fmp_reference),
     "search": Method(search),
-    "exact": Method(exact, proves_bound=True, takes_precoders=False),
+    "exact": Method(exact, check_monotone, proves_bound=True, takes_precoders=False),
     "fdc": Method(baselines.fdc, baselines.check_digital, "digital", takes_precoders=False),
     "mmsqe-ba": Method(baselines.mmsqe_ba, choose=baselines.least_error_chains),
     "rhc": Method(baselines.rhc, fixed_bits, choose=baselines.random_chains),
@@ -60,19 +62,27 @@ METHODS = {
     "leverage": Method(baselines.leverage, choose=baselines.leverage_chains),
     "best-action": Method(best_action),
     "eigenbeam": Method(eigenbeam),
+    "shrinkage": Method(shrinkage, check_error_is_known),
 }
 
 
 def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) -> Solution:
     """Solve one problem. The result depends on the problem, the seed and the options alone.
 
+    Where the channel is estimated, the solver is given the estimate alone, and its decision is
+    scored on the true channel.
+
     Args:
         method: a key of `METHODS`.
         options: the solver's own, such as `starts` for fmp, `effort` for search, `gap` for exact.
     """
     refuse_swapped(problem, str, "solve(problem, method)")
-    solver = find_method(method, checked_problem(problem).config, options).solver
-    return solver(problem, problem.random_stream(whole_number("seed", seed, 0)), **options)
+    found = find_method(method, checked_problem(problem).config, options)
+    if found.proves_bound and problem.is_estimated:
+        raise ValueError(f"{method} does not support an estimate, on which no bound would hold.")
+    stream = problem.random_stream(whole_number("seed", seed, 0))
+    solution = found.solver(problem.as_known(), stream, **options)
+    return solution.scored_on(problem) if problem.is_estimated else solution
 
 
 def solve_many(
@@ -96,6 +106,7 @@ def find_method(
     method = METHODS[one_of("method", name, METHODS)]
     for option in options or {}:
         one_of(f"option of {name}:", option, method.options)
+    check_supported(name, config)
     try:
         if not method.takes_precoders:
             config.require_one_antenna("This method")

@@ -7,7 +7,7 @@ import numpy as np
 
 from jbqa_env import Allocation, CombinerAllocation, Problem, evaluate
 from jbqa_env.base.arrays import Array, FloatArray, IntArray, brief
-from jbqa_env.control.power import control_powers
+from jbqa_env.control.power import control_problems
 
 POLISH_ITERATIONS = 60
 
@@ -30,6 +30,7 @@ class Solution:
         stalls: how often FMP broke a stall in the run that it returns.
         trace: that run's history, if it was asked for.
         rates: each user's rate in bit/s/Hz, [K].
+        outage: how many users are below their minimum rate.
     """
 
     allocation: Allocation | CombinerAllocation
@@ -41,11 +42,13 @@ class Solution:
     stalls: int = 0
     trace: Trace | None = None
     rates: FloatArray = field(default=None, compare=False, kw_only=True)  # type: ignore[arg-type]
+    outage: int = field(default=0, kw_only=True)
 
     def __repr__(self) -> str:
         lines = [f"Solution: EE {self.ee:.4g} bit/s/Hz/W, sum rate {self.sum_rate:.4g} bit/s/Hz"]
         facts = {"objective": self.objective} if self.objective != self.ee else {}
         facts |= {} if self.upper_bound is None else {"upper bound": self.upper_bound}
+        facts |= {"outage": self.outage} if self.outage else {}
         notes = [f"{name} {value:.4g}" for name, value in facts.items()]
         lines[0] += "".join(
             f", {note}" for note in notes + ["not converged"] * (not self.converged)
@@ -68,9 +71,13 @@ class Solution:
         score = evaluate(problem, allocation)
         if isinstance(allocation, Allocation):
             allocation.made_for(problem.name_beams(allocation.codewords))
-        return cls(
-            allocation, score.objective, score.ee, score.sum_rate, rates=score.rates, **facts
-        )
+        facts |= {"rates": score.rates, "outage": score.outage}
+        return cls(allocation, score.objective, score.ee, score.sum_rate, **facts)
+
+    def scored_on(self, problem: Problem) -> Self:
+        """The same decision on another problem, such as the truth behind an estimate."""
+        facts = {"converged": self.converged, "stalls": self.stalls, "trace": self.trace}
+        return self.of(problem, self.allocation, **facts)
 
 
 def polish(
@@ -85,10 +92,9 @@ def polish(
     So a solver's own score is never below the reward for its codewords and bits. Users with
     several antennas have precoders in place of `powers`.
     """
-    gains, config = problem.gains[None], problem.config
-    usual = control_powers(gains, codewords[None], bits[None], config)
+    usual = control_problems([problem], codewords[None], bits[None])
     starts = np.array([powers, (usual.powers if usual.precoders is None else usual.precoders)[0]])
     twice = np.array([codewords] * 2), np.array([bits] * 2)
-    outcomes = control_powers(gains, *twice, config, start=starts, iterations=iterations)
+    outcomes = control_problems([problem], *twice, start=starts, iterations=iterations)
     best = int(outcomes.objective.argmax())
     return outcomes.allocation(best, codewords, bits), float(outcomes.objective[best])

@@ -26,6 +26,10 @@ SnrRange = Annotated[
     tuple[float, float] | None,
     typer.Option(metavar="LOW HIGH", help="Draw each problem's SNR from this range, in dB."),
 ]
+Objective = Annotated[
+    str | None,
+    typer.Option(help="The Python objective that the file was made under, as module:function."),
+]
 SolverOptions = Annotated[
     list[str] | None,
     typer.Option(
@@ -71,16 +75,18 @@ def load_policies(sources: list[str], config: SystemConfig | None = None) -> dic
 
 
 def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None]:
-    fields = {spec: _PANELS[k] for k in kinds for spec in dataclasses.fields(k) if spec.metadata}
+    named = {spec.name: (spec, k) for k in kinds for spec in dataclasses.fields(k) if spec.metadata}
+    fields = {spec: _PANELS[kind] for spec, kind in named.values()}
     lists = {spec.name for spec in fields if spec.metadata.get("each")}
+    tables = {spec.name for spec in fields if spec.metadata.get("is_list")}
+    texts = {spec.name for spec in fields if spec.default is None or spec.name == "snr_db"}
 
     @functools.wraps(command)
     def wrapper(*, config: Path | None, **values: Any) -> None:
         flags = given(**{spec.name: values.pop(spec.name) for spec in fields})
-        if "snr_db" in flags:
-            flags["snr_db"] = _parse_value(flags["snr_db"])
-        for name in lists & flags.keys():
-            flags[name] = _parse_list(flags[name])
+        for name in (lists | texts) & flags.keys():
+            value = (_parse_list if name in lists | tables else _parse_value)(flags[name])
+            flags[name] = [value] if name in tables and isinstance(value, int | float) else value
         if "snr_db" in flags and values.get("snr_range"):
             raise ValueError("Give --snr-db or --snr-range, not both.")
         command(settings=(read_settings(config) if config else {}) | flags, **values)
@@ -89,7 +95,7 @@ def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None
     parameters = [parameter for name, parameter in own.items() if name != "settings"]
     parameters.append(_flag("config", Path, "A TOML file of these settings. Flags win over it."))
     for spec, panel in fields.items():
-        kind = str if spec.name in {"snr_db", *lists} else spec.type
+        kind = str if spec.name in lists | texts else spec.type
         parameters.append(
             _flag(spec.name, kind, f"{spec.metadata['help']} Default: {spec.default}.", panel)
         )

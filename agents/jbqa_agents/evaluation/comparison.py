@@ -14,7 +14,7 @@ from jbqa_agents.evaluation.contestants import (
     for_policy,
     for_solver,
 )
-from jbqa_agents.evaluation.report import Report, Scores
+from jbqa_agents.evaluation.report import Report, Scores, UserScores
 from jbqa_agents.one_step.policy import Policy
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import Allocation, Problem, evaluate
@@ -105,13 +105,15 @@ def compare(
             link.close()
 
     timed = [data.problem(index) for index in range(min(count, _TIMED_ROWS))]
-    scores = {}
+    scores, fairness = {}, {}
     for name in blocks[0]:
         seconds = contestants[name].seconds(timed) if name in contestants else np.nan
-        scores[name] = Scores._make([*np.concatenate([block[name] for block in blocks]).T, seconds])
+        columns = np.concatenate([block[name] for block in blocks]).T
+        scores[name] = Scores._make([*columns[:7], seconds])
+        fairness[name] = UserScores(columns[8:].T, columns[7])
     oracles = [name for name in table if contestants[name].is_action] or list(table)
     best = np.max([scores[name].objective for name in oracles], axis=0)
-    return Report(data.path.name, scores, best, notes)
+    return Report(data.path.name, scores, best, notes, fairness, bool(data.config.min_rate))
 
 
 def _policy_contestants(
@@ -135,6 +137,7 @@ def _solver_table(
     stored: dict[str, dict[str, Any]] = data.settings["solvers"]
     if solvers is None:
         standard = STANDARD_SOLVERS + ("eigenbeam",) * (data.config.n_user_antennas > 1)
+        standard += ("shrinkage",) * (data.config.csi_error_db is not None)
         solvers = [method for method in standard if _is_usable(method, data, through_hardware)]
     wanted = checked_solvers(solvers, data.config) if solvers else {}
     for method, options in wanted.items():
@@ -178,7 +181,7 @@ def _score_block(
     link: Link | None,
     workers: int | None,
 ) -> dict[str, FloatArray]:
-    """For each line of the table, [rows, the per-row fields of `Scores`]."""
+    """For each line of the table, [rows, the per-row fields of `Scores`, outage, rates]."""
     problems = [data.problem(index) for index in indices]
     decisions = {
         name: each.decide_rows(indices, problems, workers) for name, each in contestants.items()
@@ -205,4 +208,6 @@ def _score(problem: Problem, allocation: Any, repaired: bool, link: Link | None)
         served,
         repaired,
         measured,
+        score.outage,
+        *score.rates,
     ]

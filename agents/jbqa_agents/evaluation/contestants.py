@@ -85,7 +85,9 @@ def for_policy(
     if not callable(getattr(policy, "predict", None)):
         raise ValueError(f"A policy needs a predict method, which {policy!r} lacks.")
     if isinstance(policy, Expert):  # It may be tied to an environment of its own.
-        policy = Expert(config, policy.method, policy.seed, **policy.options)
+        own = gym.make(ENV_IDS["indices"], config=config, disable_env_checker=True)
+        expert = Expert(own, policy.method, policy.seed, **policy.options)
+        return Contestant(lambda problem: _play(expert, own, problem))
     policy = as_trained(policy)
     interface = interface_of(policy, list(every_interface(config, ENV_IDS)))
     options: dict[str, Any] = {"observation": interface.observation, "powers": interface.powers}

@@ -1,4 +1,4 @@
-"""The two plots of a comparison."""
+"""The plots of a comparison."""
 
 import math
 from collections.abc import Mapping
@@ -48,6 +48,19 @@ def plot_quality_against_time(
             axes.plot(1e3 * seconds[name], values.mean(), marker, markersize=8, label=name)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xscale="log", xlabel="time per decision (ms)", ylabel="mean share", title=title)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper")
+    figure.savefig(path, dpi=120)
+
+
+def plot_rates(rates: Mapping[str, FloatArray], title: str, path: Path) -> None:
+    """The distribution of the rates of all users on all channels."""
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for index, (name, values) in enumerate(rates.items()):
+        axes.ecdf(values.ravel(), label=name, linestyle=("-", "--", ":")[index // 10 % 3])
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlabel="a user's rate (bit/s/Hz)", ylabel="users at or below it", title=title)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
     figure.savefig(path, dpi=120)

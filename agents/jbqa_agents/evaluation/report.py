@@ -4,7 +4,7 @@ import csv
 import json
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +13,10 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from jbqa_agents.evaluation.plots import plot_distribution, plot_quality_against_time
+from jbqa_agents.evaluation.plots import plot_distribution, plot_quality_against_time, plot_rates
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.system.objective import jain_index
 from jbqa_oracle.intervals import half_interval
 
 Summary = dict[str, dict[str, float | None]]
@@ -34,6 +35,13 @@ class Scores(NamedTuple):
     seconds: float
 
 
+class UserScores(NamedTuple):
+    """How one contestant's users fare."""
+
+    rates: FloatArray  # [rows, K] bit/s/Hz
+    outage: FloatArray  # [rows] users who are below their minimum rate
+
+
 def _duration(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
 
@@ -49,6 +57,8 @@ _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
     "sum_rate": ("rate", "{:.2f}".format),
     "total_power": ("watts", "{:.2f}".format),
     "users_served": ("served", "{:.1f}".format),
+    "jain": ("Jain", "{:.2f}".format),
+    "outage": ("outage", "{:.2f}".format),
     "repair_rate": ("repaired", "{:.0%}".format),
     "seconds": ("time", _duration),
 }
@@ -61,18 +71,20 @@ class Report:
     Attributes:
         best: each row's highest objective among the solvers for this receiver. Shares are of it,
             so no policy's share depends on which other policies are compared.
+        users: each contestant's users' rates, and the outage.
     """
 
     dataset: str
     scores: dict[str, Scores]
     best: FloatArray
     warnings: list[str]
+    users: dict[str, UserScores] = field(default_factory=dict)
+    has_min_rate: bool = False
 
     def shares(self, name: str) -> FloatArray:
         objective = self.scores[name].objective
-        return np.asarray(
-            np.divide(objective, self.best, np.ones(len(objective)), where=self.best > 0)
-        )
+        blank = np.where((self.best == 0) & (objective == 0), 1.0, np.nan)  # no ratio below zero
+        return np.asarray(np.divide(objective, self.best, blank, where=self.best > 0))
 
     def summary(self) -> Summary:
         """The table's numbers, by contestant and column. None stands for "does not apply"."""
@@ -80,15 +92,16 @@ class Report:
 
     def table(self) -> Table:
         title = f"{self.dataset}: {len(self.best)} channels, EE in bit/s/Hz/W, rate in bit/s/Hz"
-        return summary_table(self.summary(), title)
+        hidden = {} if self.has_min_rate else {"outage": None}
+        return summary_table({name: line | hidden for name, line in self.summary().items()}, title)
 
     def save(self, folder: PathLike) -> None:
-        """Write report.json, report.csv, rows.csv and two plots into a new folder."""
+        """Write report.json, report.csv, rows.csv and three plots into a new folder."""
         summary, shares = self.summary(), {name: self.shares(name) for name in self.scores}
         document = {"dataset": self.dataset, "rows": len(self.best), "warnings": self.warnings}
-        rows: list[list[Any]] = [["row", "method", "share", *Scores._fields[:-1]]]
+        rows: list[list[Any]] = [["row", "method", "share", *Scores._fields[:-1], "jain", "outage"]]
         for name, scores in self.scores.items():
-            values = np.column_stack([shares[name], *scores[:-1]]).tolist()
+            values = np.column_stack([shares[name], *scores[:-1], *self._fairness(name)]).tolist()
             rows += ([index, name, *row] for index, row in enumerate(values))
 
         with new_output(folder, folder=True) as draft:
@@ -97,9 +110,19 @@ class Report:
             title = f"{self.dataset}, {len(self.best)} channels".replace("$", r"\$")
             plot_distribution(shares, title, draft / "distribution.png")
             plot_quality_against_time(shares, seconds, title, draft / "quality-against-time.png")
+            if self.users:
+                rates = {name: users.rates for name, users in self.users.items()}
+                plot_rates(rates, title, draft / "rates.png")
+
+    def _fairness(self, name: str) -> tuple[FloatArray, FloatArray]:
+        """Each row's Jain index and outage."""
+        if (users := self.users.get(name)) is None:
+            return (np.full(len(self.best), np.nan),) * 2
+        return jain_index(users.rates), users.outage
 
     def _summarize(self, name: str) -> dict[str, float | None]:
         scores, shares = self.scores[name], self.shares(name)
+        jain, outage = self._fairness(name)
         line = {
             "ee": scores.ee.mean(),
             "ee_ci95": half_interval(scores.ee),
@@ -113,6 +136,8 @@ class Report:
             "users_served": scores.users_served.mean(),
             "repair_rate": scores.repaired.mean(),
             "seconds": scores.seconds,
+            "jain": jain.mean(),
+            "outage": outage.mean(),
         }
         return {key: None if math.isnan(value) else float(value) for key, value in line.items()}
 

@@ -11,6 +11,8 @@ from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import whole_number
 from jbqa_env.control.power import chain_table
+from jbqa_env.system.consumption import adc_power
+from jbqa_env.system.support import check_supported
 
 FACTS, TRAITS = 14, 4
 
@@ -36,7 +38,7 @@ class Architecture:
             object.__setattr__(self, name, whole_number(name, getattr(self, name), low, limit))
 
     def check_fits(self, config: SystemConfig) -> None:
-        config.require_one_antenna("A policy")
+        check_supported("A policy", config)
         if config.fewest_bits < self.min_bits or config.most_bits > self.max_bits:
             raise ValueError(
                 f"The policy chooses from {self.min_bits} to {self.max_bits} bits, but this system "
@@ -66,6 +68,7 @@ class Briefing(NamedTuple):
 def brief(config: SystemConfig, architecture: Architecture) -> Briefing:
     n_chains, kappa, (fewest, most) = config.n_chains, config.kappa, config.bit_limits
     bits, (excess, watts) = np.arange(config.fewest_bits, config.most_bits + 1), chain_table(config)
+    excess = excess.clip(1e-12)
     rates = np.log1p(1 / (excess + _USUAL_DISTURBANCE))
     budget = config.bit_budget / n_chains
     affordable = np.arange(round(fewest.mean()), round(budget) + 1)
@@ -74,7 +77,7 @@ def brief(config: SystemConfig, architecture: Architecture) -> Briefing:
     facts = [
         kappa,
         (usual - _PAPER_BITS) / 3,
-        2 * kappa * config.adc_step_energy * config.sample_rate * 2 ** (usual + 1) / watts[usual],
+        2 * kappa * adc_power(np.array(usual), config) / watts[usual],
         math.log(excess[usual] / _PAPER_EXCESS) / 4,
         excess[1] / 2,
         math.tanh(budget - usual),
@@ -87,7 +90,7 @@ def brief(config: SystemConfig, architecture: Architecture) -> Briefing:
         math.log(config.n_users / n_chains),
         math.log(n_chains / 8),
     ]
-    prices = np.log1p(10 * kappa * config.power_limits / watts[usual])
+    prices = np.log1p(10 * kappa * config.power_limits / config.amplifier_efficiency / watts[usual])
     traits = [
         3 * (rates[bits] / rates[usual] - 1),
         (kappa * (watts[bits] / watts[usual] - 1)).clip(max=4),

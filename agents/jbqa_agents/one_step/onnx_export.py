@@ -18,6 +18,7 @@ from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_env.interface.actions import next_limits
 from jbqa_env.interface.observations import encode, with_picks
+from jbqa_env.system.support import check_supported
 
 _TOLERANCE = 1e-2  # on logits, which are of order ten
 
@@ -31,6 +32,9 @@ def export_onnx(policy: Policy, path: PathLike) -> float:
     refuse_swapped(policy, str | os.PathLike, "export_onnx(policy, path)")
     if not isinstance(policy, Policy):
         raise ValueError("A tracker plans with compiled code, which ONNX cannot hold.")
+    check_supported("Training or exporting a policy", policy.config)
+    if policy.trust is not None:
+        raise ValueError("The trust network needs the whole estimate, which no observation holds.")
     runtime = require("onnxruntime", "export")
     require("onnxscript", "export")
     observations = _test_observations(policy.config, policy.sequential)

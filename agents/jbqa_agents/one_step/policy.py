@@ -1,6 +1,8 @@
 """A trained allocator."""
 
+import functools
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -18,10 +20,11 @@ from jbqa_agents.one_step.decoding import (
     to_chains,
 )
 from jbqa_agents.one_step.network import EquivariantNetwork
+from jbqa_agents.one_step.trust import Trust
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import real_number, whole_number
-from jbqa_env.control.power import control_powers
+from jbqa_env.control.power import control_powers, control_problems
 from jbqa_env.interface.actions import pick_masks, to_pick
 from jbqa_env.interface.observations import decode, encode, with_picks
 from jbqa_env.interface.seat import Seat
@@ -32,6 +35,7 @@ from jbqa_oracle.search import improve
 from jbqa_oracle.search.starts import Seeds
 
 _BLOCK_ROWS = 256  # candidates that are scored at a time
+_SUBCARRIERS = 8  # that the network looks at
 _SEEDS = 8  # candidates that a polish starts from
 _POLISH_EFFORT, _POLISH_HEAT = 0.2, 0.03  # as `improve` takes them
 
@@ -44,8 +48,10 @@ class Policy:
         sequential: whether it was trained to pick one chain per pass, as `maskable-ppo` does.
         training: how it was made.
         seen: the `fingerprint` of each channel that it was trained on.
+        trust: a network that `allocate` first puts an estimated channel through, or None.
     """
 
+    trust: Trust | None = None
     _compiled: CompiledNetwork | None = None
 
     def __init__(
@@ -56,9 +62,10 @@ class Policy:
         sequential: bool = False,
         training: Mapping[str, Any] | None = None,
         seen: ArrayLike = (),
+        trust: Trust | None = None,
     ) -> None:
         self.network, self.config, self.sequential = network, config, sequential
-        self.training = dict(training or {})
+        self.training, self.trust = dict(training or {}), trust
         self.seen = np.asarray(seen, dtype=np.uint64)
         self._stream = np.random.default_rng(0)
 
@@ -116,25 +123,37 @@ class Policy:
 
         It never needs repair, since the masks are worked out from the observation.
         """
-        config, observation = self.config, self._seat.with_gains(observation)
-        gains, picks = decode(observation, config)
-        encoded = np.atleast_2d(np.asarray(observation, dtype=np.float32))
-        encoded = encoded[:, : 2 * config.n_codewords * config.n_users]
+        config, shown = self.config, self._seat.with_gains(observation)
+        gains, picks = decode(shown, config)
+        encoded = np.atleast_2d(np.asarray(shown, dtype=np.float32))
+        encoded = encoded[:, : 2 * math.prod(config.gains_shape)]
         noise = np.full(len(encoded), float(not deterministic))
         if picks is None and self.sequential:
             plan = self._roll_out(encoded, config, noise, self._stream)
-            actions = self._one_step(plan, gains)
+            actions = self._one_step(plan, gains, observation)
         elif picks is None:
-            actions = self._one_step(self._plan(encoded, None, deterministic), gains)
+            actions = self._one_step(self._plan(encoded, None, deterministic), gains, observation)
         elif self.sequential:
             actions = self._next_picks(encoded, np.atleast_2d(picks), config, noise, self._stream)
         else:
             picks = np.atleast_2d(picks)
             actions = _follow(self._plan(encoded, picks, deterministic), picks, config)
-        return (actions if gains.ndim == 3 else actions[0]), None
+        return (actions if shown.ndim == 2 else actions[0]), None
 
     def logits(self, observations: FloatArray, config: SystemConfig) -> FloatArray:
-        """The network's scores [n, S, B] for observations [n, size]."""
+        """The network's scores [n, S, B] for observations [n, size].
+
+        The network knows flat channels. Over a band, it is the mean of a few subcarriers' scores.
+        """
+        if (count := config.n_subcarriers) > 1:
+            size, looks = 2 * config.n_codewords * config.n_users, min(count, _SUBCARRIERS)
+            band, notes = np.split(np.asarray(observations), [count * size], axis=1)
+            views = band.reshape(-1, count, size)[
+                :, (2 * np.arange(looks) + 1) * count // (2 * looks)
+            ]
+            flat = np.hstack([views.reshape(-1, size), notes.repeat(looks, axis=0)])
+            scores = self.logits(flat, _flat(config))
+            return np.asarray(scores.reshape(-1, looks, *scores.shape[1:]).mean(axis=1))
         network = self.network
         if CompiledNetwork.suits(network):
             if self._compiled is None or self._compiled.network is not network:
@@ -148,12 +167,13 @@ class Policy:
     def _allocate_alike(
         self, problems: Sequence[Problem], samples: int, seed: int, polish: float
     ) -> list[Allocation]:
-        config, gains = problems[0].config, np.array([problem.gains for problem in problems])
+        config = problems[0].config
         self.network.architecture.check_fits(config)
-        picks = self._candidates(problems, encode(gains), samples, seed)
+        problems = list(map(self._known, problems))
+        encoded = encode(np.array([problem.gains for problem in problems]))
+        picks = self._candidates(problems, encoded.reshape(len(problems), -1), samples, seed)
         codewords, bits = to_chains(picks, config)
-        tiled = gains if len(gains) == 1 else gains.repeat(samples, axis=0)
-        outcomes = control_powers(tiled, codewords, bits, config)
+        outcomes = control_problems(problems, codewords, bits)
         allocations = []
         for i, problem in enumerate(problems):
             own = outcomes.objective[i * samples : (i + 1) * samples]
@@ -168,6 +188,13 @@ class Policy:
                 allocation = found.sorted(config) if objective > own.max() else allocation
             allocations.append(allocation.made_for(problem.name_beams(allocation.codewords)))
         return allocations
+
+    def _known(self, problem: Problem) -> Problem:
+        if self.trust is None or not problem.is_estimated:
+            return problem.as_known()
+        if (error_db := problem.config.csi_error_db) is None:
+            raise ValueError("This policy has to know how good the estimate is. Set csi_error_db.")
+        return self.trust.applied_to(problem, error_db)
 
     def _candidates(
         self, problems: Sequence[Problem], encoded: FloatArray, samples: int, seed: int
@@ -187,11 +214,15 @@ class Policy:
         pairs = zip(logits, streams, strict=True)  # Format 1 keeps its draws, repeats and all.
         return np.concatenate([candidates(own, config, samples, s) for own, s in pairs])
 
-    def _one_step(self, picks: IntArray, gains: ComplexArray) -> Array:
+    def _one_step(self, picks: IntArray, gains: ComplexArray, observation: ArrayLike) -> Array:
         """The actions for complete picks. Where the agent sets powers, they are power control's."""
         interface, chains, powers = self._seat.interface, to_chains(picks, self.config), None
         if interface.powers == "agent":
-            powers = control_powers(gains.reshape(*picks.shape, -1), *chains, self.config).powers
+            rows, noise = (
+                gains.reshape(-1, *self.config.gains_shape),
+                self._seat.beam_noise(observation),
+            )
+            powers = control_powers(rows, *chains, self.config, noise=noise).powers
         return interface.to_action(*chains, powers)
 
     def _plan(self, encoded: FloatArray, fixed: IntArray | None, deterministic: bool) -> IntArray:
@@ -236,6 +267,11 @@ def _checked(
     samples = whole_number("samples", samples, 1, 1e5)
     polish = real_number("polish", float(polish) if isinstance(polish, bool) else polish, 0, 1e5)
     return max(samples, _SEEDS) if polish else samples, whole_number("seed", seed, 0), polish
+
+
+@functools.lru_cache(maxsize=16)
+def _flat(config: SystemConfig) -> SystemConfig:
+    return config.replace(n_subcarriers=1)
 
 
 def _system_of(problem: Problem) -> dict[str, Any]:

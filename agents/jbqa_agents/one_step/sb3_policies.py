@@ -21,6 +21,7 @@ from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.interface.actions import listed, to_action
 from jbqa_env.system.chains import match
+from jbqa_env.system.support import check_supported
 
 
 class _WithBackbone(BasePolicy):
@@ -77,6 +78,7 @@ class _Columns(nn.Module):
 
 
 def _backbone(network: EquivariantNetwork, config: SystemConfig) -> dict[str, Any]:
+    check_supported("Training or exporting a policy", config)
     return {
         "features_extractor_class": _Outputs,
         "features_extractor_kwargs": {"network": network, "config": config},

@@ -18,13 +18,14 @@ from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network
 from jbqa_datasets import Dataset, open_dataset
-from jbqa_env import SystemConfig
+from jbqa_env import Problem, SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.control.power import control_powers
-from jbqa_env.interface.observations import decode, encode
+from jbqa_env.control.power import true_outcomes
+from jbqa_env.interface.observations import encode
 from jbqa_env.system.problem import fingerprint
+from jbqa_env.system.support import check_supported
 
 _MONITORED_ROWS = 512
 
@@ -35,6 +36,7 @@ class Examples(NamedTuple):
     picks: IntArray  # [n, S] the best label
     objective: FloatArray  # [n] the best label's
     fingerprints: list[int]
+    monitored: list[Problem]  # the first rows
 
     @classmethod
     def of(cls, data: Dataset) -> "Examples":
@@ -47,7 +49,8 @@ class Examples(NamedTuple):
             problem = data.problem(index)
             observations[index] = encode(problem.gains)
             fingerprints.append(fingerprint(problem.channel))
-        return cls(config, observations, picks, objective, fingerprints)
+        monitored = list(map(data.problem, range(min(len(data), _MONITORED_ROWS))))
+        return cls(config, observations, picks, objective, fingerprints, monitored)
 
 
 @one_thread()
@@ -83,6 +86,7 @@ def train_imitation(
     network, seen = initial_network(opened[0].config, seed, init, width, rounds)
     for data in opened:
         network.architecture.check_fits(data.config)
+        check_supported("Training or exporting a policy", data.config)
     optimizer = torch.optim.AdamW(network.to(checked_device(device)).parameters(), fused=True)
     settings = {
         "algo": "imitation",
@@ -137,5 +141,5 @@ def _share(network: EquivariantNetwork, examples: Examples) -> float:
     """Many allocations are nearly tied, so this says more than the loss or an accuracy would."""
     config, observations = examples.config, examples.observations[:_MONITORED_ROWS]
     picks = best_picks(Policy(network, config).logits(observations, config), config)
-    outcomes = control_powers(decode(observations, config)[0], *to_chains(picks, config), config)
-    return float(np.mean(outcomes.objective / examples.objective[:_MONITORED_ROWS]))
+    outcomes = true_outcomes(examples.monitored, *to_chains(picks, config))
+    return float(np.mean(outcomes.objective / examples.objective[:_MONITORED_ROWS].clip(1e-300)))

@@ -17,15 +17,15 @@ from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
 from jbqa_agents.training.systems import draw_system
-from jbqa_env import ProblemSource, SystemConfig, open_source
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env import Problem, ProblemSource, SystemConfig, open_source
+from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.channels.sources import given_fields
-from jbqa_env.control.power import control_powers, even_objectives
+from jbqa_env.control.power import true_outcomes
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.interface.observations import encode
-from jbqa_env.system.beamspace import to_beamspaces
+from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.config import FIELDS
 
 _SAMPLES = 16  # per channel
@@ -72,7 +72,7 @@ def train_on_reward(
     optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0, fused=True)
     settings = {
         "algo": "reward",
-        "fixed": fixed,
+        "fixed": fixed | {name: v for name, v in source.config.to_dict().items() if name in fixed},
         **source.provenance(),
         "steps": steps,
         "batch_size": batch_size,
@@ -89,12 +89,13 @@ def train_on_reward(
         leads: list[float] = []
         for done in range(stage * per_stage, min((stage + 1) * per_stage, n_batches)):
             config = _system(stream, fixed, network.architecture)
-            gains = _gains(ProblemSource(config, source.pool, source.snr_range), batch_size, stream)
-            loss, objectives = _loss(network, gains, config, stream)
+            problems = _problems(
+                ProblemSource(config, source.pool, source.snr_range), batch_size, stream
+            )
+            loss, objectives = _loss(network, problems, stream)
             descend(optimizer, loss, learning_rate * schedule((done + 0.5) / n_batches))
             if done % 8 == 0 or not leads:
-                usual = even_objectives(gains, most_leverage(gains, config), config)
-                leads.append(np.median(objectives.max(axis=1) / usual))
+                leads.append(np.median(objectives.max(axis=1) / _by_leverage(problems)))
             progress((done + 1) * unit, n_batches * unit)
         run.record(steps=(done + 1) * unit, best_sample_over_leverage=float(np.median(leads)))
     return run.finish(source.config, seen=sorted({*seen, *pool_fingerprints(source)}))
@@ -113,29 +114,35 @@ def _system(
     return config.replace(min_bits=fewest, max_bits=most, avg_bits=budget)
 
 
-def _gains(source: ProblemSource, batch_size: int, stream: np.random.Generator) -> ComplexArray:
+def _problems(source: ProblemSource, batch_size: int, stream: np.random.Generator) -> list[Problem]:
     config = source.config
     streams = [stream] * math.ceil(batch_size * min(1, 240 / (config.n_codewords * config.n_users)))
-    spaces = to_beamspaces(source.draw_channels(streams), config, source.draw_snr_db(streams))
-    return np.stack([space.gains for space in spaces])
+    return Problem.many(source.draw_channels(streams), config, source.draw_snr_db(streams))
+
+
+def _by_leverage(problems: list[Problem]) -> FloatArray:
+    config = problems[0].config
+    codewords = most_leverage(np.array([problem.gains for problem in problems]), config)
+    bits = np.broadcast_to(ranked_even_bits(config), codewords.shape)
+    return true_outcomes(problems, codewords, bits).objective.clip(1e-300)
 
 
 def _loss(
-    network: EquivariantNetwork,
-    gains: ComplexArray,
-    config: SystemConfig,
-    stream: np.random.Generator,
+    network: EquivariantNetwork, problems: list[Problem], stream: np.random.Generator
 ) -> tuple[Tensor, FloatArray]:
     """The loss, and the samples' objectives [n, samples].
 
     A channel's advantages sum to zero, so the probabilities' common denominator has no gradient.
     """
-    device = network.embed_picks.weight.device
+    config, device = problems[0].config, network.embed_picks.weight.device
+    gains = np.array([problem.gains for problem in problems])
     logits = network(torch.tensor(encode(gains), device=device), config).logits
     picks = sample_picks(logits.detach().cpu().numpy(), config, _SAMPLES, stream)
     chains = to_chains(picks.reshape(-1, config.n_codewords), config)
-    outcomes = control_powers(gains.repeat(_SAMPLES, axis=0), *chains, config)
-    objectives = outcomes.objective.reshape(-1, _SAMPLES).clip(1e-300)
+    objectives = true_outcomes(problems, *chains).objective.reshape(-1, _SAMPLES)
+    if (objectives < 0).any():
+        raise ValueError("Training compares objectives by their ratio, so none may be negative.")
+    objectives = objectives.clip(1e-300)
 
     options = torch.tensor(np.maximum(picks - config.fewest_bits + 1, 0), device=device)
     scores = pad(logits, (1, 0)).gather(2, options.mT).sum(1)

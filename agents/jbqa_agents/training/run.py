@@ -18,6 +18,7 @@ from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.base.outputs import PathLike, check_free, commit
 from jbqa_env.system.problem import fingerprint
+from jbqa_env.system.support import check_supported
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]
@@ -113,7 +114,8 @@ def initial_network(
     config: SystemConfig, seed: int, init: PathLike | None, width: int, rounds: int
 ) -> tuple[EquivariantNetwork, list[int]]:
     """A fresh network, or that of the policy `init`, with the channels that it has seen."""
-    config.require_one_antenna("A policy")
+    check_supported("A policy", config)
+    check_supported("Training or exporting a policy", config)
     if init is not None:
         policy = load_policy(init)
         if not isinstance(policy, Policy):

@@ -60,7 +60,8 @@ def raytrace(
 ) -> None:
     """Write an .npz with `channels` [users, antennas] and `positions` [users, 3].
 
-    For routes they are [frames, routes, antennas] and [frames, routes, 3].
+    Its `paths` have delays and angles, from which any band is computed. Routes have none, and are
+    [frames, routes, antennas] and [frames, routes, 3].
 
     Sionna runs in a process of its own, because with an old LLVM it aborts the one that it is in.
     """

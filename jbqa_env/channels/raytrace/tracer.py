@@ -10,9 +10,10 @@ import mitsuba as mi
 import numpy as np
 from sionna import rt
 
-from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray
+from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.channels.raytrace import LLVM_ADVICE, Survey
+from jbqa_env.channels.readers.band import stack_paths
 
 _OLDEST_LLVM = 16
 _BATCH_USERS = 50
@@ -28,31 +29,35 @@ def trace(survey: Survey, out: Path) -> None:
     mast = np.array(survey.position or _MASTS.get(survey.scene, above_center), dtype=float)
     scene.add(rt.Transmitter("base-station", mast.tolist()))
 
-    channels, positions = (_trace_routes if survey.routes else _trace_pool)(scene, mast, survey)
-    if not channels.any():
+    traced = (_trace_routes if survey.routes else _trace_pool)(scene, mast, survey)
+    if not traced["channels"].any():
         raise ValueError("No ray reached a user. Move the base station with --position.")
-    np.savez_compressed(
-        out, channels=channels, positions=positions, survey=json.dumps(vars(survey))
-    )
+    np.savez_compressed(out, allow_pickle=False, **traced, survey=json.dumps(vars(survey)))
 
 
-def _trace_pool(scene: Any, mast: FloatArray, survey: Survey) -> tuple[ComplexArray, FloatArray]:
-    stream, batches = np.random.default_rng(survey.seed), []
+def _trace_pool(scene: Any, mast: FloatArray, survey: Survey) -> dict[str, Array]:
+    stream, channels, tables = np.random.default_rng(survey.seed), [], []
     positions = _outdoor_positions(scene, mast, survey, survey.users, stream)
     for first in range(0, survey.users, _BATCH_USERS):
-        batches.append(_trace_users(scene, positions[first : first + _BATCH_USERS], survey))
-        print("traced", len(batches[-1]), flush=True)
-    return np.concatenate(batches), positions
+        paths = _find_paths(scene, positions[first : first + _BATCH_USERS], survey)
+        channels.append(_at_the_carrier(paths))
+        tables.append(_tabulate(paths, survey))
+        print("traced", len(channels[-1]), flush=True)
+    return {
+        "channels": np.concatenate(channels),
+        "positions": positions,
+        "paths": stack_paths(tables),
+    }
 
 
-def _trace_routes(scene: Any, mast: FloatArray, survey: Survey) -> tuple[ComplexArray, FloatArray]:
+def _trace_routes(scene: Any, mast: FloatArray, survey: Survey) -> dict[str, Array]:
     """Every frame is traced. A Doppler shift alone would be a radian off within a meter."""
     positions, routes = _routes(scene, mast, survey), []
     for route in positions:
         legs = (route[first : first + _BATCH_USERS] for first in range(0, len(route), _BATCH_USERS))
         routes.append(np.concatenate([_trace_users(scene, leg, survey) for leg in legs]))
         print("traced 1", flush=True)
-    return np.stack(routes, axis=1), positions.swapaxes(0, 1)
+    return {"channels": np.stack(routes, axis=1), "positions": positions.swapaxes(0, 1)}
 
 
 def _routes(scene: Any, mast: FloatArray, survey: Survey) -> FloatArray:
@@ -120,13 +125,30 @@ def _outdoor_positions(
 
 
 def _trace_users(scene: Any, positions: FloatArray, survey: Survey) -> ComplexArray:
-    """[users, antennas] at the carrier. By reciprocity it is the uplink too, unconjugated."""
+    return _at_the_carrier(_find_paths(scene, positions, survey))
+
+
+def _find_paths(scene: Any, positions: FloatArray, survey: Survey) -> Any:
     for name in list(scene.receivers):
         scene.remove(name)
     for index, position in enumerate(positions):
         scene.add(rt.Receiver(f"user-{index}", position.tolist()))
     solver = rt.PathSolver(deterministic=True)
-    paths = solver(scene, max_depth=survey.depth, samples_per_src=survey.rays, seed=survey.seed)
+    return solver(scene, max_depth=survey.depth, samples_per_src=survey.rays, seed=survey.seed)
+
+
+def _tabulate(paths: Any, survey: Survey) -> FloatArray:
+    """[users, paths, 4] as `readers.band.surveyed` takes it, at the array's first antenna."""
+    gains, delays = paths.cir(normalize_delays=False, out_type="numpy")
+    gains = gains[:, 0, 0, 0, :, 0]
+    sines = (np.sin(paths.theta_t.numpy()) * np.sin(paths.phi_t.numpy()))[:, 0]
+    delays = delays[:, 0] + (survey.n_antennas - 1) * sines / (4 * survey.frequency)
+    table = np.stack([delays, sines, gains.real, gains.imag], axis=-1)
+    return np.where(gains[..., None] != 0, table, 0).astype(np.float32)
+
+
+def _at_the_carrier(paths: Any) -> ComplexArray:
+    """[users, antennas]. By reciprocity it is the uplink too, unconjugated."""
     response = paths.cfr(
         frequencies=mi.Float([0.0]),
         normalize_delays=False,

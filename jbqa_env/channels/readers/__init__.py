@@ -12,10 +12,11 @@ from jbqa_env.channels.readers.axes import (
     resolve_axes,
     split_columns,
 )
+from jbqa_env.channels.readers.band import name_subcarriers, surveyed, with_delays
 from jbqa_env.channels.readers.formats import list_variables
 from jbqa_env.channels.readers.layouts import RAW_PATHS, may_be_raw_paths, with_paths
 from jbqa_env.channels.readers.offers import advise
-from jbqa_env.channels.readers.selection import select_variable
+from jbqa_env.channels.readers.selection import select_variable, with_pairs_joined
 from jbqa_env.channels.readers.stored import StoredChannels
 from jbqa_env.channels.readers.variables import (
     MAX_LAZY_VALUES,
@@ -34,7 +35,8 @@ logger = logging.getLogger("jbqa")
 Needs = Callable[[StoredChannels], Mapping[str, object]]
 
 BUNDLED = {
-    name: Path(__file__).parents[2] / "data" / f"{name}.npz" for name in ("munich", "munich-routes")
+    name: Path(__file__).parents[2] / "data" / f"{name}.npz"
+    for name in ("munich", "munich-routes", "munich-wideband")
 }
 
 
@@ -46,7 +48,8 @@ def read_channels(
 ) -> ComplexArray:
     """All channels in a file, as [samples, antennas, users]. A pool of U users is [1, N, U].
 
-    With a `user_antenna` axis of length T, each user has T columns in a row.
+    With a `user_antenna` axis of length T, each user has T columns in a row. If the config has
+    several subcarriers, the result is [samples, subcarriers, antennas, users].
 
     What is inferred is logged to the "jbqa" logger. Where there is more than one reading, the
     `ValueError` lists what the file holds, and the `key` or `axes` to give.
@@ -57,14 +60,36 @@ def read_channels(
         axes: the variable's axes as its author sees them, such as "antenna,user,sample".
         config: its `n_antennas` and `n_users` tell the axes apart when `axes` is not given.
     """
-    return open_channels(path, key, axes, config or SystemConfig()).whole()
+    config = config or SystemConfig()
+    return _split_band(open_channels(path, key, axes, config).whole(), config)
 
 
 def arrange_channels(
     array: Array, name: str, axes: str | None, config: SystemConfig
 ) -> ComplexArray:
     """The same for an array in memory."""
-    return open_array(array, name, axes, config).whole()
+    return _split_band(open_array(array, name, axes, config).whole(), config)
+
+
+def read_matrix(path: PathLike, setting: str) -> Array:
+    """The one matrix in a file, with rows and columns as its author sees them."""
+    variables = with_pairs_joined(list_variables(Path(path), SystemConfig()))
+    found = [each for each in variables if each.is_numeric and len(each.shape) == 2]
+    found = [each for each in found if max(each.shape) > 1] or found
+    if len(found) != 1 or found[0].unpaired or found[0].axes not in (None, "antenna,user"):
+        raise ChannelFileError(
+            f"{setting} needs a file with one matrix of complex numbers, but {path} holds "
+            f"{'; '.join(map(str, variables[:6])) or 'nothing'}. Save it alone, as .npy or .mat."
+        )
+    try:
+        return found[0].load()
+    finally:
+        if found[0].handle is not None:
+            found[0].handle.close()
+
+
+def _split_band(channels: ComplexArray, config: SystemConfig) -> ComplexArray:
+    return channels.reshape(len(channels), *config.channel_shape[:-2], -1, channels.shape[2])
 
 
 def open_channels(
@@ -86,13 +111,17 @@ def open_channels(
         axes = axes or ("user,antenna" if str(path) == "munich" else None)
         path = BUNDLED[str(path)]
     path = Path(path)
-    variables = list_variables(path, config)
+    variables = surveyed(path, list_variables(path, config), config)
     variable = select_variable(variables, path.name, key, axes, config)
     if key is None and len(variables) > 1 and variable.axes is None and not is_bundled:
         logger.warning(f"{path.name}: reading the variable {variable.name}.")
     label = f"{variable.name} in {path.name}" if variable.name else path.name
     if variable.axes is None and (variable := with_paths(variable, variables, axes)).axes:
         logger.warning(f"{label}: its paths are summed, as with --axes {variable.axes}.")
+    if config.n_subcarriers > 1 and "path" in (axes or variable.axes or ""):
+        names = resolve_axes(variable, label, axes, config)
+        if "subcarrier" not in names:
+            variable, axes = with_delays(variable, label, names, variables, config), None
     return _opened(variable, label, axes, config, timed, needs)
 
 
@@ -109,6 +138,8 @@ def open_array(
         raise ValueError(f"{name} must hold numbers, not {variable.kind}.")
     if timed and axes is None and array.ndim == 3:
         axes = "time,antenna,user"
+    if axes is None and config.n_subcarriers > 1 and array.shape[-3:-1] == config.channel_shape[:2]:
+        axes = "sample," * (array.ndim - 3) + "subcarrier,antenna,user"  # the package's own order
     return _opened(variable, name, axes, config, timed, needs)
 
 
@@ -147,6 +178,9 @@ def _interpret(
     if variable.unpaired:
         variable = split_columns(variable, label, axes)
     names, notes = resolve_axes(variable, label, axes, config), list[str]()
+    if config.n_subcarriers > 1:
+        is_inferred = axes is None and variable.axes is None
+        names = name_subcarriers(variable, label, names, config, is_inferred)
     if axes is not None:
         notes += filter(None, [check_orientation(variable, label, names, config)])
     elif variable.axes is None:
@@ -158,10 +192,10 @@ def _interpret(
             "routes in the package are munich-routes.",
             [names],
         )
-    channels = StoredChannels(variable, names, label, timed)
-    if channels.shape[1] > MAX_ANTENNAS:
+    channels = StoredChannels(variable, names, label, timed, config.n_subcarriers)
+    if channels.n_antennas > MAX_ANTENNAS:
         raise ValueError(
-            f"{label} would have {channels.shape[1]} antennas, over the limit of {MAX_ANTENNAS}. "
+            f"{label} would have {channels.n_antennas} antennas, over the limit of {MAX_ANTENNAS}. "
             "Check the axes."
         )
     if variable.kind == "real" and "part" not in names:

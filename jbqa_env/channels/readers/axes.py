@@ -16,6 +16,8 @@ SAMPLE_AXES = ("sample", "subcarrier", "time")
 # "part" is an axis of real and imaginary parts, and "_" one of length one.
 _NAMES = (*SAMPLE_AXES, "antenna", "beam", "user", "user_antenna", "path", "part", "_")
 COLUMN_AXES = ("user", "user_antenna")
+# A "band" is an axis of subcarriers that stay together in one sample.
+_RANKS = {"band": 1, "antenna": 2, "beam": 2, "user": 3, "user_antenna": 4}
 
 
 def parse_axes(axes: str) -> list[str]:
@@ -55,8 +57,8 @@ def resolve_axes(
     if any(size != 1 for size in shape[len(names) :]):
         raise ChannelFileError(
             f"{label} has shape {shape}, but {axes!r} names {len(names)} axes. Name each as "
-            "sample, time, antenna, beam, user, user_antenna, path, part (real and imaginary), or "
-            "_ where its length is one."
+            "sample, subcarrier, time, antenna, beam, user, user_antenna, path, part (real and "
+            "imaginary), or _ where its length is one."
         )
     names += ["_"] * (len(shape) - len(names))
     for name, size in itertools.zip_longest(names, shape, fillvalue=1):
@@ -155,8 +157,9 @@ def arrange(values: Array, names: list[str]) -> ComplexArray:
         values = values.sum(axis=int(axis), keepdims=True, dtype=dtype)
     if "beam" in names:
         values = np.fft.ifft(values, axis=names.index("beam"), norm="ortho")
-    ranks = [{"antenna": 1, "beam": 1, "user": 2, "user_antenna": 3}.get(name, 0) for name in names]
-    sizes = (length_of(names, values.shape, *kinds) for kinds in (("antenna", "beam"), COLUMN_AXES))
+    ranks = [_RANKS.get(name, 0) for name in names]
+    rows = ("band", "antenna", "beam")
+    sizes = (length_of(names, values.shape, *kinds) for kinds in (rows, COLUMN_AXES))
     return np.array(values.transpose(np.argsort(ranks, kind="stable")), dtype, order="C").reshape(
         -1, *sizes
     )

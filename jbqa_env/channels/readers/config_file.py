@@ -19,7 +19,7 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     Names may be spelled as flags are. TOML has no null, so the link budget is snr_db = "none".
     """
     text = read_text(Path(path)).translate(_STRAIGHT_QUOTES)
-    text = re.sub(r"(?im)^(\s*snr[-_]db\s*=\s*)none\b", r'\1"none"', text)
+    text = re.sub(r"(?im)^(\s*\w[\w-]*\s*=\s*)none\b", r'\1"none"', text)
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -38,4 +38,6 @@ def read_settings(path: PathLike) -> dict[str, Any]:
         if name in settings:
             raise ValueError(f"{path} sets {name} twice. Remove one.")
         settings[name] = None if isinstance(value, str) and value.lower() == "none" else value
+    if isinstance(settings.get("beam_matrix"), str):
+        settings["beam_matrix"] = Path(path).parent / settings["beam_matrix"]
     return settings

@@ -4,11 +4,12 @@ import logging
 import re
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
-from jbqa_env.channels.channel_model import array_response
+from jbqa_env.channels.channel_model import across_band
 from jbqa_env.channels.readers import formats
 from jbqa_env.channels.readers.variables import ChannelFileError, Variable
 from jbqa_env.system.config import SystemConfig
@@ -17,7 +18,7 @@ logger = logging.getLogger("jbqa")
 
 # The rays were traced from the base station, so their departure angles are at its array.
 _QUANTITIES = ("power", "phase", "aod_az", "aod_el")  # dB and degrees; el is from the zenith
-_ROWS = [2, 0, 5, 6]  # of the same in the earlier files
+_ROWS = [2, 0, 5, 6, 1]  # of the same in the earlier files, and of the delay in seconds
 _POWER_FILE = re.compile(r"power_(t\d+_tx\d+_r\d+)\.(npz|mat|npy)")
 _ARRAY = "paths are summed onto {} antennas, half a wavelength apart along the y axis"
 
@@ -34,9 +35,9 @@ def list_variables(folder: Path, config: SystemConfig) -> list[Variable]:
     logger.warning(f"{folder.name}: DeepMIMO {_ARRAY.format(config.n_antennas)}.")
     variables = []
     for link in _links(snapshots[0]):
-        reader = _Scenario(tuple(each.absolute() for each in snapshots), link, config.n_antennas)
-        shape = (len(snapshots), config.n_antennas, reader.n_users)
-        axes = "time,antenna,user" if len(snapshots) > 1 else "sample,antenna,user"
+        reader = _Scenario(tuple(each.absolute() for each in snapshots), link, config)
+        shape = (len(snapshots), *config.channel_shape[:-1], reader.n_users)
+        axes = f"{'time' if len(snapshots) > 1 else 'sample'},{_axes(config)}"
         variables.append(Variable(link, shape, "complex", reader, is_lazy=True, axes=axes))
     return variables
 
@@ -50,33 +51,42 @@ def holds_paths(value: Array) -> bool:
 
 def describe(name: str, cells: Array, config: SystemConfig) -> Variable:
     """An earlier file's variable: a cell per user, with a column per path."""
-    read = partial(_read_cells, name, cells, config.n_antennas)
-    return Variable(name, (config.n_antennas, cells.size), "complex", read, axes="antenna,user")
+    read, shape = partial(_read_cells, name, cells, config), config.channel_shape[:-1]
+    return Variable(name, (*shape, cells.size), "complex", read, axes=_axes(config))
+
+
+def _axes(config: SystemConfig) -> str:
+    return "subcarrier," * (config.n_subcarriers > 1) + "antenna,user"
 
 
 class _Scenario:
-    """Reads [snapshots, antennas, users] of one link, and keeps the latest snapshot's paths."""
+    """Reads the channels of one link's snapshots, and keeps the latest snapshot's paths."""
 
-    def __init__(self, snapshots: tuple[Path, ...], link: str, n_antennas: int) -> None:
-        self.snapshots, self.link, self.n_antennas = snapshots, link, n_antennas
+    def __init__(self, snapshots: tuple[Path, ...], link: str, config: SystemConfig) -> None:
+        self.snapshots, self.link, self.config = snapshots, link, config
         self.n_users = self._find(snapshots[0], "power").shape[0]
         self._latest: tuple[Path, FloatArray] | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "n_antennas" in state:  # as earlier releases pickled it
+            self.config = SystemConfig(n_antennas=state["n_antennas"], n_codewords=1, n_chains=1)
+
     def __call__(self, index: tuple[slice, ...]) -> ComplexArray:
-        times, antennas, users = index
+        times, *rest, users = index
         frames = [
-            _sum_paths(self._paths(each)[:, users], self.n_antennas)
-            for each in self.snapshots[times]
+            _sum_paths(self._paths(each)[:, users], self.config) for each in self.snapshots[times]
         ]
-        return np.array(frames).mT[:, antennas]
+        return np.moveaxis(np.array(frames), 1, -1)[:, *rest]
 
     def _paths(self, snapshot: Path) -> FloatArray:
         """[quantities, users, paths]. The files have NaN where there is no path."""
         if self._latest is None or self._latest[0] != snapshot:
-            parts = [self._find(snapshot, quantity).load() for quantity in _QUANTITIES]
+            quantities = _QUANTITIES + ("delay",) * (self.config.n_subcarriers > 1)
+            parts = [self._find(snapshot, quantity).load() for quantity in quantities]
             if {part.shape for part in parts} != {(self.n_users, parts[0].shape[1])}:
                 raise ChannelFileError(
-                    f"In {snapshot}, {', '.join(_QUANTITIES)} of {self.link} have the shapes "
+                    f"In {snapshot}, {', '.join(quantities)} of {self.link} have the shapes "
                     f"{[part.shape for part in parts]}, but each needs ({self.n_users}, paths)."
                 )
             self._latest = snapshot, np.array(parts)
@@ -108,32 +118,30 @@ def _has_paths(cell: object) -> bool:
     return isinstance(cell, np.ndarray) and cell.size == 1 and "p" in (cell.dtype.names or ())
 
 
-def _read_cells(name: str, cells: Array, n_antennas: int, index: tuple[slice, ...]) -> ComplexArray:
+def _read_cells(
+    name: str, cells: Array, config: SystemConfig, index: tuple[slice, ...]
+) -> ComplexArray:
     logger.warning(
-        f"{name}: DeepMIMO {_ARRAY.format(n_antennas)}. The file gives no transmit power, so 0 dBm "
-        "is assumed; this matters only with --snr-db none."
+        f"{name}: DeepMIMO {_ARRAY.format(config.n_antennas)}. The file gives no transmit power, "
+        "so 0 dBm is assumed; this matters only with --snr-db none."
     )
-    users = np.zeros((cells.size, n_antennas), complex)
+    users = np.zeros((cells.size, *config.channel_shape[:-1]), complex)
     for k, cell in enumerate(cells.flat):
         if (paths := cell["p"].item()).size:
             if paths.ndim != 2 or len(paths) <= max(_ROWS):
                 raise ChannelFileError(
                     f"A DeepMIMO user has 7 or more rows of paths, not {paths.shape}."
                 )
-            users[k] = _sum_paths(paths[_ROWS], n_antennas)
-    return users.T[index]
+            users[k] = _sum_paths(paths[_ROWS], config)
+    return np.moveaxis(users, 0, -1)[index]
 
 
-def _sum_paths(paths: FloatArray, n_antennas: int) -> ComplexArray:
-    """[..., antennas], from `_QUANTITIES` [4, ..., paths]."""
-    power_db, *angles = paths.astype(float)
-    exists = ~np.isnan(power_db)
-    phase, azimuth, zenith = np.radians(np.where(exists, angles, 0))
-    gains = np.where(exists, 10 ** (power_db / 20), 0) * np.exp(1j * phase)
-    sines, total = (
-        np.sin(zenith) * np.sin(azimuth),
-        np.zeros((*gains.shape[:-1], n_antennas), complex),
-    )
-    for path in range(gains.shape[-1]):  # one at a time, or a block would grow by their number
-        total += gains[..., path, None] * array_response(sines[..., path], n_antennas)
-    return np.asarray(np.sqrt(n_antennas) * total)
+def _sum_paths(paths: FloatArray, config: SystemConfig) -> ComplexArray:
+    """[..., (F,) N], from `_QUANTITIES` and perhaps the delay, [4 or 5, ..., paths]."""
+    exists = ~np.isnan(paths[0])
+    power_db, *rest = np.where(exists, paths.astype(float), 0)
+    phase, azimuth, zenith = np.radians(rest[:3])
+    gains = exists * 10 ** (power_db / 20) * np.exp(1j * phase)
+    delays = rest[3] if config.n_subcarriers > 1 else np.zeros(gains.shape)
+    total = across_band(gains, delays, np.sin(zenith) * np.sin(azimuth), config, config.n_antennas)
+    return total.reshape(*gains.shape[:-1], *config.channel_shape[:-1])

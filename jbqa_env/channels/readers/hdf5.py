@@ -33,7 +33,8 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
         if {"format_version", "config"} <= file.attrs.keys() and "channel" in file:
             (channel,) = walk.node(file["channel"], "channel", "channel")
             size = json.loads(file.attrs["config"]).get("n_user_antennas", 1)
-            return [dataclasses.replace(channel, axes="sample,antenna,user", n_user_antennas=size)]
+            axes = f"sample,{'subcarrier,' * (len(channel.shape) == 4)}antenna,user"
+            return [dataclasses.replace(channel, axes=axes, n_user_antennas=size)]
         return list(walk.members(file, "", ""))
 
 

@@ -3,12 +3,12 @@
 HDF5 reads a missing or short outside file as zeros, which would pass for silent users.
 """
 
-from collections.abc import Iterator
 import contextlib
 import errno
 import importlib
 import logging
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import h5py

@@ -27,8 +27,7 @@ def known_readings(shape: tuple[int, ...], n_antennas: int) -> list[list[str]]:
 
 def with_paths(variable: Variable, neighbors: list[Variable], axes: str | None) -> Variable:
     """The variable, as what it is if the file has path delays too: an impulse response."""
-    delays = [each for each in neighbors if _DELAYS.fullmatch(each.name) and each.kind == "real"]
-    shape = variable.shape
+    delays, shape = delays_among(neighbors), variable.shape
     if axes or variable.axes or variable.advice or not delays:
         return variable
     link = _sionnas_link(shape)
@@ -53,6 +52,10 @@ def with_paths(variable: Variable, neighbors: list[Variable], axes: str | None) 
         )
         return dataclasses.replace(variable, advice=advice, readings=tuple(readings))
     return variable
+
+
+def delays_among(variables: list[Variable]) -> list[Variable]:
+    return [each for each in variables if _DELAYS.fullmatch(each.name) and each.kind == "real"]
 
 
 def may_be_raw_paths(shape: tuple[int, ...], names: list[str]) -> bool:

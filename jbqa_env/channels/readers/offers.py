@@ -25,7 +25,8 @@ def advise(
     for candidates in (readings, _plausible(variable, config)):
         if variable.readings:
             candidates.sort(key=lambda names: _misfit(names, variable.shape, config))
-        spelled = dict.fromkeys(",".join(names) for names in _timed(candidates, timed))
+        needed = "time" if timed else "subcarrier" if config.n_subcarriers > 1 else None
+        spelled = dict.fromkeys(",".join(names) for names in _naming(candidates, needed))
         for axes in itertools.islice(spelled, _MOST_TRIALS):
             if (changes := trial(axes)) is not None:
                 flags = " ".join(f"--{k.replace('_', '-')} {v}" for k, v in changes.items())
@@ -41,13 +42,14 @@ def advise(
     return "\n".join(sentences) or "Name each axis with --axes, or save the array in another form."
 
 
-def _timed(readings: list[list[str]], timed: bool) -> Iterator[list[str]]:
-    """For tracking, each axis of samples in turn is time."""
+def _naming(readings: list[list[str]], needed: str | None) -> Iterator[list[str]]:
+    """Where an axis is needed, such as time for tracking, each axis of samples in turn is that."""
     for names in readings:
-        if not timed or "time" in names:
+        if needed is None or needed in names:
             yield names
-        for axis in (i for i, name in enumerate(names) if timed and name == "sample"):
-            yield [*names[:axis], "time", *names[axis + 1 :]]
+        if needed == "time" or (needed and needed not in names):
+            for axis in (i for i, name in enumerate(names) if name == "sample"):
+                yield [*names[:axis], needed, *names[axis + 1 :]]
 
 
 def _plausible(variable: Variable, config: SystemConfig) -> list[list[str]]:

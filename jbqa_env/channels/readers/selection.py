@@ -27,7 +27,7 @@ def select_variable(
     config: SystemConfig,
 ) -> Variable:
     """The variable that `key` names, or else the only one that could be channels."""
-    joined = _with_pairs_joined(variables)
+    joined = with_pairs_joined(variables)
     more = [f"and {len(joined) - _LISTED} more"] * (len(joined) > _LISTED)
     contents = "\nIt holds:\n  " + "\n  ".join([*map(str, joined[:_LISTED]), *more] or ["nothing"])
     if key is not None:
@@ -61,7 +61,7 @@ def select_variable(
     )
 
 
-def _with_pairs_joined(variables: list[Variable]) -> list[Variable]:
+def with_pairs_joined(variables: list[Variable]) -> list[Variable]:
     """Real arrays of one shape, named like H_re and H_im, become the complex H_re+H_im."""
     halves = {(part_of(v.name), v.shape): v for v in variables if v.kind == "real"}
     joined = list(variables)

@@ -20,16 +20,26 @@ class StoredChannels:
     Args:
         names: of the variable's axes, as from `resolve_axes`.
         timed: make time the last of the sample axes, so that each run of frames is in one piece.
+        n_subcarriers: if more than one, so many evenly spaced entries of the subcarrier axis make
+            one sample, which has all antennas on the first of them, then on the next, and so on.
     """
 
-    def __init__(self, variable: Variable, names: list[str], label: str, timed: bool) -> None:
+    n_subcarriers = 1
+
+    def __init__(
+        self, variable: Variable, names: list[str], label: str, timed: bool, n_subcarriers: int = 1
+    ) -> None:
+        if n_subcarriers > 1:
+            names = ["band" if name == "subcarrier" else name for name in names]
         self._variable, self._names, self._label = variable, names, label
+        self.n_subcarriers = n_subcarriers
         self._sizes = sizes = variable.shape + (1,) * (len(names) - len(variable.shape))
         self._sample_axes = [i for i, name in enumerate(names) if name in SAMPLE_AXES]
         self._sample_axes.sort(key=lambda i: timed and names[i] == "time")
         self._user_axes = [i for i, name in enumerate(names) if name == "user"]
         kinds = SAMPLE_AXES, ("antenna", "beam"), COLUMN_AXES
-        self.shape = tuple(length_of(names, sizes, *each) for each in kinds)
+        n_samples, n_antennas, n_columns = (length_of(names, sizes, *each) for each in kinds)
+        self.shape = (n_samples, n_subcarriers * n_antennas, n_columns)
         self.is_lazy, self.is_compressed = variable.is_lazy, variable.is_compressed
         self.n_times = length_of(names, sizes, "time") * timed
         self._per_user = length_of(names, sizes, "user_antenna")
@@ -37,6 +47,10 @@ class StoredChannels:
         self.n_user_antennas = (
             self._per_user if "user_antenna" in names else variable.n_user_antennas
         )
+
+    @property
+    def n_antennas(self) -> int:
+        return self.shape[1] // self.n_subcarriers
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -59,7 +73,7 @@ class StoredChannels:
 
     def whole(self) -> ComplexArray:
         """All of it in memory."""
-        check_size(self._label, self._variable.shape)
+        check_size(self._label, self._variable.shape if self.n_subcarriers == 1 else self.shape)
         whole, done = np.empty(0, complex), 0
         with closing(self):
             for block in self.blocks() if self.is_lazy else [self._read({})]:
@@ -121,5 +135,10 @@ class StoredChannels:
                 "Give a blocked user zeros instead."
             )
         values = values.reshape(values.shape + (1,) * (len(self._names) - values.ndim))
+        if self.n_subcarriers > 1:
+            axis, count = self._names.index("band"), self.n_subcarriers
+            values = values.take(
+                (2 * np.arange(count) + 1) * self._sizes[axis] // (2 * count), axis
+            )
         order = self._sample_axes + [i for i in range(values.ndim) if i not in self._sample_axes]
         return arrange(values.transpose(order), [self._names[i] for i in order])

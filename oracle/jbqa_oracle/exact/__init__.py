@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from jbqa_env import Allocation, Problem
+from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.control.power import chain_table
 from jbqa_env.interface.actions import to_chains
 from jbqa_env.runtime.pulse import supervised
 from jbqa_env.runtime.threads import listening
@@ -48,6 +49,15 @@ def exact(
     bound = max(nats / math.log(2), value) * (1 + _ROUNDING_MARGIN)
     converged = bound <= (1 + gap) * value
     return Solution.of(problem, allocation, converged=converged, upper_bound=bound)
+
+
+def check_monotone(config: SystemConfig) -> None:
+    """The bound takes it that a further bit never distorts more, and never draws less."""
+    excess, watts = np.diff(chain_table(config))
+    for name in ["adc_distortion"] * bool((excess > 0).any()) + ["adc_power"] * bool(
+        (watts < 0).any()
+    ):
+        raise ValueError(f"Its bound does not hold where {name} is not monotonic in the bits.")
 
 
 def _first_incumbent(

@@ -30,7 +30,7 @@ class Space(NamedTuple):
     budget: int
     demands: IntArray  # [any, 3] so many chains, in the last column, need bits within the first two
     least_circuit: float  # watts with every chain at its minimum
-    max_power: float  # the greatest limit
+    max_power: float  # what the user with the greatest limit draws there
     shares: FloatArray  # [K] each user's over it
     kappa: float
     gram: ComplexArray  # [K, K] scratch
@@ -42,7 +42,7 @@ class Space(NamedTuple):
         limits = config.n_chains, config.fewest_bits, config.most_bits, config.bit_budget
         table = chain_table(config)
         demands, circuit = _demands(config.bit_limits), float(table[1, config.bit_limits[0]].sum())
-        users = config.peak_power, power_shares(config), config.kappa
+        users = config.peak_power / config.amplifier_efficiency, power_shares(config), config.kappa
         scratch = np.empty((n_users, n_users), dtype=complex), np.empty(n_users)
         return cls(problem.gains.copy(), table, *limits, demands, circuit, *users, *scratch)
 

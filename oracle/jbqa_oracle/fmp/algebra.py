@@ -7,13 +7,13 @@ from jbqa_env.runtime.compiler import subroutine
 
 
 @subroutine
-def weighted_gram(rows: Array, weights: FloatArray, out: Array) -> None:
-    """out = rows·diag(weights)·rowsᴴ."""
+def weighted_gram(rows: Array, first: int, weights: FloatArray, out: Array) -> None:
+    """out = A·diag(weights)·Aᴴ, where A has the columns of `rows` from `first` on."""
     for i in range(len(rows)):
         for j in range(i + 1):
-            total = 0j
+            total, left, right = 0j, rows[i, first:], rows[j, first:]
             for k in range(len(weights)):
-                total += weights[k] * (rows[i, k] * np.conj(rows[j, k]))
+                total += weights[k] * (left[k] * np.conj(right[k]))
             out[i, j], out[j, i] = total, np.conj(total)
 
 

@@ -11,11 +11,12 @@ from scipy.optimize import linear_sum_assignment
 from jbqa_env import Problem
 from jbqa_env.base.arrays import FloatArray, IntArray, plain
 from jbqa_env.base.checks import CheckedFields, one_of, real_number, whole_number
-from jbqa_env.control.power import as_watts, control_powers
+from jbqa_env.control.power import as_watts, control_problems
 from jbqa_env.control.precoding import equalized_streams
 from jbqa_env.runtime.threads import breathe
 from jbqa_env.system.chains import chain_ranks
 from jbqa_oracle.fmp.state import Duals, Model, State, violation
+from jbqa_oracle.search.starts import first_choices
 from jbqa_oracle.solution import Solution, Trace, polish
 
 # Runs the blocks for at most so many iterations, or until the Lagrangian changes by less than the
@@ -76,7 +77,7 @@ def best_of_starts(
     config = problem.config
     results, ranks = [], chain_ranks(np.array([model.min_bits, model.max_bits], dtype=int))
     for start in range(whole_number("starts", starts, 1)):
-        order = stream.permutation(config.n_codewords) if start else np.arange(config.n_codewords)
+        order = stream.permutation(config.n_codewords) if start else first_choices(problem)
         state = initial_state(model, order[ranks], settings.start_mix)
         run = run_fmp(model, state, inner_loop, settings)
         codewords, bits = nearest_codewords(state.selection), round_bits(state.bits, model.budget)
@@ -92,16 +93,18 @@ def best_of_starts(
 
 def initial_state(model: Model, codewords: IntArray, mix: float) -> State:
     """A selection blended with the uniform matrix, even bits, and equalized powers."""
-    (n_codewords, n_users), n_chains = model.gains.shape, len(codewords)
+    (n_codewords, n_columns), n_chains = model.gains.shape, len(codewords)
     selection = (1 - mix) * _selection(codewords, n_codewords) + mix / n_codewords
-    directions, powers = equalized_streams(model.gains[codewords], model.n_user_antennas)
-    filters, bits = np.zeros((n_chains, n_users), dtype=complex), _level_bits(model)
+    chosen = model.gains[codewords].reshape(n_chains, -1, len(model.shares))
+    flat = chosen[:, 0] if chosen.shape[1] == 1 else np.sqrt((np.abs(chosen) ** 2).mean(axis=1))
+    directions, powers = equalized_streams(flat, model.n_user_antennas)
+    filters, bits = np.zeros((n_chains, n_columns), dtype=complex), _level_bits(model)
     return State(
         selection,
         selection.copy(),
         bits,
         powers,
-        np.zeros(n_users),
+        np.zeros(n_columns),
         filters,
         plain(directions, complex),
     )
@@ -169,7 +172,7 @@ def exchange_beams(problem: Problem, codewords: IntArray, bits: IntArray) -> Int
         order[pair] = pair[::-1]
     trials = np.broadcast_to(bits, orders.shape)
     while True:
-        scores = control_powers(problem.gains[None], codewords[orders], trials, problem.config)
+        scores = control_problems([problem], codewords[orders], trials)
         if not (best := scores.objective.argmax()):
             return codewords
         codewords = codewords[orders[best]]

@@ -49,7 +49,7 @@ def lagrangian(model: Model, state: State, duals: Duals, eta: float) -> float:
 
 def consumed_power(model: Model, state: State) -> float:
     """P_C in watts."""
-    converters = model.adc_scale * (2**state.bits).sum()
+    converters = _between(model.log_watts, state.bits).sum()
     return float(model.max_power * model.shares @ state.powers + converters + model.fixed_power)
 
 
@@ -109,7 +109,8 @@ def bit_gradient(model: Model, state: State, eta: float) -> FloatArray:
     by_alpha = 2 * signal - 2 * coupling @ (1 - beta) - (2 * beta - 1) * coupling.diagonal()
     segment = np.minimum(state.bits.astype(int), len(model.log_beta) - 2)
     beta_slope = beta * np.diff(model.log_beta)[segment]
-    return np.asarray(-by_alpha * beta_slope - eta * model.adc_scale * math.log(2) * 2**state.bits)
+    watts_slope = _between(model.log_watts, state.bits) * np.diff(model.log_watts)[segment]
+    return np.asarray(-by_alpha * beta_slope - eta * watts_slope)
 
 
 def update_bits(model: Model, state: State, eta: float) -> None:
@@ -160,9 +161,14 @@ def update_twin(state: State, duals: Duals) -> None:
 
 def _link(model: Model, state: State) -> tuple[ComplexArray, ComplexArray, FloatArray, FloatArray]:
     """QᴴH, QᴴQ, β and p, as `jbqa_env.system.physics` takes them."""
-    beta = np.exp(np.interp(state.bits, np.arange(len(model.log_beta)), model.log_beta))
+    beta = _between(model.log_beta, state.bits)
     combiner = state.selection.T.astype(complex)
     return combiner @ _steered(model, state), combiner @ combiner.T, beta, state.powers
+
+
+def _between(logs: FloatArray, bits: FloatArray) -> FloatArray:
+    """A table's values at fractional bits."""
+    return np.asarray(np.exp(np.interp(bits, np.arange(len(logs)), logs)))
 
 
 def _steered(model: Model, state: State) -> ComplexArray:

@@ -1,9 +1,11 @@
 """The variables of FMP's relaxed problem. Both implementations update them in place.
 
 Powers are fractions of P_max, gains are scaled to unit noise, and rates are in nats. A user with T
-antennas has T streams, each with a power and a direction, and K counts the streams of all.
+antennas has T streams, each with a power and a direction, and K counts the streams of all. With
+F subcarriers, gains have K columns for each in turn, and sums of rates are means over them.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,9 +13,8 @@ import numpy as np
 from jbqa_env import Problem
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.control.precoding import as_precoders
-from jbqa_env.system.beamspace import power_shares
+from jbqa_env.system.beamspace import power_shares, to_columns
 from jbqa_env.system.consumption import adc_power, fixed_power
-from jbqa_env.system.quantizers import distortion
 
 MAX_DOUBLINGS = 20  # of ϑ within one bit step
 
@@ -21,11 +22,11 @@ MAX_DOUBLINGS = 20  # of ϑ within one bit step
 class Model(NamedTuple):
     """The constants of one problem, in a form that a kernel can take."""
 
-    gains: ComplexArray  # [S, K]
+    gains: ComplexArray  # [S, F·K]
     log_beta: FloatArray  # ln β at 0 (unused), 1, 2, ... bits; linear in between
-    adc_scale: float  # a chain's converters draw adc_scale·2^b watts
+    log_watts: FloatArray  # the same of what a chain's converters draw
     fixed_power: float
-    max_power: float  # the greatest limit
+    max_power: float  # what the user with the greatest limit draws there
     shares: FloatArray  # [K] each stream's user's over it
     n_user_antennas: int
     kappa: float
@@ -33,6 +34,9 @@ class Model(NamedTuple):
     max_bits: FloatArray  # [M]
     budget: float
     proximal: float  # ϑ
+    noise: ComplexArray  # [S, S] WᴴW, or empty for orthonormal beams
+    fairness: float
+    floors: FloatArray  # [K] minimum rates, or empty for the sum rate
 
     @classmethod
     def of(
@@ -41,12 +45,14 @@ class Model(NamedTuple):
         config, limits = problem.config, problem.config.bit_limits.astype(float)
         if frozen_bits is not None:
             limits[:] = frozen_bits
+        levels, noise = np.arange(config.most_bits + 1), problem.beam_noise
+        floors = np.full(config.n_users, config.min_rate) * math.log(2)
         return cls(
-            problem.gains.copy(),
-            np.log(distortion(np.arange(config.most_bits + 1), config.quantizer)),
-            float(adc_power(np.zeros(1), config)[0]),
+            to_columns(problem.gains[None])[0].copy(),
+            np.log(np.maximum(config.distortion(levels), 1e-12)),
+            np.log(adc_power(levels, config)),
             sum(fixed_power(config).values()),
-            config.peak_power,
+            config.peak_power / config.amplifier_efficiency,
             power_shares(config),
             config.n_user_antennas,
             config.kappa,
@@ -54,6 +60,9 @@ class Model(NamedTuple):
             limits[1],
             float(config.bit_budget),
             proximal,
+            np.empty((0, 0), complex) if noise is None else noise.copy(),
+            config.fairness,
+            floors[: 0 if config.maximizes_sum_rate else None],
         )
 
 
@@ -62,8 +71,8 @@ class State(NamedTuple):
     twin: FloatArray  # [S, M] Ĝ
     bits: FloatArray  # [M]
     powers: FloatArray  # [K]
-    phi: FloatArray  # [K] φ
-    filters: ComplexArray  # [M, K] λ_k·D·u_k: the three appear only as this product
+    phi: FloatArray  # [F·K] φ. Where users have weights w, it is w·(1 + φ) - 1.
+    filters: ComplexArray  # [M, F·K] λ_k·D·u_k: the three appear only as this product
     directions: ComplexArray  # [K, T] unit vectors
 
     @property

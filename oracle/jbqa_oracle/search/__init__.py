@@ -6,20 +6,28 @@ from collections.abc import Mapping
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env.base.arrays import IntArray, plain
+from jbqa_env.base.arrays import FloatArray, IntArray, plain
 from jbqa_env.base.checks import real_number
-from jbqa_env.control.power import as_watts, costs_of
+from jbqa_env.control.power import Goal, as_watts
+from jbqa_env.control.power import costs_of as costs_of
 from jbqa_env.runtime.pulse import Pulse, supervised
 from jbqa_env.runtime.streams import handles
 from jbqa_env.runtime.threads import breathe
 from jbqa_env.system.allocation import check_feasible
+from jbqa_env.system.beamspace import to_columns
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.search.annealing import HOT, Walkers, anneal
 from jbqa_oracle.search.moves import Rules
-from jbqa_oracle.search.starts import Seeds, promising_beams, strongest_beams
+from jbqa_oracle.search.starts import (
+    Seeds,
+    promising_beams,
+    serves_everyone,
+    strongest_beams,
+    user_shares,
+)
 from jbqa_oracle.solution import POLISH_ITERATIONS, Solution, polish
 
-_LONG_RUN = 10**7  # in rounds·M·K·(M + K): a few tenths of a second
+_LONG_RUN = 10**7  # in rounds·F·M·K·(M + K): a few tenths of a second
 _OVERHEAD = 0.09  # what a run spends before and after its rounds, over what it spends on them
 
 Found = tuple[Allocation, float]  # and its objective
@@ -75,14 +83,15 @@ def improve(
     """Anneal from feasible seeds. Seeds that are good already want less `heat`."""
     config = problem.config
     rules = rules or Rules.of(0, config.bit_limits, config.bit_budget)
-    gains, costs = problem.gains, costs_of(config)
+    rules = rules._replace(appeal=_appeal(problem), can_switch=not serves_everyone(config))
+    goal, noise = Goal(config), problem.beam_noise
+    kind: type[np.generic] = np.complex128
+    costs = goal.costs
     if _single_precision_steers(problem):
-        gains, costs = (
-            gains.astype(np.complex64),
-            costs._replace(table=costs.table.astype(np.float32)),
-        )
+        kind, costs = np.complex64, costs._replace(table=costs.table.astype(np.float32))
     system = (
-        plain(gains, gains.dtype.type),
+        plain(to_columns(problem.gains[None])[0], kind),
+        plain(np.empty((0, 0)) if noise is None else noise, kind),
         costs,
         rules,
         Seeds(*(plain(s, np.int64) for s in seeds)),
@@ -95,8 +104,9 @@ def improve(
         def walk(pulse: Pulse) -> None:
             anneal(*system, rounds, heat, best, handles([stream])[0], pulse)
 
-        is_long = rounds * n_chains * n_streams * (n_chains + n_streams) > _LONG_RUN
-        supervised(walk, length / effort / rounds, is_long)
+        work = rounds * config.n_subcarriers * n_chains * n_streams * (n_chains + n_streams)
+        supervised(walk, length / effort / rounds, is_long := work > _LONG_RUN)
+        goal.check()
         breathe(0 if is_long else length / effort)
         sent = as_watts(np.exp(best.log_powers[0]), best.directions[0], config)
         iterations = POLISH_ITERATIONS if effort >= 1 else min(POLISH_ITERATIONS, 10 + rounds)
@@ -141,6 +151,16 @@ def standard_rounds(config: SystemConfig) -> float:
     return config.n_chains * max(8, swaps) + 5 * config.n_streams
 
 
+def _appeal(problem: Problem) -> FloatArray:
+    """[S]: the odds of swapping to each codeword. Where all are served, far users count alike."""
+    config = problem.config
+    if serves_everyone(config):
+        return np.asarray(user_shares(problem).sum(axis=1) + 1e-9)
+    return 1 / (1 + np.arange(config.n_codewords) / config.n_chains)
+
+
 def _single_precision_steers(problem: Problem) -> bool:
     """Whether float32 resolves the smallest errors, and holds the squares of the largest gains."""
-    return problem.config.most_bits <= 8 and bool(1e-3 < np.abs(problem.gains).max() < 1e4)
+    config = problem.config
+    is_coarse = config.most_bits <= 8 and min(config.adc_distortion or [1]) > 1e-5
+    return is_coarse and bool(1e-3 < np.abs(problem.gains).max() < 1e4)

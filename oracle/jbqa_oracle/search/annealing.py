@@ -39,6 +39,7 @@ class Walkers(NamedTuple):
 @kernel
 def anneal(
     gains: ComplexArray,
+    noise: ComplexArray,
     costs: Costs,
     rules: Rules,
     seeds: Seeds,
@@ -53,11 +54,11 @@ def anneal(
     In a round, every walker tries one move. Now and then the worst walker is replaced by a copy
     of a better one, so that the effort goes where the objective is high.
     """
-    (n_seeds, n_chains), (table, watts, _, size, steers) = seeds.bits.shape, costs
+    (n_seeds, n_chains), table, watts = seeds.bits.shape, costs.table, costs.watts
     bank, scratch, ascent = allocate(n_chains, costs, table.dtype)
     count, powers, aims = width(bank.gains), ascent.powers, ascent.directions
     walkers, trials = _walkers(count, best), _walkers(count, best)
-    energy, odds = _energy(gains, size), np.empty(len(gains) + len(watts))
+    energy, odds = _energy(gains, costs), np.empty(len(gains) + len(watts))
     for lane in range(count):
         for m in range(n_chains):
             walkers.codewords[lane, m] = seeds.codewords[lane % n_seeds, m]
@@ -77,9 +78,9 @@ def anneal(
             # The first round spreads the walkers out, and leaves one at each seed.
             for _ in range(1 if turn else lane // n_seeds):
                 mutate(trial, rules, energy, odds, stream)
-            load(bank, lane, gains, trial.codewords, trial.bits, table)
+            load(bank, lane, gains, trial.codewords, trial.bits, table, noise)
             put_directions(ascent, lane, trials.directions[lane])
-        aim(bank, scratch, ascent, turn == 0, steers)
+        aim(bank, scratch, ascent, turn == 0, costs.steers)
         equalize(bank.gains, n_chains, 1, powers.current)
         for lane in range(count):
             for k in range(len(watts)):
@@ -125,13 +126,13 @@ def _walkers(count: int, like: Walkers) -> Walkers:
 
 
 @array_maker
-def _energy(gains: ComplexArray, n_user_antennas: int) -> FloatArray:
-    """[S, J]: what a codeword receives from all antennas of each stream's user."""
-    energy = np.zeros(gains.shape)
-    for s, j in np.ndindex(gains.shape):
-        first = j - j % n_user_antennas
-        for gain in gains[s, first : first + n_user_antennas]:
-            energy[s, j] += gain.real**2 + gain.imag**2
+def _energy(gains: ComplexArray, costs: Costs) -> FloatArray:
+    """[S, J]: what a codeword receives from all antennas of each stream's user, over the band."""
+    energy, size = np.zeros((len(gains), len(costs.watts))), costs.n_user_antennas
+    for s, column in np.ndindex(gains.shape):
+        first = column - column % size
+        for gain in gains[s, first : first + size]:
+            energy[s, column % len(costs.watts)] += gain.real**2 + gain.imag**2
     return energy
 
 

@@ -19,6 +19,8 @@ class Rules(NamedTuple):
     budget: int
     can_rebit: bool  # whether an open chain has a choice of bits
     can_exchange: bool  # whether open chains differ, so that it matters which has which beam
+    appeal: FloatArray = np.empty(0)  # [S] the odds of each codeword in a swap
+    can_switch: bool = True  # whether users are switched on and off
 
     @classmethod
     def of(cls, n_fixed: int, limits: IntArray, budget: int) -> "Rules":
@@ -49,10 +51,12 @@ def mutate(
     can_swap = n_open > 0 and len(energy) > len(candidate.codewords)
     shares = 0.45 * can_swap + 0.35 * rules.can_rebit + 0.2
     move = uniform(stream) * (shares + 0.25 * rules.can_exchange)
+    if not rules.can_switch and (can_swap or rules.can_rebit):
+        move = 0.2 + move * (1 - 0.2 / (shares + 0.25 * rules.can_exchange))
     if move < 0.2:
         _switch_users(candidate, odds, stream)
     elif can_swap and move < 0.65:
-        _swap_beam(candidate, chain, energy, odds, stream)
+        _swap_beam(candidate, chain, rules, energy, odds, stream)
     elif move < shares:
         other = rules.n_fixed + int(uniform(stream) * n_open)
         _shift_bits(candidate.bits, chain, other, rules, stream)
@@ -76,6 +80,7 @@ def _exchange_beams(
 def _swap_beam(
     candidate: Candidate,
     chain: int,
+    rules: Rules,
     energy: FloatArray,
     odds: FloatArray,
     stream: Handle,
@@ -84,12 +89,12 @@ def _swap_beam(
     codewords, _, log_powers, levels = candidate
     n_codewords, n_users = energy.shape
     for s in range(n_codewords):
-        odds[s] = 1.0 / (1.0 + s / len(codewords))
+        odds[s] = rules.appeal[s]
     for s in codewords:
         odds[s] = 0.0
     old, new = codewords[chain], _choose(odds, n_codewords, stream)
     codewords[chain] = new
-    if uniform(stream) < 0.4:
+    if rules.can_switch and uniform(stream) < 0.4:
         for k in range(n_users):
             odds[k] = _is_silent(candidate, k) * energy[new, k] * np.exp(levels[k])
         joining = _choose(odds, n_users, stream)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env import InfeasibleError, Problem, SystemConfig
-from jbqa_env.base.arrays import IntArray
-from jbqa_env.control.power import control_powers
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.control.power import control_problems
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.system.allocation import integers
+from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.chains import chain_ranks, match, spread_within
 
 
@@ -29,11 +30,12 @@ def strongest_beams(problem: Problem, fixed: Mapping[int, int], limits: IntArray
     is_free = np.ones(config.n_codewords, dtype=bool)
     is_free[held] = False
     limits = limits[:, len(held) :]
-    codewords = np.concatenate([held, np.flatnonzero(is_free)[chain_ranks(limits)]])
+    order = first_choices(problem)
+    codewords = np.concatenate([held, order[is_free[order]][chain_ranks(limits)]])
     spreads = _even_spreads(limits.tobytes(), config.bit_budget - int(held_bits.sum()))
     choices = np.hstack([np.tile(held_bits, (len(spreads), 1)), spreads])
     tiled = np.tile(codewords, (len(choices), 1))
-    best = control_powers(problem.gains[None], tiled, choices, config).objective.argmax()
+    best = control_problems([problem], tiled, choices).objective.argmax()
     return Seeds(codewords[None], choices[best, None])
 
 
@@ -45,9 +47,35 @@ def promising_beams(problem: Problem, limits: IntArray) -> Seeds:
     """
     strongest = chain_ranks(limits)
     leaned_on = most_leverage(problem.gains[None], problem.config)[0][strongest]
+    strongest = first_choices(problem)[strongest]
     finest, *coarser = _even_spreads(limits.tobytes(), problem.config.bit_budget)[::-1]
     bits = np.array([finest, finest, *coarser[:-1]])
     return Seeds(np.array([leaned_on, strongest] + [leaned_on] * (len(bits) - 2)), bits)
+
+
+def serves_everyone(config: SystemConfig) -> bool:
+    """Whether the objective is of a kind that can do without no user."""
+    return config.fairness >= 0.5 or bool(np.all(config.min_rate))
+
+
+def user_shares(problem: Problem) -> FloatArray:
+    """[S, K]: the part of each user's energy that a codeword receives."""
+    energy = band_energy(problem.gains, problem.config)
+    return np.asarray(energy / np.maximum(energy.sum(axis=0), 1e-300))
+
+
+def first_choices(problem: Problem) -> IntArray:
+    """The codewords by strength, or where all users count, by what they add to each one's."""
+    if not serves_everyone(problem.config):
+        return np.arange(problem.config.n_codewords)
+    shares, order = user_shares(problem), list[int]()
+    heard = np.full(shares.shape[1], 0.01)
+    for _ in range(problem.config.n_chains):
+        worth = np.log1p(shares / heard).sum(axis=1)
+        worth[order] = -1
+        order.append(int(worth.argmax()))
+        heard += shares[order[-1]]
+    return np.concatenate([order, np.setdiff1d(np.arange(len(shares)), order)])
 
 
 @functools.lru_cache(maxsize=256)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
-from jbqa_env.control.power import chain_table
+from jbqa_env.control.power import costs_of
 from jbqa_env.kernels.bank import Ascent, Bank, Costs, Scratch, allocate
 from jbqa_env.kernels.power import ascend, equalize
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
@@ -62,14 +62,13 @@ def plan(
         bonus: [S], what listening to a beam is worth besides, as a share of the objective.
     """
     codewords, bits = (np.array(each, np.int64) for each in start)
+    costs = costs_of(config)
     _improve(
         np.clip(amplitudes, 0, _LARGEST_AMPLITUDE).astype(np.float32, order="C"),
         stream.integers(_PATTERNS, size=amplitudes.shape[:2]),
         *_patterns(),
         plain(bonus, float),
-        chain_table(config).astype(np.float32),
-        config.power_limits,
-        config.kappa,
+        costs._replace(table=costs.table.astype(np.float32)),
         Rules.of(0, config.bit_limits, config.bit_budget),
         effort,
         codewords,
@@ -94,9 +93,7 @@ def _improve(
     quantiles: IntArray,
     phasors: ComplexArray,
     bonus: FloatArray,
-    table: FloatArray,
-    watts: FloatArray,
-    kappa: float,
+    costs: Costs,
     rules: Rules,
     effort: Effort,
     codewords: IntArray,
@@ -113,8 +110,8 @@ def _improve(
                 lane,
                 amplitudes[s, k, quantiles[dealt, lane]] * phasors[dealt, lane],
             )
-    judge = _judge(guesses, bonus, table, n_chains, watts, kappa)
-    wider = _judge(guesses, bonus, table, n_chains + 1, watts, kappa)
+    judge = _judge(guesses, bonus, costs, n_chains)
+    wider = _judge(guesses, bonus, costs, n_chains + 1)
 
     value = _value(judge, codewords, bits, effort.careful)
     for _ in range(effort.rounds):
@@ -125,16 +122,9 @@ def _improve(
 
 
 @array_maker
-def _judge(
-    guesses: LaneArray,
-    bonus: FloatArray,
-    table: FloatArray,
-    n_chains: int,
-    watts: FloatArray,
-    kappa: float,
-) -> _Judge:
-    bank, scratch, ascent = allocate(n_chains, Costs(table, watts, kappa, 1, None), np.float32)
-    return _Judge(guesses, bonus, table, bank, scratch, ascent)
+def _judge(guesses: LaneArray, bonus: FloatArray, costs: Costs, n_chains: int) -> _Judge:
+    bank, scratch, ascent = allocate(n_chains, costs, np.float32)
+    return _Judge(guesses, bonus, costs.table, bank, scratch, ascent)
 
 
 @array_maker

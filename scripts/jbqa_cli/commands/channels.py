@@ -1,11 +1,11 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
-from jbqa_env.channels.standard_models import MODELS, draw_standard_channels
+from jbqa_env.channels.standard_models import DELAY_SPREAD, MODELS, draw_standard_channels
 
 
 def channels(
@@ -15,11 +15,14 @@ def channels(
     n_antennas: Annotated[int, typer.Option(help="In a row.")] = 64,
     frequency: Annotated[float, typer.Option(help="The carrier, in Hz.")] = 28e9,
     seed: options.Seed = 0,
+    delay_spread: Annotated[float, typer.Option(help="Of a CDL, in s.")] = DELAY_SPREAD,
 ) -> None:
     """Draw a pool of users from a channel model of 3GPP TR 38.901, with Sionna."""
-    site = {"users": users, "n_antennas": n_antennas, "seed": seed}
+    site: dict[str, Any] = {"users": users, "n_antennas": n_antennas, "delay_spread": delay_spread}
     with progress_bar("Drawing", users) as bar:
-        draw_standard_channels(out, model, frequency=frequency, progress=bar.advance, **site)
+        draw_standard_channels(
+            out, model, frequency=frequency, seed=seed, progress=bar.advance, **site
+        )
     print(f"Wrote {users} users to {out}. Use it with --channels {out}.")
     if model.lower().startswith("cdl"):
         print("A CDL has no path loss, so do not use it with --snr-db none.")

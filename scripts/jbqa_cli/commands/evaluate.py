@@ -34,6 +34,7 @@ def evaluate(
     polish: Annotated[
         float, typer.Option(min=0, help="Also score policies with a short search of this effort.")
     ] = 0,
+    objective: options.Objective = None,
 ) -> None:
     """Compare policies, solvers and baselines on a dataset's channels."""
     if out is not None:
@@ -45,7 +46,7 @@ def evaluate(
     from jbqa_agents import TrainingOverlapWarning, compare
     from jbqa_datasets import open_dataset
 
-    dataset = open_dataset(data)
+    dataset = open_dataset(data, objective=objective)
     policies = options.load_policies(policy or [], dataset.config)
     warnings.simplefilter("ignore", TrainingOverlapWarning)  # It is printed under the table.
     with progress_bar("Evaluating") as bar:

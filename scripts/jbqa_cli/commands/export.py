@@ -34,20 +34,20 @@ def export(
     play = options.given(method=method, observation=observation, reward=reward, powers=powers)
     play |= options.given(sequential=sequential or None, continuous=continuous or None)
     if one_of("format", kind, ("minari", "onnx")) == "minari":
-        if settings:
+        if settings.keys() - {"objective"}:
             raise ValueError("A dataset brings its own system. Leave out the system flags.")
-        _to_minari(source, out, play)
+        _to_minari(source, out, play, settings.get("objective"))
     elif play:
         raise ValueError(f"Options such as --{next(iter(play))} apply to --format minari.")
     else:
         _to_onnx(source, out, settings)
 
 
-def _to_minari(source: str, out: Path, play: dict[str, Any]) -> None:
+def _to_minari(source: str, out: Path, play: dict[str, Any], objective: str | None) -> None:
     from jbqa_datasets import export_minari, open_dataset
     from jbqa_datasets.minari_export import minari_place
 
-    data = open_dataset(source)
+    data = open_dataset(source, objective=objective)
     with progress_bar("Playing episodes", len(data)) as bar:
         place = export_minari(data, out, progress=bar.advance, **play).resolve()
     if "channels" in data.env_options():

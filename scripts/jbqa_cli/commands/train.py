@@ -21,7 +21,7 @@ def train(
     out: Annotated[Path, typer.Option(help="The folder for the policy and its learning curve.")],
     data: Annotated[list[Path] | None, typer.Argument(help="Datasets to imitate.")] = None,
     algo: Annotated[
-        str, typer.Option(help="imitation, reward, ppo, maskable-ppo or tracker.")
+        str, typer.Option(help="imitation, reward, ppo, maskable-ppo, trust or tracker.")
     ] = "imitation",
     init: Annotated[
         str | None, typer.Option(help="Start from a policy's folder, or pretrained.")
@@ -38,7 +38,7 @@ def train(
     ] = None,
     epochs: Annotated[int | None, _count("Passes over the data. Default: 10.", _IMITATION)] = None,
     steps: Annotated[
-        int | None, _count("Environment steps. Default: 100000; reward 2000000.", _RL)
+        int | None, _count("Environment steps. Default: 100000; reward 2000000; trust 16000.", _RL)
     ] = None,
     num_envs: Annotated[int | None, _count("Environments. Default: 256; tracker 64.", _RL)] = None,
     channels: options.Channels = None,
@@ -53,8 +53,10 @@ def train(
     Imitation takes its system from the datasets. RL takes it from the flags, or else draws
     problems as one dataset's environment does. With reward, every setting that no flag fixes
     varies. A tracker is trained from 1 to 20 m/s and from -10 to 20 dB, unless flags fix those.
+    With trust, a policy learns how far to trust an estimated channel.
     """
-    one_of("algorithm", algo, ("imitation", "reward", "ppo", "maskable-ppo", "tracker"))
+    objective = settings.pop("objective", None) if data else None
+    one_of("algorithm", algo, ("imitation", "reward", "ppo", "maskable-ppo", "trust", "tracker"))
     shared = options.given(
         learning_rate=learning_rate, batch_size=batch_size, width=width, rounds=rounds
     )
@@ -65,7 +67,8 @@ def train(
     )
     rl = options.given(steps=steps, num_envs=num_envs) | environment
     tracking = settings.keys() - set(FIELDS) if algo != "tracker" else ()
-    idle = rl.keys() & {"num_envs"} if algo == "reward" else ()
+    unused = {"reward": {"num_envs"}, "trust": {"num_envs", "width", "rounds"}}.get(algo, set())
+    idle = unused & {*rl, *shared}
     for name in (*(rl if algo == "imitation" else imitation), *tracking, *idle):
         raise ValueError(f"--{name.replace('_', '-')} does not apply to --algo {algo}.")
     if init is not None and (width or (rounds and algo != "reward")):
@@ -77,10 +80,10 @@ def train(
     if algo != "imitation" and data and (len(data) > 1 or environment):
         raise ValueError(f"{algo} takes its system from one dataset or from flags, not from both.")
 
-    from jbqa_agents import train_imitation, train_on_reward, train_rl, train_tracker
+    from jbqa_agents import train_imitation, train_on_reward, train_rl, train_tracker, train_trust
     from jbqa_datasets import open_dataset
 
-    datasets = [open_dataset(path) for path in data or []]
+    datasets = [open_dataset(path, objective=objective) for path in data or []]
     with progress_bar("Training") as bar:
         if algo == "imitation":
             train_imitation(datasets, out, progress=bar.update, **shared, **imitation)
@@ -88,6 +91,7 @@ def train(
             train_tracker(out, progress=bar.update, **shared, **rl)
         else:
             rl |= datasets[0].env_options() if datasets else {}
-            learn = train_on_reward if algo == "reward" else functools.partial(train_rl, algo)
+            learners: dict[str, Any] = {"reward": train_on_reward, "trust": train_trust}
+            learn = learners.get(algo, functools.partial(train_rl, algo))
             learn(out, progress=bar.update, **shared, **rl)
     print(f"Wrote the policy to {out}, with its learning curve in {out / 'curve.png'}.")

@@ -3,16 +3,19 @@ from typing import Annotated
 
 import typer
 
+from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
 
 _DETAILED_FAULTS = 20
 
 
-def verify(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
+def verify(
+    data: Annotated[Path, typer.Argument(help="A dataset.")], objective: options.Objective = None
+) -> None:
     """Recompute feasibility and scores for every row. Exits with 1 if a row is wrong."""
     import jbqa_datasets
 
-    dataset = jbqa_datasets.open_dataset(data)
+    dataset = jbqa_datasets.open_dataset(data, objective=objective)
     details: list[str] = []
     wrong = set()
     with progress_bar("Verifying", len(dataset)) as bar:

@@ -1,0 +1,103 @@
+"""Teaching a policy how far to trust an estimated channel."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from jbqa_agents.one_step.architecture import Architecture
+from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.one_step.trust import Trust
+from jbqa_agents.storage import checked_device
+from jbqa_agents.training.descent import descend, one_thread, schedule
+from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
+from jbqa_env import ProblemSource, open_source
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.outputs import PathLike
+
+_STAGE_BATCHES = 250
+_ERRORS_DB = (-25.0, 5.0)  # that it is trained at, unless `csi_error_db` is set
+
+
+@one_thread()
+def train_trust(
+    out: PathLike,
+    *,
+    steps: int = 16_000,
+    batch_size: int = 8,
+    learning_rate: float = 5e-3,
+    init: PathLike | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: Progress = lambda done, total: None,
+    **source_options: Any,
+) -> Policy:
+    """The policy `init`, with a `Trust` that is fitted to bring estimates nearer to the channel.
+
+    The run lives in the folder `out`, and after an interruption the same call resumes it.
+
+    Args:
+        steps: channels to learn from, in batches of `batch_size`.
+        init: the policy whose network then decides; by default, the pretrained one.
+        source_options: as for `open_source`. Without `csi_error_db`, the error varies.
+    """
+    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
+    batch_size = whole_number("batch_size", batch_size, 1)
+    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
+    source, init = open_source(**source_options), init or "pretrained"
+    network, seen = initial_network(source.config, seed, init, Architecture.width, 1)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        trust = Trust().to(checked_device(device))
+    optimizer = torch.optim.AdamW(trust.parameters(), weight_decay=0, fused=True)
+    settings = {
+        "algo": "trust",
+        "config": source.config.to_dict(),
+        **source.provenance(),
+        "steps": steps,
+        "batch_size": batch_size,
+        "learning_rate": learning_rate,
+        "init": Path(init).name,
+        "seed": seed,
+    }
+    run, n_batches = Run(out, settings, trust, optimizer), math.ceil(steps / batch_size)
+    for stage, stream in run.stages(math.ceil(n_batches / _STAGE_BATCHES)):
+        losses = []
+        for done in range(stage * _STAGE_BATCHES, min((stage + 1) * _STAGE_BATCHES, n_batches)):
+            loss = _error_left(trust, source, batch_size, stream)
+            rate = learning_rate * schedule((done + 0.5) / n_batches)
+            losses.append(descend(optimizer, loss, rate))
+            progress((done + 1) * batch_size, n_batches * batch_size)
+        run.record(steps=(done + 1) * batch_size, share_of_error_left=float(np.mean(losses)))
+    seen = sorted({*seen, *pool_fingerprints(source)})
+    return run.save(Policy(network, source.config, training=run.settings, seen=seen, trust=trust))
+
+
+def _error_left(
+    trust: Trust, source: ProblemSource, count: int, stream: np.random.Generator
+) -> torch.Tensor:
+    """The squared error after the network, over the error that a mere scaling would leave."""
+    users = source.draw_channels([stream] * count).mT.reshape(-1, 1, source.config.n_antennas)
+    users = users[users.any(axis=(1, 2))]
+    users /= np.sqrt((np.abs(users) ** 2).mean(axis=2, keepdims=True))
+    fixed = source.config.csi_error_db
+    error_db = (
+        stream.uniform(*_ERRORS_DB, len(users)) if fixed is None else np.full(len(users), fixed)
+    )
+    variance = 10 ** (error_db[:, None, None] / 10)
+    errors = stream.standard_normal((*users.shape, 2)).view(complex)[..., 0]
+    estimates = users + np.sqrt(variance / 2) * errors
+    levels = np.sqrt((np.abs(estimates) ** 2).mean(axis=2, keepdims=True))
+    weights = levels * np.sqrt(1 + 1 / variance)
+    given, wanted, errors_db, weighing = (
+        torch.tensor(values, dtype=kind, device=trust.head.weight.device)
+        for values, kind in (
+            (estimates / levels, torch.complex64),
+            (users / levels, torch.complex64),
+            (error_db, torch.float32),
+            (weights, torch.float32),
+        )
+    )
+    return 2 * torch.view_as_real((trust(given, errors_db) - wanted) * weighing).square().mean()

@@ -1,0 +1,151 @@
+"""The power update under fairness, minimum rates, or a user's own objective.
+
+It is a Newton step in the log powers with a diagonal curvature. Without minimum rates, each power
+moves by ln(benefit / cost) over that curvature. With them, the step maximizes the same model plus
+Σ min(0, ln(r_k / floor_k)), linearized. That problem's dual has one multiplier per user, from 0 to
+1, and a few sweeps solve it. So a rate lands on its floor, where a smoothed penalty would miss it.
+"""
+
+import math
+
+from jbqa_env.kernels.bank import HUGE, LOG_FLOOR, TINY, Balance, Bank, Scratch, Track
+from jbqa_env.runtime.addresses import call_back
+from jbqa_env.runtime.compiler import subroutine
+from jbqa_env.runtime.elementary import clip, exp, log
+from jbqa_env.runtime.lane_arrays import get, put, width
+from jbqa_env.runtime.lanes import Lanes, constant, where
+
+# These are part of the reward's definition.
+SWEEPS = 3
+LONGEST_STEP = 2.0
+LEAST_CURVATURE = 0.5  # which gives a weak user the step of the paper's update
+MARGIN = 2e-4  # above a floor, at which a rate is aimed
+
+_LEAST_LOG = -80.0  # whose exponential single precision still holds
+_LEAST_RATE = 1e-20
+
+
+@subroutine
+def update_for_utility(
+    bank: Bank, scratch: Scratch, balance: Balance, powers: Track, consumed: Lanes
+) -> Lanes:
+    """The objective, from the sums over the subcarriers. Writes the update to `powers.plain`."""
+    if balance.utility.callback:
+        value, price = _ask_python(bank, scratch, balance, consumed)
+    else:
+        value, price = _weigh_users(bank, scratch, balance, consumed), bank.kappa / consumed
+    _differentiate(bank, scratch, balance)
+    _pose_step(bank, scratch, balance, price)
+    for _ in range(SWEEPS):
+        for i in range(len(bank.watts)):
+            if balance.utility.floors[i] > 0:
+                _price_floor(balance, powers, i)
+    for k in range(len(bank.watts)):
+        powers.plain[k] = clip(powers.current[k] + _step(balance, powers, k), LOG_FLOOR, 0.0)
+    return value
+
+
+@subroutine
+def _weigh_users(bank: Bank, scratch: Scratch, balance: Balance, consumed: Lanes) -> Lanes:
+    """U / P_C^kappa. Fills `shares`, `bends` and `gaps`."""
+    logs, present, order = balance.gaps, balance.present, 1 - balance.utility.fairness
+    zero = constant(0.0, consumed)
+    count, mean, peak = zero + TINY, zero, zero - HUGE
+    for k in range(len(logs)):
+        logs[k] = log(clip(scratch.rates[k] * (1 / bank.n_subcarriers), _LEAST_RATE, HUGE))
+        count, mean = count + present[k], mean + present[k] * logs[k]
+        term = where(present[k] > 0.0, order * logs[k], -HUGE)
+        peak = where(term > peak, term, peak)
+    total = zero + TINY
+    for k in range(len(logs)):
+        balance.shares[k] = present[k] * exp(clip(order * logs[k] - peak, _LEAST_LOG, 0.0))
+        total += balance.shares[k]
+    # Near α = 1 the general form would cancel, and the geometric mean is as good a guide.
+    value = mean / count if abs(order) < 1e-3 else (peak + log(total / count)) * (1 / order)
+    for k in range(len(logs)):
+        balance.shares[k], balance.bends[k] = balance.shares[k] / total, zero + (1 - order)
+        if balance.utility.floors[k] > 0:
+            logs[k] = present[k] * (logs[k] - math.log(balance.utility.floors[k]))
+            value += clip(logs[k], -HUGE, 0.0)
+    return count * exp(clip(value - bank.kappa * log(consumed), _LEAST_LOG, -_LEAST_LOG))
+
+
+@subroutine
+def _ask_python(
+    bank: Bank, scratch: Scratch, balance: Balance, consumed: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The objective and the price of a watt. Fills `shares` and `bends`."""
+    exchange, count, spare = balance.exchange, len(bank.watts), balance.pulls
+    spare[0] = consumed
+    for lane in range(width(spare)):
+        for k in range(count):
+            exchange[lane, k] = get(scratch.rates, k, lane) / bank.n_subcarriers
+        exchange[lane, count] = get(spare, 0, lane)
+    call_back(balance.utility.callback, exchange)
+    for lane in range(width(spare)):
+        for k in range(count):
+            put(balance.shares, k, lane, exchange[lane, k])
+            put(balance.bends, k, lane, exchange[lane, count + k])
+        put(spare, 0, lane, exchange[lane, 2 * count])
+        put(balance.reaches, 0, lane, exchange[lane, 2 * count + 1])
+    return spare[0], balance.reaches[0]
+
+
+@subroutine
+def _differentiate(bank: Bank, scratch: Scratch, balance: Balance) -> None:
+    """Turn the summed interference in `slopes` into ∂ln r_i/∂ln p_k, less the user's own gain.
+
+    That gain, ∂ln r_k/∂ln p_k, goes to `signal`. `captured` becomes its mean over the band.
+    """
+    slopes, count = balance.slopes, len(bank.watts)
+    for i in range(count):
+        inverse = 1.0 / clip(scratch.rates[i], _LEAST_RATE, HUGE)
+        for m in range(len(bank.excess)):
+            reliance = scratch.reliance[m, i] * bank.excess[m]
+            for k in range(count):
+                slopes[i, k] += reliance * scratch.energy[m, k]
+        for k in range(count):
+            slopes[i, k] = 0.0 - slopes[i, k] * inverse * scratch.powers[k]
+        scratch.signal[i] = clip(balance.captured[i] * inverse, 0.0, 1.0)
+        balance.captured[i] *= 1 / bank.n_subcarriers
+
+
+@subroutine
+def _pose_step(bank: Bank, scratch: Scratch, balance: Balance, price: Lanes) -> None:
+    """Fill `pulls` and `reaches` at the present multipliers, and complete `slopes`."""
+    shares, multipliers, slopes = balance.shares, balance.multipliers, balance.slopes
+    for k in range(len(shares)):
+        worth, own = shares[k] + multipliers[k] + TINY, scratch.signal[k]
+        benefit, cost = worth * own + TINY, price * bank.watts[k] * scratch.powers[k] + TINY
+        for i in range(len(shares)):
+            cost -= (shares[i] + multipliers[i]) * slopes[i, k]
+        bend = (balance.bends[k] * shares[k] + multipliers[k]) / worth
+        curvature = clip(balance.captured[k] + bend * own, LEAST_CURVATURE, HUGE)
+        # Over the logarithmic mean of the two, their difference is the logarithm of their ratio.
+        ratio = log(clip(benefit / cost, TINY, HUGE))
+        scale = where(ratio * ratio > 1e-6, (benefit - cost) / ratio, benefit)
+        balance.pulls[k] = benefit - cost
+        balance.reaches[k] = balance.trust[0] / (curvature * scale)
+    for k in range(len(shares)):
+        slopes[k, k] += scratch.signal[k]
+
+
+@subroutine
+def _price_floor(balance: Balance, powers: Track, i: int) -> None:
+    """Move one multiplier to where the step brings its user's rate to the floor."""
+    slopes, miss = balance.slopes[i], balance.present[i] * MARGIN - balance.gaps[i]
+    response = constant(TINY, miss)
+    for k in range(len(slopes)):
+        miss -= slopes[k] * _step(balance, powers, k)
+        response += slopes[k] * slopes[k] * balance.reaches[k]
+    multiplier = clip(balance.multipliers[i] + miss / response, 0.0, 1.0)
+    change, balance.multipliers[i] = multiplier - balance.multipliers[i], multiplier
+    for k in range(len(slopes)):
+        balance.pulls[k] += change * slopes[k]
+
+
+@subroutine
+def _step(balance: Balance, powers: Track, k: int) -> Lanes:
+    step = clip(balance.pulls[k] * balance.reaches[k], -LONGEST_STEP, LONGEST_STEP)
+    room = 0.0 - powers.current[k]
+    return where(step < room, step, room)

@@ -1,0 +1,166 @@
+"""Settings that are a user's own objects, and the records that stand for them in a file.
+
+A file never holds code. Of a Python objective it records the name, and its values at a few fixed
+points, by which the function is recognized when the user supplies it again.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.checks import imported, real_number
+from jbqa_env.system.quantizers import FINEST_BITS
+
+# Rates [..., K] in bit/s/Hz and total watts [...] to the objective [...].
+Objective = Callable[[FloatArray, FloatArray], ArrayLike]
+
+
+class Record(dict[str, Any]):
+    """Plain JSON to a file. Within one process, it also leads back to the object that it is of."""
+
+    original: Any = None
+
+    def of(self, original: object) -> "Record":
+        self.original = original
+        return self
+
+
+@dataclass(frozen=True)
+class MissingObjective:
+    """Takes the place of the function in a config that was read from a file."""
+
+    name: str
+    samples: tuple[str, ...] = ()
+
+    def __call__(self, rates: FloatArray, watts: FloatArray) -> FloatArray:
+        raise ValueError(
+            f"The objective {self.name} is a Python function, which a file cannot hold. Supply it "
+            "again, as in open_dataset(path, objective=function) or --objective module:function."
+        )
+
+
+def checked_objective(name: str, value: Any) -> Objective:
+    if isinstance(value, Mapping):
+        stand_in = MissingObjective(str(value.get("name")), tuple(value.get("samples", ())))
+        return getattr(value, "original", None) or stand_in
+    function = imported(name, value) if isinstance(value, str) else value
+    if not callable(function) or type(function).__hash__ is None:
+        raise ValueError(f"{name} must be a function of rates and watts, not {value!r}.")
+    return cast(Objective, function)
+
+
+def call_objective(function: Objective, rates: FloatArray, watts: FloatArray) -> FloatArray:
+    """The function's values, if there is a number for each case. Minus infinity is one."""
+    with np.errstate(all="ignore"):
+        values = np.asarray(function(rates.copy(), watts.copy()))
+    if values.shape != watts.shape or values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"objective returned {values.dtype} of shape {values.shape} for rates of shape "
+            f"{rates.shape}, but must return real numbers of shape {watts.shape}. Reduce over the "
+            "last axis alone, as in rates.sum(axis=-1) / watts."
+        )
+    if not (is_sound := values < np.inf).all():
+        case = np.unravel_index(is_sound.argmin(), is_sound.shape)
+        raise ValueError(
+            f"objective returned {values[case]} for the rates {rates[case].round(6).tolist()} at "
+            f"{watts[case]:.4g} W. It must be a number for any rates, zeros included."
+        )
+    return values.astype(float)
+
+
+def objective_record(function: Objective, n_users: int) -> Record:
+    if isinstance(function, MissingObjective):
+        return Record(name=function.name, samples=list(function.samples))
+    rates = np.geomspace(0.05, 8, 7)[np.arange(4 * n_users).reshape(4, -1) * 3 % 7]
+    values = call_objective(function, rates * [[1], [0.5], [0.25], [1.5]], np.arange(1.0, 5))
+    name = getattr(function, "__qualname__", type(function).__qualname__)
+    return Record(name=name, samples=[f"{value:.9g}" for value in values]).of(function)
+
+
+def check_recorded(function: Objective, record: Mapping[str, Any] | None, n_users: int) -> None:
+    """Refuse a function that is not the one which a file was made under."""
+    if record is None:
+        raise ValueError("The file was not made under a Python objective. Leave objective out.")
+    now, then = (
+        np.array(each["samples"], float) for each in (objective_record(function, n_users), record)
+    )
+    if now.shape != then.shape or not np.allclose(now, then, rtol=1e-6, atol=0):
+        raise ValueError(
+            f"This objective is not {record['name']}, which the file was made under: at the "
+            f"recorded points it gives {now.tolist()}, and that gave {then.tolist()}."
+        )
+
+
+class BeamMatrix:
+    """A user's beams as columns of unit norm, [antennas, beams]. It is compared by value."""
+
+    def __init__(self, columns: ComplexArray) -> None:
+        self.columns, self.shape = columns, columns.shape
+        self.digest = hashlib.blake2b((columns + 0).tobytes(), digest_size=8).hexdigest()
+        columns.setflags(write=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BeamMatrix) and repr(other) == repr(self)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]} x {self.shape[1]} {self.digest}>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> ComplexArray:
+        return np.array(self.columns, dtype, copy=copy)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BeamMatrix, (self.columns,)
+
+    @cached_property
+    def record(self) -> Record:
+        return Record(real=self.columns.real.tolist(), imag=self.columns.imag.tolist()).of(self)
+
+
+def checked_beams(name: str, value: Any) -> BeamMatrix:
+    if isinstance(value := getattr(value, "original", None) or value, BeamMatrix):
+        return value
+    if isinstance(value, str | os.PathLike):
+        from jbqa_env.channels.readers import read_matrix  # The readers depend on the config.
+
+        value = read_matrix(value, name)
+    try:
+        if isinstance(value, Mapping):
+            value = np.array(value["real"]) + 1j * np.array(value["imag"])
+        columns = np.array(value, complex, order="C")
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers, or a file: {error}.") from None
+    if columns.ndim != 2 or not columns.size:
+        raise ValueError(f"{name} has shape {columns.shape}, but must be [antennas, beams].")
+    peaks = np.abs(columns).max(axis=0)
+    for column in np.flatnonzero(~(np.isfinite(peaks) & (peaks > 0))):
+        state = "all zero" if peaks[column] == 0 else "NaN or infinite"
+        raise ValueError(f"Column {column} of {name} is {state}, so it is no beam. Remove it.")
+    norms = peaks * np.linalg.norm(columns / peaks, axis=0)
+    return BeamMatrix(columns / np.where(np.abs(norms - 1) < 1e-14, 1, norms))
+
+
+def checked_table(high: float) -> Callable[[str, Any], tuple[float, ...]]:
+    """The check of a list with an entry for each resolution, from zero to just below `high`."""
+
+    def check(name: str, value: Any) -> tuple[float, ...]:
+        if np.ndim(value) != 1 or not 0 < len(value) <= FINEST_BITS["paper"]:
+            raise ValueError(
+                f"{name} must be a list of up to {FINEST_BITS['paper']} numbers, whose entry b - 1 "
+                f"is for b bits, not {value!r}."
+            )
+        table = tuple(real_number(f"{name}[{i}]", each, 0, high) for i, each in enumerate(value))
+        if high in table:
+            raise ValueError(f"{name}[{table.index(high)}] must be below {high:g}.")
+        return table
+
+    return check

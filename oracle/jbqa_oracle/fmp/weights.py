@@ -1,0 +1,51 @@
+"""FMP under fairness or minimum rates: it maximizes a weighted sum rate, whose weights follow."""
+
+import math
+
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.runtime.compiler import subroutine
+from jbqa_oracle.fmp.state import Model
+
+_SHARPNESS = 12.0  # in the log rate, of the smooth step that stands for a minimum rate
+_LEAST_RATE = 1e-9
+
+
+@subroutine
+def reweigh(model: Model, rates: FloatArray, weights: FloatArray) -> float:
+    """The fair sum of the rates. Moves `weights` toward that sum times ∂ln U/∂r.
+
+    A weight of zero has not been set yet, and a user whom no codeword hears gets none.
+    """
+    order, count, mean, peak = 1 - model.fairness, 0, 0.0, -math.inf
+    for k in range(len(rates)):
+        if _is_heard(model, k):
+            rates[k] = max(rates[k], _LEAST_RATE)
+            count, mean = count + 1, mean + math.log(rates[k])
+            peak = max(peak, order * math.log(rates[k]))
+    total = 0.0
+    for rate in rates:
+        total += math.exp(order * math.log(rate) - peak) if rate else 0.0
+    is_geometric = abs(order) < 1e-6
+    value = count * math.exp(
+        mean / count if is_geometric else (peak + math.log(total / count)) / order
+    )
+    for k, rate in enumerate(rates):
+        if rate:
+            share, pace = math.exp(order * math.log(rate) - peak) / total, 1 / (1 + model.fairness)
+            if model.floors[k]:
+                share, pace = (
+                    share + 1 / (1 + min(rate / model.floors[k], 1e3) ** _SHARPNESS),
+                    min(pace, 0.1),
+                )
+            goal = value * share / rate + 1e-300
+            weights[k] = weights[k] * (goal / weights[k]) ** pace if weights[k] else goal
+    return value
+
+
+@subroutine
+def _is_heard(model: Model, user: int) -> bool:
+    for row in model.gains:
+        for column in range(user, len(row), len(model.shares)):
+            if row[column] != 0:
+                return True
+    return False
