@@ -94,7 +94,9 @@ def _count_instructions() -> tuple[int, int]:
 
     def once(costs: power.Costs) -> float:
         bank, scratch, ascent = power.allocate(len(costs.table[0]) - 1, costs, np.float64)
-        return float(get(ascent.value, 0, 0) + total(power.update(bank, scratch, ascent, None)))
+        return float(
+            get(ascent.value, 0, 0) + total(power.update(bank, scratch, ascent, None, None))
+        )
 
     compiled = numba.njit(once)
     compiled(costs_of(SystemConfig()))

@@ -26,6 +26,9 @@ class Utility(NamedTuple):
     fairness: float
     floors: FloatArray  # [K] minimum rates, or 0
     callback: int  # the address of a `Callback` that stands in for these two, or 0
+    # Above zero, a small shortfall costs only what its mending would, plus so much of its square.
+    # That guesses better where an ascent will end, and is for steering a search.
+    stiffness: float = 0.0
 
 
 class Costs(NamedTuple):

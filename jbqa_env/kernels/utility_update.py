@@ -66,7 +66,10 @@ def _weigh_users(bank: Bank, scratch: Scratch, balance: Balance, consumed: Lanes
         balance.shares[k], balance.bends[k] = balance.shares[k] / total, zero + (1 - order)
         if balance.utility.floors[k] > 0:
             logs[k] = present[k] * (logs[k] - math.log(balance.utility.floors[k]))
-            value += clip(logs[k], -HUGE, 0.0)
+            short, cost = clip(logs[k], -HUGE, 0.0), zero + 1.0
+            if balance.utility.stiffness:
+                cost = clip(balance.multipliers[k] - balance.utility.stiffness * short, 0.0, 1.0)
+            value += cost * short
     return count * exp(clip(value - bank.kappa * log(consumed), _LEAST_LOG, -_LEAST_LOG))
 
 

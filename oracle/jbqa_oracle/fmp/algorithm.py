@@ -107,6 +107,7 @@ def initial_state(model: Model, codewords: IntArray, mix: float) -> State:
         np.zeros(n_columns),
         filters,
         plain(directions, complex),
+        np.zeros(len(model.floors)),
     )
 
 

@@ -25,7 +25,6 @@ class Terms(NamedTuple):
     coupling: FloatArray  # [M, M] the band's mean of Re(covariance_mj·Ψ_jm)
     distortion: FloatArray  # [M] the product of the band's means of covariance_mm and Ψ_mm
     rates: FloatArray  # [K]
-    weights: FloatArray  # [K] of the users' rates, where the objective is not their sum
     alpha: FloatArray  # [M]
     signal: FloatArray  # [M] Σ_k √(p_k(1 + φ_k))·Re(conj(filter_mk)·gain_mk)
     ones: FloatArray  # [K]
@@ -82,7 +81,6 @@ def allocate(model: Model, state: State) -> Terms:
         np.empty(square),
         np.empty(n_chains),
         np.empty(n_users),
-        np.zeros(n_users),
         np.empty(n_chains),
         np.empty(n_chains),
         np.ones(n_users),
@@ -174,11 +172,11 @@ def update_receivers(model: Model, state: State, terms: Terms) -> float:
             terms.rates[k] += math.log1p(state.phi[j]) / n_subcarriers
         rate += terms.rates[k]
     if len(model.floors):
-        rate = reweigh(model, terms.rates, terms.weights)
+        rate = reweigh(model, terms.rates, state.weights)
     for k in range(n_users):
         for j in range(k, len(state.phi), n_users):
             if len(model.floors):
-                state.phi[j] = terms.weights[k] * (1 + state.phi[j]) - 1
+                state.phi[j] = state.weights[k] * (1 + state.phi[j]) - 1
             amplitude = math.sqrt(state.powers[k] * (1 + state.phi[j]))
             for m in range(n_chains):
                 state.filters[m, j] *= amplitude / terms.alpha[m]

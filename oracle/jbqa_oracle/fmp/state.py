@@ -17,6 +17,7 @@ from jbqa_env.system.beamspace import power_shares, to_columns
 from jbqa_env.system.consumption import adc_power, fixed_power
 
 MAX_DOUBLINGS = 20  # of ϑ within one bit step
+_FAIRNESS_UNDER_FLOORS = 0.5  # at least, or the relaxation would drop users and not win them back
 
 
 class Model(NamedTuple):
@@ -61,7 +62,7 @@ class Model(NamedTuple):
             float(config.bit_budget),
             proximal,
             np.empty((0, 0), complex) if noise is None else noise.copy(),
-            config.fairness,
+            max(config.fairness, _FAIRNESS_UNDER_FLOORS * bool(np.all(config.min_rate))),
             floors[: 0 if config.maximizes_sum_rate else None],
         )
 
@@ -74,6 +75,7 @@ class State(NamedTuple):
     phi: FloatArray  # [F·K] φ. Where users have weights w, it is w·(1 + φ) - 1.
     filters: ComplexArray  # [M, F·K] λ_k·D·u_k: the three appear only as this product
     directions: ComplexArray  # [K, T] unit vectors
+    weights: FloatArray = np.empty(0)  # [K] of the rates, where the objective is not their sum
 
     @property
     def precoders(self) -> ComplexArray:

@@ -6,7 +6,6 @@ from jbqa_env.base.arrays import FloatArray
 from jbqa_env.runtime.compiler import subroutine
 from jbqa_oracle.fmp.state import Model
 
-_SHARPNESS = 12.0  # in the log rate, of the smooth step that stands for a minimum rate
 _LEAST_RATE = 1e-9
 
 
@@ -14,7 +13,9 @@ _LEAST_RATE = 1e-9
 def reweigh(model: Model, rates: FloatArray, weights: FloatArray) -> float:
     """The fair sum of the rates. Moves `weights` toward that sum times ∂ln U/∂r.
 
-    A weight of zero has not been set yet, and a user whom no codeword hears gets none.
+    A minimum rate counts as a gentle pull, since the iteration would swing about a sharp one. The
+    power control at the end meets it exactly. A weight of zero has not been set yet, and a user
+    whom no codeword hears gets none.
     """
     order, count, mean, peak = 1 - model.fairness, 0, 0.0, -math.inf
     for k in range(len(rates)):
@@ -32,11 +33,9 @@ def reweigh(model: Model, rates: FloatArray, weights: FloatArray) -> float:
     for k, rate in enumerate(rates):
         if rate:
             share, pace = math.exp(order * math.log(rate) - peak) / total, 1 / (1 + model.fairness)
-            if model.floors[k]:
-                share, pace = (
-                    share + 1 / (1 + min(rate / model.floors[k], 1e3) ** _SHARPNESS),
-                    min(pace, 0.1),
-                )
+            if model.floors[k] > 0:
+                ratio = rate / model.floors[k]
+                share, pace = share + 2 / count / (1 + ratio * ratio), min(pace, 0.3)
             goal = value * share / rate + 1e-300
             weights[k] = weights[k] * (goal / weights[k]) ** pace if weights[k] else goal
     return value

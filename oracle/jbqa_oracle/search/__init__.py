@@ -8,13 +8,13 @@ import numpy as np
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray, plain
 from jbqa_env.base.checks import real_number
-from jbqa_env.control.power import Goal, as_watts
+from jbqa_env.control.power import Goal, as_watts, control_problems
 from jbqa_env.control.power import costs_of as costs_of
 from jbqa_env.runtime.pulse import Pulse, supervised
 from jbqa_env.runtime.streams import handles
 from jbqa_env.runtime.threads import breathe
 from jbqa_env.system.allocation import check_feasible
-from jbqa_env.system.beamspace import to_columns
+from jbqa_env.system.beamspace import band_energy, to_columns
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.search.annealing import HOT, Walkers, anneal
 from jbqa_oracle.search.moves import Rules
@@ -29,6 +29,11 @@ from jbqa_oracle.solution import POLISH_ITERATIONS, Solution, polish
 
 _LONG_RUN = 10**7  # in rounds·F·M·K·(M + K): a few tenths of a second
 _OVERHEAD = 0.09  # what a run spends before and after its rounds, over what it spends on them
+_ITERATIONS = 5  # of warm-started power control after each move
+# Minimum rates make many narrow hills. So a run is hotter and longer, its steps are shorter, and
+# its walkers stay apart for longer.
+_FLOOR_HEAT, _FLOOR_ROUNDS, _FLOOR_ITERATIONS, _FLOOR_CULL = 2.0, 1.8, 4, 24
+_STIFFNESS = 3.0  # as in `Utility`
 
 Found = tuple[Allocation, float]  # and its objective
 
@@ -83,14 +88,23 @@ def improve(
     """Anneal from feasible seeds. Seeds that are good already want less `heat`."""
     config = problem.config
     rules = rules or Rules.of(0, config.bit_limits, config.bit_budget)
-    rules = rules._replace(appeal=_appeal(problem), can_switch=not serves_everyone(config))
+    rules, steps = rules._replace(can_switch=not serves_everyone(config)), _ITERATIONS
+    if config.min_rate:
+        rules, heat, steps = (
+            rules._replace(cull_every=_FLOOR_CULL),
+            heat * _FLOOR_HEAT,
+            _FLOOR_ITERATIONS,
+        )
     goal, noise = Goal(config), problem.beam_noise
     kind: type[np.generic] = np.complex128
     costs = goal.costs
+    if costs.utility is not None:
+        costs = costs._replace(utility=costs.utility._replace(stiffness=_STIFFNESS))
     if _single_precision_steers(problem):
         kind, costs = np.complex64, costs._replace(table=costs.table.astype(np.float32))
     system = (
         plain(to_columns(problem.gains[None])[0], kind),
+        plain(_energy(problem), float),
         plain(np.empty((0, 0)) if noise is None else noise, kind),
         costs,
         rules,
@@ -101,13 +115,15 @@ def improve(
     def run(length: float) -> Found:
         rounds, best = math.ceil(length * standard_rounds(config)), Walkers.blank(n_chains, costs)
 
-        def walk(pulse: Pulse) -> None:
-            anneal(*system, rounds, heat, best, handles([stream])[0], pulse)
+        def walk(pulse: Pulse) -> Walkers:
+            return anneal(*system, rounds, steps, heat, best, handles([stream])[0], pulse)
 
         work = rounds * config.n_subcarriers * n_chains * n_streams * (n_chains + n_streams)
-        supervised(walk, length / effort / rounds, is_long := work > _LONG_RUN)
+        walkers = supervised(walk, length / effort / rounds, is_long := work > _LONG_RUN)
         goal.check()
         breathe(0 if is_long else length / effort)
+        if config.min_rate:
+            best = _truly_best(problem, best, walkers)
         sent = as_watts(np.exp(best.log_powers[0]), best.directions[0], config)
         iterations = POLISH_ITERATIONS if effort >= 1 else min(POLISH_ITERATIONS, 10 + rounds)
         return polish(problem, best.codewords[0], best.bits[0], sent, iterations)
@@ -116,6 +132,14 @@ def improve(
     return max(
         (run(min(1.0, effort - spent)) for spent in range(math.ceil(effort))), key=_objective
     )
+
+
+def _truly_best(problem: Problem, *groups: Walkers) -> Walkers:
+    """Under minimum rates, walkers are ranked by a guess at where power control would end."""
+    everyone = Walkers(*map(np.concatenate, zip(*groups, strict=True)))
+    start = problem.config.power_limits * np.exp(everyone.log_powers)
+    scores = control_problems([problem], everyone.codewords, everyone.bits, start=start).objective
+    return Walkers(*(part[scores.argmax(), None] for part in everyone))
 
 
 def _search(
@@ -148,15 +172,17 @@ def _objective(found: Found) -> float:
 def standard_rounds(config: SystemConfig) -> float:
     """In step with the number of moves, except that swaps to weak beams count for less."""
     swaps = min(config.n_codewords, 10 * math.sqrt(config.n_codewords) - 16)
-    return config.n_chains * max(8, swaps) + 5 * config.n_streams
+    rounds = config.n_chains * max(8, swaps) + 5 * config.n_streams
+    return rounds * _FLOOR_ROUNDS if config.min_rate else rounds
 
 
-def _appeal(problem: Problem) -> FloatArray:
-    """[S]: the odds of swapping to each codeword. Where all are served, far users count alike."""
+def _energy(problem: Problem) -> FloatArray:
+    """[S, J] as `mutate` takes it: what a codeword receives from each stream's user."""
     config = problem.config
     if serves_everyone(config):
-        return np.asarray(user_shares(problem).sum(axis=1) + 1e-9)
-    return 1 / (1 + np.arange(config.n_codewords) / config.n_chains)
+        return user_shares(problem)
+    energy = band_energy(problem.gains, config).reshape(config.n_codewords, config.n_users, -1)
+    return np.asarray(energy.sum(axis=2).repeat(config.n_user_antennas, axis=1))
 
 
 def _single_precision_steers(problem: Problem) -> bool:

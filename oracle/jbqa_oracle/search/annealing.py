@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.bank import allocate, load
+from jbqa_env.kernels.bank import Balance, allocate, load
 from jbqa_env.kernels.power import Costs, aim, ascend, equalize, put_directions
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
 from jbqa_env.runtime.lane_arrays import get, put, width
@@ -14,9 +14,7 @@ from jbqa_env.runtime.streams import Handle, uniform
 from jbqa_oracle.search.moves import OFF, Candidate, Rules, mutate
 from jbqa_oracle.search.starts import Seeds
 
-_ITERATIONS = 5  # of warm-started power control after each move
 HOT, _COLD = 0.08, 0.008  # temperatures, in units of one chain's part of the objective
-_CULL_EVERY = 2  # rounds
 
 
 class Walkers(NamedTuple):
@@ -26,6 +24,7 @@ class Walkers(NamedTuple):
     levels: FloatArray  # [walkers, J]
     directions: ComplexArray  # [walkers, J, T], or [walkers, 0, 1] for one antenna each
     value: FloatArray  # [walkers]
+    prices: FloatArray  # [walkers, J] of the minimum rates
 
     @classmethod
     def blank(cls, n_chains: int, costs: Costs) -> "Walkers":
@@ -33,32 +32,42 @@ class Walkers(NamedTuple):
         size, chains, streams = costs.n_user_antennas, (1, n_chains), (1, len(costs.watts))
         integers = np.zeros(chains, np.int64), np.zeros(chains, np.int64)
         directions = np.zeros((1, streams[1] * (size > 1), size), complex)
-        return cls(*integers, np.zeros(streams), np.zeros(streams), directions, np.full(1, -1.0))
+        return cls(
+            *integers,
+            np.zeros(streams),
+            np.zeros(streams),
+            directions,
+            np.full(1, -1.0),
+            np.zeros(streams),
+        )
 
 
 @kernel
 def anneal(
     gains: ComplexArray,
+    energy: FloatArray,
     noise: ComplexArray,
     costs: Costs,
     rules: Rules,
     seeds: Seeds,
     rounds: int,
+    iterations: int,
     heat: float,
     best: Walkers,
     stream: Handle,
     pulse: Pulse,
-) -> None:
+) -> Walkers:
     """Fill the blank `best` with the best that walkers find from the seeds, cooling from `heat`.
 
-    In a round, every walker tries one move. Now and then the worst walker is replaced by a copy
-    of a better one, so that the effort goes where the objective is high.
+    In a round, every walker tries one move, with so many `iterations` of power control. Now and
+    then the worst walker is replaced by a copy of a better one, so that the effort goes where the
+    objective is high. Returns the walkers as they end.
     """
     (n_seeds, n_chains), table, watts = seeds.bits.shape, costs.table, costs.watts
     bank, scratch, ascent = allocate(n_chains, costs, table.dtype)
     count, powers, aims = width(bank.gains), ascent.powers, ascent.directions
     walkers, trials = _walkers(count, best), _walkers(count, best)
-    energy, odds = _energy(gains, costs), np.empty(len(gains) + len(watts))
+    odds = np.empty(len(gains) + len(watts))
     for lane in range(count):
         for m in range(n_chains):
             walkers.codewords[lane, m] = seeds.codewords[lane % n_seeds, m]
@@ -87,7 +96,9 @@ def anneal(
                 level = trials.levels[lane, k] = get(powers.current, k, lane)
                 if turn:
                     put(powers.current, k, lane, max(trials.log_powers[lane, k], level + OFF))
-        ascend(bank, scratch, ascent, _ITERATIONS if turn else 3 * _ITERATIONS)
+        _carry_prices(bank.balance, trials.prices, True)
+        ascend(bank, scratch, ascent, iterations if turn else 3 * iterations)
+        _carry_prices(bank.balance, trials.prices, False)
 
         temperature = heat * (_COLD / heat) ** (turn / rounds) / n_chains
         for lane in range(count):
@@ -100,8 +111,19 @@ def anneal(
                 _copy(trials, lane, walkers, lane)
             if value > best.value[0]:
                 _copy(trials, lane, best, 0)
-        if turn % _CULL_EVERY == 0:
+        if turn % rules.cull_every == 0:
             _cull(walkers, stream)
+    return walkers
+
+
+@subroutine
+def _carry_prices(balance: Balance | None, prices: FloatArray, is_inward: bool) -> None:
+    if balance is not None:
+        for lane, k in np.ndindex(prices.shape):
+            if is_inward:
+                put(balance.multipliers, k, lane, prices[lane, k])
+            else:
+                prices[lane, k] = get(balance.multipliers, k, lane)
 
 
 @subroutine
@@ -121,19 +143,14 @@ def _walkers(count: int, like: Walkers) -> Walkers:
     codewords, bits = np.zeros(chains, np.int64), np.zeros(chains, np.int64)
     directions = np.zeros((count, *like.directions.shape[1:]), np.complex128)
     return Walkers(
-        codewords, bits, np.zeros(streams), np.zeros(streams), directions, np.full(count, -1.0)
+        codewords,
+        bits,
+        np.zeros(streams),
+        np.zeros(streams),
+        directions,
+        np.full(count, -1.0),
+        np.zeros(streams),
     )
-
-
-@array_maker
-def _energy(gains: ComplexArray, costs: Costs) -> FloatArray:
-    """[S, J]: what a codeword receives from all antennas of each stream's user, over the band."""
-    energy, size = np.zeros((len(gains), len(costs.watts))), costs.n_user_antennas
-    for s, column in np.ndindex(gains.shape):
-        first = column - column % size
-        for gain in gains[s, first : first + size]:
-            energy[s, column % len(costs.watts)] += gain.real**2 + gain.imag**2
-    return energy
 
 
 @subroutine
@@ -142,6 +159,7 @@ def _copy(source: Walkers, i: int, target: Walkers, j: int) -> None:
         target.codewords[j, m], target.bits[j, m] = source.codewords[i, m], source.bits[i, m]
     for k in range(source.levels.shape[1]):
         target.log_powers[j, k], target.levels[j, k] = source.log_powers[i, k], source.levels[i, k]
+        target.prices[j, k] = source.prices[i, k]
     for k, u in np.ndindex(source.directions.shape[1:]):
         target.directions[j, k, u] = source.directions[i, k, u]
     target.value[j] = source.value[i]

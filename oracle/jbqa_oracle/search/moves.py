@@ -19,8 +19,8 @@ class Rules(NamedTuple):
     budget: int
     can_rebit: bool  # whether an open chain has a choice of bits
     can_exchange: bool  # whether open chains differ, so that it matters which has which beam
-    appeal: FloatArray = np.empty(0)  # [S] the odds of each codeword in a swap
-    can_switch: bool = True  # whether users are switched on and off
+    can_switch: bool = True  # whether users are switched on and off, or all have to be served
+    cull_every: int = 2  # rounds
 
     @classmethod
     def of(cls, n_fixed: int, limits: IntArray, budget: int) -> "Rules":
@@ -45,7 +45,10 @@ def mutate(
     odds: FloatArray,
     stream: Handle,
 ) -> None:
-    """Apply one move. `energy` is |gains|² [S, K], and `odds` is scratch of length S + K."""
+    """Apply one move. `energy` is |gains|² [S, K], and `odds` is scratch of length S + K.
+
+    Where no user is switched, each user's energies sum to one.
+    """
     n_open = len(candidate.codewords) - rules.n_fixed
     chain = rules.n_fixed + int(uniform(stream) * n_open)
     can_swap = n_open > 0 and len(energy) > len(candidate.codewords)
@@ -89,7 +92,9 @@ def _swap_beam(
     codewords, _, log_powers, levels = candidate
     n_codewords, n_users = energy.shape
     for s in range(n_codewords):
-        odds[s] = rules.appeal[s]
+        odds[s] = 1.0 / (1.0 + s / len(codewords))
+    if not rules.can_switch:
+        _favor_the_unheard(codewords, chain, energy, odds)
     for s in codewords:
         odds[s] = 0.0
     old, new = codewords[chain], _choose(odds, n_codewords, stream)
@@ -104,6 +109,25 @@ def _swap_beam(
             leaving = _choose(odds, n_users, stream)
             log_powers[leaving] = levels[leaving] + OFF
         log_powers[joining] = levels[joining]
+
+
+@subroutine
+def _favor_the_unheard(
+    codewords: IntArray, chain: int, shares: FloatArray, odds: FloatArray
+) -> None:
+    """Odds by what a beam adds to each user, over what the other chains receive of that user."""
+    n_codewords, n_users = shares.shape
+    needs = odds[n_codewords:]
+    for k in range(n_users):
+        heard = 0.02 - shares[codewords[chain], k]
+        for s in codewords:
+            heard += shares[s, k]
+        needs[k] = 1 / heard
+    for s in range(n_codewords):
+        worth = 1e-3
+        for k in range(n_users):
+            worth += min(shares[s, k] * needs[k], 1.0)
+        odds[s] = worth * worth
 
 
 @subroutine
