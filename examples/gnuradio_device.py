@@ -1,4 +1,4 @@
-"""A GNU Radio flowgraph as a JBQA device. It follows docs/protocol.md, without the package.
+"""A GNU Radio flowgraph as a JBQA device. It follows docs/reference/protocol.md alone.
 
 Run it with the Python that GNU Radio is installed for, which is rarely a venv's:
 

@@ -28,7 +28,8 @@ def test_the_interval_is_students():
 
 
 def test_the_docs_state_what_their_csv_files_say():
-    assert to_markdown(check_claims(FIGURES)) in (ROOT / "docs" / "paper.md").read_text("utf-8")
+    page = ROOT / "docs" / "model" / "paper.md"
+    assert to_markdown(check_claims(FIGURES)) in page.read_text("utf-8")
 
 
 def test_a_claim_can_fail(tmp_path):
