@@ -1,33 +1,89 @@
-"""The Python in the README, the docs and examples/ runs as it stands."""
+"""The Python in the README, the manual and examples/ runs as it stands."""
 
+import json
 import re
 import runpy
 import sys
 
+import matplotlib.pyplot as plt
 import pytest
 
 from benchmarks.recipes import RECIPES
+from jbqa_cli.app import COMMANDS
+from jbqa_env.system.config import FIELDS
+from jbqa_oracle import METHODS
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+SOURCES = sorted([*DOCS.rglob("*.md"), *DOCS.glob("*.ipynb")])
+PAGES = [ROOT / "README.md", *(page for page in SOURCES if "_build" not in page.parts)]
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def markdown(page):
+    """A page's text. A notebook's code cells become fenced blocks."""
+    text = page.read_text("utf-8")
+    if page.suffix == ".md":
+        return text
+    forms = {"markdown": "{}\n", "code": "```python\n{}\n```\n"}
+    cells = json.loads(text)["cells"]
+    return "\n".join(forms[cell["cell_type"]].format("".join(cell["source"])) for cell in cells)
 
 
 def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```python\n(.*?)^```", markdown(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
-def test_python_blocks_run(page, workdir):
+def prose(page):
+    return re.sub(r"^```.*?^```", "", markdown(page), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=page_id)
+def test_python_blocks_run(page, workdir, monkeypatch):
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: (plt.gcf().canvas.draw(), plt.close()))
     namespace = {}
     for block in python_blocks(page):
-        block = block.replace("learn(100_000)", "learn(2048)")  # Other tests show that it learns.
+        block = re.sub(r"learn\(\d+_000\)", "learn(2048)", block)  # Other tests show learning.
+        block = block.replace("samples=100,", "samples=8,")
         exec(compile(block, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_quickstart_is_stored_with_its_plots_and_no_errors():
+    cells = json.loads((DOCS / "quickstart.ipynb").read_text("utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    plots = sum("image/png" in output.get("data", {}) for output in outputs)
+    assert plots == markdown(DOCS / "quickstart.ipynb").count("plt.show()") > 0
+    assert not any("traceback" in output or output.get("name") == "stderr" for output in outputs)
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("glossary", METHODS),
+        ("settings", FIELDS),
+        ("command-line", [f"jbqa {command}" for command in COMMANDS]),
+    ],
+)
+def test_the_reference_is_complete(page, names):
+    text = prose(DOCS / "reference" / f"{page}.md")
+    assert [name for name in names if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize(
