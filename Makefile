@@ -1,18 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PIP := $(BIN)/pip install --constraint constraints.txt
+SPHINX := $(BIN)/sphinx-build -M html docs docs/_build --fail-on-warning --fresh-env --quiet
 RUN := runs/pretrain
 
-.PHONY: demo test test-lowest bench studies pretrain pretrain-1 pretrain-tracker
+.PHONY: demo docs test test-lowest bench studies pretrain pretrain-1 pretrain-tracker
 
 demo: .venv/.core
 	$(BIN)/jbqa demo
+
+# The manual as a site, in docs/_build/html. Any warning is an error.
+docs: .venv/.docs
+	$(SPHINX)
 
 test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(SPHINX)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # The tests again, with each dependency at the lowest version that pyproject.toml allows.
@@ -59,9 +65,13 @@ $(BIN)/python:
 	$(PIP) --editable .
 	touch $@
 
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable ".[docs]"
+	touch $@ .venv/.core
+
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[dev]"
-	touch $@ .venv/.core
+	touch $@ .venv/.core .venv/.docs
 
 .venv-lowest/.done: pyproject.toml
 	$(PYTHON) -m venv .venv-lowest
