@@ -195,8 +195,9 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             # A child stream leaves the sequence of channels the same as under the model.
             stream, model_ee = self.np_random.spawn(1)[0], info["ee"]
             measured = self._link.measure(batch.at_the_ports(self.problem), allocation, stream)
-            heard = outcomes.rates > 0  # Noise alone can look a little like any user.
-            rates = measured.rates * heard.any()
+            # Noise alone can look a little like any user.
+            rates = measured.rates[None] * outcomes.rates.any()
+            outcomes = outcomes._replace(total_power=np.array([measured.total_power]))
             rewards, info = batch.settle(outcomes.rescored(rates, self.config, batch.present))
             info["model_ee"] = model_ee
         self._paid = _first(info)

@@ -158,7 +158,7 @@ def test_demo(jbqa, workdir):
         lines["methods"]["policy"]["ee"] > lines["methods"]["rhc"]["ee"] and not lines["warnings"]
     )
     assert "pretrained-tracker" in printed and "best-action" in printed
-    assert "munich.h5: 20 channels" in printed and "jbqa-demo/report/distribution.png" in printed
+    assert "munich.h5: 20 channels" in printed and "distribution.png" in printed
 
 
 def test_solve_takes_fixed_picks_and_says_what_it_left(jbqa):

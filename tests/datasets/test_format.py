@@ -209,6 +209,7 @@ def test_minari_lists_an_export_under_its_id(tmp_path, monkeypatch, name, datase
         export_minari(data, tmp_path / "my data-v0")
 
 
+@pytest.mark.posix
 def test_an_open_dataset_never_serves_another_files_rows(tmp_path):
     first, other = (
         generate(tmp_path / f"{n}.h5", SystemConfig(**SMALL), 3, solvers="rhc", seed=n)

@@ -76,6 +76,7 @@ def test_a_copy_has_streams_of_its_own(duplicate):
     np.testing.assert_equal(play(twin), play(envs))
 
 
+@pytest.mark.posix
 def test_a_forked_child_plays_on():
     envs, context = started(workers=2), multiprocessing.get_context("fork")
     receiver, sender = context.Pipe()

@@ -97,10 +97,9 @@ def test_beams_from_a_file_flags_and_toml(tmp_path, monkeypatch):
     (folder / "s.toml").write_text(f'{sizes}beam_matrix = "w.mat"\ncsi_error_db = none\n')
     monkeypatch.chdir(tmp_path)
     flags = "--adc-power 0.1,0.2,0.3 --min-rate 0.1,0,0 --csi-error-db -9 --n-subcarriers 2"
+    flags += " --avg-bits 2 --config study/s.toml"
     with pytest.raises(SystemExit, match="0"):
-        main(
-            f"generate d.h5 --samples 2 --solvers rhc,shrinkage --avg-bits 2 --config study/s.toml {flags}".split()
-        )
+        main(f"generate d.h5 --samples 2 --solvers rhc,shrinkage {flags}".split())
     config = open_dataset("d.h5").config
     assert np.array(config.beam_matrix) == pytest.approx(BEAMS / np.linalg.norm(BEAMS, axis=0))
     assert (config.adc_power, config.min_rate, config.csi_error_db) == (

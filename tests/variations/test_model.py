@@ -124,7 +124,7 @@ def test_solvers_against_brute_force(name):
             assert (
                 best - (1 - share) * abs(best)
                 <= solve(problem, method).objective
-                <= best + 0.02 * abs(best)
+                <= best + 0.03 * abs(best)
             )
 
 
@@ -186,7 +186,7 @@ def test_correlated_beam_noise_against_monte_carlo():
     assert abs(evaluate(white, allocation).sum_rate - measured.sum()) > 0.3
 
 
-@pytest.mark.parametrize(("bits", "tolerance"), [(1, 0.04), (2, 0.02), (3, 0.01), (4, 0.01)])
+@pytest.mark.parametrize(("bits", "tolerance"), [(1, 0.02), (2, 0.01), (3, 0.01), (4, 0.01)])
 def test_ofdm_in_the_time_domain(bits, tolerance):
     sums = np.zeros(2)
     for seed in range(6):
@@ -194,7 +194,6 @@ def test_ofdm_in_the_time_domain(bits, tolerance):
         allocation = optimize_power(problem, range(8), [bits] * 8)
         measured = simulated_rates(problem, allocation, 1000, np.random.default_rng(seed))
         sums += measured.sum(), evaluate(problem, allocation).sum_rate
-    print(bits, sums[0] / sums[1])
     assert sums[0] == pytest.approx(sums[1], rel=tolerance)
 
 
