@@ -11,6 +11,8 @@ from jbqa_agents.one_step.onnx_export import export_onnx
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.storage import load_policy, save_policy
+from jbqa_agents.sweeps import SweepResult, sweep
+from jbqa_agents.torch_model import TorchBatch, TorchModel
 from jbqa_agents.tracking.comparison import compare_trackers, export_episodes
 from jbqa_agents.tracking.report import TrackingReport
 from jbqa_agents.tracking.tracker import Tracker
@@ -31,6 +33,9 @@ __all__ = [
     "MaskableEquivariantPolicy",
     "Policy",
     "Report",
+    "SweepResult",
+    "TorchBatch",
+    "TorchModel",
     "Tracker",
     "TrackingReport",
     "TrainingOverlapWarning",
@@ -40,6 +45,7 @@ __all__ = [
     "export_onnx",
     "load_policy",
     "save_policy",
+    "sweep",
     "train_imitation",
     "train_on_reward",
     "train_rl",

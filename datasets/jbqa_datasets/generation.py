@@ -22,7 +22,7 @@ from jbqa_env.base.checks import NoEffectWarning, refuse_swapped, warn, whole_nu
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, check_free, commit
 from jbqa_env.runtime.threads import count_workers
-from jbqa_oracle.methods import Solvers, checked_solvers
+from jbqa_oracle.methods import Solvers, checked_solvers, own_solvers
 
 MAX_ROWS = 10**9
 
@@ -58,7 +58,8 @@ def generate(
     samples, workers = whole_number("samples", samples, 1, MAX_ROWS), count_workers(workers)
     source.check_rows(samples)
     seed = whole_number("seed", seed, 0, 2**53)
-    recipe = Recipe(source.config, seed, checked_solvers(solvers, source.config))
+    table = checked_solvers(solvers, source.config)
+    recipe = Recipe(source.config, seed, table, own=own_solvers(table))
     checkpoint = Checkpoint(Path(path), _settings(recipe, source, samples))
 
     if not _only_cleanup_is_left(checkpoint):
@@ -146,7 +147,7 @@ def _labeled(
     for gap in gaps:
         while rows := gap[:size]:
             start, gap = time.monotonic(), gap[size:]
-            records = label(recipe, *source.rows(recipe.seed, rows), workers)
+            records = label(recipe, *source.rows(recipe.seed, rows), workers, rows.start)
             if time.monotonic() - start < _SHORT_SECONDS and 2 * records.nbytes <= _PART_BYTES:
                 size = max(size, 2 * PART_ROWS * (len(rows) // PART_ROWS))
             yield rows, records

@@ -1,5 +1,6 @@
 """From channels to finished rows. This is the work that a Dask worker is sent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,13 @@ from jbqa_datasets.layout import row_dtype, to_fields
 from jbqa_env import Problem, SystemConfig, __version__
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.control.power import control_powers, true_outcomes
+from jbqa_env.runtime.cluster import check_version
 from jbqa_env.system.allocation import chain_order
 from jbqa_env.system.consumption import total_power
 from jbqa_env.system.physics import user_rates
 from jbqa_env.system.problem import random_streams
-from jbqa_oracle.methods import METHODS, solve_many
+from jbqa_oracle.methods import METHODS, register_solver, solve_many
+from jbqa_oracle.own_solvers import MethodError, OwnSolver
 
 
 @dataclass(frozen=True)
@@ -24,15 +27,16 @@ class Recipe:
     seed: int
     solvers: dict[str, dict[str, Any]]  # method: its options
     version: str = __version__
+    own: Sequence[OwnSolver] = ()  # which a worker has to register
 
 
-def label(recipe: Recipe, channels: ComplexArray, snr_db: FloatArray, workers: int | None) -> Array:
+def label(
+    recipe: Recipe, channels: ComplexArray, snr_db: FloatArray, workers: int | None, first: int = 0
+) -> Array:
     """Records of `row_dtype` for these channels, which are first rounded as they are stored."""
-    if recipe.version != __version__:
-        raise ValueError(
-            f"A worker has jbqa {__version__}, but this run needs {recipe.version}. "
-            "Install one version everywhere."
-        )
+    check_version(recipe.version)
+    for solver in recipe.own:
+        register_solver(solver.name, solver)
     rows = np.zeros(len(channels), row_dtype(recipe.config, recipe.solvers))
     rows["channel"], rows["snr_db"] = channels, snr_db
     problems = Problem.many(rows["channel"], recipe.config, rows["snr_db"])
@@ -41,7 +45,11 @@ def label(recipe: Recipe, channels: ComplexArray, snr_db: FloatArray, workers: i
     if recipe.config.csi_error_db is not None:
         rows["estimate"] = [problem.estimate for problem in problems]
     for method in recipe.solvers:
-        for name, values in _labels(recipe, method, problems, workers).items():
+        try:
+            labels = _labels(recipe, method, problems, workers)
+        except MethodError as error:
+            raise error.shifted(first) from error.__cause__
+        for name, values in labels.items():
             if f"{method}/{name}" in (rows.dtype.names or ()):
                 rows[f"{method}/{name}"] = values
     return rows

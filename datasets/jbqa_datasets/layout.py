@@ -7,6 +7,7 @@ import numpy as np
 
 from jbqa_env import Allocation, CombinerAllocation, SystemConfig
 from jbqa_oracle import METHODS, Solution
+from jbqa_oracle.methods import own_solvers
 
 FORMAT_VERSION = 3  # An earlier format is written where it suffices.
 
@@ -26,7 +27,7 @@ class LabelKind(NamedTuple):
     @classmethod
     def of(cls, method: str, stored: Container[str] | None = None) -> "LabelKind":
         """That of a solver, or for one that is not installed, that of its `stored` columns."""
-        if stored is None or method in METHODS:
+        if stored is None or (method in METHODS and not own_solvers([method])):
             return cls(METHODS[method].receiver, METHODS[method].proves_bound)
         receiver = "phase shifters" if "combiner" in stored else "digital"
         return cls("codebook" if "codewords" in stored else receiver, "upper_bound" in stored)

@@ -57,13 +57,18 @@ def export_minari(
 
     def scripts(env: Any) -> Iterator[Script]:
         for index in range(len(data)):
-            label = data.allocation(index, data.labeler(index, method))
+            label, problem = (
+                data.allocation(index, data.labeler(index, method)),
+                data.problem(index),
+            )
             assert isinstance(label, Allocation)
             if sequential:
                 actions = to_pick(label.codewords, label.bits, data.config)
             else:
-                actions = env.interface.to_action(label.codewords, label.bits, label.powers)[None]
-            yield Script({"options": {"problem": data.problem(index)}}, actions)
+                actions = env.interface.to_action(
+                    label.codewords, label.bits, label.powers, problem.gains
+                )[None]
+            yield Script({"options": {"problem": problem}}, actions)
             progress(1)
 
     with closing(data.make_env(env_id, **options)) as env:

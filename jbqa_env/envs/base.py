@@ -34,6 +34,9 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         observation: "gains", "magnitudes" or "features".
         reward: "objective", or "relative" to what the `leverage` baseline earns.
         powers: "env" for power control, or "agent" where the actions are continuous.
+        bit_actions: "full", or for continuous actions "centered": 0 then asks for `avg_bits`, and
+            for the equalized power.
+        candidates: show the agent only the best so many beams, best first, to choose among.
         receiver: "model", or hardware whose samples the reward is measured from: "bit-true",
             "rtl", a device's address, or a `Receiver`.
         receiver_options: keywords of `jbqa_env.hardware.Link`.
@@ -98,6 +101,11 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     def shown_gains(self) -> ComplexArray:
         """The gains [S, K] that the observation describes, whichever view it is."""
         return self._own("shown_gains")
+
+    @property
+    def listed_codewords(self) -> Array:
+        """The codeword behind each place in the observation. Only `candidates` reorders them."""
+        return self._own("listed_codewords")
 
     @property
     def shown_noise(self) -> ComplexArray:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
+from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import checked_keywords
 from jbqa_env.base.memory import check_memory
 from jbqa_env.channels.channel_model import band_of, from_rows
@@ -26,12 +26,13 @@ from jbqa_env.control.power import (
     true_outcomes,
 )
 from jbqa_env.envs.rendering import render
-from jbqa_env.interface import CHOICES, ActionKind, Interface
+from jbqa_env.interface import OPTIONS, ActionKind, Interface
+from jbqa_env.interface.candidates import list_candidates
 from jbqa_env.interface.features import most_leverage, usual_excess
-from jbqa_env.interface.scores import from_dials
 from jbqa_env.kernels.episodes import DRAW, PAY, SHOW, Aids, Drawing, Episodes, Paying, serve
 from jbqa_env.kernels.features import FEATURES
 from jbqa_env.kernels.power import Results
+from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.runtime.driver import Driver
 from jbqa_env.runtime.streams import handles
 from jbqa_env.system.beamspace import (
@@ -68,9 +69,11 @@ class Batch:
     keywords: ClassVar[tuple[str, ...]] = ("receiver", "receiver_options", "render_mode")
     reset_options: ClassVar[tuple[str, ...]] = ("channel", "problem")
 
+    _list: IntArray | None = None  # `listed`, until the state changes
+
     def __init__(self, count: int, workers: int, action: ActionKind, **options: Any) -> None:
-        checked_keywords(options, (*KEYWORDS, *CHOICES, *self.keywords))
-        choices = {name: options.pop(name) for name in CHOICES if name in options}
+        checked_keywords(options, (*KEYWORDS, *OPTIONS, *self.keywords))
+        choices = {name: options.pop(name) for name in OPTIONS if name in options}
         self.source = self._open(**options)
         self.config = config = self.source.config
         self.interface = Interface(config, action, notes=self.notes, **choices)
@@ -162,10 +165,16 @@ class Batch:
     def play(self, live: BoolArray, actions: Array) -> BoolArray:
         """Take a step with checked actions. Returns the rows that now have `outcomes`."""
         episodes = self.episodes  # Those that are not live are about to restart.
-        episodes.codewords[:], episodes.bits[:] = self.interface.chains(actions)
+        codewords, bits = self.interface.chains(actions)
         episodes.repaired[:] = False
+        if (listed := self.listed) is not None:  # Repair goes by the places on the list.
+            limits = self._paying.limits, self._paying.budget
+            codewords, bits = plain(codewords, np.int64), plain(bits, np.int64)
+            repair_chains(codewords, bits, np.zeros(listed.shape), *limits, episodes.repaired)
+            codewords = np.take_along_axis(listed, codewords, axis=1)
+        episodes.codewords[:], episodes.bits[:] = codewords, bits
         if self.interface.powers == "agent":
-            fractions = from_dials(actions[:, 2 * self.config.n_codewords :])
+            fractions = self.interface.fractions(actions, self._offered_gains())
             episodes.log_powers[:] = np.log(np.maximum(fractions, _OFF))
         self.steps[_index(live)] += 1
         self._run(PAY, live)
@@ -260,10 +269,37 @@ class Batch:
         """The gains that the observations describe, n times the config's `gains_shape`."""
         return from_columns(self.episodes.gains, self.config)
 
+    @property
+    def ages(self) -> IntArray | None:
+        """[n, S]: the steps since each of those was measured, where they can grow old."""
+        return None
+
+    @property
+    def listed(self) -> IntArray | None:
+        """[n, C]: the codewords that are candidates, if not all are."""
+        if self._list is None and (count := self.interface.candidates) is not None:
+            self._driver.finish()
+            assert self._aids is not None
+            self._list = list_candidates(
+                self._aids.features, count, self.config.n_chains, self.ages
+            )
+        return self._list
+
+    def offered(self, values: Array) -> Array:
+        """Of values [n, S, ...] for all codewords, those of the candidates."""
+        listed = self.listed
+        return values if listed is None else values[np.arange(len(listed))[:, None], listed]
+
+    def _offered_gains(self) -> Array:
+        gains = self.shown
+        return gains if self.listed is None else self.offered(gains.swapaxes(1, -2)).swapaxes(1, -2)
+
     def of_each(self, name: str) -> Array | None:
         """Every row's value of a single environment's property, if it is one of these."""
         if name == "shown_observation":
             return self.observe()
+        if name == "listed_codewords":
+            return self.offered(np.indices(self.episodes.strength.shape)[1])
         if name == "shown_noise":
             return self.episodes.noise.copy()
         return self.shown.copy() if name == "shown_gains" else None
@@ -285,8 +321,9 @@ class Batch:
         return open_source(**options)
 
     def _view(self) -> FloatArray:
-        if self.interface.observation != "gains":
-            return self.interface.view(self.shown, self._aids and self._aids.features)
+        if self.interface.observation != "gains" or self.interface.candidates:
+            found = self.offered(self._aids.features) if self._aids else None
+            return self.interface.view(self._offered_gains(), found)
         compressed = self.episodes.compressed
         if self.config.n_subcarriers > 1:
             by_subcarrier = from_columns(
@@ -318,7 +355,7 @@ class Batch:
 
     def _run(self, job: int, chosen: BoolArray) -> None:
         state = self._episodes, self._drawing, self._paying, self._aids
-        self._scored = chosen if job == PAY else self._scored
+        self._scored, self._list = chosen if job == PAY else self._scored, None
         self._driver.run(job, chosen, serve, *state)
         self._goal.check()
 
@@ -357,7 +394,7 @@ def _blank_episodes(interface: Interface, count: int) -> Episodes:
 
 def _aids(interface: Interface, count: int) -> Aids | None:
     config = interface.config
-    described = count * (interface.observation == "features")
+    described = count * (interface.observation == "features" or bool(interface.candidates))
     if not (described or interface.reward == "relative"):
         return None
     referred = count * (interface.reward == "relative" and config.objective is None)

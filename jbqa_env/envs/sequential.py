@@ -23,7 +23,11 @@ class PickBatch(Batch):
 
     def play(self, live: BoolArray, actions: Array) -> BoolArray:
         rows, episodes = np.flatnonzero(live), self.episodes
-        codewords, bits, masked = repair_picks(actions[rows], self._picks()[rows], self.config)
+        codewords, bits, masked = repair_picks(
+            actions[rows], self._picks()[rows], self.interface.offered
+        )
+        if (listed := self.listed) is not None:
+            codewords = listed[rows, codewords]
         chains = self.steps[rows]
         episodes.codewords[rows, chains], episodes.bits[rows, chains] = codewords, bits
         episodes.repaired[rows] |= masked
@@ -47,7 +51,7 @@ class PickBatch(Batch):
         picks = np.zeros(episodes.strength.shape, dtype=np.int64)
         rows, chains = np.nonzero(episodes.bits)
         picks[rows, episodes.codewords[rows, chains]] = episodes.bits[rows, chains]
-        return picks
+        return self.offered(picks)
 
 
 class JBQASequentialEnv(ReceiverEnv):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -11,7 +11,7 @@ from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.base.checks import one_of
+from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface import actions, features, observations, scores
 from jbqa_env.kernels.features import FEATURES
@@ -30,9 +30,12 @@ CHOICES = {
     "observation": ("gains", "magnitudes", "features"),
     "reward": ("objective", "relative"),
     "powers": ("env", "agent"),
+    "bit_actions": ("full", "centered"),
 }
+OPTIONS = (*CHOICES, "candidates")  # an environment's keywords that make its interface
 
-# No two are alike, so a trained model's observation space tells which view it expects.
+# No two are alike, so a trained model's observation space tells which view it expects. Centered
+# actions add one to the limit, and candidates a half, so that it tells of those too.
 _LIMITS = {"gains": observations.LIMIT, "magnitudes": 16.0, "features": features.LIMIT}
 _LOWEST_RATIO = 0.01
 
@@ -47,21 +50,44 @@ class Interface:
     reward: str = "objective"
     powers: str = "env"
     notes: int = 0  # numbers per codeword that the environment adds to the view
+    bit_actions: str = "full"
+    candidates: int | None = None  # if set, codewords are places on a list of so many
 
     def __post_init__(self) -> None:
         for name, known in CHOICES.items():
             one_of(name, getattr(self, name), known)
-        if self.powers == "agent" and self.action != "scores":
-            raise ValueError("powers='agent' needs continuous actions, as in JBQA-Continuous-v0.")
+        for name in ("powers", "bit_actions") if self.action != "scores" else ():
+            if (value := getattr(self, name)) != CHOICES[name][0]:
+                raise ValueError(
+                    f"{name}={value!r} needs continuous actions, as in JBQA-Continuous-v0."
+                )
+        if self.candidates is not None:
+            span = self.config.n_chains, self.config.n_codewords
+            object.__setattr__(
+                self, "candidates", whole_number("candidates", self.candidates, *span)
+            )
         if self.powers == "agent":
             check_supported("powers='agent'", self.config)
 
     @cached_property
+    def offered(self) -> SystemConfig:
+        """The system as the agent meets it, in which only the candidates are codewords."""
+        if self.candidates is None:
+            return self.config
+        return SystemConfig.restore(vars(self.config) | {"n_codewords": self.candidates})
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that give an environment these spaces."""
+        names = ("observation", "powers", "bit_actions", "candidates")
+        return {name: getattr(self, name) for name in names}
+
+    @cached_property
     def view_size(self) -> int:
         """How many entries at the start of an observation show the gains."""
-        n_codewords, n_users = self.config.n_codewords, self.config.n_streams
+        n_codewords, n_users = self.offered.n_codewords, self.config.n_streams
         if self.observation == "gains":
-            return 2 * math.prod(self.config.gains_shape)
+            return 2 * math.prod(self.offered.gains_shape)
         sizes = {
             "magnitudes": n_codewords * (features.LARGEST + n_users) + n_users,
             "features": n_codewords * len(FEATURES),
@@ -69,14 +95,12 @@ class Interface:
         return sizes[self.observation] + (self.powers == "agent") * n_users
 
     def observation_space(self) -> Space[Any]:
-        size, limit = (
-            self.view_size + self.notes * self.config.n_codewords,
-            _LIMITS[self.observation],
-        )
+        size = self.view_size + self.notes * self.offered.n_codewords
+        limit = _LIMITS[self.observation] + self._is_centered + 0.5 * bool(self.candidates)
         return Box(-limit, limit, (size,), np.float32)
 
     def action_space(self) -> Space[Any]:
-        config = self.config
+        config = self.offered
         if self.action == "scores":
             size = 2 * config.n_codewords + (self.powers == "agent") * config.n_users
             return Box(-1, 1, (size,), np.float32)
@@ -94,36 +118,52 @@ class Interface:
         """[n, `view_size`] for n problems' gains, whose `features` may have been `found`."""
         if self.observation == "gains":
             return observations.encode(gains).reshape(len(gains), -1)
-        # The other views go by the band's mean power, so their size is that of a flat channel's.
-        flat = gains if gains.ndim == 3 else np.sqrt(band_energy(gains, self.config)) + 0j
         if self.observation == "magnitudes":
-            view = features.magnitudes(flat)
+            view = features.magnitudes(self._flat(gains))
         else:
             found = features.features(gains, self.config) if found is None else found
             view = features.standardized(found)
         if self.powers == "env":
             return view
         # Both views hide which user is which, and an agent that sets their powers has to know.
-        return np.hstack([view, scores.to_dials(equalized_powers(flat, self.config.n_chains))])
+        return np.hstack([view, scores.to_dials(self._equalized(gains))])
 
     def chains(self, wanted: Array) -> tuple[IntArray, IntArray]:
         """The codewords and bits [n, M] that checked actions ask for, before any repair."""
-        read: Any = scores.scored_chains if self.action == "scores" else actions.requested_chains
-        codewords, bits = read(wanted, self.config)
-        return codewords, bits
+        if self.action == "scores":
+            return scores.scored_chains(wanted, self.offered, self._is_centered)
+        return actions.requested_chains(wanted, self.offered)
+
+    def fractions(self, wanted: Array, gains: ComplexArray) -> FloatArray:
+        """The powers over their limits, [n, K], that checked actions ask for at these gains."""
+        centers = self._equalized(gains) if self._is_centered else None
+        return scores.from_dials(wanted[:, -self.config.n_users :], centers)
 
     def to_action(
-        self, codewords: ArrayLike, bits: ArrayLike, powers: ArrayLike | None = None
+        self,
+        codewords: ArrayLike,
+        bits: ArrayLike,
+        powers: ArrayLike | None = None,
+        gains: ComplexArray | None = None,
     ) -> Array:
-        """The one-step action for codewords and bits [..., M], and for watts if it sets them."""
+        """The one-step action for codewords and bits [..., M], and for watts if it sets them.
+
+        Centered powers depend on the `gains` that are shown.
+        """
+        if self.candidates is not None:
+            raise ValueError("With candidates, an action names places on a list, not codewords.")
         if self.action != "scores":
             return actions.to_action(codewords, bits, self.config)
-        action = scores.to_scores(np.asarray(codewords), np.asarray(bits), self.config)
+        chains = np.asarray(codewords), np.asarray(bits)
+        action = scores.to_scores(*chains, self.config, self._is_centered)
         if self.powers == "env":
             return action
         if powers is None:
             raise ValueError("With powers='agent', an action needs the users' powers too.")
-        dials = scores.to_dials(np.asarray(powers) / self.config.max_power)
+        if self._is_centered and gains is None:
+            raise ValueError("With bit_actions='centered', an action's powers need the gains too.")
+        centers = self._equalized(gains) if self._is_centered and gains is not None else None
+        dials = scores.to_dials(np.asarray(powers) / self.config.max_power, centers)
         return np.concatenate([action, dials], axis=-1)
 
     def pay(self, objective: FloatArray, reference: FloatArray) -> FloatArray:
@@ -132,6 +172,19 @@ class Interface:
             return objective
         ratio = objective / np.maximum(reference, 1e-300)
         return np.asarray(10 * np.log(np.clip(ratio, _LOWEST_RATIO, 1 / _LOWEST_RATIO)))
+
+    @property
+    def _is_centered(self) -> bool:
+        return self.bit_actions == "centered"
+
+    def _flat(self, gains: ComplexArray) -> ComplexArray:
+        """Over a band, the root of their mean power, so that views have a flat channel's size."""
+        if self.config.n_subcarriers == 1:
+            return gains
+        return np.asarray(np.sqrt(band_energy(gains, self.config)), complex)
+
+    def _equalized(self, gains: ComplexArray) -> FloatArray:
+        return equalized_powers(self._flat(gains), self.config.n_chains)
 
     @cached_property
     def _action_space(self) -> Any:
@@ -146,3 +199,17 @@ def every_interface(
         for powers in CHOICES["powers"][: 1 + (kind == "scores" and config.n_user_antennas == 1)]:
             for view in CHOICES["observation"]:
                 yield Interface(config, kind, view, powers=powers, notes=notes + (kind == "picks"))
+
+
+def marked_like(interfaces: Iterable[Interface], observed: Any) -> Iterator[Interface]:
+    """These, and then their centered and narrowed forms, if a space's limit has such a mark."""
+    yield from (plain := list(interfaces))
+    limit = float(np.max(getattr(observed, "high", np.inf)))
+    for each in plain:
+        mark = limit - _LIMITS[each.observation]
+        if mark == 0.5 or (mark in (1, 1.5) and each.action == "scores"):
+            counts = (
+                range(each.config.n_chains, each.config.n_codewords + 1) if mark % 1 else [None]
+            )
+            form = CHOICES["bit_actions"][int(mark)]
+            yield from (replace(each, bit_actions=form, candidates=count) for count in counts)

@@ -8,6 +8,9 @@ from jbqa_env.system.chains import match
 from jbqa_env.system.config import SystemConfig
 
 POWER_RANGE_DB = 60.0
+CENTERED_RANGE_DB = 40.0  # below the equalized power
+
+_KNOTS, _NEAR_BITS = (-1, -0.5, 0, 0.5, 1), 1.0  # At ±0.5, centered bits are so far from the mean.
 
 
 def checked_scores(actions: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
@@ -26,32 +29,57 @@ def checked_scores(actions: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
     return np.asarray(values.clip(-1, 1), dtype=float)
 
 
-def scored_chains(actions: FloatArray, config: SystemConfig) -> tuple[IntArray, IntArray]:
+def scored_chains(
+    actions: FloatArray, config: SystemConfig, centered: bool = False
+) -> tuple[IntArray, IntArray]:
     """The codewords and bits [n, M] that checked actions ask for. Ties go to the first codeword."""
     count = config.n_codewords
     codewords = np.sort(np.argsort(-actions[:, :count], kind="stable")[:, : config.n_chains])
     wishes = actions[np.arange(len(actions))[:, None], count + codewords]
     levels = np.rint((wishes + 1) / 2 * (config.n_resolutions - 1)).astype(np.int64)
     bits = config.fewest_bits + levels
+    if centered:
+        bits = np.rint(np.interp(wishes, _KNOTS, _centered_bits(config))).astype(np.int64)
     return (
         (codewords, bits) if config.chains_are_alike else match(codewords, bits, config.bit_limits)
     )
 
 
-def to_scores(codewords: IntArray, bits: IntArray, config: SystemConfig) -> FloatArray:
+def to_scores(
+    codewords: IntArray, bits: IntArray, config: SystemConfig, centered: bool = False
+) -> FloatArray:
     """The action [..., 2·S] that asks for these codewords and bits, [..., M] each."""
     actions = np.full((*codewords.shape[:-1], 2 * config.n_codewords), -1, np.float32)
     wishes = 2 * (bits - config.fewest_bits) / max(config.n_resolutions - 1, 1) - 1
+    if centered:
+        wishes = np.interp(bits, _centered_bits(config), _KNOTS)
     np.put_along_axis(actions, codewords, 1, axis=-1)
     np.put_along_axis(actions, config.n_codewords + codewords, wishes, axis=-1)
     return actions
 
 
-def from_dials(dials: FloatArray) -> FloatArray:
-    """Powers as fractions of P_max. A dial is linear in dB, from off at -1 to P_max at 1."""
-    return np.where(dials > -1, 10 ** ((dials - 1) * POWER_RANGE_DB / 20), 0)
+def _centered_bits(config: SystemConfig) -> list[float]:
+    """At `_KNOTS`. Near 0 the slope is gentle, or exploring would mostly ask for too many."""
+    low, middle, high = config.fewest_bits, config.bit_budget / config.n_chains, config.most_bits
+    down, up = (min(span / 2, _NEAR_BITS) for span in (middle - low, high - middle))
+    return [low, middle - down, middle, middle + up, high]
 
 
-def to_dials(fractions: FloatArray) -> FloatArray:
-    dials = 1 + np.log10(np.maximum(fractions, 1e-30)) * 20 / POWER_RANGE_DB
+def from_dials(dials: FloatArray, centers: FloatArray | None = None) -> FloatArray:
+    """Powers as fractions of P_max. A dial is linear in dB, from off at -1 to P_max at 1.
+
+    With `centers`, it has those fractions at 0, and is linear in dB on either side.
+    """
+    if centers is None:
+        return np.where(dials > -1, 10 ** ((dials - 1) * POWER_RANGE_DB / 20), 0)
+    below = centers * 10 ** (dials * CENTERED_RANGE_DB / 10) * (dials > -1)
+    return np.where(dials > 0, centers ** (1 - dials), below)
+
+
+def to_dials(fractions: FloatArray, centers: FloatArray | None = None) -> FloatArray:
+    decades = np.log10(np.maximum(fractions, 1e-30))
+    dials = 1 + decades * 20 / POWER_RANGE_DB
+    if centers is not None:
+        room = np.maximum(-np.log10(centers), 1e-9)
+        dials = (decades + room) / np.where(fractions > centers, room, CENTERED_RANGE_DB / 10)
     return np.asarray(dials.clip(-1, 1), dtype=np.float32)

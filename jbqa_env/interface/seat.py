@@ -40,6 +40,8 @@ class Seat:
         if not hasattr(system, "action_space"):
             return
         self.interface = per_env(system, "interface")[0]
+        if self.interface.candidates is not None:
+            raise ValueError("This agent chooses among all codewords. Leave out candidates.")
         layers = suspect_layers(system)
         for layer in filter(Layer.changes_actions, layers):
             raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray
+from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import NoEffectWarning, warn
 from jbqa_env.channels.sources import ConfigLike, ProblemSource, given_fields, open_source
 from jbqa_env.control.power import Outcomes
@@ -106,11 +106,17 @@ class TrackingBatch(Batch):
         return self._aids.reference / math.log(2)  # That of frame 0 holds for the episode.
 
     def observe(self) -> FloatArray:
-        return with_notes(self._view(), self.tracks.ages, self.tracks.bits, self.config)
+        return with_notes(
+            self._view(), self.offered(self.ages), self.offered(self.tracks.bits), self.config
+        )
 
     @property
     def shown(self) -> ComplexArray:
         return self.tracks.measured
+
+    @property
+    def ages(self) -> IntArray:
+        return self.tracks.ages
 
     def of_each(self, name: str) -> Array | None:
         match name:
@@ -187,6 +193,7 @@ class TrackingBatch(Batch):
         return rendering.Moment.of(int(self.steps[row]), gains, tracks.ages[row], tracks.bits[row])
 
     def _run(self, job: int, chosen: BoolArray) -> None:
+        self._scored, self._list = chosen, None
         state = self._episodes, self._drawing, self._paying, self._aids, self._tracks, self._world
         self._driver.run(job, chosen, serve, *state)
 

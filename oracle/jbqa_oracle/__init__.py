@@ -2,7 +2,8 @@
 
 from jbqa_oracle.expert import Expert
 from jbqa_oracle.fmp import FMPSettings
-from jbqa_oracle.methods import METHODS, solve, solve_many
+from jbqa_oracle.methods import METHODS, register_solver, solve, solve_many
+from jbqa_oracle.own_solvers import MethodError
 from jbqa_oracle.solution import Solution, Trace
 from jbqa_oracle.tracking.rules import TRACKING_RULES, TrackingRule
 
@@ -11,9 +12,11 @@ __all__ = [
     "TRACKING_RULES",
     "Expert",
     "FMPSettings",
+    "MethodError",
     "Solution",
     "Trace",
     "TrackingRule",
+    "register_solver",
     "solve",
     "solve_many",
 ]

@@ -39,7 +39,7 @@ class Expert:
                 f"{method} is another kind of receiver, so it has no action in this environment. "
                 "Score it with solve(), or choose a codebook method such as fmp or search."
             )
-        if method == "shrinkage":
+        if method == "shrinkage" and self.config.csi_error_db is not None:
             raise ValueError(
                 "shrinkage needs the whole estimate. Score it with solve() or compare()."
             )
@@ -66,7 +66,10 @@ class Expert:
         ]
         if picks is None:
             plans = thread_map(lambda each: self._solve(each, self.method, **self.options), batch)
-            actions = [self._seat.interface.to_action(p.codewords, p.bits, p.powers) for p in plans]
+            actions = [
+                self._seat.interface.to_action(plan.codewords, plan.bits, plan.powers, shown)
+                for plan, shown in zip(plans, rows, strict=True)
+            ]
         else:
             actions = self._next_picks(batch, picks.reshape(len(batch), -1))
         return (np.stack(actions) if gains.shape == rows.shape else actions[0]), None

@@ -2,13 +2,14 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jbqa_env import Problem, SystemConfig
-from jbqa_env.base.checks import one_of, refuse_swapped, whole_number
+from jbqa_env.base.checks import imported, one_of, refuse_swapped, whole_number
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
 from jbqa_env.system.problem import checked_problem
@@ -19,8 +20,9 @@ from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.eigenbeam import eigenbeam
 from jbqa_oracle.exact import check_monotone, exact
 from jbqa_oracle.fmp import fmp, fmp_reference, shc
+from jbqa_oracle.own_solvers import MethodError, OwnSolver
 from jbqa_oracle.search import search, shc_search
-from jbqa_oracle.shrinkage import check_error_is_known, shrinkage
+from jbqa_oracle.shrinkage import shrinkage
 from jbqa_oracle.solution import Solution
 
 # Method names, or each method's options.
@@ -62,8 +64,34 @@ METHODS = {
     "leverage": Method(baselines.leverage, choose=baselines.leverage_chains),
     "best-action": Method(best_action),
     "eigenbeam": Method(eigenbeam),
-    "shrinkage": Method(shrinkage, check_error_is_known),
+    "shrinkage": Method(shrinkage),
 }
+
+
+_BUILT_IN = frozenset(METHODS)
+_COLUMNS = ("channel", "estimate", "noise_power", "snr_db", "codebook")  # beside a dataset's labels
+
+
+def register_solver(name: str, function: Callable[..., Any]) -> None:
+    """Make a function known by a name, which then works wherever a built-in method's does.
+
+    Args:
+        function: takes a `Problem` and a NumPy random generator, and returns an `Allocation`. Its
+            further keywords are its options. Several threads may call it at once.
+    """
+    if name in _BUILT_IN or name in _COLUMNS:
+        raise ValueError(f"The name {name!r} is JBQA's own. Choose another for your solver.")
+    if not (isinstance(name, str) and re.fullmatch(r"[^\s/,=.]([^/,=\n]*[^\s/,=])?", name)):
+        raise ValueError(f"A solver's name is text without / , or =, which {name!r} is not.")
+    METHODS[name] = Method(
+        function if isinstance(function, OwnSolver) else OwnSolver(name, function)
+    )
+
+
+def own_solvers(names: Iterable[str]) -> list[OwnSolver]:
+    """Those that a user has registered, which another process has to be sent."""
+    solvers = (METHODS[name].solver for name in names if name in METHODS)
+    return [solver for solver in solvers if isinstance(solver, OwnSolver)]
 
 
 def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) -> Solution:
@@ -73,13 +101,15 @@ def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) 
     scored on the true channel.
 
     Args:
-        method: a key of `METHODS`.
+        method: a key of `METHODS`, or a function of your own as "module:function".
         options: the solver's own, such as `starts` for fmp, `effort` for search, `gap` for exact.
     """
     refuse_swapped(problem, str, "solve(problem, method)")
     found = find_method(method, checked_problem(problem).config, options)
     if found.proves_bound and problem.is_estimated:
         raise ValueError(f"{method} does not support an estimate, on which no bound would hold.")
+    if found.solver is shrinkage and problem.is_estimated and problem.config.csi_error_db is None:
+        raise ValueError("shrinkage has to know how good the estimate is. Set csi_error_db.")
     stream = problem.random_stream(whole_number("seed", seed, 0))
     solution = found.solver(problem.as_known(), stream, **options)
     return solution.scored_on(problem) if problem.is_estimated else solution
@@ -95,15 +125,28 @@ def solve_many(
 ) -> list[Solution]:
     """`solve` for each problem, on `workers` threads: by default, one per core."""
     refuse_swapped(problems, str, "solve_many(problems, method)")
-    one_of("method", method, METHODS)
-    return thread_map(lambda each: solve(each, method, seed, **options), list(problems), workers)
+    _known(method)
+
+    def solve_one(entry: tuple[int, Problem]) -> Solution:
+        try:
+            return solve(entry[1], method, seed, **options)
+        except MethodError as error:
+            raise error.shifted(entry[0]) from error.__cause__
+
+    return thread_map(solve_one, list(enumerate(problems)), workers)
+
+
+def _known(name: str) -> Method:
+    if isinstance(name, str) and ":" in name and name not in METHODS:
+        register_solver(name, imported("The solver", name))
+    return METHODS[one_of("method", name, METHODS)]
 
 
 def find_method(
     name: str, config: SystemConfig, options: Mapping[str, Any] | None = None
 ) -> Method:
     """The method, if it is known, takes these options, and can serve this system."""
-    method = METHODS[one_of("method", name, METHODS)]
+    method = _known(name)
     for option in options or {}:
         one_of(f"option of {name}:", option, method.options)
     check_supported(name, config)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jbqa_env import Problem, SystemConfig
+from jbqa_env import Problem
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_oracle.search import search
 from jbqa_oracle.solution import Solution
@@ -12,6 +12,8 @@ _LEAST_SHARE = 0.1  # of its power that an entry keeps
 
 def shrinkage(problem: Problem, stream: np.random.Generator, *, effort: float = 1.0) -> Solution:
     """Scale each gain x by √max(1 - error variance / |x|², 0.1), and search on the result."""
+    if problem.config.csi_error_db is None:
+        return search(problem, stream, effort=effort)
     return search(problem.as_known(shrunk_gains(problem)), stream, effort=effort)
 
 
@@ -28,8 +30,3 @@ def error_variance(problem: Problem) -> FloatArray:
     power = (np.abs(problem.estimate) ** 2).reshape(-1, config.n_users).mean(axis=0)
     share = 1 / (1 + 10 ** (-config.csi_error_db / 10))
     return np.asarray(share * power * config.power_limits / problem.noise_power)
-
-
-def check_error_is_known(config: SystemConfig) -> None:
-    if config.csi_error_db is None:
-        raise ValueError("It has to know how good the estimate is. Set csi_error_db.")

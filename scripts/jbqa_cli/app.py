@@ -22,6 +22,7 @@ COMMANDS = (
     "info",
     "train",
     "evaluate",
+    "sweep",
     "track",
     "reproduce",
     "raytrace",

@@ -65,13 +65,44 @@ def joined(lists: str | list[str] | None) -> str | None:
     return lists if isinstance(lists, str | None) else ",".join(lists) if lists else None
 
 
-def load_policies(sources: list[str], config: SystemConfig | None = None) -> dict[str, Any]:
-    """Each by its folder's name, unless two are named alike."""
-    from jbqa_agents import load_policy
+def name_policies(flags: list[str]) -> dict[str, list[str]]:
+    """{name: sources}, from entries like "PPO=a.zip,b.zip". A lone one is named after its file."""
+    lone = [Path(flag).name or flag for flag in flags]
+    lone = lone if len(set(lone)) == len(lone) else flags
+    named = {}
+    for flag, own in zip(flags, lone, strict=True):
+        name, _, sources = flag.rpartition("=")
+        if Path(flag).exists():
+            named[own] = [flag]
+        elif name in named:
+            raise ValueError(f"--policy has {name} twice. Join its runs with commas.")
+        else:
+            named[name or own] = sources.split(",")
+    return named
 
-    names = [Path(source).name or source for source in sources]
-    names = names if len(set(names)) == len(names) else sources
-    return {name: load_policy(source, config) for name, source in zip(names, sources, strict=True)}
+
+def load_policies(flags: list[str], config: SystemConfig | None = None) -> dict[str, Any]:
+    """Each by its name. Several under one name are numbered."""
+    from jbqa_agents.evaluation.loading import load_contestant
+
+    return {
+        f"{name} {number}" if len(sources) > 1 else name: load_contestant(source, config)
+        for name, sources in name_policies(flags).items()
+        for number, source in enumerate(sources)
+    }
+
+
+def parse_grid(flags: list[str]) -> dict[str, list[Any]]:
+    """{setting: values}, from entries like "snr_db=-10,0,10"."""
+    grid = {}
+    for flag in flags:
+        name, equals, values = flag.partition("=")
+        if not equals or (name := name.strip().replace("-", "_")) in grid:
+            raise ValueError(
+                f"Cannot use --vary {flag}. Name each setting once, as snr_db=-10,0,10."
+            )
+        grid[name] = [_parse_value(part) for part in re.split(r"\s*,\s*", values.strip("[]() ,"))]
+    return grid
 
 
 def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None]:

@@ -60,7 +60,7 @@ def test_the_numbers_and_their_files(labeled, tmp_path):
         assert {row["method"]: float(row["ee"]) for row in csv.DictReader(file)} == {
             k: v["ee"] for k, v in lines.items()
         }
-    assert len(list(tmp_path.glob("*.png"))) == 2
+    assert len(list(tmp_path.glob("*.png"))) == 3
 
 
 def test_shares_go_by_the_objective_and_unfit_baselines_are_left_out(tmp_path, caplog):

@@ -14,6 +14,7 @@ from jbqa_agents.evaluation.contestants import (
     for_policy,
     for_solver,
 )
+from jbqa_agents.evaluation.loading import load_contestant
 from jbqa_agents.evaluation.report import Report, Scores, UserScores
 from jbqa_agents.one_step.policy import Policy
 from jbqa_datasets import Dataset, open_dataset
@@ -53,7 +54,7 @@ class TrainingOverlapWarning(UserWarning):
 
 def compare(
     data: Dataset | PathLike,
-    policies: Mapping[str, Policy | Predictor] | None = None,
+    policies: Mapping[str, Any] | None = None,
     *,
     solvers: Solvers | None = None,
     best_of: int = 1,
@@ -67,7 +68,8 @@ def compare(
     """Score every contestant on a dataset's channels, with `jbqa_env.evaluate`.
 
     Args:
-        policies: by name; each a `Policy`, or anything with Stable-Baselines3's `predict`.
+        policies: by name; each a `Policy`, anything with Stable-Baselines3's `predict`, a function
+            from `Problem` to `Allocation`, or a name as on the command line.
         solvers: those to run where the dataset lacks their labels. By default FMP, search, all
             baselines, and best-action, which is the ceiling of what an action earns.
             The dataset's own are always listed.
@@ -79,7 +81,7 @@ def compare(
     refuse_swapped(data, Mapping, "compare(data, policies)")
     data = open_dataset(data)
     count = len(data) if rows is None else min(whole_number("rows", rows, 1), len(data))
-    policies = dict(policies or {})
+    policies = {name: load_contestant(each) for name, each in (policies or {}).items()}
     best_of, polish = whole_number("best_of", best_of, 1), real_number("polish", polish, 0, 1e5)
     contestants = _policy_contestants(data, policies, best_of, polish)
     table = _solver_table(data, solvers, through_hardware=receiver != "model")
@@ -184,7 +186,8 @@ def _score_block(
     """For each line of the table, [rows, the per-row fields of `Scores`, outage, rates]."""
     problems = [data.problem(index) for index in indices]
     decisions = {
-        name: each.decide_rows(indices, problems, workers) for name, each in contestants.items()
+        name: each.decide_rows(indices, problems, workers, name)
+        for name, each in contestants.items()
     }
     labels = [decisions[name] for name, c in contestants.items() if c.is_solver and c.is_action]
     if labels:

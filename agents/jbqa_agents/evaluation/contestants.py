@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from jbqa_agents.evaluation.predictors import Predictor, act, as_trained, interface_of
+from jbqa_agents.evaluation.predictors import Predictor, act, as_trained, interface_of, is_function
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets import Dataset
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, evaluate, optimize_power
 from jbqa_env.interface import ENV_IDS, every_interface
 from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.allocation import check_feasible
 from jbqa_oracle import METHODS, Expert, solve
+from jbqa_oracle.own_solvers import MethodError, as_allocation
 
 _TIMING_SECONDS = 2.0  # A slow solver is timed on fewer rows.
 
@@ -36,12 +38,29 @@ class Contestant:
     is_action: bool = True  # False for receivers that have no codebook
 
     def decide_rows(
-        self, indices: range, problems: Sequence[Problem], workers: int | None
+        self,
+        indices: range,
+        problems: Sequence[Problem],
+        workers: int | None,
+        name: str = "A policy",
     ) -> list[Decision]:
+        """Feasible decisions, or a `MethodError` with the name and the row."""
         if self.stored is not None:
             return [self.stored(index) for index in indices]
-        assert self.decide is not None
-        return thread_map(self.decide, problems, workers if self.is_solver else 1)
+
+        def decide_one(entry: tuple[int, Problem]) -> Decision:
+            assert self.decide is not None
+            try:
+                decision = self.decide(entry[1])
+                check_feasible(decision.allocation, entry[1].config)
+            except MethodError as error:
+                raise error.shifted(entry[0]) from error.__cause__
+            except Exception as error:
+                raise MethodError.of(name, error).shifted(entry[0]) from error
+            return decision
+
+        entries = list(zip(indices, problems, strict=True))
+        return thread_map(decide_one, entries, workers if self.is_solver else 1)
 
     def seconds(self, problems: Sequence[Problem]) -> float:
         """Median time of one decision on its own, power control included."""
@@ -73,24 +92,22 @@ def for_solver(data: Dataset, method: str, options: Mapping[str, Any]) -> Contes
     )
 
 
-def for_policy(
-    policy: Policy | Predictor, config: SystemConfig, samples: int, polish: float = 0.0
-) -> Contestant:
+def for_policy(policy: Any, config: SystemConfig, samples: int, polish: float = 0.0) -> Contestant:
     if isinstance(policy, Policy):
         policy.network.architecture.check_fits(config)
         allocate = policy.allocate
         return Contestant(lambda problem: Decision(allocate(problem, samples, polish=polish)))
     if isinstance(policy, Tracker):
         raise ValueError("A tracker plays episodes of many steps. Score it with `jbqa track`.")
-    if not callable(getattr(policy, "predict", None)):
-        raise ValueError(f"A policy needs a predict method, which {policy!r} lacks.")
+    if is_function(policy):
+        return Contestant(lambda problem: Decision(as_allocation(policy(problem.as_known()))))
     if isinstance(policy, Expert):  # It may be tied to an environment of its own.
         own = gym.make(ENV_IDS["indices"], config=config, disable_env_checker=True)
         expert = Expert(own, policy.method, policy.seed, **policy.options)
         return Contestant(lambda problem: _play(expert, own, problem))
     policy = as_trained(policy)
     interface = interface_of(policy, list(every_interface(config, ENV_IDS)))
-    options: dict[str, Any] = {"observation": interface.observation, "powers": interface.powers}
+    options = interface.options
     env = gym.make(ENV_IDS[interface.action], config=config, disable_env_checker=True, **options)
     return Contestant(lambda problem: _play(policy, env, problem))
 

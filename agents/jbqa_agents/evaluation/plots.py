@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from jbqa_env.base.arrays import FloatArray
+from jbqa_oracle.studies.curves import as_label
 
 _MARKERS = "osD^v<>PX*h"
 
@@ -19,7 +20,7 @@ def plot_distribution(shares: Mapping[str, FloatArray], title: str, path: Path) 
     axes = figure.subplots()
     axes.boxplot(
         [shares[name] for name in names],
-        tick_labels=names,
+        tick_labels=list(map(as_label, names)),
         orientation="horizontal",
         whis=(5, 95),
         flierprops={"marker": ".", "markersize": 3, "alpha": 0.4},
@@ -40,12 +41,14 @@ def plot_quality_against_time(
     axes = figure.subplots()
     for index, (name, values) in enumerate(shares.items()):
         if math.isnan(seconds[name]):
-            axes.axhline(values.mean(), color="gray", linestyle=":", label=name)
+            axes.axhline(values.mean(), color="gray", linestyle=":", label=as_label(name))
         elif name == "best-action":
             axes.axhline(values.mean(), color="black", linestyle="--", label="ceiling: best-action")
         else:
             marker = _MARKERS[index % len(_MARKERS)]
-            axes.plot(1e3 * seconds[name], values.mean(), marker, markersize=8, label=name)
+            axes.plot(
+                1e3 * seconds[name], values.mean(), marker, markersize=8, label=as_label(name)
+            )
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xscale="log", xlabel="time per decision (ms)", ylabel="mean share", title=title)
     axes.grid(alpha=0.3)
@@ -58,7 +61,7 @@ def plot_rates(rates: Mapping[str, FloatArray], title: str, path: Path) -> None:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
     for index, (name, values) in enumerate(rates.items()):
-        axes.ecdf(values.ravel(), label=name, linestyle=("-", "--", ":")[index // 10 % 3])
+        axes.ecdf(values.ravel(), label=as_label(name), linestyle=("-", "--", ":")[index // 10 % 3])
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="a user's rate (bit/s/Hz)", ylabel="users at or below it", title=title)
     axes.grid(alpha=0.3)

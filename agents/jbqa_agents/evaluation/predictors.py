@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.interface import Interface
+from jbqa_env.interface import Interface, marked_like
 from jbqa_env.interface.wrapping import suspect_layers
 
 logger = logging.getLogger("jbqa")
@@ -93,6 +93,20 @@ class AsTrained:
         )
 
 
+def is_function(policy: Any) -> bool:
+    """Whether it maps a `Problem` to an `Allocation`. If not, it has `predict`, or is refused."""
+    if callable(getattr(policy, "predict", None)):
+        return False
+    try:
+        inspect.signature(policy).bind("problem")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"A policy needs a predict method, or to be a function of one problem. {policy!r} is "
+            "neither."
+        ) from None
+    return True
+
+
 def as_trained(policy: Any) -> Any:
     """A Stable-Baselines3 model behind its own wrappers. Any other agent is returned as it is."""
     if not isinstance(policy, BaseAlgorithm):
@@ -129,6 +143,7 @@ def interface_of(policy: object, candidates: Sequence[Interface]) -> Interface:
     """The candidate that has the policy's spaces. Without any, it is the first."""
     observed = getattr(policy, "observation_space", None)
     acted = getattr(policy, "action_space", None)
+    candidates = list(marked_like(candidates, observed))
     fitting = [c for c in candidates if acted is None or _is_alike(acted, c.action_space())]
     if not fitting:
         raise ValueError(

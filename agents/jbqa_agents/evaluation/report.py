@@ -82,9 +82,7 @@ class Report:
     has_min_rate: bool = False
 
     def shares(self, name: str) -> FloatArray:
-        objective = self.scores[name].objective
-        blank = np.where((self.best == 0) & (objective == 0), 1.0, np.nan)  # no ratio below zero
-        return np.asarray(np.divide(objective, self.best, blank, where=self.best > 0))
+        return shares_of(self.scores[name].objective, self.best)
 
     def summary(self) -> Summary:
         """The table's numbers, by contestant and column. None stands for "does not apply"."""
@@ -142,6 +140,18 @@ class Report:
         return {key: None if math.isnan(value) else float(value) for key, value in line.items()}
 
 
+def shares_of(objective: FloatArray, best: FloatArray) -> FloatArray:
+    """The ratio. An objective of a user's own may be negative, and then there is none."""
+    blank = np.where((best == 0) & (objective == 0), 1.0, np.nan)
+    return np.asarray(np.divide(objective, best, blank, where=best > 0))
+
+
+def as_cell(value: Any) -> Any:
+    """For CSV. A spreadsheet would run text that begins like a formula, so that gets a quote."""
+    is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_risky else value
+
+
 def summary_table(summary: Summary, title: str) -> Table:
     shown = [key for key in _COLUMNS if any(line.get(key) is not None for line in summary.values())]
     table = Table("method", title=Text(title), box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
@@ -158,11 +168,8 @@ def write_summary(
 ) -> None:
     """report.json, report.csv and rows.csv."""
     (folder / "report.json").write_text(json.dumps(facts | {"methods": summary}, indent=2), "utf-8")
-    lines = [["method", *next(iter(summary.values()))]]
-    lines += (
-        [name, *("" if v is None else str(v) for v in line.values())]
-        for name, line in summary.items()
-    )
+    lines: list[list[Any]] = [["method", *next(iter(summary.values()))]]
+    lines += ([name, *line.values()] for name, line in summary.items())
     for file_name, content in (("report.csv", lines), ("rows.csv", rows)):
         with (folder / file_name).open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows(content)
+            csv.writer(file).writerows(map(as_cell, line) for line in content)

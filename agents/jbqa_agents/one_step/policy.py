@@ -217,13 +217,11 @@ class Policy:
     def _one_step(self, picks: IntArray, gains: ComplexArray, observation: ArrayLike) -> Array:
         """The actions for complete picks. Where the agent sets powers, they are power control's."""
         interface, chains, powers = self._seat.interface, to_chains(picks, self.config), None
+        rows = gains.reshape(-1, *self.config.gains_shape)
         if interface.powers == "agent":
-            rows, noise = (
-                gains.reshape(-1, *self.config.gains_shape),
-                self._seat.beam_noise(observation),
-            )
+            noise = self._seat.beam_noise(observation)
             powers = control_powers(rows, *chains, self.config, noise=noise).powers
-        return interface.to_action(*chains, powers)
+        return interface.to_action(*chains, powers, rows)
 
     def _plan(self, encoded: FloatArray, fixed: IntArray | None, deterministic: bool) -> IntArray:
         logits = self.logits(encoded, self.config)

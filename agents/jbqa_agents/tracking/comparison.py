@@ -4,24 +4,30 @@ import itertools
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from jbqa_agents.evaluation.predictors import Predictor, act, as_trained, interface_of
+from jbqa_agents.evaluation.loading import load_contestant
+from jbqa_agents.evaluation.predictors import Predictor, act, as_trained, interface_of, is_function
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.report import GENIE, Plays, TrackingReport
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets.minari_export import Script, store_episodes, with_absolute_paths
+from jbqa_env import Problem
 from jbqa_env.base.checks import checked_keywords, one_of, whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.interface import CHOICES, Interface, every_interface
+from jbqa_env.interface import OPTIONS, Interface, every_interface
 from jbqa_env.runtime.threads import breathe, count_workers, thread_map
+from jbqa_env.system.allocation import check_feasible
 from jbqa_env.tracking import ENV_IDS, TrackingSettings
 from jbqa_env.tracking.knowledge import NOTES
 from jbqa_oracle import TRACKING_RULES, TrackingRule
+from jbqa_oracle.own_solvers import MethodError, as_allocation
+from jbqa_oracle.tracking.agent import TrackingSeat
 
 # A rule's name, or anything with Stable-Baselines3's `predict`.
 Entrant = str | Predictor
@@ -30,7 +36,7 @@ _SWEEP_PART = 5  # Each further speed gets one episode in so many.
 
 
 def compare_trackers(
-    policies: Mapping[str, Predictor] | None = None,
+    policies: Mapping[str, Any] | None = None,
     *,
     rules: str | Iterable[str] | None = None,
     episodes: int = 100,
@@ -44,14 +50,15 @@ def compare_trackers(
 
     Args:
         policies: by name, anything with `predict`. Its `observation_space` and `action_space`, if
-            it has them, choose among the environment's views and forms.
+            it has them, choose among the environment's views and forms. A function from `Problem`
+            to `Allocation` is given the gains as they were last measured.
         rules: by default, all of `TRACKING_RULES`. The genie always plays, since shares are of it.
         speeds: at which to play a fifth as many episodes again, for the plot against speed.
         env_options: as for `gym.make`.
     """
     count, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
     entrants = _entrants(policies or {}, rules)
-    for name in CHOICES.keys() & env_options.keys():
+    for name in env_options.keys() & set(OPTIONS):
         raise ValueError(f"Leave out {name}: each policy is played with its own spaces.")
     speeds = [TrackingSettings(speed=speed).speed for speed in speeds]
     if speeds and env_options.get("channels") is not None:
@@ -91,6 +98,8 @@ def export_episodes(
     scripts = [Script({"seed": report.seed + i}, each) for i, each in enumerate(plays.actions)]
     env_id = ENV_IDS["scores"] if continuous else plays.env_id
     checked_keywords(options, ("observation", "reward"))
+    if plays.env_options.get("candidates") and env_id != plays.env_id:
+        options["candidates"] = None  # The translated actions name codewords.
     with closing(gym.make(env_id, **plays.env_options | options)) as env:
         if env_id != plays.env_id:
             with closing(gym.make(plays.env_id, **plays.env_options)) as played:
@@ -107,9 +116,7 @@ def _translated(script: Script, env: gym.Env[Any, Any], interface: Interface) ->
     return script._replace(actions=np.array(actions))
 
 
-def _entrants(
-    policies: Mapping[str, Predictor], rules: str | Iterable[str] | None
-) -> dict[str, Entrant]:
+def _entrants(policies: Mapping[str, Any], rules: str | Iterable[str] | None) -> dict[str, Entrant]:
     if isinstance(rules, str):
         rules = [name.strip() for name in rules.split(",") if name.strip()]
     wanted = {
@@ -117,7 +124,8 @@ def _entrants(
         for name in (TRACKING_RULES if rules is None else rules)
     }
     names = [name for name in TRACKING_RULES if name in wanted or name == GENIE]
-    for name, policy in policies.items():
+    loaded = {name: load_contestant(each) for name, each in policies.items()}
+    for name, policy in loaded.items():
         if name in names:
             raise ValueError(f"The name {name!r} is taken by a rule. Rename the policy.")
         if isinstance(policy, Policy):
@@ -125,9 +133,27 @@ def _entrants(
                 f"{name} decides on one fully known channel. Give a tracker, such as "
                 "pretrained-tracker."
             )
-        if not callable(getattr(policy, "predict", None)):
-            raise ValueError(f"A policy needs a predict method, which {policy!r} lacks.")
-    return {name: as_trained(each) for name, each in policies.items()} | {n: n for n in names}
+        if is_function(policy):
+            loaded[name] = _OnKnownGains(name, policy)
+    return {name: as_trained(each) for name, each in loaded.items()} | {n: n for n in names}
+
+
+@dataclass(frozen=True)
+class _OnKnownGains:
+    name: str
+    function: Callable[[Problem], object]
+    seat: TrackingSeat | None = None
+
+    def predict(self, observation: Any) -> tuple[Any, None]:
+        assert self.seat is not None
+        (known,), config = self.seat.read(observation)[0], self.seat.config
+        try:
+            allocation = as_allocation(self.function(Problem.from_gains(known.gains, config)))
+            check_feasible(allocation, config)
+        except Exception as error:
+            raise MethodError.of(self.name, error) from error
+        chains = allocation.codewords, allocation.bits
+        return self.seat.actions([chains], [known.gains], is_batch=False), None
 
 
 class _Episode(NamedTuple):
@@ -147,7 +173,7 @@ def _play(
     with gym.make(ENV_IDS["indices"], **options) as plain:
         candidates = every_interface(plain.get_wrapper_attr("config"), ENV_IDS, NOTES)
     interface = interface_of(entrant, list(candidates))
-    options = {**options, "observation": interface.observation, "powers": interface.powers}
+    options = {**options, **interface.options}
     env_id = ENV_IDS[interface.action]
 
     def play_some(chosen: range) -> list[_Episode]:
@@ -173,6 +199,8 @@ def _seated(entrant: Entrant, env: gym.Env[Any, Any]) -> Predictor:
             return TrackingRule(env, entrant)
         case TrackingRule():
             return TrackingRule(env, entrant.name, entrant.seed, workers=1, **entrant.options)
+        case _OnKnownGains():
+            return replace(entrant, seat=TrackingSeat(env))
         case Tracker():
             return Tracker(entrant.network, env)
     return entrant

@@ -21,12 +21,15 @@ def reproduce(
     seed: int = 0,
     workers: int | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
+    cache: PathLike | None = None,
+    scheduler: str | None = None,
 ) -> list[Claim]:
     """Write each figure's CSV and PNG, and claims.md, into a new folder.
 
     Args:
         samples: channels per point; by default 100, or 6 in quick mode.
         quick: fewer points too.
+        cache, scheduler: as for `sweep`, whose results it shares.
     """
     samples = whole_number("samples", (6 if quick else 100) if samples is None else samples, 2)
     seed = whole_number("seed", seed, 0)
@@ -37,7 +40,7 @@ def reproduce(
             "n_user_antennas, and give one min_bits and one max_bits for all chains."
         )
     with new_output(out, folder=True) as draft:
-        run_experiments(draft, config, samples, quick, seed, workers, progress)
+        run_experiments(draft, config, samples, quick, seed, workers, progress, cache, scheduler)
         draw_figures(draft)
         claims = check_claims(draft)
         (draft / "claims.md").write_text(to_markdown(claims), encoding="utf-8")

@@ -1,6 +1,5 @@
 """The sweeps behind the figures. Every method, at every point, meets the same users and paths."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -9,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbqa_env import ProblemSource, SystemConfig
+from jbqa_env.base.outputs import PathLike
 from jbqa_oracle.intervals import half_interval
-from jbqa_oracle.methods import checked_solvers, solve_many
+from jbqa_oracle.methods import solve_many
 from jbqa_oracle.paper.tables import write_table
-from jbqa_oracle.solution import Solution
+from jbqa_oracle.studies.cache import Columns
+from jbqa_oracle.studies.labels import Job, run_jobs
 
 ADAPTIVE = ("fmp", "search")
 FIXED_BIT = ("shc", "shc-search", "rhc", "phc", "fdc")
@@ -59,22 +60,29 @@ def run_experiments(
     seed: int,
     workers: int | None,
     progress: Callable[[int, int], object],
+    cache: PathLike | None = None,
+    scheduler: str | None = None,
 ) -> None:
     """Write a CSV for each sweep, one of bits by beam strength, and one of FMP's traces."""
 
-    @functools.cache  # The sweeps cross at the base config.
-    def solved(config: SystemConfig, method: str) -> list[Solution]:
-        config, method = _job(config, method)
-        problems = ProblemSource(config).problems(samples, seed)
-        return solve_many(problems, method, seed, workers=workers)
-
     points = {name: _configs(sweep, base, quick) for name, sweep in SWEEPS.items()}
-    jobs = [(c, method) for name in SWEEPS for c in points[name] for method in SWEEPS[name].methods]
-    for config, method in itertools.starmap(_job, jobs):
-        checked_solvers(method, config)
-    for done, job in enumerate(jobs, start=1):
-        solved(*job)
-        progress(done, len(jobs))
+    curves = (
+        (c, method) for name in SWEEPS for c in points[name] for method in SWEEPS[name].methods
+    )
+    pairs = list(dict.fromkeys(itertools.starmap(_job, curves)))  # The sweeps cross each other.
+    done = 0
+
+    def advance(rows: int) -> None:
+        nonlocal done
+        progress(done := done + rows, samples * len(pairs))
+
+    jobs = [Job(ProblemSource(config), method) for config, method in pairs]
+    found = run_jobs(
+        jobs, samples, seed, cache=cache, workers=workers, scheduler=scheduler, progress=advance
+    )
+
+    def solved(config: SystemConfig, method: str) -> Columns:
+        return found[pairs.index(_job(config, method))]
 
     for name, sweep in SWEEPS.items():
         rows = [
@@ -109,21 +117,17 @@ def _job(config: SystemConfig, curve: str) -> tuple[SystemConfig, str]:
     return config.replace(min_bits=bits, max_bits=bits, avg_bits=fine), "search"
 
 
-def _means(solutions: list[Solution]) -> dict[str, Any]:
-    columns = {
-        "ee": [solution.ee for solution in solutions],
-        "sum_rate": [solution.sum_rate for solution in solutions],
-        "total_power": [solution.sum_rate / solution.ee for solution in solutions],
-    }
-    means: dict[str, Any] = {"channels": len(solutions)}
-    for name, values in columns.items():
+def _means(columns: Columns) -> dict[str, Any]:
+    means: dict[str, Any] = {"channels": len(columns["ee"])}
+    for name in ("ee", "sum_rate", "total_power"):
+        values = columns[name]
         means |= {name: float(np.mean(values)), f"{name}_ci95": half_interval(values)}
     return means
 
 
-def _bit_profile(solutions: list[Solution]) -> dict[str, Any]:
+def _bit_profile(columns: Columns) -> dict[str, Any]:
     """Solvers list chains from the strongest beam down, so the first half is the stronger one."""
-    bits = np.array([solution.allocation.bits for solution in solutions])
+    bits = columns["bits"]
     half = max(1, bits.shape[1] // 2)
     lead = bits[:, :half].mean(axis=1) - bits[:, -half:].mean(axis=1)
     return {

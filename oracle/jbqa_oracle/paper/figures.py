@@ -9,14 +9,7 @@ from matplotlib.ticker import LogLocator
 from jbqa_oracle.fmp import FMPSettings
 from jbqa_oracle.paper.experiments import SWEEPS
 from jbqa_oracle.paper.tables import Curves, read_curves
-
-_AXIS_LABELS = {
-    "snr_db": "SNR (dB)",
-    "n_chains": "RF chains M",
-    "n_antennas": "antennas N",
-    "n_user_antennas": "antennas per user T",
-    "avg_bits": "average bits per chain",
-}
+from jbqa_oracle.studies.curves import AXIS_NAMES, METHOD_NAMES, Curve, draw_curves
 
 
 def draw_figures(folder: Path) -> None:
@@ -33,20 +26,12 @@ def draw_figures(folder: Path) -> None:
 def _efficiency(curves: Curves, field: str) -> Figure:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
-    for marker, (method, curve) in zip("osD^v<>P", curves.items(), strict=False):
-        x, ee, half = curve[field], curve["ee"], curve["ee_ci95"]
-        (line,) = axes.plot(x, ee, marker=marker, markersize=4, label=method)
-        axes.fill_between(x, ee - half, ee + half, color=line.get_color(), alpha=0.15, linewidth=0)
-    if field == "n_antennas":
-        axes.set_xscale("log", base=2)
-    axes.set_xticks(x, [f"{value:g}" for value in x])
-    axes.set(xlabel=_AXIS_LABELS[field], ylabel="EE (bit/s/Hz/W)", ylim=(0, None))
-    axes.set_title(f"Mean of {curve['channels'][0]:g} channels, with 95% bands", fontsize=10)
-    axes.grid(alpha=0.3)
-    if max(map(len, curves)) > 12:
-        figure.legend(loc="outside lower center", ncols=3, fontsize=8)
-    else:
-        figure.legend(loc="outside right upper")
+    first = next(iter(curves.values()))
+    named = {METHOD_NAMES.get(m, m): Curve(c["ee"], c["ee_ci95"]) for m, c in curves.items()}
+    draw_curves(axes, field, first[field].tolist(), named)
+    axes.set(ylabel=AXIS_NAMES["ee"], ylim=(0, None))
+    axes.set_title(f"Mean of {first['channels'][0]:g} channels, with 95% bands", fontsize=10)
+    figure.legend(loc="outside lower center", ncols=3, fontsize=8, handlelength=3)
     return figure
 
 

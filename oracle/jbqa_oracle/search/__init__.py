@@ -34,6 +34,7 @@ _ITERATIONS = 5  # of warm-started power control after each move
 # its walkers stay apart for longer.
 _FLOOR_HEAT, _FLOOR_ROUNDS, _FLOOR_ITERATIONS, _FLOOR_CULL = 2.0, 1.8, 4, 24
 _STIFFNESS = 3.0  # as in `Utility`
+_FINALISTS = 16  # walkers
 
 Found = tuple[Allocation, float]  # and its objective
 
@@ -113,20 +114,20 @@ def improve(
     n_chains, n_streams = config.n_chains, config.n_streams
 
     def run(length: float) -> Found:
-        rounds, best = math.ceil(length * standard_rounds(config)), Walkers.blank(n_chains, costs)
+        rounds = math.ceil(length * standard_rounds(config))
+        best = Walkers.blank(n_chains, costs, 1 + _FINALISTS * bool(config.min_rate))
 
-        def walk(pulse: Pulse) -> Walkers:
-            return anneal(*system, rounds, steps, heat, best, handles([stream])[0], pulse)
+        def walk(pulse: Pulse) -> None:
+            anneal(*system, rounds, steps, heat, best, handles([stream])[0], pulse)
 
         work = rounds * config.n_subcarriers * n_chains * n_streams * (n_chains + n_streams)
-        walkers = supervised(walk, length / effort / rounds, is_long := work > _LONG_RUN)
+        supervised(walk, length / effort / rounds, is_long := work > _LONG_RUN)
         goal.check()
         breathe(0 if is_long else length / effort)
-        if config.min_rate:
-            best = _truly_best(problem, best, walkers)
-        sent = as_watts(np.exp(best.log_powers[0]), best.directions[0], config)
+        row = _truly_best(problem, best) if config.min_rate else 0
+        sent = as_watts(np.exp(best.log_powers[row]), best.directions[row], config)
         iterations = POLISH_ITERATIONS if effort >= 1 else min(POLISH_ITERATIONS, 10 + rounds)
-        return polish(problem, best.codewords[0], best.bits[0], sent, iterations)
+        return polish(problem, best.codewords[row], best.bits[row], sent, iterations)
 
     # Walkers soon gather on one hill, so a second run finds more than one of twice the length.
     return max(
@@ -134,12 +135,11 @@ def improve(
     )
 
 
-def _truly_best(problem: Problem, *groups: Walkers) -> Walkers:
+def _truly_best(problem: Problem, everyone: Walkers) -> int:
     """Under minimum rates, walkers are ranked by a guess at where power control would end."""
-    everyone = Walkers(*map(np.concatenate, zip(*groups, strict=True)))
     start = problem.config.power_limits * np.exp(everyone.log_powers)
     scores = control_problems([problem], everyone.codewords, everyone.bits, start=start).objective
-    return Walkers(*(part[scores.argmax(), None] for part in everyone))
+    return int(scores.argmax())
 
 
 def _search(

@@ -27,17 +27,17 @@ class Walkers(NamedTuple):
     prices: FloatArray  # [walkers, J] of the minimum rates
 
     @classmethod
-    def blank(cls, n_chains: int, costs: Costs) -> "Walkers":
-        """One walker, to hold a result."""
-        size, chains, streams = costs.n_user_antennas, (1, n_chains), (1, len(costs.watts))
+    def blank(cls, n_chains: int, costs: Costs, count: int = 1) -> "Walkers":
+        """To hold a result. A kernel cannot return one, since Ctrl-C would then crash Numba."""
+        size, chains, streams = costs.n_user_antennas, (count, n_chains), (count, len(costs.watts))
         integers = np.zeros(chains, np.int64), np.zeros(chains, np.int64)
-        directions = np.zeros((1, streams[1] * (size > 1), size), complex)
+        directions = np.zeros((count, streams[1] * (size > 1), size), complex)
         return cls(
             *integers,
             np.zeros(streams),
             np.zeros(streams),
             directions,
-            np.full(1, -1.0),
+            np.full(count, -1.0),
             np.zeros(streams),
         )
 
@@ -56,12 +56,12 @@ def anneal(
     best: Walkers,
     stream: Handle,
     pulse: Pulse,
-) -> Walkers:
+) -> None:
     """Fill the blank `best` with the best that walkers find from the seeds, cooling from `heat`.
 
     In a round, every walker tries one move, with so many `iterations` of power control. Now and
     then the worst walker is replaced by a copy of a better one, so that the effort goes where the
-    objective is high. Returns the walkers as they end.
+    objective is high. Any further rows of `best` get the walkers as they end.
     """
     (n_seeds, n_chains), table, watts = seeds.bits.shape, costs.table, costs.watts
     bank, scratch, ascent = allocate(n_chains, costs, table.dtype)
@@ -113,7 +113,8 @@ def anneal(
                 _copy(trials, lane, best, 0)
         if turn % rules.cull_every == 0:
             _cull(walkers, stream)
-    return walkers
+    for lane in range(len(best.value) - 1):
+        _copy(walkers, lane % count, best, 1 + lane)
 
 
 @subroutine

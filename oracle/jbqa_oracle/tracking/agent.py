@@ -42,7 +42,7 @@ class TrackingSeat(Seat):
         powers = None
         if self.interface.powers == "agent":
             powers = control_powers(np.array(gains), codewords, bits, self.config).powers
-        actions = self.interface.to_action(codewords, bits, powers)
+        actions = self.interface.to_action(codewords, bits, powers, np.array(gains))
         return actions if is_batch else actions[0]
 
 

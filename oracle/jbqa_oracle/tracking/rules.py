@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of, real_number, refuse_swapped, whole_number
+from jbqa_env.interface.candidates import list_candidates
+from jbqa_env.interface.features import features
 from jbqa_env.interface.seat import per_env
 from jbqa_env.runtime.threads import thread_map
-from jbqa_env.system.chains import Chains, even_bits
+from jbqa_env.system.chains import Chains, even_bits, evenly
 from jbqa_env.tracking import Knowledge, TrackingSettings
 from jbqa_oracle.search import search, standard_rounds
 from jbqa_oracle.tracking.agent import TrackingSeat, present_chains, stream_of
@@ -86,6 +88,12 @@ def random(now: Situation) -> Chains:
     )
 
 
+def first_candidates(now: Situation) -> Chains:
+    """Takes the beams that head the list of `candidates`, with even bits."""
+    found, n_chains = features(now.known.gains[None], now.config), now.config.n_chains
+    return evenly(list_candidates(found, n_chains, n_chains)[0], now.config)
+
+
 def planner(
     now: Situation, *, distance: float = 24.0, spread: float = 0.5, bonus: float = 0.05
 ) -> Chains:
@@ -116,6 +124,7 @@ TRACKING_RULES = {
     "thompson": Rule(thompson),
     "greedy": Rule(greedy),
     "sweep": Rule(sweep),
+    "first-candidates": Rule(first_candidates),
     "hold": Rule(hold),
     "random": Rule(random),
 }

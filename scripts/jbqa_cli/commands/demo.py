@@ -17,13 +17,13 @@ from jbqa_env.base.outputs import check_free
 def demo(
     out: Annotated[Path | None, typer.Option(help="A folder. Default: jbqa-demo.")] = None,
     train_rows: Annotated[int, typer.Option(min=1, help="Labels to learn from.")] = 4000,
-    test_rows: Annotated[int, typer.Option(min=1, help="Unseen channels of each kind.")] = 100,
+    test_rows: Annotated[int, typer.Option(min=1, help="Unseen channels of each kind.")] = 50,
     seed: options.Seed = 0,
 ) -> None:
-    """The whole loop in a few minutes: label channels, train a policy, score it, and track."""
+    """The whole loop in a few minutes: label channels, train a policy, score it, and plot."""
     folder = check_free(out or _first_free_name(), folder=True)
 
-    from jbqa_agents import compare, train_imitation
+    from jbqa_agents import compare, sweep, train_imitation
     from jbqa_datasets import Dataset, generate
 
     def label(name: str, channels: str | None, rows: int, solvers: str, offset: int) -> Dataset:
@@ -53,6 +53,14 @@ def demo(
                 result = compare(data, {"policy": policy}, solvers=(), progress=bar.update)
             result.save(folder / report)
             print_table(result.table())
+        with progress_bar("Sweeping") as bar:
+            sweep(
+                {"snr_db": [-10, 0, 10, 20]},
+                {"Learned policy": policy},
+                samples=min(test_rows, 24),
+                seed=seed + 1,
+                progress=bar.update,
+            ).save(folder / "figure")
         with progress_bar("Tracking moving users", 1) as bar:
             table, errors = tracked.communicate()
             bar.advance(1)
@@ -63,6 +71,7 @@ def demo(
     print(f"The policy is in {folder / 'policy'}. The plots are:")
     for plot in sorted(folder.rglob("*.png")):
         print(f"  {plot}")
+    print(f"The figure for a paper is {folder / 'figure' / 'sweep.pdf'}.")
 
 
 @contextmanager

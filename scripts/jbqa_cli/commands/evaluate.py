@@ -14,7 +14,10 @@ def evaluate(
     data: Annotated[Path, typer.Argument(help="A dataset of test channels.")],
     out: Annotated[Path | None, typer.Option(help="A folder for JSON, CSV and plots.")] = None,
     policy: Annotated[
-        list[str] | None, typer.Option(help="A policy's folder, or pretrained. May be repeated.")
+        list[str] | None,
+        typer.Option(
+            help="A policy's folder, pretrained, a .zip or module:function. May be repeated."
+        ),
     ] = None,
     solvers: Annotated[
         list[str] | None,

@@ -15,6 +15,8 @@ def reproduce(
     samples: Annotated[int | None, typer.Option(help="Channels per point. Default: 100.")] = None,
     seed: options.Seed = 0,
     workers: options.Workers = None,
+    cache: Annotated[Path | None, typer.Option(help="A folder that lets a run resume.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Solve on this Dask cluster.")] = None,
     *,
     settings: options.Settings,
 ) -> None:
@@ -31,6 +33,8 @@ def reproduce(
             seed=seed,
             workers=workers,
             progress=bar.update,
+            cache=cache,
+            scheduler=scheduler,
         )
     for claim in claims:
         print(f"{claim.statement}: {claim.verdict}.\n  {claim.evidence}")

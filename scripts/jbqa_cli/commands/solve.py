@@ -55,7 +55,7 @@ def solve(
         with listening(advance):
             solution = jbqa_oracle.solve(problem, method, seed, **solver_options)
         bar.advance(1 - sum(parts))
-        names = ("objective", "ee", "sum_rate", "converged", "upper_bound")
+        names = ("objective", "ee", "sum_rate", "converged", "upper_bound", "rates", "outage")
         arrays = {k: v for k, v in vars(solution.allocation).items() if k != "combiner"}
         precoders = arrays.pop("_precoders", None)
         if precoders is not None:  # JSON has no complex numbers.
@@ -74,7 +74,7 @@ def solve(
     if as_json:
         print(json.dumps(results, indent=2))
     else:
-        print_table(_table(results, with_objective=source.config.kappa != 1))
+        print_table(_table(results, with_objective=any(r["objective"] != r["ee"] for r in results)))
         if source.pool is not None and samples < (held := source.pool.n_problems):
             what = f"{held} samples" if source.pool.is_ordered else "many sets of users"
             print(f"Solved {samples} of the file's {what}. For more, raise --samples.")

@@ -17,7 +17,9 @@ def track(
     out: Annotated[Path | None, typer.Option(help="A folder for JSON, CSV and plots.")] = None,
     policy: Annotated[
         list[str] | None,
-        typer.Option(help="A tracker's folder, or pretrained-tracker. May be repeated."),
+        typer.Option(
+            help="A folder, pretrained-tracker, a .zip or module:function. May be repeated."
+        ),
     ] = None,
     rules: Annotated[
         list[str] | None,

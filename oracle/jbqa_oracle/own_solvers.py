@@ -1,0 +1,101 @@
+"""A user's function as a solver: checked, named in its errors, and able to travel to a cluster."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import pickle
+import sysconfig
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from jbqa_env import Allocation, Problem
+from jbqa_oracle.solution import Solution
+
+
+class MethodError(ValueError):
+    """A user's solver or agent has raised an error, or made an infeasible decision.
+
+    Attributes:
+        sample: the number of the problem, if it is one of several.
+        place: the point of a sweep, in words.
+    """
+
+    sample: int | None = None
+    place = ""
+
+    def __str__(self) -> str:
+        name, cause = self.args
+        sample = "" if self.sample is None else f" on sample {self.sample}"
+        return f"{name} failed{sample}{self.place}: {cause}"
+
+    @classmethod
+    def of(cls, name: str, error: Exception) -> "MethodError":
+        return cls(name, f"{type(error).__name__}: {error}")
+
+    def shifted(self, first: int) -> "MethodError":
+        """Itself, where the problems that `sample` counts begin at this number."""
+        self.sample = first + (self.sample or 0)
+        return self
+
+
+class OwnSolver:
+    """Its `digest` changes with the function, and with the file that it is written in."""
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        try:
+            inspect.signature(function).bind("problem", "stream")
+        except TypeError:
+            raise ValueError(
+                f"The solver {name} must be a function of a problem and a random generator, which "
+                f"{function!r} is not."
+            ) from None
+        functools.update_wrapper(self, function, updated=())  # Its options are the function's.
+        self.name, self.function = name, function
+        digest = hashlib.blake2b(digest_size=12)
+        with contextlib.suppress(OSError, TypeError):
+            digest.update(Path(inspect.getfile(function)).read_bytes())
+        try:
+            digest.update(cloudpickle.dumps(function))
+        except (TypeError, pickle.PicklingError):
+            digest.update(np.random.default_rng().bytes(16))  # It is then never taken for another.
+        self.digest = digest.hexdigest()
+
+    def __call__(self, problem: Problem, stream: np.random.Generator, **options: Any) -> Solution:
+        try:
+            return Solution.of(problem, as_allocation(self.function(problem, stream, **options)))
+        except Exception as error:
+            raise MethodError.of(self.name, error) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker may lack the user's own module, so that goes along. It has installed ones."""
+        module = inspect.getmodule(self.function)
+        place = getattr(module, "__file__", None) or ""
+        is_own = place and not place.startswith(sysconfig.get_path("purelib"))
+        with contextlib.ExitStack() as stack:
+            if (
+                module
+                and is_own
+                and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
+            ):
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+            return _unpack, (self.name, cloudpickle.dumps(self.function))
+
+
+def as_allocation(result: object) -> Allocation:
+    allocation = result.allocation if isinstance(result, Solution) else result
+    if not isinstance(allocation, Allocation):
+        raise ValueError(
+            f"It returned {type(allocation).__name__}, not an Allocation. "
+            "optimize_power(problem, codewords, bits) makes one."
+        )
+    return allocation
+
+
+def _unpack(name: str, packed: bytes) -> OwnSolver:
+    return OwnSolver(name, pickle.loads(packed))
