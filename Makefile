@@ -77,5 +77,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/pip install uv
 	.venv-lowest/bin/uv pip install --python .venv-lowest/bin/python --resolution lowest-direct \
-		--editable ".[hardware,raytrace,cluster,export,test]"
+		--editable ".[hardware,radio,raytrace,cluster,export,test]"
 	touch $@

@@ -2,7 +2,9 @@
 
 from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.calibration import calibrate
 from jbqa_env.hardware.link import Link
+from jbqa_env.hardware.radio import IIORadio, Radio, RadioReceiver, SimulatedRadio, SoapyRadio
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError, Receiver
 from jbqa_env.hardware.recording import replay
 from jbqa_env.hardware.remote import RemoteReceiver
@@ -12,11 +14,17 @@ __all__ = [
     "BitTrueReceiver",
     "ChainSettings",
     "DeviceError",
+    "IIORadio",
     "Impairments",
     "Link",
     "RTLReceiver",
+    "Radio",
+    "RadioReceiver",
     "Receiver",
     "RemoteReceiver",
+    "SimulatedRadio",
+    "SoapyRadio",
+    "calibrate",
     "open_receiver",
     "replay",
 ]

@@ -5,6 +5,8 @@ from typing import Any
 
 from jbqa_env.base.checks import one_of
 from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.radio import Radio, RadioReceiver, is_radio, open_radio
+from jbqa_env.hardware.radio.addresses import FORMS
 from jbqa_env.hardware.receiver import Receiver
 from jbqa_env.hardware.remote import TIMEOUT, RemoteReceiver
 from jbqa_env.hardware.rtl import RTLReceiver
@@ -18,20 +20,23 @@ def open_receiver(
     impairments: Impairments | Mapping[str, Any] | None = None,
 ) -> Receiver:
     """The receiver that a name or an address stands for. A `Receiver` is returned as it is."""
-    if isinstance(receiver, str) and "://" not in receiver:
-        backend = BACKENDS[one_of("receiver", receiver, [*BACKENDS, "tcp://HOST:PORT"])]
-        if isinstance(impairments, Mapping):
-            known = list(vars(Impairments()))
-            impairments = Impairments(
-                **{one_of("impairment", k, known): v for k, v in impairments.items()}
-            )
-        return backend(impairments)
-    if impairments is not None:
-        raise ValueError(
-            "impairments apply to 'bit-true' and 'rtl'. Give a device's to `jbqa device`."
+    if isinstance(impairments, Mapping):
+        known = list(vars(Impairments()))
+        impairments = Impairments(
+            **{one_of("impairment", k, known): v for k, v in impairments.items()}
         )
+    if isinstance(receiver, str) and is_radio(receiver):
+        return RadioReceiver(open_radio(receiver, timeout), timeout, impairments)
+    if isinstance(receiver, str) and "://" not in receiver:
+        return BACKENDS[one_of("receiver", receiver, [*BACKENDS, *FORMS, "tcp://HOST:PORT"])](
+            impairments
+        )
+    if impairments is not None:
+        raise ValueError("impairments apply to a named receiver. Give a device's to `jbqa device`.")
     if isinstance(receiver, str):
         return RemoteReceiver(receiver, timeout)
+    if isinstance(receiver, Radio):
+        return RadioReceiver(receiver, timeout)
     if not isinstance(receiver, Receiver):
         raise ValueError(
             f"A receiver needs configure, process and close, which {receiver!r} lacks."

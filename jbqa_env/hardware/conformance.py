@@ -7,13 +7,14 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.hardware import wire
-from jbqa_env.hardware.receiver import ChainSettings, DeviceError
+from jbqa_env.hardware.backends import open_receiver
+from jbqa_env.hardware.receiver import ChainSettings, DeviceError, Receiver
 from jbqa_env.hardware.remote import TIMEOUT, RemoteReceiver
 
 
@@ -27,23 +28,27 @@ class _Broken(Exception):
 
 
 def check_device(
-    address: str, *, n_ports: int = 12, n_chains: int = 8, timeout: float = TIMEOUT
+    address: str | Receiver, *, n_ports: int = 12, n_chains: int = 8, timeout: float = TIMEOUT
 ) -> Iterator[Finding]:
-    """A finding per rule. If the first fails, the others cannot be checked."""
-    with closing(RemoteReceiver(address, timeout)) as device:
+    """A finding per rule. If the first fails, the others cannot be checked.
+
+    A receiver in this process, such as a radio, has no protocol. Only its signal path is checked.
+    """
+    with closing(open_receiver(address, timeout)) as device:
         bench = _Bench(device, n_ports, n_chains)
-        for index, (rule, check) in enumerate(_RULES.items()):
+        rules = _SIGNAL_RULES | (_PROTOCOL_RULES if isinstance(device, RemoteReceiver) else {})
+        for index, (rule, check) in enumerate(rules.items()):
             try:
                 check(bench)
                 yield Finding(rule, None)
             except (_Broken, DeviceError, wire.ProtocolError) as error:
                 yield Finding(rule, str(error))
-                if index == 0:
+                if index == 0 or (rules.keys() == _SIGNAL_RULES.keys() and index == 1):
                     return
 
 
 class _Bench:
-    def __init__(self, device: RemoteReceiver, n_ports: int, n_chains: int) -> None:
+    def __init__(self, device: Any, n_ports: int, n_chains: int) -> None:
         self.device, self.n_ports, self.n_chains = device, n_ports, n_chains
         parts = np.random.default_rng(0).uniform(-0.5, 0.5, (2048, 2 * n_ports))
         self.signal: ComplexArray = parts.astype(np.float32).view(np.complex64)
@@ -173,7 +178,7 @@ def _bad_settings(bench: _Bench) -> None:
         bench.expect_refusal(message, wire.Status.BAD_SETTINGS, what)
 
 
-_RULES: dict[str, Callable[[_Bench], None]] = {
+_SIGNAL_RULES: dict[str, Callable[[_Bench], None]] = {
     "answers a request without samples": _settings_only,
     "returns one finite sample per chain and input": _framing,
     "switches each chain to its port": _switches,
@@ -181,6 +186,8 @@ _RULES: dict[str, Callable[[_Bench], None]] = {
     "uses the 2^b mid-rise levels": _levels,
     "gives each chain its own bits and gain": _own_settings,
     "clips on overload": _overload,
+}
+_PROTOCOL_RULES: dict[str, Callable[[_Bench], None]] = {
     "keeps clients' settings apart": _isolation,
     "refuses another version": _version,
     "refuses malformed requests": _malformed,

@@ -10,7 +10,7 @@ from jbqa_env.system.allocation import Allocation
 from jbqa_env.system.problem import Problem
 from jbqa_env.system.quantizers import UNIFORM_STEPS
 
-_HEADROOM = 8.0  # full scale, in standard deviations of the loudest port's I or Q
+HEADROOM = 8.0  # full scale, in standard deviations of the loudest port's I or Q
 
 
 class Burst(NamedTuple):
@@ -27,7 +27,7 @@ def transmit(
     symbols = _complex_gaussian(stream, n_symbols, config.n_users)
     gains = problem.true_gains * np.sqrt(allocation.powers / config.max_power)
     deviations = np.sqrt(((np.abs(gains) ** 2).sum(axis=1) + 1) / 2)
-    scale = 1 / (_HEADROOM * deviations.max())
+    scale = 1 / (HEADROOM * deviations.max())
     ports = _complex_gaussian(stream, n_symbols, config.n_codewords)
     if problem.beam_noise is not None:  # Beams that overlap share noise.
         values, vectors = np.linalg.eigh(problem.beam_noise)

@@ -30,6 +30,7 @@ COMMANDS = (
     "export",
     "device",
     "conform",
+    "calibrate",
 )
 
 

@@ -89,7 +89,11 @@ def compare(
         raise ValueError(f"The name {taken.pop()!r} is taken by a solver. Rename the policy.")
     contestants |= {method: for_solver(data, method, options) for method, options in table.items()}
     notes = _overlap_notes(data, policies, count)
-    if receiver != "model" and data.config.quantizer != "uniform":
+    if (
+        receiver != "model"
+        and data.config.quantizer != "uniform"
+        and not data.config.adc_distortion
+    ):
         notes.append(
             f"The model has quantizer={data.config.quantizer!r}, but converters are uniform, so EE "
             "and its measurement differ for that alone. Generate with --quantizer uniform."

@@ -5,7 +5,8 @@ import typer
 
 from jbqa_env.base.checks import one_of
 from jbqa_env.hardware import Impairments
-from jbqa_env.hardware.backends import BACKENDS
+from jbqa_env.hardware.backends import BACKENDS, open_receiver
+from jbqa_env.hardware.radio.addresses import FORMS, is_radio
 from jbqa_env.hardware.server import DEFAULT_ADDRESS, serve
 
 
@@ -13,14 +14,17 @@ def device(
     listen: Annotated[
         str, typer.Option(help="The address. Port 0 is any free one.")
     ] = DEFAULT_ADDRESS,
-    backend: Annotated[str, typer.Option(help="bit-true or rtl.")] = "bit-true",
+    backend: Annotated[
+        str, typer.Option(help="bit-true, rtl, or a radio such as iio:URI.")
+    ] = "bit-true",
     gain_error: Annotated[float, typer.Option(help="As a fraction: 0.1 is 10% too much.")] = 0.0,
     dc_offset: Annotated[float, typer.Option(help="As a fraction of full scale.")] = 0.0,
     stuck_bit: Annotated[int | None, typer.Option(help="A code bit that stays at 1.")] = None,
 ) -> None:
-    """Serve a simulated receiver over ZeroMQ, until Ctrl-C."""
+    """Serve a simulated receiver or a radio over ZeroMQ, until Ctrl-C."""
     impairments = Impairments(gain_error, dc_offset, stuck_bit)
-    receiver = BACKENDS[one_of("backend", backend, BACKENDS)](impairments)
+    name = backend if is_radio(backend) else one_of("backend", backend, [*BACKENDS, *FORMS])
+    receiver = open_receiver(name, impairments=impairments)
     with closing(receiver), suppress(KeyboardInterrupt):
         serve(
             receiver, listen, lambda address: print(f"Serving {backend} on {address}", flush=True)

@@ -1,0 +1,96 @@
+"""Measuring a receiver's converters, so that the model predicts what it will measure."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.checks import refuse_swapped, whole_number
+from jbqa_env.hardware.backends import open_receiver
+from jbqa_env.hardware.measurement import HEADROOM, Burst, receive
+from jbqa_env.hardware.receiver import MAX_BITS, ChainSettings, DeviceError, Receiver
+from jbqa_env.system.config import SystemConfig, config_of
+from jbqa_env.system.quantizers import UNIFORM_STEPS
+
+_BURST_SAMPLES = 8192
+_MOST_DISTORTION = 0.95
+
+
+def calibrate(
+    receiver: str | Receiver,
+    config: Any = None,
+    *,
+    n_samples: int = 32768,
+    seed: int = 0,
+    **options: Any,
+) -> SystemConfig:
+    """The config with this receiver's `adc_distortion`, and its watts if it reports them.
+
+    At each resolution, Gaussian samples go through all chains, and β is one less the squared
+    correlation of input and output. A receiver's watts do not tell a chain's converters from its
+    other parts, so `adc_power` then has all of a chain, and those parts are set to zero.
+
+    Args:
+        n_samples: for each chain and resolution.
+        options: `timeout` or `impairments`, for a receiver that is given by its name.
+    """
+    refuse_swapped(receiver, SystemConfig, "calibrate(receiver, config)")
+    config = SystemConfig() if config is None else config_of(config)
+    if config.most_bits > MAX_BITS:
+        raise ValueError(f"Receivers have up to {MAX_BITS} bits, not max_bits={config.max_bits}.")
+    bursts = -(-whole_number("n_samples", n_samples, 1, 1e9) // _BURST_SAMPLES)
+    stream = np.random.default_rng(whole_number("seed", seed, 0))
+    device = open_receiver(receiver, **options)
+    with contextlib.closing(device) if isinstance(receiver, str) else contextlib.nullcontext():
+        levels = range(config.fewest_bits, config.most_bits + 1)
+        found = [_measure(device, config, bits, bursts, stream) for bits in levels]
+        # A table begins at one bit. Below `min_bits`, no entry is ever used.
+        betas, watts = zip(*found[:1] * (config.fewest_bits - 1), *found, strict=True)
+        changes = {"adc_distortion": betas, "quantizer": SystemConfig.quantizer}
+        if None not in watts:
+            changes |= _power_model(device, config, np.array(watts))
+    return SystemConfig.restore(vars(config) | changes)
+
+
+def _settings(config: SystemConfig, bits: int, n_chains: int) -> ChainSettings:
+    gain = HEADROOM / UNIFORM_STEPS[bits - 1]
+    return ChainSettings(
+        config.n_codewords, tuple(range(n_chains)), (bits,) * n_chains, (gain,) * n_chains
+    )
+
+
+def _measure(
+    device: Receiver, config: SystemConfig, bits: int, bursts: int, stream: np.random.Generator
+) -> tuple[float, float | None]:
+    """β, as its mean over the chains, and the receiver's watts."""
+    settings, betas, watts = _settings(config, bits, config.n_chains), [], None
+    for _ in range(bursts):
+        parts = stream.standard_normal((_BURST_SAMPLES, 2 * config.n_codewords), np.float32)
+        ports = (parts / np.float32(HEADROOM)).view(np.complex64)
+        samples, watts = receive(device, Burst(ports[:, :0], ports, settings))
+        sent, heard = ports[:, : config.n_chains].T.astype(complex), samples.T.astype(complex)
+        powers = np.vecdot(sent, sent).real * np.vecdot(heard, heard).real
+        betas.append(1 - np.abs(np.vecdot(sent, heard)) ** 2 / np.maximum(powers, 1e-300))
+    by_chain = np.mean(betas, axis=0)
+    if by_chain.max() > _MOST_DISTORTION:
+        raise DeviceError(
+            f"At {bits} bits, the output of chain {by_chain.argmax()} does not follow its input. "
+            "Check the receiver with `jbqa conform`."
+        )
+    return max(float(by_chain.mean()), 0.0), watts
+
+
+def _power_model(device: Receiver, config: SystemConfig, watts: FloatArray) -> dict[str, Any]:
+    """What is left without chains is the baseband's. One chain fewer tells how much that is."""
+    count, baseband = config.n_chains, 0.0
+    if count > 1:
+        with contextlib.suppress(DeviceError, ValueError):  # It may insist on all its chains.
+            fewer = device.configure(_settings(config, config.fewest_bits, count - 1)) or 0
+            baseband = float(np.clip(watts[0] - count * (watts[0] - fewer), 0, watts.min()))
+    parts = dict.fromkeys(["rf_chain_power", "lna_power", "switch_power"], 0.0)
+    return parts | {
+        "baseband_power": baseband,
+        "adc_power": ((watts - baseband) / count).tolist(),
+        "adc_step_energy": SystemConfig.adc_step_energy,
+    }

@@ -1,0 +1,199 @@
+"""A `Receiver` on top of any radio."""
+
+import dataclasses
+import logging
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.radio.waveform import PREAMBLE, Waveform
+from jbqa_env.hardware.receiver import ChainSettings, DeviceError, checked_input
+from jbqa_env.hardware.remote import TIMEOUT
+
+logger = logging.getLogger("jbqa")
+
+_LONGEST_FRAME = 2**18
+_CLOSING_SHARE = 0.2  # of the timeout, which is kept for stopping the transmitter
+_LEAST_RMS = 5e-4  # of full scale: one step of a 12-bit converter
+_MOST_ERROR = 0.5  # noise over signal: an SNR of 3 dB
+
+
+@runtime_checkable
+class Radio(Protocol):
+    """The least that a driver must do."""
+
+    @property
+    def max_samples(self) -> int:
+        """The most that `exchange` can play."""
+
+    def exchange(self, samples: ComplexArray) -> ComplexArray:
+        """Play n samples in a loop, with I and Q within ±1, and return 2n or more received ones."""
+
+    def close(self) -> None:
+        """Stop transmitting. It may be called while `exchange` hangs on another thread."""
+
+
+class RadioReceiver:
+    """Sends each chain's port through the radio, and then quantizes it as `bit-true` does.
+
+    Each exchange ends within `timeout` seconds. Any fault, or Ctrl-C, closes the radio.
+    """
+
+    def __init__(
+        self, radio: Radio, timeout: float = TIMEOUT, impairments: Impairments | None = None
+    ) -> None:
+        if not isinstance(radio, Radio):
+            raise ValueError(
+                f"A radio needs exchange, max_samples and close, which {radio!r} lacks."
+            )
+        self.radio, self.timeout = radio, real_number("timeout", timeout, 1e-3, 1e6)
+        room = min(whole_number("max_samples", radio.max_samples, 2048), _LONGEST_FRAME)
+        self._waveform = waveform = Waveform(2048 if room >= 2**14 else 512)
+        self._capacity = (room // waveform.length - PREAMBLE) * waveform.capacity
+        self._converters = BitTrueReceiver(impairments)
+        self._settings: ChainSettings | None = None
+        self._exchange: threading.Thread | None = None
+        self._closer: weakref.finalize[Any, Any] | None = None
+        self._arm()
+
+    def __str__(self) -> str:
+        return "The radio"
+
+    def configure(self, settings: ChainSettings) -> float | None:
+        count = len(settings.ports)
+        self._converters.configure(
+            dataclasses.replace(settings, n_ports=count, ports=tuple(range(count)))
+        )
+        self._settings = settings
+        return None
+
+    def process(self, samples: ComplexArray) -> ComplexArray:
+        samples, settings = checked_input(samples, self._settings)
+        if not len(samples):
+            return np.empty((0, len(settings.ports)), np.complex64)
+        chains = samples.T[list(settings.ports)]
+        # As behind a gain control, each chain uses the converters' whole range.
+        levels = np.linalg.norm(chains, axis=1, keepdims=True) / np.float32(len(samples) ** 0.5)
+        payload = (chains / np.maximum(levels, np.float32(1e-20))).ravel()
+        try:
+            self._arm()
+            parts = np.array_split(payload, -(-len(payload) // self._capacity))
+            heard = np.concatenate([self._carry(part) for part in parts])
+        except BaseException:
+            self._stop(_CLOSING_SHARE * self.timeout)
+            raise
+        return self._converters.process((heard.reshape(chains.shape) * levels).T)
+
+    def close(self) -> None:
+        self._stop(self.timeout)
+
+    def _arm(self) -> None:
+        """Have the radio closed once, at the latest when the program ends."""
+        if self._closer is None or not self._closer.alive:
+            self._closer = weakref.finalize(self, _close_within, self.radio, self.timeout)
+
+    def _stop(self, seconds: float) -> None:
+        if self._closer is not None and self._closer.detach():
+            _close_within(self.radio, seconds)
+
+    def _carry(self, payload: ComplexArray) -> ComplexArray:
+        frame = self._waveform.modulate(payload)
+        capture = _checked_capture(self._exchanged(frame), len(frame))
+        found = self._waveform.demodulate(capture, len(payload))
+        if found is None:
+            raise DeviceError(
+                "The radio hears no preamble. Check the cable from TX through the attenuator to "
+                "RX, and then raise the gains."
+            )
+        _check_level(capture)
+        best, worst = float(found.errors.min()), float(found.errors.max())
+        if worst > 5 * best + 2e-3 and best < _MOST_ERROR / 4:
+            raise DeviceError(
+                "The radio lost samples: its pilots break off in the middle of a capture. Lower "
+                "the sample rate, or use a faster connection."
+            )
+        if not (typical := np.median(found.errors)) < _MOST_ERROR or worst > 5 * best + 2e-3:
+            raise DeviceError(
+                f"The radio's signal is too weak, at an SNR of {-10 * np.log10(typical):.0f} dB, "
+                "or it lost samples. Raise the gains, or lower the attenuation or the sample rate."
+            )
+        return found.payload
+
+    def _exchanged(self, frame: ComplexArray) -> Any:
+        """A driver may ignore its own timeout, so it runs on a thread that can be left behind."""
+        if self._exchange is not None and self._exchange.is_alive():
+            raise DeviceError("The radio still hangs. Unplug it, and connect it again.")
+        outcome: list[Any] = []
+        self._exchange = _started(lambda: self.radio.exchange(frame), outcome)
+        self._exchange.join((1 - 1.25 * _CLOSING_SHARE) * self.timeout)
+        if not outcome:
+            raise DeviceError(
+                f"The radio hangs: it gave no samples within the timeout of {self.timeout:g} s. "
+                "Check its connection, or restart it."
+            )
+        if isinstance(result := outcome[0], DeviceError) or (
+            isinstance(result, BaseException) and not isinstance(result, Exception)
+        ):
+            raise result
+        if isinstance(result, Exception):
+            raise DeviceError(
+                f"The radio failed, or has gone away ({type(result).__name__}: {result}). Check "
+                "its connection."
+            ) from result
+        return result
+
+
+def _checked_capture(result: Any, period: int) -> ComplexArray:
+    capture = np.asarray(result)
+    if capture.ndim != 1 or capture.dtype.kind != "c" or len(capture) < 2 * period:
+        raise DeviceError(
+            f"The radio returned {capture.dtype} samples of shape {capture.shape}, and not "
+            f"{2 * period} or more complex ones. It may have lost some. Check its driver."
+        )
+    if not np.isfinite(capture := np.ascontiguousarray(capture, np.complex64)).all():
+        raise DeviceError("The radio returned samples that are NaN or infinite. Check its driver.")
+    parts = np.abs(capture.view(np.float32))
+    peak = parts.max()
+    # Clipping piles samples up at the peak, where a signal like this one has hardly any.
+    if capture.std() > 30 * _LEAST_RMS and np.mean(parts > 0.97 * peak) > 1e-3 + 20 / len(parts):
+        raise DeviceError("The radio's signal clips. Lower the gains, or use more attenuation.")
+    return capture
+
+
+def _check_level(capture: ComplexArray) -> None:
+    if (level := capture.std()) < _LEAST_RMS:
+        raise DeviceError(
+            f"The radio's signal is too weak, at {-20 * np.log10(level):.0f} dB below full scale. "
+            "Raise the gains, or use less attenuation."
+        )
+
+
+def _close_within(radio: Radio, seconds: float) -> None:
+    outcome: list[Any] = []
+    if (thread := _started(radio.close, outcome)).is_alive():
+        thread.join(seconds)
+    if not outcome or isinstance(outcome[0], BaseException):
+        logger.warning("The radio did not confirm that it has stopped transmitting. Unplug it.")
+
+
+def _started(work: Callable[[], object], outcome: list[Any]) -> threading.Thread:
+    """A thread that appends the result of the work, or its error."""
+
+    def run() -> None:
+        try:
+            outcome.append(work())
+        except BaseException as error:
+            outcome.append(error)
+
+    thread = threading.Thread(target=run, name="jbqa-radio", daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # Python is shutting down.
+        run()
+    return thread

@@ -1,0 +1,344 @@
+"""Radios: a simulated one, and the real driver libraries against stand-ins."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from hardware.stand_ins import soapy
+from hardware.stand_ins.iiod import FakePluto
+from jbqa_env import SystemConfig, evaluate, open_source
+from jbqa_env.hardware import (
+    BitTrueReceiver,
+    ChainSettings,
+    DeviceError,
+    Link,
+    RadioReceiver,
+    SimulatedRadio,
+    calibrate,
+    open_receiver,
+    replay,
+)
+from jbqa_env.hardware.conformance import check_device
+from jbqa_env.hardware.radio.waveform import LEVEL
+from jbqa_env.hardware.server import answer
+from jbqa_env.hardware.wire import encode_request, read_header
+from jbqa_oracle import solve_many
+
+CONFIG = SystemConfig(quantizer="uniform")
+
+
+def measured(receiver, config=CONFIG, count=3, **options):
+    """The mean EE that `search` predicts, and that is measured."""
+    problems, link = open_source(config).problems(count, seed=3), Link(receiver, config, **options)
+    try:
+        solutions = solve_many(problems)
+        found = [
+            link.measure(p, s.allocation, np.random.default_rng(0)).ee
+            for p, s in zip(problems, solutions, strict=True)
+        ]
+    finally:
+        link.close()
+    return np.mean([solution.ee for solution in solutions]), np.mean(found)
+
+
+@pytest.fixture(scope="module")
+def bit_true():
+    return measured("bit-true")[1]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        dict(),
+        dict(delay=0.5, frequency_offset=0, phase=3),
+        dict(delay=12345.25, frequency_offset=-0.03, dc_offset=0.1),
+        dict(delay=-7.8, frequency_offset=0.08, gain_db=-25, noise=1e-5),
+        dict(cutoff=0.27, gain_db=2),
+        dict(max_samples=2048, frequency_offset=1e-3),
+        dict(max_samples=20_000),
+    ],
+    ids=str,
+)
+def test_a_clean_radio_measures_what_bit_true_does(bit_true, path):
+    assert measured(RadioReceiver(SimulatedRadio(**path)))[1] == pytest.approx(bit_true, rel=0.005)
+
+
+class Shifted(SimulatedRadio):
+    def exchange(self, samples):
+        return np.tile(np.roll(samples, self.shift), 2)
+
+
+def test_a_capture_may_begin_anywhere():
+    receiver, plain = RadioReceiver(radio := Shifted()), BitTrueReceiver()
+    signal = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 2)).view(complex)
+    for each in (receiver, plain):
+        each.configure(ChainSettings(1, (0,), (8,), (100.0,)))
+    for radio.shift in [*range(-150, 150, 7), -64, -65, -63, *range(2100, 2300, 13)]:
+        assert np.abs(receiver.process(signal) - plain.process(signal)).max() <= 1
+
+
+@pytest.mark.parametrize("snr_db", [25, 15, 8])
+def test_noise_lowers_the_efficiency_as_theory_says(snr_db):
+    # The signal has half of the band, so that much of the noise is in it.
+    noise = LEVEL * np.sqrt(2) * 10 ** (-snr_db / 20)
+    radio = SimulatedRadio(noise=noise, gain_db=0, cutoff=100)
+    problems = open_source(CONFIG).problems(4, seed=3)
+    link, ratios = Link(RadioReceiver(radio), CONFIG), []
+    beta = 1 - (1 - CONFIG.distortion(np.arange(1, 9))) / (1 + 10 ** (-snr_db / 10))
+    noisy = open_source(adc_distortion=beta).problems(4, seed=3)
+    for problem, twin, solution in zip(problems, noisy, solve_many(problems), strict=True):
+        found = link.measure(problem, solution.allocation, np.random.default_rng(0))
+        ratios.append(found.ee / evaluate(twin, solution.allocation).ee)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.03)
+
+
+class Faulty(SimulatedRadio):
+    def __init__(self, fault):
+        super().__init__()
+        self.fault, self.released = fault, threading.Event()
+
+    def exchange(self, samples):
+        return self.fault(self, super().exchange(samples))
+
+    def close(self):
+        super().close()
+        self.released.set()
+
+
+def throw(error):
+    raise error
+
+
+def dropping(where, count):
+    def drop(radio, heard):
+        start = int(where * len(heard))
+        return np.concatenate([heard[:start], heard[start + count :], heard[-count:]])
+
+    return drop
+
+
+FAULTS = {
+    "no preamble": lambda radio, heard: (
+        1e-3 * np.random.default_rng(0).standard_normal(2 * len(heard)).view(complex)
+    ),
+    "no preamble|cable": lambda radio, heard: 0 * heard,
+    "clips": lambda radio, heard: (5 * heard).view(float).clip(-1, 1).view(complex),
+    "clips|.": lambda radio, heard: heard.view(float).clip(-0.2, 0.2).view(complex),
+    "too weak": lambda radio, heard: 1e-3 * heard,
+    "too weak, at an SNR": lambda radio, heard: (
+        heard + 0.17 * np.random.default_rng(0).standard_normal(2 * len(heard)).view(complex)
+    ),
+    "lost samples": dropping(0.5, 1),
+    "lost samples:": dropping(0.1, 2256),
+    "lost samples.": dropping(0.9, 300),
+    "lost some": lambda radio, heard: heard[:-1],
+    "NaN": lambda radio, heard: heard * np.nan,
+    "hangs": lambda radio, heard: radio.released.wait(60),
+    "gone away": lambda radio, heard: throw(BrokenPipeError("unplugged")),
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_a_fault_is_named_pays_nothing_and_stops_the_transmitter(cause, tmp_path):
+    radio = Faulty(lambda radio, heard: heard)
+    receiver = RadioReceiver(radio, timeout=1 if cause == "hangs" else 30)
+    env = gym.make(
+        "JBQA-v0", config=CONFIG, receiver=receiver, receiver_options={"record": tmp_path / "run"}
+    )
+    env.reset(seed=0)
+    reward = env.step(action := np.array([*range(8), *[2] * 8]))[1]
+    radio.fault = FAULTS[cause]
+    with pytest.raises(DeviceError, match=cause.removesuffix("|.")):
+        env.step(action)
+    assert not radio.is_transmitting
+    assert [score.objective for score in replay(tmp_path / "run")] == [pytest.approx(reward)]
+
+
+def test_close_stops_the_transmitter_and_a_recording_replays_through_a_radio(tmp_path):
+    radio = SimulatedRadio()
+    with gym.make(
+        "JBQA-v0",
+        config=CONFIG,
+        receiver=RadioReceiver(radio),
+        receiver_options={"record": tmp_path / "run"},
+    ) as env:
+        env.reset(seed=0)
+        reward = env.step(np.array([*range(8), *[2] * 8]))[1]
+        assert radio.is_transmitting
+    assert not radio.is_transmitting
+    assert replay(tmp_path / "run", "simulated-radio?delay=3")[0].ee == pytest.approx(
+        reward, rel=0.01
+    )
+
+
+@pytest.mark.posix
+def test_ctrl_c_stops_the_transmitter():
+    def interrupt(radio, heard):
+        os.kill(os.getpid(), signal.SIGINT)
+        radio.released.wait(60)
+
+    with pytest.raises(KeyboardInterrupt):
+        Link(RadioReceiver(radio := Faulty(interrupt)), CONFIG).measure(*first_case())
+    assert not radio.is_transmitting
+
+
+def first_case():
+    (problem,) = problems = open_source(CONFIG).problems(1)
+    return problem, solve_many(problems, "leverage")[0].allocation, np.random.default_rng(0)
+
+
+def test_a_program_that_ends_without_close_stops_the_transmitter():
+    script = """
+from jbqa_env.hardware import RadioReceiver, SimulatedRadio
+radio = SimulatedRadio()
+radio.close = lambda: print("stopped")
+receiver = RadioReceiver(radio)
+raise KeyboardInterrupt
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True).stdout.strip()
+        == b"stopped"
+    )
+
+
+def test_a_radio_conforms_and_is_served():
+    assert [finding.failure for finding in check_device("simulated-radio")] == [None] * 7
+    request = encode_request(
+        1, ChainSettings(1, (0,), (4,), (8.0,)), np.full((9, 1), 0.3, np.complex64)
+    )
+    statuses = [
+        read_header(answer(open_receiver(name), [request])).status
+        for name in ("simulated-radio", "simulated-radio?gain_db=-200")
+    ]
+    assert statuses[0] == 0 != statuses[1]
+
+
+@pytest.mark.parametrize(
+    "address", ["iio:", "iio:ip:", "iio:ip::30431", "iio:usb:", "soapy:", "soapy:serial=1"]
+)
+def test_an_address_that_would_scan_is_refused(address):
+    with pytest.raises(ValueError, match="scan"):
+        open_receiver(address)
+
+
+@pytest.mark.parametrize(
+    ("address", "module"), [("iio:usb:1.2", "adi"), ("soapy:driver=x", "SoapySDR")]
+)
+def test_a_missing_library_says_how_to_install_it(address, module, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match="apt install"):
+        open_receiver(address)
+
+
+def soon(condition):
+    return any(condition() or time.sleep(0.02) for _ in range(500))
+
+
+def test_pyadi_iio(bit_true):
+    with FakePluto(delay=17.3, frequency_offset=1e-3, dds=True) as pluto:
+        assert measured(f"iio:{pluto.uri}", timeout=30)[1] == pytest.approx(bit_true, rel=0.01)
+        assert soon(lambda: not (pluto.is_transmitting or pluto.connections))
+        assert max(v for name, v in pluto.writes if name == "tx_gain") == -40
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (dict(path_loss_db=200), "no preamble"),
+        (dict(path_loss_db=0), "clips"),
+        (dict(fault="drops"), "lost samples"),
+        (dict(fault="hang"), "hangs|gone away"),
+        (dict(fault="gone"), "gone away"),
+    ],
+    ids=str,
+)
+def test_pyadi_iio_faults(change, cause):
+    with FakePluto() as pluto:
+        link = Link(f"iio:{pluto.uri}", CONFIG, timeout=3)
+        assert link.measure(*first_case()).ee > 0
+        for name, value in change.items():
+            setattr(pluto, name, value)
+        with pytest.raises(DeviceError, match=cause):
+            link.measure(*first_case())
+        assert soon(lambda: not pluto.is_transmitting)
+
+
+@pytest.fixture(scope="module")
+def loopback(tmp_path_factory):
+    variables, path = soapy.build(folder := tmp_path_factory.mktemp("soapy"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(path)
+        for name, value in variables.items():
+            patch.setenv(name, value)
+        yield f"soapy:driver=jbqa_loopback,state={folder / 'state'}", folder / "state"
+
+
+def test_soapysdr(bit_true, loopback):
+    address, state = loopback
+    found = measured(f"{address},delay=5.6,frequency_offset=-0.002", timeout=30)[1]
+    assert found == pytest.approx(bit_true, rel=0.01)
+    assert state.exists() and not soapy.is_transmitting(state)
+
+
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [
+        ("path_loss_db=200", "no preamble"),
+        ("path_loss_db=0", "clips"),
+        ("duplex=half", "full duplex"),
+        ("fault=drops,fault_after=150000", "lost samples"),
+        ("fault=overflow,fault_after=150000", "lost samples"),
+        ("fault=hang,fault_after=1000", "hangs"),
+        ("fault=gone,fault_after=1000", "gone away"),
+    ],
+)
+def test_soapysdr_faults(loopback, args, cause):
+    address, state = loopback
+    with pytest.raises(DeviceError, match=cause):
+        Link(f"{address},{args}", CONFIG, timeout=3).measure(*first_case())
+    assert soon(lambda: not soapy.is_transmitting(state))
+
+
+class NoisyConverters(BitTrueReceiver):
+    """They add 0.7 steps of noise, and draw less than the paper's."""
+
+    stream = np.random.default_rng(0)
+
+    def configure(self, settings):
+        super().configure(settings)
+        return 0.2 + sum(0.065 + 2e-3 * 2**bits for bits in settings.bits)
+
+    def process(self, samples):
+        settings, noisy = self._settings, samples.copy()
+        noise = self.stream.standard_normal((len(samples), 2 * len(settings.ports))).view(complex)
+        noisy[:, settings.ports] += 0.7 * noise / settings.gains
+        return super().process(noisy)
+
+
+def test_calibration_predicts_and_pays():
+    paper = SystemConfig(avg_bits=6)
+    config = calibrate(NoisyConverters(), paper)
+    assert config.baseband_power == pytest.approx(0.2) and config.adc_power[2] == pytest.approx(
+        0.081
+    )
+    (_, before), (predicted, after) = (measured(NoisyConverters(), c, 12) for c in (paper, config))
+    assert predicted == pytest.approx(after, rel=0.02) and after > 1.15 * before
+
+
+def test_the_calibrate_command(jbqa, workdir):
+    assert "reports no watts" in jbqa(
+        "calibrate bit-true --out bench.toml --max-bits 5 --snr-db none"
+    )
+    config = open_source("bench.toml").config
+    assert config.adc_distortion == pytest.approx(CONFIG.distortion(np.arange(1, 6)), rel=0.02)
+    assert config.snr_db is None and (workdir / "bench.png").exists()
+    assert "already exists" in jbqa("calibrate bit-true --out bench.toml", status=2)
+    assert "no preamble" in jbqa("calibrate simulated-radio?gain_db=-200 --out b.toml", status=2)
+    assert not (workdir / "b.toml").exists()
