@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --constraint constraints.txt
 SPHINX := $(BIN)/sphinx-build -M html docs docs/_build --fail-on-warning --fresh-env --quiet
 RUN := runs/pretrain
 
-.PHONY: demo docs test test-lowest bench studies pretrain pretrain-1 pretrain-tracker
+.PHONY: demo docs test test-lowest bench studies pretrain pretrain-1 pretrain-tracker pretrain-trust
 
 demo: .venv/.core
 	$(BIN)/jbqa demo
@@ -27,11 +27,11 @@ test-lowest: .venv-lowest/.done
 		.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks speed decisions policies scaling datasets files device
+	$(BIN)/python -m benchmarks speed decisions policies scaling datasets files device radio
 
 studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates extensions ceiling converters \
-		reinforcement learning tracking
+		reinforcement learning options tracking variations
 
 # Rebuilds the policy that ships in the package, in about an hour on one core.
 pretrain: .venv/.core
@@ -57,6 +57,10 @@ pretrain-tracker: .venv/.core
 	$(BIN)/jbqa train --algo tracker --out $(RUN)/tracker
 	cp $(RUN)/tracker/policy.json $(RUN)/tracker/weights.safetensors \
 		agents/jbqa_agents/pretrained/tracker/
+
+pretrain-trust: .venv/.core
+	$(BIN)/jbqa train --algo trust --steps 24000 --seed 4100 --out $(RUN)/trust
+	cp $(RUN)/trust/policy.json $(RUN)/trust/weights.safetensors agents/jbqa_agents/pretrained/trust/
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -5,9 +5,9 @@ from benchmarks.reporting import machine
 from jbqa_env.base.checks import one_of
 
 NAMES = (
-    *("speed", "decisions", "scaling", "datasets", "files", "device", "release"),
-    *("solvers", "certificates", "extensions", "ceiling", "converters"),
-    *("policies", "reinforcement", "learning", "tracking"),
+    *("speed", "decisions", "scaling", "datasets", "files", "device", "radio", "release"),
+    *("solvers", "certificates", "extensions", "ceiling", "converters", "variations"),
+    *("policies", "reinforcement", "learning", "options", "tracking"),
 )
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The pretrained tracker, the rules and stock PPO, on episodes that none was tuned on."""
+"""The pretrained tracker and the rules, on episodes that none was tuned on."""
 
 from typing import Any
 
@@ -6,12 +6,11 @@ import gymnasium as gym
 import torch
 from PIL import Image
 
-from benchmarks.recipes import RECIPES
 from benchmarks.reporting import FIGURES, print_table
 from jbqa_agents import TrackingReport, compare_trackers, load_policy
 
 _SEED = 500_000
-_EPISODES, _FEWER_EPISODES, _PPO_STEPS = 200, 16, 300_000
+_EPISODES, _FEWER_EPISODES = 200, 16
 _CONDITIONS: dict[str, dict[str, Any]] = {
     "1 m/s": {"speed": 1},
     "5 m/s": {"speed": 5},
@@ -24,10 +23,7 @@ _CONDITIONS: dict[str, dict[str, Any]] = {
 
 def run() -> None:
     torch.set_num_threads(1)
-    ppo = RECIPES["PPO"].model(
-        "JBQA-Tracking-Continuous-v0", 0, observation="features", reward="relative"
-    )
-    policies = {"tracker": load_policy("pretrained-tracker"), "stock PPO": ppo.learn(_PPO_STEPS)}
+    policies = {"tracker": load_policy("pretrained-tracker")}
     report = compare_trackers(policies, episodes=_EPISODES, seed=_SEED)
     print_table(
         ["", "EE", "share", "the tracker's lead", "ms"],

@@ -11,6 +11,7 @@ import pytest
 from benchmarks.recipes import RECIPES
 from jbqa_cli.app import COMMANDS
 from jbqa_env.system.config import FIELDS
+from jbqa_env.system.support import support_table
 from jbqa_oracle import METHODS
 from support import ROOT
 
@@ -86,10 +87,21 @@ def test_the_reference_is_complete(page, names):
     assert [name for name in names if f"`{name}`" not in text] == []
 
 
+def test_the_support_table_is_the_codes():
+    assert support_table() in (DOCS / "model" / "variations.md").read_text("utf-8")
+
+
+def test_training_without_labels_learns(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["train_without_labels", "150"])
+    runpy.run_path(str(ROOT / "examples" / "train_without_labels.py"))
+    assert float(capsys.readouterr().out.split()[-1].strip("%")) > 93
+
+
 @pytest.mark.parametrize(
     ("script", "argument", "low", "high"),
     [
         ("stock_ppo", "1024", 3, 16),
+        ("stock_ppo_tracking", "1024", 3, 16),
         ("stock_sac", "5200", 3, 16),
         ("stock_maskable_ppo", "1024", 1, 16),
         ("maskable_ppo", "1024", 1, 16),
@@ -103,7 +115,8 @@ def test_examples(script, argument, low, high, labeled, monkeypatch, capsys):
     made = runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
     if script.startswith("stock_"):  # The docs' figures for these come from the benchmark's twin.
         model = made["model"]
-        recipe = RECIPES[type(model).__name__]
+        names = {"stock_ppo": "PPO, centered", "stock_ppo_tracking": "PPO, tracking"}
+        recipe = RECIPES[names.get(script, type(model).__name__)]
         twin = recipe.model(model.env.batch.spec.id, 0)
         for name in [*recipe.settings, "n_envs"]:
             assert repr(getattr(model, name)) == repr(getattr(twin, name))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from jbqa_agents.evaluation.report import shares_of
 from jbqa_agents.sweeps import files
@@ -32,6 +31,7 @@ from jbqa_oracle.studies.curves import (
 METRICS = ("ee", "share", "objective", "sum_rate", "total_power", "jain", "outage")
 
 _OVERLAP = 0.05  # of the axis' height: curves that stay this close cannot be told apart
+_LEGEND_CHARACTERS = 46  # that two names can have side by side
 
 
 class Point(NamedTuple):
@@ -133,7 +133,7 @@ class SweepResult:
         if title:
             axes.set_title(title)
         if metric == "share":
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
 
     def _figure(self, metric: str) -> Figure:
         panels = self._panels(metric)
@@ -146,7 +146,9 @@ class SweepResult:
             below = [("", curves, "share") for curves in shares.values()]
             rows = [row for pair in zip(rows, below, strict=True) for row in pair]
         heights = [1.25 if name != metric else 2 if len(panels) == 1 else 1.5 for *_, name in rows]
-        legend = 0.16 * math.ceil(len(rows[0][1]) / 2)
+        lengths = sorted(map(len, rows[0][1]))
+        n_columns = 2 if sum(lengths[-2:]) <= _LEGEND_CHARACTERS else 1
+        legend = 0.16 * math.ceil(len(lengths) / n_columns)
         figure = Figure(figsize=(COLUMN_INCHES, sum(heights) + legend + 0.4), layout="constrained")
         column = figure.subplots(len(rows), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
         for axes, row in zip(column, rows, strict=True):
@@ -154,7 +156,9 @@ class SweepResult:
             axes.label_outer()
         figure.align_ylabels()
         lines = column[0].get_legend_handles_labels()
-        figure.legend(*lines, loc="outside lower center", ncols=2, frameon=False, handlelength=3)
+        figure.legend(
+            *lines, loc="outside lower center", ncols=n_columns, frameon=False, handlelength=3
+        )
         return figure
 
 

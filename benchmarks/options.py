@@ -1,0 +1,51 @@
+"""Stock PPO with centered bits and candidates, at low SNR and in tracking, over three seeds."""
+
+import torch
+
+from benchmarks.recipes import FOR_STOCK_RL, RECIPES
+from benchmarks.reporting import print_table
+from jbqa_agents import compare_trackers, sweep
+
+_SEEDS = range(3)
+
+
+def run() -> None:
+    torch.set_num_threads(1)
+    at_low_snr()
+    in_tracking()
+
+
+def at_low_snr() -> None:
+    recipe, options = RECIPES["PPO, centered"], FOR_STOCK_RL | {"candidates": 12, "snr_db": -10}
+    runs = {
+        f"PPO, seed {seed}": recipe.model("JBQA-Continuous-v0", seed, **options) for seed in _SEEDS
+    }
+    trained = {name: model.learn(recipe.steps) for name, model in runs.items()}
+    result = sweep(
+        {"snr_db": [-10]}, trained, solvers="search,leverage,rhc", samples=500, seed=4242
+    )
+    rows = (
+        [line["method"], f"{line['share']:.1%} ± {line['share_ci95']:.1%}"]
+        for line in result.summary()
+    )
+    print_table(["at -10 dB", "share of `search`"], rows)
+
+
+def in_tracking() -> None:
+    recipe, options = RECIPES["PPO, tracking"], FOR_STOCK_RL | {"candidates": 16}
+    trained = {
+        f"PPO, seed {seed}": recipe.model("JBQA-Tracking-Continuous-v0", seed, **options).learn(
+            recipe.steps
+        )
+        for seed in _SEEDS
+    }
+    report = compare_trackers(
+        trained, rules="first-candidates,greedy,random", episodes=48, seed=500_000
+    )
+    estimates = (
+        (name, report.share(name), report.lead(name, "first-candidates")) for name in report.plays
+    )
+    rows = (
+        [name, *("{:.1%} ± {:.1%}".format(*each) for each in pair)] for name, *pair in estimates
+    )
+    print_table(["in tracking", "share of the genie", "lead over `first-candidates`"], rows)

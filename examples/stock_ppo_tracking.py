@@ -1,0 +1,30 @@
+"""Stable-Baselines3's PPO with moving users. Usage: stock_ppo_tracking.py [STEPS]"""
+
+import sys
+from typing import Any
+
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecMonitor
+
+from jbqa_agents import JBQAVecEnv
+
+torch.set_num_threads(1)
+task: dict[str, Any] = {"observation": "features", "bit_actions": "centered", "candidates": 16}
+env = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v0", 128, reward="relative", **task))
+model = PPO(
+    "MlpPolicy",
+    env,
+    learning_rate=LinearSchedule(1e-3, 0, 1),
+    n_steps=16,
+    batch_size=512,
+    n_epochs=4,
+    gamma=0.5,  # A choice of beams has little effect beyond the next few steps.
+    policy_kwargs={"log_std_init": -1.5},
+    seed=0,
+).learn(int(sys.argv[1]) if len(sys.argv) > 1 else 600_000)
+
+test = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v0", 32, seed=10**6, **task))
+print(f"mean EE: {evaluate_policy(model, test, n_eval_episodes=32)[0] / 100:.2f}")
