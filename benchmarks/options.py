@@ -1,10 +1,15 @@
 """Stock PPO with centered bits and candidates, at low SNR and in tracking, over three seeds."""
 
+from functools import partial
+
 import torch
 
 from benchmarks.recipes import FOR_STOCK_RL, RECIPES
 from benchmarks.reporting import print_table
 from jbqa_agents import compare_trackers, sweep
+from jbqa_env import Allocation, Problem, optimize_power
+from jbqa_env.interface.candidates import list_candidates
+from jbqa_env.interface.features import features
 
 _SEEDS = range(3)
 
@@ -21,6 +26,7 @@ def at_low_snr() -> None:
         f"PPO, seed {seed}": recipe.model("JBQA-Continuous-v0", seed, **options) for seed in _SEEDS
     }
     trained = {name: model.learn(recipe.steps) for name, model in runs.items()}
+    trained |= {f"first candidates, {bits} bits": partial(_first, bits=bits) for bits in (3, 2)}
     result = sweep(
         {"snr_db": [-10]}, trained, solvers="search,leverage,rhc", samples=500, seed=4242
     )
@@ -29,6 +35,12 @@ def at_low_snr() -> None:
         for line in result.summary()
     )
     print_table(["at -10 dB", "share of `search`"], rows)
+
+
+def _first(problem: Problem, bits: int) -> Allocation:
+    count = problem.config.n_chains
+    (listed,) = list_candidates(features(problem.gains[None], problem.config), count, count)
+    return optimize_power(problem, listed, [bits] * count)
 
 
 def in_tracking() -> None:

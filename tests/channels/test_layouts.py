@@ -298,6 +298,9 @@ def test_3gpp_pools(tmp_path, model, low, high):
         np.median(beams.max(axis=0) / beams.sum(axis=0)) > 0.3
         and len(set(beams.argmax(axis=0))) > 4
     )
+    (band,) = read_channels(tmp_path / "a.npz", config=SystemConfig(n_subcarriers=3))
+    np.testing.assert_allclose(band[1], pool, atol=1e-5 * np.abs(pool).max())
+    assert np.median(np.abs(np.abs(band[0] / pool) - 1)) > 0.01
     env = gym.make("JBQA-v0", channels=tmp_path / "a.npz")
     env.reset(seed=0)
     assert env.step(env.action_space.sample())[1] > 1

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jbqa_env import read_channels
+from jbqa_env import SystemConfig, read_channels
 from jbqa_env.channels.raytrace import Survey, raytrace
 
 LIBRARIES = {
@@ -35,6 +35,13 @@ def test_line_of_sight_follows_friis_and_the_array_response(tmp_path, monkeypatc
     )
     steps = np.exp(1j * np.pi * offsets[:, 1] / distances)
     np.testing.assert_allclose(pool[1, seen] / pool[0, seen], steps, atol=1e-2)
+
+    # Over a band, each antenna has the phase of its own distance: a delay, and a squint.
+    config = SystemConfig(n_subcarriers=3)
+    (band,) = read_channels(tmp_path / "pool.npz", config=config)[..., seen]
+    lengths = distances - np.outer(np.arange(8) - 3.5, offsets[:, 1] / distances) * 0.299792458 / 56
+    turns = config.subcarrier_offsets[:, None, None] * lengths / 299792458
+    np.testing.assert_allclose(band / pool[:, seen], np.exp(-2j * np.pi * turns), atol=5e-3)
 
 
 def test_an_unknown_or_broken_scene_is_named(tmp_path, monkeypatch):

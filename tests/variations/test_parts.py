@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 
+from benchmarks import variations
 from jbqa_agents import (
     compare,
     load_policy,
@@ -20,11 +21,14 @@ from jbqa_datasets import generate, open_dataset, verify
 from jbqa_env import Allocation, Problem, SystemConfig, draw_channel, evaluate, open_source
 from jbqa_env.base import memory
 from jbqa_env.hardware import replay
+from jbqa_env.system.objective import outage
 from jbqa_env.system.support import REFUSED
 from jbqa_env.system.support import VARIATIONS as COLUMNS
 from jbqa_oracle import METHODS, Expert, solve, solve_many
+from support import ROOT
 from variations.test_model import BEAMS, SMALL, VARIATIONS, problem_of, root_sum
 
+DATA = ROOT / "tests" / "data"
 CASES = VARIATIONS | {
     "estimate": dict(csi_error_db=-5),
     "all, estimated": VARIATIONS["all"] | dict(csi_error_db=-10),
@@ -253,3 +257,23 @@ def test_large_rows_are_labeled_in_small_parts(tmp_path):
         progress=parts.append,
     )
     assert parts == [5, 5, 2] and not list(verify(tmp_path / "d.h5"))
+
+
+def test_files_of_format_3_open():
+    data = open_dataset(DATA / "format3.h5")
+    assert not list(verify(data)) and data.problem(0).estimate.shape == (3, 8, 3)
+    assert replay(DATA / "recording3")[0].objective == pytest.approx(6.1950033, rel=1e-5)
+    policy = load_policy(DATA / "policy3")
+    allocation = policy.allocate(open_source(policy.config).problems(1)[0])
+    assert (allocation.codewords.tolist(), allocation.bits.tolist()) == ([1, 3], [2, 2])
+    assert allocation.powers == pytest.approx([0.01, 0.01, 0.000895162], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", variations.VARIATIONS)
+def test_search_on_the_reference_set(name):
+    problems, best, rates = variations.reference(name)
+    found = solve_many(problems)
+    assert np.mean([solution.objective for solution in found] / best) > 0.99
+    assert sum(s.outage > 0 for s in found) <= 1 + np.count_nonzero(
+        outage(rates, problems[0].config)
+    )
