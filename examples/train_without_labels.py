@@ -11,7 +11,7 @@ from jbqa_oracle import solve_many
 
 torch.manual_seed(0)
 torch.set_num_threads(1)
-model, steps = TorchModel(), int(sys.argv[1]) if len(sys.argv) > 1 else 1500
+model, steps = TorchModel(), int(sys.argv[1]) if len(sys.argv) > 1 else 1000
 network = torch.nn.Sequential(torch.nn.Linear(9, 32), torch.nn.GELU(), torch.nn.Linear(32, 1))
 optimizer = torch.optim.Adam(network.parameters(), 1e-2)
 schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
@@ -21,7 +21,7 @@ def decide(features: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """A soft choice of the 8 beams with the highest scores, and 3 bits for each."""
     scores = network(features)[..., 0]  # All beams share the network.
     cut = scores.topk(9).values[:, 7:].mean(dim=1, keepdim=True)
-    selection = torch.sigmoid(12 * (scores - cut) / scores.std(dim=1, keepdim=True)) ** 2
+    selection = torch.sigmoid(4 * (scores - cut) / scores.std(dim=1, keepdim=True)) ** 6
     return selection, torch.full_like(scores, 3)
 
 

@@ -158,9 +158,7 @@ class TorchModel(nn.Module):
         if not (isinstance(gains, Tensor) and gains.is_complex()):
             raise ValueError("gains must be a complex tensor, such as a batch of problem.gains.")
         if noise is None and not config.has_orthogonal_beams:
-            raise ValueError(
-                "These beams are not orthogonal. Give each problem.beam_noise as noise."
-            )
+            raise ValueError("These beams are not orthogonal. Give their covariance, batch.noise.")
         shapes = {
             "gains": (gains, config.gains_shape),
             "selection": (selection, (config.n_codewords,)),

@@ -29,6 +29,7 @@ from jbqa_env.system.beamspace import to_columns
 from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import FrontEnd, adc_power, fixed_power
+from jbqa_env.system.custom import check_casewise
 from jbqa_env.system.objective import objective_of
 from jbqa_env.system.problem import Problem, checked_problem
 
@@ -208,6 +209,7 @@ class Goal:
     def __init__(self, config: SystemConfig, front_end: FrontEnd = "switches") -> None:
         self.costs, self._callback = costs_of(config, front_end), None
         if config.objective is not None:
+            check_casewise(config.objective, config.n_users)
             self._callback = Callback(functools.partial(answer, config.objective))
             utility = Utility(0.0, np.zeros(config.n_users), self._callback.address)
             self.costs = self.costs._replace(utility=utility)

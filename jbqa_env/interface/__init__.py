@@ -63,6 +63,8 @@ class Interface:
                 )
         if self.candidates is not None:
             span = self.config.n_chains, self.config.n_codewords
+            if (count := whole_number("candidates", self.candidates, 1)) > span[1]:
+                raise ValueError(f"candidates={count} exceeds n_codewords={span[1]}. Raise that.")
             object.__setattr__(
                 self, "candidates", whole_number("candidates", self.candidates, *span)
             )

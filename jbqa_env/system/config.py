@@ -130,7 +130,7 @@ class SystemConfig(CheckedFields):
     def _idle_settings(self) -> dict[str, str]:
         replaced = {
             "snr_db": ("noise_dbm",),
-            "objective": ("kappa", "fairness"),
+            "objective": ("kappa", "fairness", "min_rate"),
             "adc_distortion": ("quantizer",),
             "adc_power": ("adc_step_energy",),
         }

@@ -4,6 +4,7 @@ A file never holds code. Of a Python objective it records the name, and its valu
 points, by which the function is recognized when the user supplies it again.
 """
 
+import functools
 import hashlib
 import os
 from collections.abc import Callable, Mapping
@@ -78,10 +79,26 @@ def call_objective(function: Objective, rates: FloatArray, watts: FloatArray) ->
 def objective_record(function: Objective, n_users: int) -> Record:
     if isinstance(function, MissingObjective):
         return Record(name=function.name, samples=list(function.samples))
-    rates = np.geomspace(0.05, 8, 7)[np.arange(4 * n_users).reshape(4, -1) * 3 % 7]
-    values = call_objective(function, rates * [[1], [0.5], [0.25], [1.5]], np.arange(1.0, 5))
+    values = call_objective(function, *_sample_points(n_users))
     name = getattr(function, "__qualname__", type(function).__qualname__)
     return Record(name=name, samples=[f"{value:.9g}" for value in values]).of(function)
+
+
+@functools.lru_cache(maxsize=16)
+def check_casewise(function: Objective, n_users: int) -> None:
+    """Refuse a function that mixes the cases of a batch, as one that forgets its axis does."""
+    rates, watts = _sample_points(n_users)
+    together, alone = (call_objective(function, rates[:n], watts[:n])[0] for n in (4, 1))
+    if not np.isclose(together, alone, rtol=1e-6, atol=0):
+        raise ValueError(
+            "objective gives another value for a case when it is in a batch. Reduce over the last "
+            "axis alone, as in rates.sum(axis=-1) / watts."
+        )
+
+
+def _sample_points(n_users: int) -> tuple[FloatArray, FloatArray]:
+    rates = np.geomspace(0.05, 8, 7)[np.arange(4 * n_users).reshape(4, -1) * 3 % 7]
+    return rates * [[1], [0.5], [0.25], [1.5]], np.arange(1.0, 5)
 
 
 def check_recorded(function: Objective, record: Mapping[str, Any] | None, n_users: int) -> None:

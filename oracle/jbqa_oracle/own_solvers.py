@@ -5,8 +5,9 @@ import functools
 import hashlib
 import inspect
 import pickle
+import secrets
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ class MethodError(ValueError):
 
 
 class OwnSolver:
-    """Its `digest` changes with the function, and with the file that it is written in."""
+    """Calls a function of a problem and a random stream, and scores what it returns."""
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         try:
@@ -56,14 +57,22 @@ class OwnSolver:
             ) from None
         functools.update_wrapper(self, function, updated=())  # Its options are the function's.
         self.name, self.function = name, function
-        digest = hashlib.blake2b(digest_size=12)
-        with contextlib.suppress(OSError, TypeError):
-            digest.update(Path(inspect.getfile(function)).read_bytes())
+        self._digests: dict[str, str] = {}  # of states that the function has brought about itself
+
+    @property
+    def digest(self) -> str:
+        """It changes with the function, the variables that it reads, and its source file."""
+        state = self._state()
+        return self._digests.get(state, state)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """What the function changes meanwhile, such as a count of its calls, keeps its digest."""
+        before = self.digest
         try:
-            digest.update(cloudpickle.dumps(function))
-        except (TypeError, pickle.PicklingError):
-            digest.update(np.random.default_rng().bytes(16))  # It is then never taken for another.
-        self.digest = digest.hexdigest()
+            yield
+        finally:
+            self._digests[self._state()] = before
 
     def __call__(self, problem: Problem, stream: np.random.Generator, **options: Any) -> Solution:
         try:
@@ -72,6 +81,19 @@ class OwnSolver:
             raise MethodError.of(self.name, error) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack, (self.name, self._packed())
+
+    def _state(self) -> str:
+        digest = hashlib.blake2b(digest_size=12)
+        with contextlib.suppress(OSError, TypeError):
+            digest.update(Path(inspect.getfile(self.function)).read_bytes())
+        try:
+            digest.update(self._packed())
+        except (TypeError, pickle.PicklingError):
+            digest.update(secrets.token_bytes())  # It is then never taken for another.
+        return digest.hexdigest()
+
+    def _packed(self) -> bytes:
         """A worker may lack the user's own module, so that goes along. It has installed ones."""
         module = inspect.getmodule(self.function)
         place = getattr(module, "__file__", None) or ""
@@ -84,7 +106,7 @@ class OwnSolver:
             ):
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
-            return _unpack, (self.name, cloudpickle.dumps(self.function))
+            return bytes(cloudpickle.dumps(self.function))
 
 
 def as_allocation(result: object) -> Allocation:

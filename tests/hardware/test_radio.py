@@ -138,7 +138,7 @@ FAULTS = {
     "lost samples": dropping(0.5, 1),
     "lost samples:": dropping(0.1, 2256),
     "lost samples.": dropping(0.9, 300),
-    "lost some": lambda radio, heard: heard[:-1],
+    "lost samples: it returned": lambda radio, heard: heard[:-1],
     "NaN": lambda radio, heard: heard * np.nan,
     "hangs": lambda radio, heard: radio.released.wait(60),
     "gone away": lambda radio, heard: throw(BrokenPipeError("unplugged")),
@@ -307,13 +307,13 @@ def test_soapysdr_faults(loopback, args, cause):
 
 
 class NoisyConverters(BitTrueReceiver):
-    """They add 0.7 steps of noise, and draw less than the paper's."""
+    """They add 0.7 steps of noise, and draw a third of the paper's watts."""
 
     stream = np.random.default_rng(0)
 
     def configure(self, settings):
         super().configure(settings)
-        return 0.2 + sum(0.065 + 2e-3 * 2**bits for bits in settings.bits)
+        return 0.2 + sum(0.065 + 6e-3 * 2**bits for bits in settings.bits)
 
     def process(self, samples):
         settings, noisy = self._settings, samples.copy()

@@ -283,3 +283,33 @@ def test_a_function_tracks():
         {"mine": lambda p: optimize_power(p, range(8), [3] * 8)}, rules=(), episodes=1, n_steps=3
     )
     assert (report.plays["mine"].actions[0] == [*range(8), *[2] * 8]).all()
+
+
+def test_a_solvers_variables_count_but_not_what_it_changes_itself(tmp_path):
+    bits, calls = [1], []
+
+    def mine(problem, rng):
+        calls.append(1)
+        return optimize_power(problem, [0, 1, 2], bits * 3)
+
+    def run():
+        return sweep(GRID, solvers="mine", samples=2, cache=tmp_path, **SMALL).summary()
+
+    register_solver("mine", mine)
+    first = run()
+    assert run() == first and len(calls) == 4
+    bits[0] = 3
+    assert run() != first and len(calls) == 8
+
+
+def test_values_that_are_no_numbers_get_labels():
+    def total(rates, watts):
+        return rates.sum(axis=-1)
+
+    grid = {"objective": [total, lambda r, w: -w], "beam_matrix": {"DFT": None, "I": np.eye(16)}}
+    lines = sweep(grid, solvers="rhc", samples=2, **SMALL).summary()
+    assert [(line["objective"], line["beam_matrix"]) for line in lines[1:3]] == [
+        ("total", "I"),
+        ("#2", "DFT"),
+    ]
+    assert lines[0]["objective_value"] == pytest.approx(lines[0]["sum_rate"])

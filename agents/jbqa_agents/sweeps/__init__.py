@@ -46,6 +46,7 @@ def sweep(
 
     Args:
         grid: a setting and its values. A second setting gives a panel for each of its values.
+            The values may be a dict, whose keys then label them.
         policies: by name; each a `Policy`, anything with `predict`, a function from `Problem` to
             `Allocation`, or a name as on the command line. A list is one method's training seeds.
         solvers: method names, or {method: its options}.
@@ -58,13 +59,15 @@ def sweep(
     axes, runs = _checked_grid(grid, options), _checked_runs(policies or {})
     samples, seed = whole_number("samples", samples, 1), whole_number("seed", seed, 0, 2**53)
     effort = whole_number("best_of", best_of, 1), real_number("polish", polish, 0, 1e5)
+    labels_of = {name: list(values) for name, values in axes.items()}
     points = [dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values())]
 
     with ExitStack() as stack:
         sources, tables, seats = [], [], []
         for point in points:
             with _naming(f"At {_in_words(point)}"):
-                sources.append(source := open_source(**options | point))
+                settings = {name: axes[name][label] for name, label in point.items()}
+                sources.append(source := open_source(**options | settings))
                 stack.callback(source.close)
                 source.check_rows(samples)
                 tables.append(
@@ -95,12 +98,13 @@ def sweep(
             played = _play(seat, runs, point, source, samples, seed, advance)
             peers = [name for name in table if METHODS[name].receiver == "codebook"]
             results.append(Point.of(point, played | solved, peers or list(table or played)))
-    return SweepResult(axes, results, tuple(tables[0]))
+    return SweepResult(labels_of, results, tuple(tables[0]))
 
 
 def _checked_grid(
     grid: Mapping[str, Iterable[Any]], fixed: Mapping[str, Any]
-) -> dict[str, list[Any]]:
+) -> dict[str, dict[Any, Any]]:
+    """Each setting's values, by their labels."""
     if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
         raise ValueError('Vary one setting or two, as in {"snr_db": [-10, 0, 10]}.')
     axes = {}
@@ -109,12 +113,26 @@ def _checked_grid(
             raise ValueError(f"{name} is both varied and fixed. Give it once.")
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise ValueError(f"{name} needs a list of values, not {values!r}.")
-        axes[name] = [each.tolist() if isinstance(each, np.generic) else each for each in values]
-        if not axes[name] or len(set(map(repr, axes[name]))) < len(axes[name]):
-            raise ValueError(f"{name} needs one or more different values, not {axes[name]}.")
+        pairs = list(
+            values.items()
+            if isinstance(values, Mapping)
+            else map(_labeled, values, itertools.count(1))
+        )
+        axes[name] = dict(pairs)
+        if not pairs or len(axes[name]) < len(pairs):
+            raise ValueError(f"{name} needs one or more different values, not {values!r:.200}.")
     if "snr_db" in axes and fixed.get("snr_range") is not None:
         raise ValueError("snr_db is varied, so leave out snr_range.")
     return axes
+
+
+def _labeled(value: Any, number: int) -> tuple[Any, Any]:
+    """A number or a text stands for itself, and what is too long to print for its place."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, int | float | str | None):
+        return value, value
+    name = getattr(value, "__name__", getattr(value, "name", ""))  # of a function or a path
+    return name if name and "<" not in name else f"#{number}", value
 
 
 def _checked_runs(policies: Mapping[str, Any]) -> dict[str, list[Any]]:

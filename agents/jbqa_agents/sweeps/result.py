@@ -75,15 +75,18 @@ class SweepResult:
             for method, scores in point.scores.items():
                 line = {**point.settings, "method": method}
                 for metric in METRICS:
-                    line[metric], line[f"{metric}_ci95"] = point.estimate(method, metric)
+                    name = f"{metric}_value" if metric in point.settings else metric
+                    line[name], line[f"{name}_ci95"] = point.estimate(method, metric)
                 lines.append(
-                    line | dict(zip(("seeds", "channels"), scores["ee"].shape, strict=True))
+                    line | dict(zip(("seeds", "samples"), scores["ee"].shape, strict=True))
                 )
         return lines
 
     def plot(self, axes: Axes | Sequence[Axes] | None = None, metric: str = "ee") -> Figure:
         """Draw into the axes, one for each value of a second setting, or else into a new figure."""
         panels = self._panels(one_of("metric", metric, METRICS))
+        if all(np.isnan(c.mean).all() for each in panels.values() for c in each.values()):
+            raise ValueError("The objective is not positive, so it has no shares. Plot it itself.")
         if axes is None:
             with print_style():
                 return self._figure(metric)

@@ -109,7 +109,7 @@ class RadioReceiver:
         if found is None:
             raise DeviceError(
                 "The radio hears no preamble. Check the cable from TX through the attenuator to "
-                "RX, and then raise the gains."
+                "RX, and then raise the gains. In a driver of your own, I and Q may be swapped."
             )
         _check_level(capture)
         best, worst = float(found.errors.min()), float(found.errors.max())
@@ -151,10 +151,15 @@ class RadioReceiver:
 
 def _checked_capture(result: Any, period: int) -> ComplexArray:
     capture = np.asarray(result)
-    if capture.ndim != 1 or capture.dtype.kind != "c" or len(capture) < 2 * period:
+    if capture.ndim != 1 or capture.dtype.kind != "c":
         raise DeviceError(
-            f"The radio returned {capture.dtype} samples of shape {capture.shape}, and not "
-            f"{2 * period} or more complex ones. It may have lost some. Check its driver."
+            f"The radio returned {capture.dtype} of shape {capture.shape}, and not a row of "
+            "complex samples. Check its driver."
+        )
+    if len(capture) < 2 * period:
+        raise DeviceError(
+            f"The radio lost samples: it returned {len(capture)}, and not {2 * period} or more. "
+            "Lower the sample rate, or check its driver."
         )
     if not np.isfinite(capture := np.ascontiguousarray(capture, np.complex64)).all():
         raise DeviceError("The radio returned samples that are NaN or infinite. Check its driver.")

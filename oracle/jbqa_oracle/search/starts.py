@@ -13,6 +13,7 @@ from jbqa_env.interface.features import most_leverage
 from jbqa_env.system.allocation import integers
 from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.chains import chain_ranks, match, spread_within
+from jbqa_env.system.objective import objective_of
 
 
 class Seeds(NamedTuple):
@@ -55,6 +56,10 @@ def promising_beams(problem: Problem, limits: IntArray) -> Seeds:
 
 def serves_everyone(config: SystemConfig) -> bool:
     """Whether the objective is of a kind that can do without no user."""
+    if config.objective is not None:  # It is, if it would give up half of all rates to keep each.
+        rates = np.vstack([np.full(config.n_users, 0.5), 1 - np.eye(config.n_users)])
+        halved, *without_one = objective_of(rates, np.ones(len(rates)), config)
+        return bool(max(without_one) < halved)
     return config.fairness >= 0.5 or bool(np.all(config.min_rate))
 
 

@@ -1,6 +1,7 @@
 """Running solvers on numbered channels, in parts that a cache can keep."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,11 +62,14 @@ def run_jobs(
                 yield (index, rows), (problems_of(job.source, seed, rows), *solver, *setting)
 
     solved = ((tag, _solve(*arguments)) for tag, arguments in missing())
-    for (index, rows), columns in (
-        map_on_cluster(_solve, missing(), scheduler) if scheduler else solved
-    ):
-        parts[index, rows] = store.save(keys[index], rows, columns)
-        progress(len(rows))
+    with ExitStack() as stack:
+        for solver in own_solvers({job.method for job in jobs}):
+            stack.enter_context(solver.running())
+        for (index, rows), columns in (
+            map_on_cluster(_solve, missing(), scheduler) if scheduler else solved
+        ):
+            parts[index, rows] = store.save(keys[index], rows, columns)
+            progress(len(rows))
     return [
         joined([parts[index, rows] for rows in blocks(job.source, samples)])
         for index, job in enumerate(jobs)

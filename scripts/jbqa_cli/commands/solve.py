@@ -89,6 +89,8 @@ def _table(results: list[dict[str, Any]], with_objective: bool) -> Table:
         if result["upper_bound"] is not None:
             line["upper bound"] = f"{result['upper_bound']:.4f}"
         line |= {"sum rate": f"{result['sum_rate']:.3f}", "converged": str(result["converged"])}
+        if any(each["outage"] for each in results):
+            line["outage"] = str(result["outage"])
         if "codewords" in result:
             line |= {name: " ".join(map(str, result[name])) for name in ("codewords", "bits")}
         line["users"] = " ".join(map(str, result["users"]))

@@ -83,6 +83,7 @@ def sweep(
 
 
 def _table(lines: list[dict[str, Any]], varied: list[str], metric: str) -> Table:
+    metric += "_value" * (metric in varied)
     numbers = list(dict.fromkeys([metric, f"{metric}_ci95", "share", "share_ci95"]))
     table = Table(*varied, "method", *numbers, box=box.SIMPLE_HEAD)
     for line in lines:
