@@ -8,6 +8,7 @@ from hypothesis import settings
 from jbqa_cli.app import main
 from jbqa_datasets import generate
 from jbqa_env import SystemConfig
+from jbqa_oracle import METHODS
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -53,6 +54,14 @@ def labeled(tmp_path_factory):
 def quiet_compiler(monkeypatch):
     """Which test is the first to compile is chance, so none of them sees the notice."""
     monkeypatch.setattr("jbqa_env.runtime.cache._announce", lambda is_kept: None)
+
+
+@pytest.fixture(autouse=True)
+def own_solvers_are_forgotten():
+    before = set(METHODS)
+    yield
+    for name in set(METHODS) - before:
+        del METHODS[name]
 
 
 @pytest.fixture

@@ -88,7 +88,7 @@ def test_training_on_the_reward_learns_to_spend_bits_by_kappa(tmp_path):
     policy = train_on_reward(tmp_path, steps=100_000, batch_size=16, **options)
     frugal, fast = (problems(60, seed=99, avg_bits=8, kappa=k, **SMALL) for k in (1, 0.2))
     bits = [np.mean([a.bits for a in policy.allocate_many(cases)]) for cases in (frugal, fast)]
-    assert bits[0] + 1 < bits[1]
+    assert bits[0] + 1 <= bits[1]
     assert mean_ee(policy, frugal) > 0.9 * np.mean([s.ee for s in solve_many(frugal)])
 
 

@@ -184,8 +184,12 @@ def test_ctrl_c_stops_the_transmitter():
         os.kill(os.getpid(), signal.SIGINT)
         radio.released.wait(60)
 
-    with pytest.raises(KeyboardInterrupt):
-        Link(RadioReceiver(radio := Faulty(interrupt)), CONFIG).measure(*first_case())
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Link(RadioReceiver(radio := Faulty(interrupt)), CONFIG).measure(*first_case())
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert not radio.is_transmitting
 
 

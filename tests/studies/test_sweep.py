@@ -37,11 +37,8 @@ def strongest(problem):
 
 
 @pytest.fixture(autouse=True)
-def own_names_are_forgotten():
-    before = set(METHODS)
+def own_module_is_forgotten():
     yield
-    for name in set(METHODS) - before:
-        del METHODS[name]
     sys.modules.pop("my_method", None)
 
 

@@ -30,13 +30,17 @@ def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     print(f"channels: {made['channel_source']}, seed {made['seed']}")
     print("system:", ", ".join(f"{name}={value}" for name, value in system.items()))
 
-    headings = "method", "EE (bit/s/Hz/W)", "±95%", "sum rate", "converged", "options"
+    headings = "method", "EE (bit/s/Hz/W)", "±95%", "sum rate", "objective", "converged", "options"
     table = Table(*headings, box=box.SIMPLE_HEAD)
     for method, options in made["solvers"].items():
-        ee, rate, converged = (
-            dataset.column(f"{method}/{name}") for name in ("ee", "sum_rate", "converged")
+        ee, rate, objective, converged = (
+            dataset.column(f"{method}/{name}")
+            for name in ("ee", "sum_rate", "objective", "converged")
         )
-        figures = (f"{value:.3f}" for value in (ee.mean(), half_interval(ee), rate.mean()))
+        figures = (
+            f"{value:.3f}"
+            for value in (ee.mean(), half_interval(ee), rate.mean(), objective.mean())
+        )
         listed = ", ".join(f"{name}={value}" for name, value in options.items())
         table.add_row(method, *figures, f"{converged.mean():.1%}", listed)
     print_table(table)
