@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -27,4 +28,5 @@ model = PPO(
 ).learn(int(sys.argv[1]) if len(sys.argv) > 1 else 600_000)
 
 test = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v0", 32, seed=10**6, **task))
-print(f"mean EE: {evaluate_policy(model, test, n_eval_episodes=32)[0] / 100:.2f}")
+returns, _ = evaluate_policy(model, test, n_eval_episodes=32)
+print(f"mean EE: {np.mean(returns) / 100:.2f}")  # An episode has 100 steps.
