@@ -39,7 +39,8 @@ def run() -> None:
 
 def _environment(tree: Path, cache: Path | str) -> dict[str, str]:
     path = os.pathsep.join(str(tree / folder) for folder in _FOLDERS)
-    return {**os.environ, "PYTHONPATH": path, "NUMBA_CACHE_DIR": str(cache), "OMP_NUM_THREADS": "1"}
+    own = {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(cache), "OMP_NUM_THREADS": "1"}
+    return {**os.environ, **own, "PYTHONDONTWRITEBYTECODE": ""}  # as after an installation
 
 
 def _start_up(trees: dict[str, Path], folder: Path) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.runtime.compiler import kernel, subroutine
-from jbqa_env.runtime.lane_arrays import get, put, width, zeros
+from jbqa_env.runtime.lane_arrays import get, put, scalar_zeros, width, zeros
 from jbqa_env.runtime.lanes import LaneArray, abs2, cartesian, constant, real
 
 # Beyond 200 dB, the floor of the power control could no longer switch a user off.
@@ -23,16 +23,18 @@ def select_beams(
     shares: FloatArray,
     gains: ComplexArray,
     scales: FloatArray,
-) -> IntArray:
-    """Codebooks [n, S] for channels Hᵀ [n, K, N]. Fills gains [n, S, K] and their P_max / σ² [n].
+    codebooks: IntArray,
+) -> None:
+    """For channels Hᵀ [n, K, N], fill gains [n, S, K], their P_max / σ² [n], and codebooks [n, S].
 
     `roots` holds exp(-2πj·i/N). Where `snr_db` is NaN, P_max / σ² is `link_scale`. It comes back
     as NaN for a channel whose energy is too extreme to compute with, and as infinity for one with
     a gain above `MAX_GAIN`. P_max is the greatest limit, and `shares` [K] has each one over it.
+    `codebooks` may be empty.
     """
     (count, n_users, n_antennas), n_codewords = by_user.shape, gains.shape[1]
-    codebooks = np.empty((count, n_codewords), np.int64)
-    squares, energy = zeros((n_antennas,), np.float64), np.empty(n_antennas)
+    codebook = scalar_zeros((n_codewords,), np.int64)
+    squares, energy = zeros((n_antennas,), np.float64), scalar_zeros((n_antennas,), np.float64)
     lanes = width(squares)
     blocks = zeros((-(-n_users // lanes), 2, n_antennas), np.complex128)
     zero, are_equal = constant(0.0, squares[0]), True
@@ -50,7 +52,9 @@ def select_beams(
             for lane in range(lanes):
                 energy[n] += get(squares, n, lane)
             total += energy[n]
-        _strongest(energy, candidates, codebooks[row])
+        _strongest(energy, candidates, codebook)
+        for s in range(n_codewords if len(codebooks) else 0):
+            codebooks[row, s] = codebook[s]
 
         mean = total / (n_antennas * n_antennas * n_users)
         if not are_equal:
@@ -60,12 +64,11 @@ def select_beams(
         for k in range(n_users):
             amplitude = math.sqrt(shares[k] * scale / n_antennas)
             for s in range(n_codewords):
-                place = (k // lanes, side, codebooks[row, s])
+                place = (k // lanes, side, codebook[s])
                 gain = gains[row, s, k] = _scaled(get(blocks, place, k % lanes), amplitude)
                 loudest = max(loudest, gain.real**2 + gain.imag**2)
         scale = scale if loudest <= MAX_GAIN**2 else np.inf
         scales[row] = scale if 1e-200 < mean < 1e200 else np.nan
-    return codebooks
 
 
 @kernel

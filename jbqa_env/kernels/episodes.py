@@ -12,7 +12,8 @@ from jbqa_env.kernels.multipath import Band, draw_paths, sum_paths
 from jbqa_env.kernels.power import ITERATIONS, Costs, Results, Start, control_power
 from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.runtime.board import Board, finish, take
-from jbqa_env.runtime.compiler import kernel, passage
+from jbqa_env.runtime.compiler import kernel, outer_kernel, passage
+from jbqa_env.runtime.lane_arrays import reshaped, scalar_zeros
 from jbqa_env.runtime.streams import uniform
 
 DRAW, SHOW, PAY = range(3)  # SHOW is the end of DRAW, for gains that were put there
@@ -71,7 +72,7 @@ class Aids(NamedTuple):
     excess: float
 
 
-@kernel
+@outer_kernel
 def serve(
     board: Board,
     episodes: Episodes,
@@ -91,7 +92,7 @@ def serve(
         if job == PAY:
             pay(episodes, paying, rows)
         else:
-            compress(episodes.gains[rows].reshape(-1), episodes.compressed[rows].reshape(-1))
+            compress(episodes.gains[rows], episodes.compressed[rows])
             if aids is not None:  # Numba drops this for None, so only its users compile it.
                 describe(episodes.gains[rows], paying, aids, rows)
                 refer(episodes, paying, aids, rows)
@@ -111,7 +112,7 @@ def describe(gains: ComplexArray, paying: Paying, aids: Aids, rows: slice) -> No
         describe_beams(gains, sizes[0], sizes[1], aids.excess, aids.features[rows])
 
 
-@passage
+@kernel
 def refer(episodes: Episodes, paying: Paying, aids: Aids, rows: slice) -> None:
     """Find what the rows' relative rewards are measured against."""
     reference = aids.reference[rows]
@@ -142,20 +143,27 @@ def pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
 @passage
 def _draw(episodes: Episodes, drawing: Drawing, n_streams: int, rows: slice) -> None:
     by_user, snr_db, streams = episodes.by_user[rows], episodes.snr_db[rows], drawing.streams[rows]
-    count, n_columns, n_antennas = by_user.shape
     if drawing.n_paths:
-        n_subcarriers = n_columns // n_streams
-        shape = (count * n_streams, 1 + drawing.n_paths, 4 if n_subcarriers > 1 else 3)
-        uniforms = np.empty(shape)
-        for row in range(count):
-            own = uniforms[row * n_streams : (row + 1) * n_streams]
-            draw_paths(streams[row], drawing.n_user_antennas, own)
-        inner, outer, channels = drawing.inner, drawing.outer, by_user.reshape(-1, n_antennas)
-        sum_paths(uniforms, inner, outer, drawing.shadowing_db, drawing.band, channels)
+        _draw_channels(drawing, streams, n_streams, by_user)
     draw_snr(snr_db, drawing.snr_range, streams)
     gains, scales = episodes.gains[rows], episodes.scales[rows]
     roots, candidates, shares = drawing.roots, drawing.candidates, drawing.shares
-    select_beams(by_user, roots, candidates, snr_db, drawing.link_scale, shares, gains, scales)
+    link_scale, unwanted = drawing.link_scale, episodes.codewords[:0]
+    select_beams(by_user, roots, candidates, snr_db, link_scale, shares, gains, scales, unwanted)
+
+
+@kernel
+def _draw_channels(
+    drawing: Drawing, streams: IntArray, n_streams: int, by_user: ComplexArray
+) -> None:
+    count, n_columns, n_antennas = by_user.shape
+    shape = (count * n_streams, 1 + drawing.n_paths, 4 if n_columns > n_streams else 3)
+    uniforms = scalar_zeros(shape, np.float64)
+    for row in range(count):
+        own = uniforms[row * n_streams : (row + 1) * n_streams]
+        draw_paths(streams[row], drawing.n_user_antennas, own)
+    channels = reshaped(by_user, (count * n_columns, n_antennas))
+    sum_paths(uniforms, drawing.inner, drawing.outer, drawing.shadowing_db, drawing.band, channels)
 
 
 @passage

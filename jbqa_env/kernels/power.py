@@ -32,7 +32,7 @@ from jbqa_env.kernels.precoder_update import (
 from jbqa_env.kernels.utility_update import update_for_utility
 from jbqa_env.runtime.compiler import kernel, subroutine
 from jbqa_env.runtime.elementary import clip, exp, log
-from jbqa_env.runtime.lane_arrays import get, put, width
+from jbqa_env.runtime.lane_arrays import get, put, scalar_zeros, width
 from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, constant, neighbor, where
 
 __all__ = ["LOG_FLOOR", "Ascent", "Bank", "Costs", "Scratch", "allocate", "load"]
@@ -279,7 +279,7 @@ def control_power(
     """
     count, n_chains = codewords.shape
     bank, scratch, ascent = allocate(n_chains, costs, lanes)
-    beams, resolutions = np.empty(n_chains, np.int64), np.empty(n_chains, np.int64)
+    beams, resolutions = scalar_zeros((n_chains,), np.int64), scalar_zeros((n_chains,), np.int64)
     for first in range(0, count, width(bank.gains)):
         n_rows = min(width(bank.gains), count - first)
         scouts = 0 if len(start.log_powers) else min(n_rows, 2)
@@ -291,11 +291,18 @@ def control_power(
             load(bank, lane, own_gains, beams, resolutions, costs.table, own_noise)
             for j in range(0 if scouts else len(costs.watts)):
                 put(ascent.powers.current, j, lane, start.log_powers[row, j])
-            if len(start.directions):
-                put_directions(ascent, lane, start.directions[row])
+            _put_start(ascent, lane, start.directions, row, bank.steers)
         _climb(bank, scratch, ascent, scouts, iterations)
         for lane in range(n_rows):
             _report(bank, ascent, lane, results, first + lane, costs.efficiency)
+
+
+@subroutine
+def _put_start(
+    ascent: Ascent, lane: int, directions: ComplexArray, row: int, steers: Literal[True] | None
+) -> None:
+    if steers is not None and len(directions):
+        put_directions(ascent, lane, directions[row])
 
 
 @subroutine

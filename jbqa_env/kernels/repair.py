@@ -7,6 +7,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray
 from jbqa_env.runtime.compiler import kernel, subroutine
+from jbqa_env.runtime.lane_arrays import scalar_zeros
 
 
 @kernel
@@ -22,7 +23,7 @@ def repair_chains(
 
     `strength` [n, S] ranks the codewords. Of two that are equal, the first is the stronger.
     """
-    owners = np.empty(strength.shape[1], np.int64)
+    owners = scalar_zeros((strength.shape[1],), np.int64)
     for row in range(len(codewords)):
         moved = _separate(codewords[row], strength[row], owners)
         repaired[row] |= _trim(codewords[row], bits[row], strength[row], limits, budget) or moved
@@ -30,7 +31,8 @@ def repair_chains(
 
 @subroutine
 def _separate(codewords: IntArray, strength: FloatArray, owners: IntArray) -> bool:
-    owners[:] = -1
+    for s in range(len(owners)):
+        owners[s] = -1
     for m in range(len(codewords) - 1, -1, -1):
         owners[codewords[m]] = m
     moved = False

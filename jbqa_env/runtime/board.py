@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 
 from jbqa_env.base.arrays import BoolArray, IntArray
-from jbqa_env.runtime.compiler import kernel, subroutine
+from jbqa_env.runtime.compiler import outer_kernel, subroutine
 from jbqa_env.runtime.lanes import native
 
 # Lets any other thread that wants this core have it, and otherwise returns at once.
@@ -31,7 +31,7 @@ class Board(NamedTuple):
         return cls(np.zeros((count, 3), np.int64), np.zeros(1, np.int64), np.zeros(1, np.int64))
 
 
-@kernel
+@outer_kernel
 def post(board: Board, job: int, chosen: BoolArray, size: int) -> None:
     """Offer the chosen rows in blocks of up to `size` consecutive ones."""
     blocks, count = board.blocks, 0
@@ -67,7 +67,7 @@ def finish(board: Board) -> None:
     _add(board.unfinished, -1)
 
 
-@kernel
+@outer_kernel
 def is_finished(board: Board, patience: int) -> bool:
     """Whether all blocks are done, or get done within `patience` more looks."""
     for _ in range(patience):

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 try:
-    from jbqa_env.runtime import staging
+    from jbqa_env.runtime import lowering, staging
 except (ImportError, AttributeError):  # Numba has renamed something. That costs only time.
     staging = None  # type: ignore[assignment]
 
@@ -22,10 +22,12 @@ def kernel(function: Function) -> Function:
     It may not return a tuple of arrays, nor take a NumPy `Generator`. Numba converts those without
     checking for errors, and so turns Ctrl-C into a SystemError or a crash.
     """
-    compiled = numba.njit(function, nogil=True, **_COMMON)
-    if staging is not None:
-        staging.make_entry(compiled, functools.partial(_fragment, function))
-    return cast(Function, compiled)
+    return _entry(function, _nrt=True)
+
+
+def outer_kernel(function: Function) -> Function:
+    """A `kernel` that only hands arrays on to others. It creates none, and counts no references."""
+    return _entry(function, _nrt=False)
 
 
 def subroutine(function: Function) -> Function:
@@ -45,6 +47,14 @@ def array_maker(function: Function) -> Function:
 def passage(function: Function) -> Function:
     """Paste `function` into the kernel that calls it, before anything is compiled."""
     return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
+
+
+def _entry(function: Function, **options: Any) -> Function:
+    own = {} if staging is None else {"pipeline_class": lowering.LeanCompiler}
+    compiled = numba.njit(function, nogil=True, **_COMMON, **own, **options)
+    if staging is not None:
+        staging.make_entry(compiled, functools.partial(_fragment, function, **options))
+    return cast(Function, compiled)
 
 
 def _fragment(function: Function, **options: Any) -> Function:

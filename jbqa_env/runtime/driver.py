@@ -52,7 +52,7 @@ class Driver:
         if not self._has_job:
             return
         self._kernels.call(*self._work, 0)
-        while not self._kernels.call(is_finished, self._board, _PATIENCE):
+        while self._workers > 1 and not self._kernels.call(is_finished, self._board, _PATIENCE):
             if not self._crew.is_busy:  # So a block has raised an error, or has only just ended.
                 self._crew.wait()
                 break

@@ -12,6 +12,7 @@ from jbqa_env.runtime.lanes import (
     cartesian,
     constant,
     multiply_add,
+    polynomial,
     power_of_two,
     rint,
     where,
@@ -37,7 +38,7 @@ def clip(x: Lanes, low: float, high: float) -> Lanes:
 def exp(x: Lanes) -> Lanes:
     """e^x, where that is a normal number."""
     doublings = rint(x * (1 / _LN2))
-    return _polynomial(_EXP, x - doublings * _LN2) * power_of_two(doublings)
+    return polynomial(_EXP, x - doublings * _LN2) * power_of_two(doublings)
 
 
 @subroutine
@@ -59,7 +60,7 @@ def log(x: Lanes) -> Lanes:
     doublings = binary_exponent(x * _SQRT2)
     near_one = x * power_of_two(0.0 - doublings)
     t = (near_one - 1.0) / (near_one + 1.0)
-    return multiply_add(doublings, _LN2, 2.0 * t * _polynomial(_ARTANH, t * t))
+    return multiply_add(doublings, _LN2, 2.0 * t * polynomial(_ARTANH, t * t))
 
 
 @subroutine
@@ -67,14 +68,6 @@ def phasor(turns: Lanes) -> Lanes:
     """exp(2πj·turns)."""
     quarter = (turns - rint(turns)) * (math.pi / 2)
     square = quarter * quarter
-    root = cartesian(_polynomial(_COS, square), quarter * _polynomial(_SIN, square))
+    root = cartesian(polynomial(_COS, square), quarter * polynomial(_SIN, square))
     half = root * root
     return half * half
-
-
-@subroutine
-def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
-    total = constant(coefficients[0], x)
-    for i in range(1, len(coefficients)):
-        total = total * x + coefficients[i]
-    return total

@@ -1,5 +1,6 @@
 """Arrays of SIMD vectors, and the way single problems get into and out of their lanes."""
 
+import functools
 from typing import Any
 
 from numba import types
@@ -28,31 +29,58 @@ def complex_zeros(_: Any, shape: Any, kind: Any) -> Any:
     return _new_array(shape, kind, _vector_type(kind).with_parts(2))
 
 
+@native
+def scalar_zeros(_: Any, shape: Any, kind: Any) -> Any:
+    """`np.zeros`, which Numba would compile once more for every type and number of axes."""
+    return _new_array(shape, kind, kind.instance_type)
+
+
 def _vector_type(kind: Any) -> LanesType:
     if isinstance(kind, types.UniTuple):
         return LanesType(kind.dtype, kind.count)
     return LanesType(kind.instance_type if isinstance(kind, types.NumberClass) else kind.dtype)
 
 
-def _new_array(shape: Any, given: Any, vector: LanesType) -> Any:
-    kind = types.Array(vector, len(shape), "C")
+def _new_array(shape: Any, given: Any, element: Any) -> Any:
+    kind = types.Array(element, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         sizes = cgutils.unpack_tuple(builder, values[0])
-        itemsize = cgutils.intp_t(vector.width * vector.scalar.bitwidth // 8)
-        strides = [itemsize]
-        for size in reversed(sizes):
-            strides.insert(0, builder.mul(strides[0], size))
-        total = strides.pop(0)
+        total = functools.reduce(builder.mul, sizes, _itemsize(context, kind))
         owner = context.nrt.meminfo_alloc_aligned(builder, total, VECTOR_BYTES)
         memory = context.nrt.meminfo_data(builder, owner)
         cgutils.memset(builder, memory, total, 0)
-        array = context.make_array(kind)(context, builder)
-        data = builder.bitcast(memory, array.data.type)
-        populate_array(array, data, sizes, strides, itemsize, owner)
-        return array._getvalue()
+        return _array_at(context, builder, kind, memory, sizes, owner)
 
     return kind(shape, given), generate
+
+
+@native
+def reshaped(_: Any, array: Any, shape: Any) -> Any:
+    """A contiguous array in another shape of the same size, for as long as the array lives."""
+    kind = array.copy(ndim=len(shape))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        memory = context.make_array(array)(context, builder, values[0]).data
+        return _array_at(context, builder, kind, memory, cgutils.unpack_tuple(builder, values[1]))
+
+    return (kind(array, shape), generate) if array.layout == "C" else None
+
+
+def _array_at(
+    context: Any, builder: Any, kind: Any, memory: Any, sizes: list[Any], owner: Any = None
+) -> Any:
+    strides = [_itemsize(context, kind)]
+    for size in reversed(sizes[1:]):
+        strides.insert(0, builder.mul(strides[0], size))
+    array = context.make_array(kind)(context, builder)
+    data = builder.bitcast(memory, array.data.type)
+    populate_array(array, data, sizes, strides, strides[-1], owner)
+    return array._getvalue()
+
+
+def _itemsize(context: Any, kind: Any) -> Any:
+    return cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
 
 
 @native

@@ -209,6 +209,20 @@ def multiply_add(_: Any, x: Any, y: Any, z: Any) -> Any:
 
 
 @native
+def polynomial(_: Any, coefficients: Any, x: Any) -> Any:
+    """By Horner's rule, for a tuple of coefficients with the highest order first."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        scalars = cgutils.unpack_tuple(builder, values[0])
+        total, *rest = (_split(context, builder, c, coefficients.dtype, x) for c in scalars)
+        for coefficient in rest:
+            total = _add(builder, _multiply(builder, total, [values[1]]), coefficient)
+        return _join(builder, total)
+
+    return x(coefficients, x), generate
+
+
+@native
 def where(_: Any, mask: Any, x: Any, y: Any) -> Any:
     """x in the lanes where `mask` holds, y in the others. Both are real, or both complex."""
     signature, _unused = _lanewise(_add, x, y)

@@ -13,10 +13,10 @@ from typing import Any
 
 from numba import types
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
 from jbqa_env.runtime.cache import KernelCache
+from jbqa_env.runtime.lowering import LeanCompiler
 
 
 class _Fragment(JITCodeLibrary):  # type: ignore[misc]
@@ -43,7 +43,7 @@ class _Fragment(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-class FragmentCompiler(Compiler):  # type: ignore[misc]
+class FragmentCompiler(LeanCompiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Fragment(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)

@@ -25,7 +25,7 @@ from jbqa_env.kernels.episodes import (
 )
 from jbqa_env.kernels.multipath import sum_paths
 from jbqa_env.runtime.board import Board, finish, take
-from jbqa_env.runtime.compiler import kernel, passage, subroutine
+from jbqa_env.runtime.compiler import outer_kernel, passage, subroutine
 from jbqa_env.runtime.streams import Handle, fill_uniform, uniform
 from jbqa_env.tracking.motion import FADE_DB, FADE_TIME, PATH_LIFE
 
@@ -57,7 +57,7 @@ class World(NamedTuple):
     sweep_bits: int
 
 
-@kernel
+@outer_kernel
 def serve(
     board: Board,
     episodes: Episodes,
@@ -89,7 +89,7 @@ def serve(
                 first,
                 end,
             )
-            compress(tracks.measured[rows].reshape(-1), episodes.compressed[rows].reshape(-1))
+            compress(tracks.measured[rows], episodes.compressed[rows])
             if aids is not None:
                 describe(tracks.measured[rows], paying, aids, rows)
                 if job == DRAW:  # Later frames would tell of beams that nobody listened to.
