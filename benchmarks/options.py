@@ -1,15 +1,20 @@
 """Stock PPO with centered bits and candidates, at low SNR and in tracking, over three seeds."""
 
 from functools import partial
+from typing import Any
 
+import gymnasium as gym
+import numpy as np
 import torch
 
 from benchmarks.recipes import FOR_STOCK_RL, RECIPES
 from benchmarks.reporting import print_table
 from jbqa_agents import compare_trackers, sweep
 from jbqa_env import Allocation, Problem, optimize_power
+from jbqa_env.base.arrays import FloatArray
 from jbqa_env.interface.candidates import list_candidates
 from jbqa_env.interface.features import features
+from jbqa_env.kernels.features import FEATURES
 
 _SEEDS = range(3)
 
@@ -43,6 +48,20 @@ def _first(problem: Problem, bits: int) -> Allocation:
     return optimize_power(problem, listed, [bits] * count)
 
 
+class _WorthAndPower:
+    """A rule on PPO's own observation, which ranks all candidates as the later ones are."""
+
+    def __init__(self, **options: Any) -> None:
+        env = gym.make("JBQA-Tracking-Continuous-v0", **options)
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+        self._count = options["candidates"]
+
+    def predict(self, observation: FloatArray) -> tuple[FloatArray, None]:
+        found = observation[: self._count * len(FEATURES)].reshape(self._count, -1)
+        scores = np.tanh(0.1 * (found[:, 6] + 0.5 * found[:, 0]))
+        return np.concatenate([scores, np.zeros(self._count)]), None
+
+
 def in_tracking() -> None:
     recipe, options = RECIPES["PPO, tracking"], FOR_STOCK_RL | {"candidates": 16}
     trained = {
@@ -51,6 +70,7 @@ def in_tracking() -> None:
         )
         for seed in _SEEDS
     }
+    trained["sum-rate gain plus power"] = _WorthAndPower(**options)
     report = compare_trackers(
         trained, rules="first-candidates,greedy,random", episodes=48, seed=500_000
     )

@@ -8,6 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from jbqa_agents import compare, compare_trackers
 from jbqa_env import optimize_power
 from jbqa_env.control.power_equations import equalized_powers
+from jbqa_env.interface.candidates import list_candidates
 from jbqa_oracle import Expert, solve
 
 IDS = [
@@ -68,6 +69,14 @@ def test_the_gains_shown_are_the_candidates():
         == optimize_power(env.problem, env.listed_codewords[1:], [3] * 8).powers
     ).all()
     assert reward > 0
+
+
+def test_the_list_has_the_worthiest_then_the_strongest_then_the_oldest():
+    features, ages = np.zeros((1, 8, 9)), np.array([[0, 0, 0, 9, 0, 0, 0, 5]])
+    features[..., 6] = [0.1, 0.9, 0.5, -1, 0.8, 0.3, 0.2, -2]
+    features[..., 0] = [3, 0, 0, 0, 0, 1, 0, 0]
+    assert list_candidates(features, 6, 2).tolist() == [[1, 4, 0, 5, 2, 6]]
+    assert list_candidates(features, 6, 2, ages).tolist() == [[1, 4, 0, 5, 2, 3]]
 
 
 def test_every_beam_comes_onto_the_list_when_it_is_stale():
