@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig, evaluate, open_source
+from jbqa_env.base.extras import require
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -111,6 +112,7 @@ def serving(command):
 
 
 def device(*flags, listen="tcp://127.0.0.1:0"):
+    require("zmq", "hardware")
     return serving([*JBQA, "device", "--listen", listen, *flags])
 
 

@@ -43,10 +43,16 @@ def calibrate(
     stream = np.random.default_rng(whole_number("seed", seed, 0))
     device = open_receiver(receiver, **options)
     with contextlib.closing(device) if isinstance(receiver, str) else contextlib.nullcontext():
-        levels = range(config.fewest_bits, config.most_bits + 1)
-        found = [_measure(device, config, bits, bursts, stream) for bits in levels]
-        # A table begins at one bit. Below `min_bits`, no entry is ever used.
-        betas, watts = zip(*found[:1] * (config.fewest_bits - 1), *found, strict=True)
+        found = {}
+        for bits in range(1, config.most_bits + 1):
+            is_needed = bits >= config.fewest_bits
+            with contextlib.suppress(*() if is_needed else (DeviceError, ValueError)):
+                found[bits] = _measure(device, config, bits, bursts, stream)
+        # A table begins at one bit. A resolution that the receiver refuses is worth nothing.
+        lacking = _MOST_DISTORTION, found[config.fewest_bits][1]
+        betas, watts = zip(
+            *(found.get(b + 1, lacking) for b in range(config.most_bits)), strict=True
+        )
         changes = {"adc_distortion": betas, "quantizer": SystemConfig.quantizer}
         if None not in watts:
             changes |= _power_model(device, config, np.array(watts))
@@ -87,7 +93,8 @@ def _power_model(device: Receiver, config: SystemConfig, watts: FloatArray) -> d
     if count > 1:
         with contextlib.suppress(DeviceError, ValueError):  # It may insist on all its chains.
             fewer = device.configure(_settings(config, config.fewest_bits, count - 1)) or 0
-            baseband = float(np.clip(watts[0] - count * (watts[0] - fewer), 0, watts.min()))
+            full = watts[config.fewest_bits - 1]
+            baseband = float(np.clip(full - count * (full - fewer), 0, watts.min()))
     parts = dict.fromkeys(["rf_chain_power", "lna_power", "switch_power"], 0.0)
     return parts | {
         "baseband_power": baseband,

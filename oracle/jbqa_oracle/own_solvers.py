@@ -2,19 +2,16 @@
 
 import contextlib
 import functools
-import hashlib
 import inspect
 import pickle
-import secrets
-import sysconfig
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from jbqa_env import Allocation, Problem
+from jbqa_oracle.fingerprints import fingerprint, is_users
 from jbqa_oracle.solution import Solution
 
 
@@ -61,8 +58,8 @@ class OwnSolver:
 
     @property
     def digest(self) -> str:
-        """It changes with the function, the variables that it reads, and its source file."""
-        state = self._state()
+        """It changes with the function, and with the functions and variables that it reads."""
+        state = fingerprint(self.function)
         return self._digests.get(state, state)
 
     @contextlib.contextmanager
@@ -72,7 +69,7 @@ class OwnSolver:
         try:
             yield
         finally:
-            self._digests[self._state()] = before
+            self._digests[fingerprint(self.function)] = before
 
     def __call__(self, problem: Problem, stream: np.random.Generator, **options: Any) -> Solution:
         try:
@@ -83,27 +80,12 @@ class OwnSolver:
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpack, (self.name, self._packed())
 
-    def _state(self) -> str:
-        digest = hashlib.blake2b(digest_size=12)
-        with contextlib.suppress(OSError, TypeError):
-            digest.update(Path(inspect.getfile(self.function)).read_bytes())
-        try:
-            digest.update(self._packed())
-        except (TypeError, pickle.PicklingError):
-            digest.update(secrets.token_bytes())  # It is then never taken for another.
-        return digest.hexdigest()
-
     def _packed(self) -> bytes:
         """A worker may lack the user's own module, so that goes along. It has installed ones."""
         module = inspect.getmodule(self.function)
-        place = getattr(module, "__file__", None) or ""
-        is_own = place and not place.startswith(sysconfig.get_path("purelib"))
+        by_value = cloudpickle.list_registry_pickle_by_value()
         with contextlib.ExitStack() as stack:
-            if (
-                module
-                and is_own
-                and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
-            ):
+            if module and is_users(module.__name__) and module.__name__ not in by_value:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
             return bytes(cloudpickle.dumps(self.function))

@@ -118,7 +118,7 @@ def interrupt(patch, name, call=Pinned.call):
 @pytest.mark.parametrize("cut_short", ["serve", "is_finished"])
 @pytest.mark.parametrize("steps", [0, 1])
 def test_a_reset_after_ctrl_c_starts_clean(monkeypatch, cut_short, steps):
-    envs = started(workers=1)
+    envs = started(workers=1 if cut_short == "serve" else 2)  # Alone, a thread waits for nobody.
     play(envs, steps)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         interrupt(patch, cut_short)

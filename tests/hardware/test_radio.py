@@ -131,6 +131,10 @@ FAULTS = {
     "no preamble|cable": lambda radio, heard: 0 * heard,
     "clips": lambda radio, heard: (5 * heard).view(float).clip(-1, 1).view(complex),
     "clips|.": lambda radio, heard: heard.view(float).clip(-0.2, 0.2).view(complex),
+    "clips|..": lambda radio, heard: np.convolve(
+        (5 * heard).view(float).clip(-1, 1).view(complex), [0.1, 0.4, 0.2, -0.1], "same"
+    ),
+    "30 dB weaker": lambda radio, heard: heard * 10**-1.5,
     "too weak": lambda radio, heard: 1e-3 * heard,
     "too weak, at an SNR": lambda radio, heard: (
         heard + 0.17 * np.random.default_rng(0).standard_normal(2 * len(heard)).view(complex)
@@ -155,10 +159,37 @@ def test_a_fault_is_named_pays_nothing_and_stops_the_transmitter(cause, tmp_path
     env.reset(seed=0)
     reward = env.step(action := np.array([*range(8), *[2] * 8]))[1]
     radio.fault = FAULTS[cause]
-    with pytest.raises(DeviceError, match=cause.removesuffix("|.")):
+    with pytest.raises(DeviceError, match=cause.partition("|.")[0]):
         env.step(action)
     assert not radio.is_transmitting
     assert [score.objective for score in replay(tmp_path / "run")] == [pytest.approx(reward)]
+
+
+class Stale(SimulatedRadio):
+    def exchange(self, samples):
+        played, self.last = getattr(self, "last", samples), samples
+        return super().exchange(played)
+
+
+def test_a_stale_buffer_pays_nothing():
+    link = Link(RadioReceiver(Stale()), CONFIG)
+    assert link.measure(*first_case()).ee > 0
+    with pytest.raises(DeviceError, match="earlier frame"):
+        link.measure(*first_case())
+
+
+def test_a_late_echo_and_phase_noise_are_no_faults(bit_true):
+    def disturb(radio, heard):
+        drift = 1e-3 * np.random.default_rng(0).standard_normal(len(heard)).cumsum()
+        return (heard + 0.1 * np.roll(heard, 60)) * np.exp(1j * drift)
+
+    assert measured(RadioReceiver(Faulty(disturb)))[1] == pytest.approx(bit_true, rel=0.015)
+
+
+@pytest.mark.parametrize(("gain_db", "count"), [(-3, 0), (-40, 1)])
+def test_a_low_snr_is_reported_once(gain_db, count, caplog):
+    measured(RadioReceiver(SimulatedRadio(gain_db=gain_db)))
+    assert caplog.text.count("SNR is only") == count
 
 
 def test_close_stops_the_transmitter_and_a_recording_replays_through_a_radio(tmp_path):
@@ -310,6 +341,16 @@ def test_soapysdr_faults(loopback, args, cause):
     assert soon(lambda: not soapy.is_transmitting(state))
 
 
+def test_a_driver_that_ignores_its_timeout_is_left_behind_with_a_warning(loopback):
+    address = "soapy:driver=jbqa_loopback,fault=stuck,fault_after=1000"
+    script = f"import jbqa_env.hardware as h; h.calibrate({address!r}, timeout=2)"
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    ended = subprocess.run(
+        [sys.executable, "-c", script], env=variables, capture_output=True, text=True, timeout=120
+    )
+    assert "DeviceError: The radio hangs" in ended.stderr and "Unplug it" in ended.stderr
+
+
 class NoisyConverters(BitTrueReceiver):
     """They add 0.7 steps of noise, and draw a third of the paper's watts."""
 
@@ -329,11 +370,24 @@ class NoisyConverters(BitTrueReceiver):
 def test_calibration_predicts_and_pays():
     paper = SystemConfig(avg_bits=6)
     config = calibrate(NoisyConverters(), paper)
-    assert config.baseband_power == pytest.approx(0.2) and config.adc_power[2] == pytest.approx(
-        0.081
-    )
+    assert config.baseband_power == pytest.approx(0.2)
+    assert config.adc_power[2] == pytest.approx(0.065 + 6e-3 * 2**3)
     (_, before), (predicted, after) = (measured(NoisyConverters(), c, 12) for c in (paper, config))
     assert predicted == pytest.approx(after, rel=0.02) and after > 1.15 * before
+
+
+class FromThreeBits(BitTrueReceiver):
+    def configure(self, settings):
+        if min(settings.bits) < 3:
+            raise DeviceError("too coarse")
+        return super().configure(settings)
+
+
+def test_no_distortion_below_min_bits_is_invented():
+    config, true = SystemConfig(min_bits=3, max_bits=4), CONFIG.distortion(np.arange(1, 5))
+    assert calibrate("bit-true", config).adc_distortion == pytest.approx(true, rel=0.02)
+    found = calibrate(FromThreeBits(), config).adc_distortion
+    assert min(found[:2]) > 0.9 and found[2:] == pytest.approx(true[2:], rel=0.02)
 
 
 def test_the_calibrate_command(jbqa, workdir):

@@ -118,6 +118,33 @@ def test_a_changed_solver_is_not_read_from_the_cache(tmp_path):
     assert found[0][0]["ee"] != found[1][0]["ee"]
 
 
+def test_functions_as_objectives_and_options_are_told_apart(tmp_path):
+    def above(floor):  # These agree wherever a file samples an objective.
+        return lambda rates, watts: (
+            rates.sum(axis=-1)
+            / watts
+            * (1 + (rates[..., 0] > floor) * watts * (abs(watts - 0.83) < 0.15))
+        )
+
+    register_solver("mine", lambda p, rng, pick=None: optimize_power(p, pick(), [3] * 3))
+    for first, second in (
+        (dict(objective=above(0), solvers="leverage"), dict(objective=above(99))),
+        (
+            dict(solvers={"mine": {"pick": lambda: [0, 1, 2]}}),
+            dict(solvers={"mine": {"pick": lambda: [3, 4, 5]}}),
+        ),
+    ):
+        one, other, fresh = (
+            sweep(GRID, samples=2, cache=cache, **SMALL, **settings).summary()
+            for settings, cache in (
+                (first, tmp_path),
+                (first | second, tmp_path),
+                (first | second, None),
+            )
+        )
+        assert one != other == fresh
+
+
 @pytest.mark.parametrize(("n_seeds", "least"), [(1, 0.93), (3, 0.9), (5, 0.925), (10, 0.935)])
 @pytest.mark.parametrize("seed_spread", [0, 0.1, 1])
 def test_the_intervals_cover_the_true_mean(n_seeds, least, seed_spread):

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import threading
 import weakref
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
@@ -12,6 +13,7 @@ import numpy as np
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.radio.faults import checked_capture, checked_gain, checked_snr_db
 from jbqa_env.hardware.radio.waveform import PREAMBLE, Waveform
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError, checked_input
 from jbqa_env.hardware.remote import TIMEOUT
@@ -20,8 +22,8 @@ logger = logging.getLogger("jbqa")
 
 _LONGEST_FRAME = 2**18
 _CLOSING_SHARE = 0.2  # of the timeout, which is kept for stopping the transmitter
-_LEAST_RMS = 5e-4  # of full scale: one step of a 12-bit converter
-_MOST_ERROR = 0.5  # noise over signal: an SNR of 3 dB
+_VARIANTS = 5  # Frames take turns, so that a stale buffer cannot pass for the present frame.
+_GOOD_SNR_DB = 25  # There, the radio's noise is a tenth of a 3-bit converter's.
 
 
 @runtime_checkable
@@ -54,12 +56,15 @@ class RadioReceiver:
             )
         self.radio, self.timeout = radio, real_number("timeout", timeout, 1e-3, 1e6)
         room = min(whole_number("max_samples", radio.max_samples, 2048), _LONGEST_FRAME)
-        self._waveform = waveform = Waveform(2048 if room >= 2**14 else 512)
+        size = 2048 if room >= 2**14 else 512
+        self._waveforms = deque(Waveform(size, variant) for variant in range(_VARIANTS))
+        waveform = self._waveforms[0]
         self._capacity = (room // waveform.length - PREAMBLE) * waveform.capacity
         self._converters = BitTrueReceiver(impairments)
         self._settings: ChainSettings | None = None
         self._exchange: threading.Thread | None = None
         self._closer: weakref.finalize[Any, Any] | None = None
+        self._usual_gain, self._has_warned = 0.0, False
         self._arm()
 
     def __str__(self) -> str:
@@ -103,26 +108,28 @@ class RadioReceiver:
             _close_within(self.radio, seconds)
 
     def _carry(self, payload: ComplexArray) -> ComplexArray:
-        frame = self._waveform.modulate(payload)
-        capture = _checked_capture(self._exchanged(frame), len(frame))
-        found = self._waveform.demodulate(capture, len(payload))
-        if found is None:
+        self._waveforms.rotate()
+        waveform, *earlier = self._waveforms
+        frame = waveform.modulate(payload)
+        capture = checked_capture(self._exchanged(frame), len(frame))
+        if (found := waveform.demodulate(capture, len(payload))) is None:
+            if any(each.demodulate(capture, len(payload)) for each in earlier):
+                raise DeviceError(
+                    "The radio returned an earlier frame. Its driver must drop stale buffers "
+                    "before each capture."
+                )
             raise DeviceError(
                 "The radio hears no preamble. Check the cable from TX through the attenuator to "
                 "RX, and then raise the gains. In a driver of your own, I and Q may be swapped."
             )
-        _check_level(capture)
-        best, worst = float(found.errors.min()), float(found.errors.max())
-        if worst > 5 * best + 2e-3 and best < _MOST_ERROR / 4:
-            raise DeviceError(
-                "The radio lost samples: its pilots break off in the middle of a capture. Lower "
-                "the sample rate, or use a faster connection."
+        gain = checked_gain(capture, frame, self._usual_gain)
+        if (snr_db := checked_snr_db(found.errors)) < _GOOD_SNR_DB and not self._has_warned:
+            self._has_warned = True
+            logger.warning(
+                f"The radio's SNR is only {snr_db:.0f} dB, which lowers the measured rates. If "
+                "that is not what you intend, check the cable, and then raise the gains."
             )
-        if not (typical := np.median(found.errors)) < _MOST_ERROR or worst > 5 * best + 2e-3:
-            raise DeviceError(
-                f"The radio's signal is too weak, at an SNR of {-10 * np.log10(typical):.0f} dB, "
-                "or it lost samples. Raise the gains, or lower the attenuation or the sample rate."
-            )
+        self._usual_gain = self._usual_gain or gain
         return found.payload
 
     def _exchanged(self, frame: ComplexArray) -> Any:
@@ -147,36 +154,6 @@ class RadioReceiver:
                 "its connection."
             ) from result
         return result
-
-
-def _checked_capture(result: Any, period: int) -> ComplexArray:
-    capture = np.asarray(result)
-    if capture.ndim != 1 or capture.dtype.kind != "c":
-        raise DeviceError(
-            f"The radio returned {capture.dtype} of shape {capture.shape}, and not a row of "
-            "complex samples. Check its driver."
-        )
-    if len(capture) < 2 * period:
-        raise DeviceError(
-            f"The radio lost samples: it returned {len(capture)}, and not {2 * period} or more. "
-            "Lower the sample rate, or check its driver."
-        )
-    if not np.isfinite(capture := np.ascontiguousarray(capture, np.complex64)).all():
-        raise DeviceError("The radio returned samples that are NaN or infinite. Check its driver.")
-    parts = np.abs(capture.view(np.float32))
-    peak = parts.max()
-    # Clipping piles samples up at the peak, where a signal like this one has hardly any.
-    if capture.std() > 30 * _LEAST_RMS and np.mean(parts > 0.97 * peak) > 1e-3 + 20 / len(parts):
-        raise DeviceError("The radio's signal clips. Lower the gains, or use more attenuation.")
-    return capture
-
-
-def _check_level(capture: ComplexArray) -> None:
-    if (level := capture.std()) < _LEAST_RMS:
-        raise DeviceError(
-            f"The radio's signal is too weak, at {-20 * np.log10(level):.0f} dB below full scale. "
-            "Raise the gains, or use less attenuation."
-        )
 
 
 def _close_within(radio: Radio, seconds: float) -> None:

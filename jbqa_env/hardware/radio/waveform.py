@@ -17,7 +17,6 @@ PREAMBLE = 2  # symbols
 
 _PEAK = 0.95
 _LAG = 2  # samples, over which the signal has lost its correlation and an offset does not matter
-_REACH = 24  # samples on either side of the peak, within which the radio's response lies
 _LEAST_PEAK = 6.0  # of a correlation over its RMS. Noise reaches that once in 1e10 frames.
 
 
@@ -27,9 +26,10 @@ class Demodulated(NamedTuple):
 
 
 class Waveform:
-    """Symbols of `size` bins, of which half are used."""
+    """Symbols of `size` bins, of which half are used. Each `variant` has other known values."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, variant: int) -> None:
+        self.variant = variant
         self.size, self.ramp, self.guard = size, size // 32, 80 + size // 32
         self.length = size + self.ramp + self.guard
         side = np.arange(size // 4) + size // 128  # Radios have leaks and notches near 0 Hz.
@@ -37,16 +37,14 @@ class Waveform:
         self.is_pilot = np.arange(len(self.bins)) % (len(self.bins) // 64) == 0
         self.capacity = int((~self.is_pilot).sum())
         self._ramp = np.sin(np.pi / 2 * (np.arange(self.ramp) + 0.5) / self.ramp) ** 2
-        delays = np.exp(-2j * np.pi * np.outer(self.bins, np.arange(-_REACH, _REACH + 1)) / size)
-        vectors, values, _ = np.linalg.svd(delays, full_matrices=False)
-        self._responses = vectors[:, values > 1e-6 * values[0]]
-        known = self._synthesize(_known(PREAMBLE, len(self.bins)))
+        self._responses = _responses(tuple(self.bins.tolist()), size)
+        known = self._synthesize(self._known(PREAMBLE))
         self._template = known[self.ramp :]
 
     def modulate(self, payload: ComplexArray) -> ComplexArray:
         """A frame that can be looped, for a payload of unit power."""
         count = -(-len(payload) // self.capacity)
-        symbols = _known(PREAMBLE + count, len(self.bins)).copy()
+        symbols = self._known(PREAMBLE + count).copy()
         padded = np.ones(count * self.capacity, np.complex64)
         padded[: len(payload)] = payload
         symbols[PREAMBLE:, ~self.is_pilot] *= padded.reshape(count, -1)  # That scrambles it.
@@ -56,7 +54,7 @@ class Waveform:
     def demodulate(self, capture: ComplexArray, n_values: int) -> Demodulated | None:
         """The payload in a capture of at least two loops, or None if it has no preamble."""
         count = PREAMBLE - (-n_values // self.capacity)
-        capture = capture[: 2 * count * self.length]
+        capture = capture[-2 * count * self.length :]
         capture = capture - capture.mean()
         if (start := self._find_preamble(capture, count * self.length)) is None:
             return None
@@ -68,7 +66,7 @@ class Waveform:
             :: self.length
         ]
         turn = np.exp(-2j * np.pi * offset * np.arange(self.size)).astype(np.complex64)
-        known = _known(count, len(self.bins))[(np.arange(len(windows)) - earlier) % count]
+        known = self._known(count)[(np.arange(len(windows)) - earlier) % count]
         heard = fft.fft(windows * turn)[:, self.bins] * known.conj()
         heard *= np.exp(2j * np.pi * self.bins * (self.guard // 2) / self.size).astype(np.complex64)
 
@@ -81,6 +79,9 @@ class Waveform:
         errors = (np.abs(heard[:, self.is_pilot] - 1) ** 2).mean(axis=1)
         payload = heard[earlier + PREAMBLE : earlier + count, ~self.is_pilot]
         return Demodulated(payload.ravel()[:n_values], errors)
+
+    def _known(self, count: int) -> ComplexArray:
+        return _qpsk(count, len(self.bins), self.variant)
 
     def _synthesize(self, symbols: ComplexArray) -> ComplexArray:
         """With cyclic prefixes, and each symbol fading into the next, to keep the band narrow."""
@@ -114,15 +115,24 @@ class Waveform:
             bodies = np.array(
                 [still[self.guard // 2 + at :][: self.size] for at in (0, self.length)]
             )
-            first, second = fft.fft(bodies)[:, self.bins] * _known(PREAMBLE, len(self.bins)).conj()
+            first, second = fft.fft(bodies)[:, self.bins] * self._known(PREAMBLE).conj()
             offset += np.angle(np.vdot(first, second)) / (2 * np.pi * self.length)
         return float(offset)
 
 
-@functools.lru_cache(maxsize=8)
-def _known(count: int, n_bins: int) -> ComplexArray:
-    """[count, bins] of QPSK. More symbols begin with the same ones."""
-    quarters = (4 * np.random.default_rng(n_bins).random((count, n_bins))).astype(int)
+@functools.cache
+def _responses(bins: tuple[int, ...], size: int) -> ComplexArray:
+    """An orthonormal basis of the frequency responses that are short enough for the guard."""
+    reach = max(size // 32, 24)  # samples on either side of the peak
+    delays = np.exp(-2j * np.pi * np.outer(bins, np.arange(-reach, reach + 1)) / size)
+    vectors, values, _ = np.linalg.svd(delays, full_matrices=False)
+    return np.asarray(vectors[:, values > 1e-6 * values[0]])
+
+
+@functools.lru_cache(maxsize=32)
+def _qpsk(count: int, n_bins: int, variant: int) -> ComplexArray:
+    """[count, bins]. More symbols begin with the same ones."""
+    quarters = (4 * np.random.default_rng([n_bins, variant]).random((count, n_bins))).astype(int)
     return np.asarray(np.array([1, 1j, -1, -1j], np.complex64)[quarters])
 
 

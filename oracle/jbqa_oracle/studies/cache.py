@@ -58,11 +58,7 @@ class Cache:
 
 
 def _as_text(key: Mapping[str, Any]) -> str:
-    return json.dumps(key, sort_keys=True, default=_plain)
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else vars(value)
+    return json.dumps(key, sort_keys=True)
 
 
 def _seal(key: Mapping[str, Any], first: int, columns: Columns) -> str:

@@ -12,6 +12,7 @@ from jbqa_env.base.arrays import Array
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.runtime.cluster import check_version, map_on_cluster
 from jbqa_env.system.consumption import power_breakdown
+from jbqa_oracle.fingerprints import fingerprint
 from jbqa_oracle.methods import find_method, own_solvers, register_solver, solve_many
 from jbqa_oracle.own_solvers import MethodError, OwnSolver
 from jbqa_oracle.solution import Solution
@@ -105,10 +106,14 @@ def _key(job: Job, seed: int) -> dict[str, Any]:
     return {
         "version": __version__,
         "config": job.source.config.to_dict(),
+        "objective": fingerprint(job.source.config.objective),
         **job.source.provenance(),
         "seed": seed,
         "method": job.method,
-        "options": dict(job.options),
+        "options": {
+            name: value if isinstance(value, str | int | float) else fingerprint(value)
+            for name, value in job.options.items()
+        },
         "code": [solver.digest for solver in own_solvers([job.method])],
     }
 
