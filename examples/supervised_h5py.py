@@ -1,5 +1,6 @@
 """Supervised learning with h5py and torch alone. Usage: supervised_h5py.py DATA.h5"""
 
+import json
 import sys
 
 import h5py
@@ -8,12 +9,15 @@ import torch
 from torch import nn
 
 with h5py.File(sys.argv[1]) as file:
+    if file.attrs["format_version"] > 1:  # For those, use open_dataset(path).problem(i).gains.
+        sys.exit("This example is for the paper's system, without variations or unequal limits.")
+    max_power = 10 ** (json.loads(file.attrs["config"])["max_power_dbm"] / 10 - 3)  # W
     channel, noise, codebook = (file[name][:] for name in ("channel", "noise_power", "codebook"))
     codewords, bits = file["search/codewords"][:], file["search/bits"][:]
 
 # Raw gains are near 1e-7, which a network cannot tell from zero, so scale them to the noise.
 beams = np.take_along_axis(np.fft.fft(channel, axis=1, norm="ortho"), codebook[..., None], axis=1)
-snr = np.abs(beams) ** 2 * 0.01 / noise[:, None, None]  # P_max is 0.01 W
+snr = np.abs(beams) ** 2 * max_power / noise[:, None, None]
 features = torch.tensor(np.sort(np.log1p(snr), axis=2), dtype=torch.float32)  # [rows, S, K]
 
 # A class for each codeword: 0 if it is off, else its bits.

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from jbqa_env.base.arrays import FloatArray
-from jbqa_env.system.custom import Objective, call_objective
+from jbqa_env.system.custom import Objective, call_objective, usual_size
 
 _STEP = 0.02  # in the logarithms. It is long, so that a kink such as a minimum's is felt from afar.
 _LEAST_RATE = 1e-5  # at which a slope is taken. Below it, rounding would hide the slope.
-_ZERO = 1e-12  # what the kernels see for an objective of zero
+_NEAR_ZERO = 1e-7  # of the objective's usual size
 
 
 def answer(function: Objective, exchange: FloatArray) -> None:
@@ -35,10 +35,15 @@ def answer(function: Objective, exchange: FloatArray) -> None:
     gains = slopes[:, :count].clip(0)
     exchange[:, :count] = gains / scale * np.minimum(rates / _LEAST_RATE + 1e-12, 1)
     exchange[:, count:-2] = (1 - curvatures[:, :count] / (gains + 1e-12 * scale)).clip(0, 20)
-    exchange[:, -2] = positive(values[:, 0])
+    exchange[:, -2] = positive(values[:, 0] / usual_size(function, count))
     exchange[:, -1] = (-slopes[:, count] / scale[:, 0]).clip(0) / watts
 
 
 def positive(values: FloatArray) -> FloatArray:
-    """An increasing map to the positive numbers, which the kernels compare."""
-    return np.asarray(np.where(values > 0, values + _ZERO, _ZERO / (1 - values.clip(-1e20, 0))))
+    """An increasing map to the positive numbers, which the kernels compare by their ratios.
+
+    Away from zero it is proportional to v or to 1/|v|, so a cost with a minus sign is searched as
+    well as its inverse.
+    """
+    cost = (-values / _NEAR_ZERO).clip(0, 1e20)
+    return np.asarray((values.clip(0, 1e20) + _NEAR_ZERO) / (1 + cost))

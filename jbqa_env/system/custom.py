@@ -6,6 +6,7 @@ points, by which the function is recognized when the user supplies it again.
 
 import functools
 import hashlib
+import inspect
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -54,7 +55,18 @@ def checked_objective(name: str, value: Any) -> Objective:
     function = imported(name, value) if isinstance(value, str) else value
     if not callable(function) or type(function).__hash__ is None:
         raise ValueError(f"{name} must be a function of rates and watts, not {value!r}.")
+    if not takes(function, 2):
+        raise ValueError(f"{name} must take two arguments, the rates and the watts.")
     return cast(Objective, function)
+
+
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether it can be called with so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # It has none, as a NumPy function may.
+    return True
 
 
 def call_objective(function: Objective, rates: FloatArray, watts: FloatArray) -> FloatArray:
@@ -96,9 +108,19 @@ def check_casewise(function: Objective, n_users: int) -> None:
         )
 
 
+@functools.lru_cache(maxsize=16)
+def usual_size(function: Objective, n_users: int) -> float:
+    """The size of the function's values, in whatever unit it has."""
+    sizes = np.abs(call_objective(function, *_sample_points(n_users)))
+    telling = sizes[(sizes > 0) & (sizes < np.inf)]
+    return float(np.median(telling)) if len(telling) else 1.0
+
+
 def _sample_points(n_users: int) -> tuple[FloatArray, FloatArray]:
-    rates = np.geomspace(0.05, 8, 7)[np.arange(4 * n_users).reshape(4, -1) * 3 % 7]
-    return rates * [[1], [0.5], [0.25], [1.5]], np.arange(1.0, 5)
+    """Rates from 0.02 to 16, at which no two users agree, and watts from 0.3 to 30."""
+    spread = (np.arange(1, 16 * n_users + 1).reshape(-1, 16).T ** 2 * 2**0.5) % 1
+    least = np.array([0.02, 0.2, 1, 4] * 4)[:, None]
+    return least * (16 / least) ** spread, np.geomspace(0.3, 30, 16)
 
 
 def check_recorded(function: Objective, record: Mapping[str, Any] | None, n_users: int) -> None:
@@ -110,8 +132,8 @@ def check_recorded(function: Objective, record: Mapping[str, Any] | None, n_user
     )
     if now.shape != then.shape or not np.allclose(now, then, rtol=1e-6, atol=0):
         raise ValueError(
-            f"This objective is not {record['name']}, which the file was made under: at the "
-            f"recorded points it gives {now.tolist()}, and that gave {then.tolist()}."
+            f"This objective is not {record['name']}, which the file was made under: it has other "
+            "values at the points that the file records. Supply that very function."
         )
 
 
@@ -170,7 +192,7 @@ def checked_table(high: float) -> Callable[[str, Any], tuple[float, ...]]:
     """The check of a list with an entry for each resolution, from zero to just below `high`."""
 
     def check(name: str, value: Any) -> tuple[float, ...]:
-        if np.ndim(value) != 1 or not 0 < len(value) <= FINEST_BITS["paper"]:
+        if np.array(value, object).ndim != 1 or not 0 < len(value) <= FINEST_BITS["paper"]:
             raise ValueError(
                 f"{name} must be a list of up to {FINEST_BITS['paper']} numbers, whose entry b - 1 "
                 f"is for b bits, not {value!r}."

@@ -16,7 +16,7 @@ VARIATIONS = {
 _GOALS = ("fairness", "minimum rates", "own objective")
 
 # What each part refuses. A part that is not listed takes them all.
-REFUSED = {
+_REFUSED_BY_SOLVERS = {
     "fmp": ("own objective",),
     "shc": ("own objective",),
     "fmp-reference": (*_GOALS, "codebook", "wideband"),
@@ -24,6 +24,8 @@ REFUSED = {
     "fdc": ("user antennas",),
     "phc": ("user antennas",),
     "eigenbeam": ("codebook", "wideband"),
+}
+REFUSED = _REFUSED_BY_SOLVERS | {
     "A policy": ("user antennas",),
     "Training or exporting a policy": ("wideband", "user antennas"),
     "powers='agent'": ("user antennas",),
@@ -42,7 +44,8 @@ def check_supported(part: str, config: Any) -> None:
                 continue
             if name == "n_user_antennas":
                 raise ValueError(f"{part} needs users with one antenna, not {name}={value}.")
-            raise ValueError(f"{part} does not support {name}. Leave {name} out.")
+            other = ", or use the solver search in its place" * (part in _REFUSED_BY_SOLVERS)
+            raise ValueError(f"{part} does not support {name}. Leave {name} out{other}.")
 
 
 def support_table() -> str:

@@ -11,6 +11,7 @@ import cloudpickle
 import numpy as np
 
 from jbqa_env import Allocation, Problem
+from jbqa_env.system.custom import takes
 from jbqa_oracle.fingerprints import fingerprint, is_users
 from jbqa_oracle.solution import Solution
 
@@ -45,13 +46,11 @@ class OwnSolver:
     """Calls a function of a problem and a random stream, and scores what it returns."""
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
-        try:
-            inspect.signature(function).bind("problem", "stream")
-        except TypeError:
+        if not (callable(function) and takes(function, 2)):
             raise ValueError(
                 f"The solver {name} must be a function of a problem and a random generator, which "
                 f"{function!r} is not."
-            ) from None
+            )
         functools.update_wrapper(self, function, updated=())  # Its options are the function's.
         self.name, self.function = name, function
         self._digests: dict[str, str] = {}  # of states that the function has brought about itself

@@ -123,7 +123,7 @@ def test_functions_as_objectives_and_options_are_told_apart(tmp_path):
         return lambda rates, watts: (
             rates.sum(axis=-1)
             / watts
-            * (1 + (rates[..., 0] > floor) * watts * (abs(watts - 0.83) < 0.15))
+            * (1 + (rates[..., 0] > floor) * watts * (abs(watts - 0.88) < 0.12))
         )
 
     register_solver("mine", lambda p, rng, pick=None: optimize_power(p, pick(), [3] * 3))

@@ -252,6 +252,8 @@ def test_repeated_beams_are_finite_and_add_no_noise_free_look(gap):
         (dict(beam_matrix=BEAMS.T), "beam_matrix has shape .* Transpose"),
         (dict(beam_matrix=BEAMS * [1, 0, 1, 1, 1, 1]), "Column 1 of beam_matrix is all zero"),
         (dict(beam_matrix=BEAMS[:, :3]), "beam_matrix has 3 beams"),
+        (dict(adc_power=[0.1, [0.2, 0.3], 1]), r"adc_power\[1\]"),
+        (dict(objective=lambda rates: rates), "objective must take two arguments"),
         (dict(objective=3), "objective must be a function"),
         (dict(objective=lambda rates, watts: rates), "objective returned float64 of shape"),
         (dict(objective=lambda rates, watts: np.nan * watts), "objective returned nan"),

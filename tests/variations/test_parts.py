@@ -177,6 +177,28 @@ def test_a_file_records_an_objective_but_holds_no_code(tmp_path):
     assert not list(verify(open_dataset(path, objective="variations.test_model:root_sum")))
 
 
+@pytest.mark.parametrize(
+    "term",
+    [lambda rates, watts, k: rates[..., k], lambda rates, watts, k: -np.maximum(watts - 4 - k, 0)],
+)
+def test_a_record_tells_users_and_limits_apart(term):
+    systems = (SystemConfig(objective=lambda r, w, k=k: term(r, w, k)) for k in range(12))
+    assert len({tuple(system.to_dict()["objective"]["samples"]) for system in systems}) == 12
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [lambda r, w: 1e-15 * r.sum(axis=-1) / w, lambda r, w: -w / (1e9 * r.sum(axis=-1))],
+    ids=["tiny", "joules per bit"],
+)
+def test_an_objectives_unit_and_sign_do_not_matter(objective):
+    own, usual = (
+        sum(solve(problem, "search").ee for problem in source.problems(4))
+        for source in (open_source(objective=objective), open_source())
+    )
+    assert own > 0.985 * usual
+
+
 def test_policies_train_and_keep_the_settings(tmp_path):
     settings = SMALL | dict(beam_matrix=BEAMS, fairness=1, csi_error_db=-10)
     data = generate(tmp_path / "d.h5", SystemConfig(**settings), 8, solvers="search")

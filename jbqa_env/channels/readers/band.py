@@ -60,7 +60,7 @@ def name_subcarriers(
     raise ChannelFileError(
         f"{label} has shape {variable.shape}, with no axis of {wanted} or more subcarriers, and no "
         "path delays. Use --n-subcarriers 1, or wideband channels such as --channels "
-        "munich-wideband."
+        "munich-wideband. If a shorter axis holds subcarriers, name it so, and ask for no more."
     )
 
 
