@@ -51,6 +51,8 @@ def _start_up(trees: dict[str, Path], folder: Path) -> None:
         return seconds(lambda: subprocess.run(command, env=variables, check=True, stderr=quiet))
 
     rows = []
+    for side in trees:  # This fills the warm caches, and Python's own.
+        launch(side, _FIRST_STEP, is_cold=False)
     for name, code, is_cold, rounds in (
         ("first step, empty cache", _FIRST_STEP, True, 3),
         ("first step, warm cache", _FIRST_STEP, False, 9),
@@ -90,7 +92,7 @@ def _warm(trees: dict[str, Path], folder: Path) -> None:
         rows = []
         for name in old:
             trials = {side: lambda s=side, n=name: float(ask(s, n)) for side in trees}
-            times, (then, now) = in_turns(trials, 15), np.array([old[name], new[name]])
+            times, (then, now) = in_turns(trials, 41), np.array([old[name], new[name]])
             change = f"{np.abs(now / then - 1).max():.0e}"
             rows.append([name, f"{1e3 * np.median(times['new']):.3g}"])
             rows[-1] += [spread(times["new"] / times["old"]), change]

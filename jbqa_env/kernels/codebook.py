@@ -6,6 +6,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.runtime.compiler import kernel, subroutine
+from jbqa_env.runtime.elementary import scaled
 from jbqa_env.runtime.lane_arrays import get, put, scalar_zeros, width, zeros
 from jbqa_env.runtime.lanes import LaneArray, abs2, cartesian, constant, real
 
@@ -65,7 +66,7 @@ def select_beams(
             amplitude = math.sqrt(shares[k] * scale / n_antennas)
             for s in range(n_codewords):
                 place = (k // lanes, side, codebook[s])
-                gain = gains[row, s, k] = _scaled(get(blocks, place, k % lanes), amplitude)
+                gain = gains[row, s, k] = scaled(get(blocks, place, k % lanes), amplitude)
                 loudest = max(loudest, gain.real**2 + gain.imag**2)
         scale = scale if loudest <= MAX_GAIN**2 else np.inf
         scales[row] = scale if 1e-200 < mean < 1e200 else np.nan
@@ -93,7 +94,7 @@ def all_beams(
             amplitude = math.sqrt(shares[k] * scales[row] / n_antennas)
             for n in range(n_antennas):
                 place = (k // lanes, side, n)
-                gain = gains[row, n, k] = _scaled(get(blocks, place, k % lanes), amplitude)
+                gain = gains[row, n, k] = scaled(get(blocks, place, k % lanes), amplitude)
                 loudest = max(loudest, gain.real**2 + gain.imag**2)
         if loudest > MAX_GAIN**2:
             scales[row] = np.inf
@@ -107,12 +108,6 @@ def mean_power(by_user: ComplexArray, shares: FloatArray) -> float:
         for value in by_user[k]:
             mean += shares[k] * float(value.real**2 + value.imag**2) / by_user.size
     return mean
-
-
-@subroutine
-def _scaled(value: complex, factor: float) -> complex:
-    """Numba would compile a whole complex product, with all its cases of infinity."""
-    return complex(factor * value.real, factor * value.imag)
 
 
 @subroutine

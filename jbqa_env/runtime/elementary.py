@@ -71,3 +71,9 @@ def phasor(turns: Lanes) -> Lanes:
     root = cartesian(polynomial(_COS, square), quarter * polynomial(_SIN, square))
     half = root * root
     return half * half
+
+
+@subroutine
+def scaled(value: complex, factor: float) -> complex:
+    """Of scalars. Numba would take a whole complex product, with all its cases of infinity."""
+    return complex(factor * value.real, factor * value.imag)

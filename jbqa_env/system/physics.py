@@ -199,4 +199,6 @@ def _ratio(wanted: ComplexArray, unwanted: FloatArray) -> FloatArray:
 
 def _diagonal(matrices: Array) -> Array:
     """A view that can be written to."""
-    return np.asarray(np.einsum("...ii->...i", matrices))
+    diagonal = matrices.diagonal(0, -2, -1)
+    diagonal.setflags(write=True)
+    return diagonal

@@ -161,7 +161,8 @@ class Problem:
 
     def check_beams(self, allocation: Allocation) -> None:
         """Warn if a feasible allocation was made for other beams than its codewords are here."""
-        then, now = allocation.beams, self.name_beams(allocation.codewords)
+        then = allocation.beams
+        now = then and self.name_beams(allocation.codewords)
         if then and now and then != now:
             warn(
                 f"The allocation was made for the beams {list(then.columns)}, but in this "

@@ -4,7 +4,7 @@ import numpy as np
 
 from jbqa_env import CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import ComplexArray
-from jbqa_env.control.power import control_powers, optimize_power
+from jbqa_env.control.power import control_powers, control_problems
 from jbqa_env.interface.features import leverage_choice
 from jbqa_env.system.beamspace import band_energy, dft_beams, power_shares
 from jbqa_env.system.chains import Chains, chain_ranks
@@ -34,7 +34,9 @@ def leverage(problem: Problem, stream: np.random.Generator) -> Solution:
 
 
 def _powered(problem: Problem, chains: Chains) -> Solution:
-    return Solution.of(problem, optimize_power(problem, *chains))
+    codewords, bits = chains
+    outcomes = control_problems([problem], codewords[None], bits[None])
+    return Solution.of(problem, outcomes.allocation(0, codewords, bits))
 
 
 def random_chains(problem: Problem, stream: np.random.Generator) -> Chains:

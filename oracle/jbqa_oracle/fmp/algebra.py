@@ -4,6 +4,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array, FloatArray
 from jbqa_env.runtime.compiler import subroutine
+from jbqa_env.runtime.elementary import scaled
 
 
 @subroutine
@@ -13,7 +14,7 @@ def weighted_gram(rows: Array, first: int, weights: FloatArray, out: Array) -> N
         for j in range(i + 1):
             total, left, right = 0j, rows[i, first:], rows[j, first:]
             for k in range(len(weights)):
-                total += weights[k] * (left[k] * np.conj(right[k]))
+                total += scaled(left[k] * np.conj(right[k]), weights[k])
             out[i, j], out[j, i] = total, np.conj(total)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
+from jbqa_env.runtime.elementary import scaled
 from jbqa_oracle.fmp.algebra import project, solve_in_place, weighted_gram
 from jbqa_oracle.fmp.precoding import decouple, steer, update_precoders
 from jbqa_oracle.fmp.state import MAX_DOUBLINGS, Duals, Model, State
@@ -179,7 +180,7 @@ def update_receivers(model: Model, state: State, terms: Terms) -> float:
                 state.phi[j] = state.weights[k] * (1 + state.phi[j]) - 1
             amplitude = math.sqrt(state.powers[k] * (1 + state.phi[j]))
             for m in range(n_chains):
-                state.filters[m, j] *= amplitude / terms.alpha[m]
+                state.filters[m, j] = scaled(state.filters[m, j], amplitude / terms.alpha[m])
     for f in range(n_subcarriers):
         weighted_gram(state.filters, f * n_users, terms.ones, terms.psi[f])
     _refresh_omega(terms)
@@ -286,7 +287,7 @@ def _add_row_terms(model: Model, state: State, terms: Terms, s: int, f: int, sca
         signal, mixed, pulls, gains = 0.0, 0j, terms.pulls[m, first:], terms.gains[m, first:]
         for k in range(n_users):
             signal += (own[k] * pulls[k]).real
-            mixed += state.powers[k] * (own[k] * np.conj(gains[k]))
+            mixed += scaled(own[k] * np.conj(gains[k]), state.powers[k])
         for other in range(len(model.noise)):
             mixed += model.noise[s, other] * (state.selection[other, m] * (other != s))
         terms.sides[m, 0] += scale * signal
@@ -379,7 +380,7 @@ def _add_row(state: State, terms: Terms, s: int, sign: float, column_sums: Float
         weight = sign * state.selection[s, m]
         column_sums[m] += weight
         for k in range(terms.steered.shape[1]):
-            terms.gains[m, k] += weight * terms.steered[s, k]
+            terms.gains[m, k] += scaled(terms.steered[s, k], weight)
 
 
 @subroutine
@@ -419,7 +420,7 @@ def _refresh_omega(terms: Terms) -> None:
         quantization = alpha[m] * (1 - alpha[m]) * _mean_diagonal(terms.psi, m)
         for f in range(len(terms.omega)):
             for j in range(len(alpha)):
-                terms.omega[f, m, j] = alpha[m] * alpha[j] * terms.psi[f, m, j]
+                terms.omega[f, m, j] = scaled(terms.psi[f, m, j], alpha[m] * alpha[j])
             terms.omega[f, m, m] += quantization
 
 
