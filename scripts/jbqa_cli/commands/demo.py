@@ -17,7 +17,7 @@ from jbqa_env.base.outputs import check_free
 def demo(
     out: Annotated[Path | None, typer.Option(help="A folder. Default: jbqa-demo.")] = None,
     train_rows: Annotated[int, typer.Option(min=1, help="Labels to learn from.")] = 4000,
-    test_rows: Annotated[int, typer.Option(min=1, help="Unseen channels of each kind.")] = 50,
+    test_rows: Annotated[int, typer.Option(min=1, help="Unseen channels of each kind.")] = 100,
     seed: options.Seed = 0,
 ) -> None:
     """The whole loop in a few minutes: label channels, train a policy, score it, and plot."""
