@@ -5,7 +5,6 @@ from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.np.arrayobj import populate_array
 
 from jbqa_env.runtime.lanes import VECTOR_BYTES, LanesType, native
 
@@ -70,6 +69,8 @@ def reshaped(_: Any, array: Any, shape: Any) -> Any:
 def _array_at(
     context: Any, builder: Any, kind: Any, memory: Any, sizes: list[Any], owner: Any = None
 ) -> Any:
+    from numba.np.arrayobj import populate_array  # That would slow `import jbqa_env` by a tenth.
+
     strides = [_itemsize(context, kind)]
     for size in reversed(sizes[1:]):
         strides.insert(0, builder.mul(strides[0], size))
