@@ -45,9 +45,11 @@ def calibrate(
     with contextlib.closing(device) if isinstance(receiver, str) else contextlib.nullcontext():
         found = {}
         for bits in range(1, config.most_bits + 1):
-            is_needed = bits >= config.fewest_bits
-            with contextlib.suppress(*() if is_needed else (DeviceError, ValueError)):
+            try:
                 found[bits] = _measure(device, config, bits, bursts, stream)
+            except (DeviceError, ValueError):
+                if bits >= config.fewest_bits:
+                    raise
         # A table begins at one bit. A resolution that the receiver refuses is worth nothing.
         lacking = _MOST_DISTORTION, found[config.fewest_bits][1]
         betas, watts = zip(

@@ -67,7 +67,7 @@ def _describe(value: Any, names: tuple[str, ...], seen: set[object]) -> Iterator
 
 
 def _describe_function(function: Any, seen: set[object]) -> Iterator[object]:
-    names = tuple(sorted(_names_in(function.__code__)))
+    names = tuple(sorted(names_in(function.__code__)))
     captured = tuple(cell.cell_contents for cell in function.__closure__ or ())
     yield from _describe((function.__code__, function.__defaults__, captured), names, seen)
     yield from _describe_each(function.__globals__, names, seen)
@@ -81,6 +81,7 @@ def _describe_each(
         yield from _describe(namespace[name], names, seen)
 
 
-def _names_in(code: CodeType) -> set[str]:
-    nested = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
+def names_in(code: CodeType) -> set[str]:
+    """The globals and attributes that this code uses, also in the functions that it defines."""
+    nested = (names_in(each) for each in code.co_consts if isinstance(each, CodeType))
     return set(code.co_names).union(*nested)

@@ -14,6 +14,8 @@ from typing import Any
 
 import cloudpickle
 
+from jbqa_env.runtime.digests import names_in
+
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
 
@@ -69,7 +71,7 @@ def _workings(function: FunctionType) -> object:
     given = function.__defaults__, function.__kwdefaults__, function.__closure__, vars(function)
     if not is_users(function.__module__):
         return given if "<locals>" in function.__qualname__ else None
-    names = sorted(_names_in(function.__code__))
+    names = sorted(names_in(function.__code__))
     return function.__code__, given, _named(function.__globals__, names, set())
 
 
@@ -83,8 +85,3 @@ def _named(namespace: dict[str, Any], names: list[str], seen: set[str]) -> list[
             value = _named(vars(value), names, seen | {module}) if is_new else module
         found.append((name, value))
     return found
-
-
-def _names_in(code: CodeType) -> set[str]:
-    nested = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*nested)
