@@ -11,6 +11,7 @@ import typer
 
 from jbqa_env import __version__
 from jbqa_env.base.extras import MissingExtraError
+from jbqa_env.base.spelling import spelled_as_flags
 
 # Each is a module of `jbqa_cli.commands`, with a function of the same name. They import torch,
 # h5py and matplotlib only when they run, which keeps `jbqa --help` quick.
@@ -77,7 +78,7 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelled_as_flags():
             warnings.showwarning = _show_warning
             build_app()(arguments, prog_name="jbqa")
     except (ValueError, OSError, MemoryError, MissingExtraError) as error:

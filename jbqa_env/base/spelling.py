@@ -1,0 +1,27 @@
+"""How a message names an option: as a keyword in Python, and as a flag on the command line."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_as_flags = False  # not a context variable, because messages also arise in worker threads
+
+
+def option(name: str, value: object = None) -> str:
+    """What the user would type: `axes="antenna,user"` or `--axes antenna,user`, say."""
+    if _as_flags:
+        flag = f"--{name.replace('_', '-')}"
+        return flag if value is None or value is True else f"{flag} {value}"
+    if value is None:
+        return name
+    return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
+
+
+@contextmanager
+def spelled_as_flags() -> Iterator[None]:
+    """For the command line, while a command runs."""
+    global _as_flags
+    before, _as_flags = _as_flags, True
+    try:
+        yield
+    finally:
+        _as_flags = before
