@@ -19,8 +19,8 @@ from jbqa_env.system.allocation import (
     OtherBeamsWarning,
 )
 from jbqa_env.system.config import SystemConfig
-from jbqa_env.system.physics import Evaluation, evaluate
 from jbqa_env.system.problem import Problem
+from jbqa_env.system.scoring import Evaluation, evaluate
 from jbqa_env.version import __version__
 
 __all__ = [

@@ -11,7 +11,7 @@ import pytest
 from benchmarks.recipes import RECIPES
 from jbqa_cli.app import COMMANDS
 from jbqa_env.system.config import FIELDS
-from jbqa_env.system.support import support_table
+from jbqa_env.system.variations import support_table
 from jbqa_oracle import METHODS
 from support import ROOT
 

@@ -19,7 +19,7 @@ from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.chains import fit
 from jbqa_env.system.config import config_of
 from jbqa_env.system.consumption import adc_power, fixed_power
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 
 
 class TorchBatch(NamedTuple):

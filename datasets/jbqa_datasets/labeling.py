@@ -9,12 +9,12 @@ import numpy as np
 from jbqa_datasets.layout import row_dtype, to_fields
 from jbqa_env import Problem, SystemConfig, __version__
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.control.power import control_powers, true_outcomes
+from jbqa_env.control.power import control_powers, earned
 from jbqa_env.runtime.cluster import check_version
 from jbqa_env.system.allocation import chain_order
 from jbqa_env.system.consumption import total_power
 from jbqa_env.system.physics import user_rates
-from jbqa_env.system.problem import random_streams
+from jbqa_env.system.problem import random_streams, stack_of
 from jbqa_oracle.methods import METHODS, register_solver, solve_many
 from jbqa_oracle.own_solvers import MethodError, OwnSolver
 
@@ -68,7 +68,7 @@ def _labels(
     labels: dict[str, Any] = {name: [own[name] for own in fields] for name in fields[0]}
     if METHODS[method].receiver == "codebook":
         chains = np.array(labels["codewords"]), np.array(labels["bits"])
-        labels["reward"] = true_outcomes(problems, *chains).objective
+        labels["reward"] = earned(stack_of(problems), *chains).objective
     return labels
 
 

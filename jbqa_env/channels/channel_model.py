@@ -16,6 +16,7 @@ from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, Band, sum_paths
 from jbqa_env.system.config import SystemConfig, config_of
+from jbqa_env.system.stack import from_rows
 
 
 def draw_channel(
@@ -36,13 +37,6 @@ def draw_channels(config: SystemConfig, streams: Sequence[np.random.Generator]) 
     ring = config.min_distance, config.cell_radius
     sum_paths(uniforms, *ring, config.shadowing_db, band_of(config), by_user)
     return from_rows(by_user.reshape(len(streams), -1, config.n_antennas), config)
-
-
-def from_rows(by_user: ComplexArray, config: SystemConfig) -> ComplexArray:
-    """Channels as a view of the kernels' [..., F·K, N], which is Hᵀ of each subcarrier in turn."""
-    return by_user.reshape(
-        *by_user.shape[:-2], *config.channel_shape[:-2], -1, config.n_antennas
-    ).mT
 
 
 def band_of(config: SystemConfig) -> Band | None:

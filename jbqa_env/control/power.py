@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,61 +25,51 @@ from jbqa_env.kernels.power import (
 )
 from jbqa_env.runtime.addresses import Callback
 from jbqa_env.runtime.lane_arrays import NARROW, WIDE
-from jbqa_env.system.allocation import Allocation, check_chains, integers
+from jbqa_env.system.allocation import Allocation, FrontEnd, check_chains, integers
 from jbqa_env.system.beamspace import to_columns
 from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.config import SystemConfig
-from jbqa_env.system.consumption import FrontEnd, adc_power, fixed_power
+from jbqa_env.system.consumption import adc_power, fixed_power
 from jbqa_env.system.custom import check_casewise
-from jbqa_env.system.objective import objective_of
-from jbqa_env.system.problem import Problem, checked_problem
+from jbqa_env.system.problem import Problem, checked_problem, stack_of
+from jbqa_env.system.scoring import Scores
+from jbqa_env.system.stack import Stack
 
 _WHITE = np.empty((1, 0, 0), dtype=complex)
 _STANDARD_START = Start(np.empty((0, 0)), _WHITE[:0])
 
 
-class _Scores(NamedTuple):
+@dataclass(slots=True)
+class Outcomes:
+    """What power control achieves for each of n receivers."""
+
     powers: FloatArray  # [n, K] watts
-    objective: FloatArray  # [n]
-    sum_rate: FloatArray  # [n] bit/s/Hz
-    total_power: FloatArray  # [n] watts
-
-
-class Outcomes(_Scores):
-    """What power control achieves for each of n receivers. It unpacks to the four scores."""
-
-    precoders: ComplexArray | None = None  # [n, K, T, T], where users have several antennas
-    rates: FloatArray  # [n, K] bit/s/Hz
+    precoders: ComplexArray | None  # [n, K, T, T], where users have several antennas
+    scores: Scores
 
     @classmethod
-    def of(cls, results: Results, config: SystemConfig) -> Self:
-        """As the kernel reports them. Unless the objective is the sum rate's, use `rescored`."""
-        objective, watts = results.objective / math.log(2), results.total_power
-        sum_rate = objective * (watts if config.kappa == 1 else watts**config.kappa)
-        outcomes = cls(results.powers, objective, sum_rate, watts)
-        outcomes.rates = results.rates / math.log(2)
-        if config.n_user_antennas > 1:
-            outcomes.precoders = results.precoders
-        return outcomes
+    def of(cls, results: Results, config: SystemConfig, present: BoolArray | bool) -> Self:
+        """As the kernel reports them, in the same memory."""
+        scores = Scores.of(results.rates / math.log(2), results.total_power, config, present)
+        return cls(
+            results.powers, results.precoders if config.n_user_antennas > 1 else None, scores
+        )
 
-    def with_powers(self, powers: FloatArray) -> "Outcomes":
-        outcomes = Outcomes(powers, *self[1:])
-        outcomes.rates, outcomes.precoders = self.rates, self.precoders
-        return outcomes
+    def __getattr__(self, name: str) -> Any:
+        """Its scores' fields are its own too."""
+        return getattr(self.scores if name in Scores._fields else None, name)
 
-    def rescored(
-        self,
-        rates: FloatArray,
-        config: SystemConfig,
-        present: BoolArray | bool,
-        rows: BoolArray | slice = slice(None),
-    ) -> "Outcomes":
-        """The same powers with other rates. Only the given rows get an objective."""
-        objective, present = np.zeros(len(rates)), np.broadcast_to(present, rates.shape)
-        objective[rows] = objective_of(rates[rows], self.total_power[rows], config, present[rows])
-        outcomes = Outcomes(self.powers, objective, rates.sum(axis=1), self.total_power)
-        outcomes.rates, outcomes.precoders = rates, self.precoders
-        return outcomes
+    def __iter__(self) -> Iterator[FloatArray]:
+        return iter((self.powers, self.objective, self.sum_rate, self.total_power))
+
+    @property
+    def objective(self) -> FloatArray:
+        return self.scores.objective
+
+    @property
+    def sent(self) -> Array:
+        """The powers, or else the precoders."""
+        return self.powers if self.precoders is None else self.precoders
 
     def allocation(self, row: int, codewords: IntArray, bits: IntArray) -> Allocation:
         """These chains, with one row's powers and precoders."""
@@ -103,48 +94,9 @@ def optimize_power(problem: Problem, codewords: ArrayLike, bits: ArrayLike) -> A
 def control_problems(
     problems: Sequence[Problem], codewords: IntArray, bits: IntArray, **options: Any
 ) -> Outcomes:
-    """`control_powers` on what is known of some problems of one system.
-
-    The rows of codewords and bits [n, M] are dealt out to the problems in equal runs.
-    """
-    gains = [problem.gains for problem in problems]
-    return _control_each(problems, gains, codewords, bits, options)
-
-
-def true_outcomes(
-    problems: Sequence[Problem],
-    codewords: IntArray,
-    bits: IntArray,
-    powers: FloatArray | None = None,
-) -> Outcomes:
-    """What the environment scores: these powers, or else power control's, on the true channels."""
-    if powers is None:
-        outcomes = control_problems(problems, codewords, bits)
-        if not any(problem.is_estimated for problem in problems):
-            return outcomes
-        powers = outcomes.powers
-    gains = [problem.true_gains for problem in problems]
-    return _control_each(problems, gains, codewords, bits, {"start": powers, "iterations": 1})
-
-
-def _control_each(
-    problems: Sequence[Problem],
-    gains: list[ComplexArray],
-    codewords: IntArray,
-    bits: IntArray,
-    options: dict[str, Any],
-) -> Outcomes:
-    def by_row(arrays: list[Any]) -> Array:
-        if len(arrays) == 1:
-            return np.asarray(arrays[0][None])
-        return np.repeat(arrays, len(codewords) // len(arrays), axis=0)
-
-    config = problems[0].config
-    if problems[0].beam_noise is not None:
-        options["noise"] = by_row([problem.beam_noise for problem in problems])
-    if not config.maximizes_sum_rate:
-        options["present"] = by_row([problem.present for problem in problems])
-    return control_powers(by_row(gains), codewords, bits, config, **options)
+    """`control` for some problems. The rows of codewords and bits are dealt out in equal runs."""
+    stack = stack_of(problems).repeated(len(codewords) // len(problems))
+    return control(stack, codewords, bits, **options)
 
 
 def control_powers(
@@ -153,38 +105,42 @@ def control_powers(
     bits: IntArray,
     config: SystemConfig,
     *,
-    start: Array | None = None,
-    iterations: int | None = None,
     noise: ComplexArray | None = None,
-    front_end: FrontEnd = "switches",
-    present: BoolArray | None = None,
+    **options: Any,
 ) -> Outcomes:
-    """`optimize_power` for a batch, without its checks: the caller vouches for feasibility.
-
-    Args:
-        gains: n times `Problem.gains`, or once if all have the same.
-        codewords, bits: [n, M].
-        start: powers in watts [n, K] or precoders [n, K, T, T] to climb from, in place of the
-            standard start.
-        noise: covariance [n or 1, S, S] of beams that are not orthonormal.
-        present: [n or 1, K], as `Problem.present`. By default, the users who have any gain.
-    """
-    count = len(codewords)
+    """`control` for gains [n or 1, (F,) S, K] that are certain. Users who have any are present."""
     if gains.shape[-1] != config.n_streams:
         config = config.replace(n_users=gains.shape[-1] // config.n_user_antennas)
     if noise is None and not config.has_orthogonal_beams:
         raise ValueError("These beams are not orthogonal, so gains need their noise too.")
-    if gains.shape[1:-2] != config.gains_shape[:-2]:
-        raise ValueError(f"Gains of shape {gains.shape} lack n_subcarriers={config.n_subcarriers}.")
-    results, goal = (
-        Results.blank(count, config.n_users, config.n_user_antennas),
-        Goal(config, front_end),
-    )
+    present = config.maximizes_sum_rate or gains.reshape(len(gains), -1, config.n_users).any(axis=1)
+    return control(Stack(config, gains, gains, noise, present), codewords, bits, **options)
+
+
+def control(
+    stack: Stack,
+    codewords: IntArray,
+    bits: IntArray,
+    *,
+    start: Array | None = None,
+    iterations: int | None = None,
+    front_end: FrontEnd = "switches",
+) -> Outcomes:
+    """`optimize_power` for a batch, with the scores that it expects from what is known.
+
+    Args:
+        codewords, bits: [n, M]. The caller vouches for their feasibility.
+        start: powers in watts [n, K] or precoders [n, K, T, T] to climb from, in place of the
+            standard start.
+    """
+    config, count = stack.config, len(codewords)
+    results = Results.blank(count, config.n_users, config.n_user_antennas)
+    goal = Goal(config, front_end)
     control_power(
-        to_columns(gains),
+        to_columns(stack.gains),
         plain(codewords, np.int64),
         plain(bits, np.int64),
-        _WHITE if noise is None or not len(noise) else plain(noise, complex),
+        _WHITE if stack.noise is None else plain(stack.noise, complex),
         _STANDARD_START if start is None else _start_at(start, config),
         goal.costs,
         final_iterations(config) if iterations is None else iterations,
@@ -192,12 +148,18 @@ def control_powers(
         lanes_for(count),
     )
     goal.check()
-    outcomes = Outcomes.of(results, config)
-    if config.maximizes_sum_rate:
-        return outcomes
-    if present is None:
-        present = np.asarray(gains.reshape(len(gains), -1, config.n_users).any(axis=1))
-    return outcomes.rescored(outcomes.rates, config, present)
+    return Outcomes.of(results, config, stack.present)
+
+
+def earned(
+    stack: Stack, codewords: IntArray, bits: IntArray, outcomes: Outcomes | None = None
+) -> Scores:
+    """What the environment pays: the scores of power control's outcomes on the true channels."""
+    outcomes = outcomes or control(stack, codewords, bits)
+    if not stack.is_estimated:
+        return outcomes.scores
+    truth = stack._replace(gains=stack.true_gains)  # A first iteration is a quick `score`.
+    return control(truth, codewords, bits, start=outcomes.powers, iterations=1).scores
 
 
 class Goal:

@@ -80,8 +80,6 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
 
     @source.setter
     def source(self, source: ProblemSource) -> None:
-        if self._begun:
-            _ = self.problem  # It is still the old source's.
         self._batch.draw_from(source)
 
     @property
@@ -204,9 +202,10 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             stream, model_ee = self.np_random.spawn(1)[0], info["ee"]
             measured = self._link.measure(batch.at_the_ports(self.problem), allocation, stream)
             # Noise alone can look a little like any user.
-            rates = measured.rates[None] * outcomes.rates.any()
-            outcomes = outcomes._replace(total_power=np.array([measured.total_power]))
-            rewards, info = batch.settle(outcomes.rescored(rates, self.config, batch.present))
+            rates = measured.rates[None] * outcomes.scores.rates.any()
+            scores = outcomes.scores._replace(total_power=np.array([measured.total_power]))
+            outcomes.scores = batch.rescored(scores, rates)
+            rewards, info = batch.settle(outcomes)
             info["model_ee"] = model_ee
         self._paid = _first(info)
         return float(rewards[0]), self._paid.copy()

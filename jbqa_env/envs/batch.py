@@ -1,15 +1,12 @@
 """The episodes behind every environment, and the rules by which they start and are scored."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import checked_keywords
-from jbqa_env.base.memory import check_memory
-from jbqa_env.channels.channel_model import band_of, from_rows
 from jbqa_env.channels.sources import (
     KEYWORDS,
     MODEL_SETTINGS,
@@ -17,36 +14,22 @@ from jbqa_env.channels.sources import (
     open_source,
     problem_at,
 )
-from jbqa_env.control.power import (
-    Goal,
-    Outcomes,
-    control_powers,
-    final_iterations,
-    lanes_for,
-    true_outcomes,
-)
+from jbqa_env.control.power import Goal, Outcomes, earned, final_iterations, lanes_for
 from jbqa_env.envs.rendering import render
+from jbqa_env.envs.state import blank_aids, blank_episodes, drawing_of
 from jbqa_env.interface import OPTIONS, ActionKind, Interface
 from jbqa_env.interface.candidates import list_candidates
-from jbqa_env.interface.features import most_leverage, usual_excess
-from jbqa_env.kernels.episodes import DRAW, PAY, SHOW, Aids, Drawing, Episodes, Paying, serve
-from jbqa_env.kernels.features import FEATURES
-from jbqa_env.kernels.power import Results
+from jbqa_env.interface.features import most_leverage
+from jbqa_env.kernels.episodes import DRAW, PAY, SHOW, Episodes, Paying, serve
 from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.runtime.driver import Driver
 from jbqa_env.runtime.streams import handles
-from jbqa_env.system.beamspace import (
-    band_shares,
-    check_scales,
-    dft_tables,
-    from_columns,
-    link_scale,
-    to_columns,
-)
-from jbqa_env.system.chains import ranked_even_bits
+from jbqa_env.system.beamspace import check_scales, from_columns, to_columns
 from jbqa_env.system.config import FIELDS, SystemConfig
-from jbqa_env.system.objective import outage
-from jbqa_env.system.problem import Problem
+from jbqa_env.system.problem import Problem, stack_of
+from jbqa_env.system.scoring import Scores
+from jbqa_env.system.stack import Stack, from_rows
+from jbqa_env.system.variations import check_supported
 
 _OFF = 1e-100  # of P_max: a power of zero has no logarithm
 
@@ -70,6 +53,7 @@ class Batch:
     reset_options: ClassVar[tuple[str, ...]] = ("channel", "problem")
 
     _list: IntArray | None = None  # `listed`, until the state changes
+    _given: Problem | None = None  # of a batch of one, if the kernels did not pose it
 
     def __init__(self, count: int, workers: int, action: ActionKind, **options: Any) -> None:
         checked_keywords(options, (*KEYWORDS, *OPTIONS, *self.keywords))
@@ -77,21 +61,19 @@ class Batch:
         self.source = self._open(**options)
         self.config = config = self.source.config
         self.interface = Interface(config, action, notes=self.notes, **choices)
-        _check_size(config, count)
+        check_supported("An environment", config)
+        self._episodes = blank_episodes(self.interface, self.source, count)
         self.workers, self.horizon = workers, 1
         self.is_watched = False  # whether it is to keep what a rendering needs
         self.steps = np.zeros(count, np.int64)
         self.streams = [np.random.default_rng() for _ in range(count)]
-        self._episodes = _blank_episodes(self.interface, count)
-        self._aids = _aids(self.interface, count)
-        self._posed: dict[int, Problem] = {}  # the rows whose gains the kernels did not compute
-        self._scored = np.zeros(count, bool)  # by the latest step
+        self._aids = blank_aids(self.interface, count)
         self._equip()
 
     def _equip(self) -> None:
         """Make what holds addresses, and so cannot be copied."""
         config, count = self.config, len(self.steps)
-        self._goal, self._drawing = Goal(config), _drawing(self.source, self.streams)
+        self._goal, self._drawing = Goal(config), drawing_of(self.source, self.streams)
         limits = config.bit_limits, config.bit_budget
         self._paying = Paying(*limits, self._goal.costs, lanes_for(count), final_iterations(config))
         self._driver = Driver(count, self.workers, config.n_subcarriers)
@@ -102,12 +84,25 @@ class Batch:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_posed" not in vars(self):  # It was pickled by a release without the variations.
-            blank = _blank_episodes(self.interface, len(self.steps))
-            results = self._episodes.results._replace(rates=blank.results.rates)
-            self._episodes = self._episodes._replace(results=results, noise=blank.noise)
-            self._posed, self._scored = {}, np.zeros(len(self.steps), bool)
+        if "_posed" in state or not self._episodes.results.rates.size:
+            self._upgrade(vars(self).pop("_posed", {}))
         self._equip()
+
+    def _upgrade(self, posed: dict[int, Problem]) -> None:
+        """Complete the state that an earlier release has pickled."""
+        old, new = self._episodes, blank_episodes(self.interface, self.source, len(self.steps))
+        results = old.results._replace(rates=new.results.rates)
+        added = {name: getattr(new, name) for name in ("estimates", "true_gains")}
+        self._episodes = old._replace(
+            results=results, noise=old.noise if posed else new.noise, **added
+        )
+        if len(self.steps) == 1:
+            self._given = posed.get(0)
+            return
+        for row, problem in posed.items():
+            from_rows(old.by_user[row], self.config)[:] = problem.channel
+            old.snr_db[row] = np.array(problem.config.snr_db, float)
+            new.true_gains[row : row + 1] = to_columns(problem.true_gains[None])
 
     @property
     def episodes(self) -> Episodes:
@@ -128,22 +123,21 @@ class Batch:
         if self.moves or source.config.n_antennas != self.config.n_antennas:
             raise ValueError("For this source, make a new environment.")
         self._check_fits(source.config, "source")
-        self.episodes.snr_db[:] = np.array(source.config.snr_db, float)
-        self.source, self._drawing = source, _drawing(source, self.streams)
+        if 0 < self.episodes.scales[0] < np.inf:  # The present problem is still the old source's.
+            self._given = self.problem(0)
+        blank = blank_episodes(self.interface, source, len(self.steps))
+        names = ("snr_db", "estimates", "true_gains")
+        self._episodes = self._episodes._replace(**{name: getattr(blank, name) for name in names})
+        self.source = source
+        self._equip()
 
     def restart(self, chosen: BoolArray) -> None:
         """Give the chosen rows a new problem."""
-        episodes, source, config = self.episodes, self.source, self.source.config
-        if config.csi_error_db is not None or not config.has_orthogonal_beams:
-            for row in np.flatnonzero(chosen).tolist():
-                self._pose(row, source.draw(self.streams[row]))
-            self._begin(SHOW, chosen)
-            return
-        if self._posed:
-            self._posed = {row: kept for row, kept in self._posed.items() if not chosen[row]}
+        episodes, source, self._given = self.episodes, self.source, None
         if source.pool is not None:
             for row in np.flatnonzero(chosen).tolist():
-                from_rows(episodes.by_user[row], config)[:] = source.draw_channel(self.streams[row])
+                channel = source.draw_channel(self.streams[row])
+                from_rows(episodes.by_user[row], source.config)[:] = channel
         self._begin(DRAW, chosen)
 
     def replay(self, option: str, value: Any) -> Problem | None:
@@ -152,15 +146,12 @@ class Batch:
             problem = self.source.draw(self.streams[0], value)
         else:
             problem = self._checked_replay(value)
-        self._pose(0, problem)
+        episodes, self._given = self.episodes, problem
+        episodes.gains[:], episodes.scales[:] = to_columns(problem.gains[None]), 1
+        if problem.beam_noise is not None:
+            episodes.noise[0] = problem.beam_noise
         self._begin(SHOW, np.ones(1, bool))
         return problem
-
-    def _pose(self, row: int, problem: Problem) -> None:
-        episodes, self._posed[row] = self.episodes, problem
-        episodes.gains[row], episodes.scales[row] = to_columns(problem.gains[None])[0], 1
-        if problem.beam_noise is not None:
-            episodes.noise[row] = problem.beam_noise
 
     def play(self, live: BoolArray, actions: Array) -> BoolArray:
         """Take a step with checked actions. Returns the rows that now have `outcomes`."""
@@ -180,77 +171,63 @@ class Batch:
         self._run(PAY, live)
         return live
 
+    @property
+    def stack(self) -> Stack:
+        """The rows' problems."""
+        if self._given is not None:
+            return stack_of([self._given])
+        episodes, config = self.episodes, self.config
+        true_gains = gains = from_columns(episodes.gains, config)
+        if len(episodes.true_gains):
+            true_gains = from_columns(episodes.true_gains, config)
+        present: BoolArray | bool = True
+        if not config.maximizes_sum_rate:
+            heard = np.reshape(episodes.by_user.any(axis=2), (len(gains), -1, config.n_users))
+            present = np.asarray(heard.any(axis=1))
+        return Stack(
+            config, gains, true_gains, episodes.noise if episodes.noise.size else None, present
+        )
+
     def outcomes(self) -> Outcomes:
         """The model's score of each row's chains, in new arrays."""
-        episodes = self.episodes
-        outcomes = Outcomes.of(episodes.results, self.config)
-        if self.interface.powers == "agent":
-            is_on = episodes.log_powers > np.log(_OFF) + 1
-            outcomes = outcomes.with_powers(outcomes.powers * is_on)
-            outcomes = self._on_the_truth(outcomes, episodes.codewords, episodes.bits)
-            return outcomes.rescored(
-                outcomes.rates * is_on, self.config, self.present, self._scored
-            )
-        outcomes = outcomes.with_powers(outcomes.powers.copy())
-        if self._is_scored_by_kernel:
-            return outcomes
-        return self._on_the_truth(outcomes, episodes.codewords, episodes.bits)
+        episodes, stack = self.episodes, self.stack
+        outcomes = Outcomes.of(episodes.results, self.config, stack.present)
+        scores = earned(stack, episodes.codewords, episodes.bits, outcomes)
+        if self.interface.powers == "env":
+            return Outcomes(outcomes.powers.copy(), outcomes.precoders, scores)
+        is_on = episodes.log_powers > np.log(_OFF) + 1
+        return Outcomes(outcomes.powers * is_on, None, self.rescored(scores, scores.rates * is_on))
+
+    def rescored(self, scores: Scores, rates: FloatArray) -> Scores:
+        """The same watts with other rates."""
+        return Scores.of(rates, scores.total_power, self.config, self.stack.present)
 
     def settle(self, outcomes: Outcomes) -> tuple[FloatArray, dict[str, Array]]:
         """The rewards and the info for these outcomes, be they the model's or measured."""
-        episodes = self.episodes
+        episodes, scores = self.episodes, outcomes.scores
         info: dict[str, Array] = {
-            "ee": outcomes.sum_rate / outcomes.total_power,
-            "sum_rate": outcomes.sum_rate,
-            "rates": outcomes.rates,
-            "outage": outage(outcomes.rates, self.config),
+            "ee": scores.ee,
+            "sum_rate": scores.sum_rate,
+            "rates": scores.rates,
+            "outage": scores.outage,
             "codewords": episodes.codewords.copy(),
             "bits": episodes.bits.copy(),
             "powers": outcomes.powers,
         }
-        if self.config.n_user_antennas > 1:
-            info["precoders"] = episodes.results.precoders.copy()
+        if outcomes.precoders is not None:
+            info["precoders"] = outcomes.precoders.copy()
         if self.interface.reward == "objective":
-            return outcomes.objective, info
-        return self.interface.pay(outcomes.objective, self._reference()), info
-
-    @property
-    def present(self) -> BoolArray | bool:
-        """[n, K] as `Problem.present`, where the objective depends on it."""
-        if self.config.maximizes_sum_rate:
-            return True
-        by_user = self.episodes.by_user
-        heard = np.reshape(by_user.any(axis=2), (len(by_user), -1, self.config.n_users))
-        present = np.asarray(heard.any(axis=1))
-        for row, problem in self._posed.items():
-            present[row] = problem.present
-        return present
-
-    @property
-    def _is_scored_by_kernel(self) -> bool:
-        """Whether the value that power control has climbed to is the very score."""
-        is_known = not (self._posed and any(each.is_estimated for each in self._posed.values()))
-        return is_known and self.config.maximizes_sum_rate
-
-    def _on_the_truth(self, outcomes: Outcomes, codewords: IntArray, bits: IntArray) -> Outcomes:
-        """What decisions that were made on the gains earn on the true channels."""
-        rates, posed = outcomes.rates.copy(), self._posed
-        if rows := [row for row in posed if posed[row].is_estimated and self._scored[row]]:
-            decisions = codewords[rows], bits[rows], outcomes.powers[rows]
-            rates[rows] = true_outcomes([posed[row] for row in rows], *decisions).rates
-        return outcomes.rescored(rates, self.config, self.present, self._scored)
+            return scores.objective, info
+        return self.interface.pay(scores.objective, self._reference()), info
 
     def _reference(self) -> FloatArray:
         """What the `leverage` baseline earns."""
         assert self._aids is not None
-        if self._is_scored_by_kernel:
+        if self.config.maximizes_sum_rate and not self.stack.is_estimated:  # The kernel has it.
             return self._aids.reference / math.log(2)
-        episodes, config = self.episodes, self.config
-        gains = from_columns(episodes.gains, config)
-        codewords = most_leverage(gains, config)
+        codewords = most_leverage(self.shown, self.config)
         bits = np.broadcast_to(self._aids.even_bits, codewords.shape)
-        outcomes = control_powers(gains, codewords, bits, config, noise=episodes.noise)
-        reference = self._on_the_truth(outcomes, codewords, bits).objective
+        reference = earned(self.stack, codewords, bits).objective
         if (reference < 0).any():
             raise ValueError("reward='relative' is a ratio, so objective must not be negative.")
         return reference
@@ -305,8 +282,8 @@ class Batch:
         return self.shown.copy() if name == "shown_gains" else None
 
     def problem(self, row: int) -> Problem:
-        if (posed := self._posed.get(row % len(self.steps))) is not None:
-            return posed
+        if self._given is not None:
+            return self._given
         episodes, config = self.episodes, self.source.config
         return problem_at(from_rows(episodes.by_user[row], config), config, episodes.snr_db[row])
 
@@ -355,7 +332,7 @@ class Batch:
 
     def _run(self, job: int, chosen: BoolArray) -> None:
         state = self._episodes, self._drawing, self._paying, self._aids
-        self._scored, self._list = chosen if job == PAY else self._scored, None
+        self._list = None
         self._driver.run(job, chosen, serve, *state)
         self._goal.check()
 
@@ -363,57 +340,3 @@ class Batch:
 def _index(chosen: BoolArray) -> BoolArray | int:
     """The mask, or for a batch of one its row, which NumPy finds several times as fast."""
     return 0 if len(chosen) == 1 and chosen[0] else chosen
-
-
-def _check_size(config: SystemConfig, count: int) -> None:
-    columns = config.n_subcarriers * config.n_streams
-    size = count * columns * (16 * config.n_antennas + 40 * config.n_codewords)
-    check_memory(size, f"{count:,} environments", "Lower num_envs or n_subcarriers.")
-
-
-def _blank_episodes(interface: Interface, count: int) -> Episodes:
-    config = interface.config
-    columns = config.n_subcarriers * config.n_streams
-    chains, beams = (count, config.n_chains), (count, config.n_codewords, columns)
-    correlated = 0 if config.has_orthogonal_beams else config.n_codewords
-    return Episodes(
-        by_user=np.zeros((count, columns, config.n_antennas), complex),
-        snr_db=np.full(count, config.snr_db, float),
-        scales=np.zeros(count),
-        gains=np.zeros(beams, complex),
-        compressed=np.zeros(beams, np.complex64).reshape(count, -1),
-        strength=np.zeros(beams[:2]),
-        codewords=np.zeros(chains, np.int64),
-        bits=np.zeros(chains, np.int64),
-        log_powers=np.zeros((count * (interface.powers == "agent"), config.n_users)),
-        repaired=np.zeros(count, bool),
-        results=Results.blank(count, config.n_users, config.n_user_antennas),
-        noise=np.zeros((count, correlated, correlated), complex),
-    )
-
-
-def _aids(interface: Interface, count: int) -> Aids | None:
-    config = interface.config
-    described = count * (interface.observation == "features" or bool(interface.candidates))
-    if not (described or interface.reward == "relative"):
-        return None
-    referred = count * (interface.reward == "relative" and config.objective is None)
-    features = np.zeros((described, config.n_codewords, len(FEATURES)), np.float32)
-    return Aids(features, np.ones(referred), ranked_even_bits(config), usual_excess(config))
-
-
-def _drawing(source: ProblemSource, streams: Sequence[np.random.Generator]) -> Drawing:
-    config = source.config
-    return Drawing(
-        handles(streams),
-        config.n_paths if source.pool is None else 0,
-        config.n_user_antennas,
-        config.min_distance,
-        config.cell_radius,
-        config.shadowing_db,
-        np.array(source.snr_range or (), float),
-        *dft_tables(config.n_antennas, config.n_codewords, config.codebook),
-        link_scale(config),
-        band_shares(config),
-        band_of(config),
-    )

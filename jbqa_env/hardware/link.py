@@ -16,9 +16,9 @@ from jbqa_env.hardware.remote import TIMEOUT
 from jbqa_env.system.allocation import Allocation, check_feasible
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import power_breakdown
-from jbqa_env.system.physics import Evaluation
 from jbqa_env.system.problem import Problem
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.scoring import Evaluation
+from jbqa_env.system.variations import check_supported
 
 
 class Link:

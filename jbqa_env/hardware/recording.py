@@ -22,7 +22,7 @@ from jbqa_env.hardware.measurement import Burst, measure_rates, receive
 from jbqa_env.hardware.receiver import ChainSettings, Receiver
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.custom import Objective
-from jbqa_env.system.physics import Evaluation
+from jbqa_env.system.scoring import Evaluation
 
 FORMAT_VERSION = 3  # An earlier format is written where it suffices.
 

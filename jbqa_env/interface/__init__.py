@@ -17,7 +17,7 @@ from jbqa_env.interface import actions, features, observations, scores
 from jbqa_env.kernels.features import FEATURES
 from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.config import SystemConfig
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 
 ActionKind = Literal["indices", "picks", "scores"]
 

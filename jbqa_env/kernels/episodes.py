@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.codebook import select_beams
+from jbqa_env.kernels.codebook import Oblique, Selected, select_beams
 from jbqa_env.kernels.compression import compress
+from jbqa_env.kernels.estimates import draw_estimates
 from jbqa_env.kernels.features import choose_by_leverage, describe_beams
 from jbqa_env.kernels.multipath import Band, draw_paths, sum_paths
 from jbqa_env.kernels.power import ITERATIONS, Costs, Results, Start, control_power
 from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.runtime.board import Board, finish, take
-from jbqa_env.runtime.compiler import kernel, outer_kernel, passage
+from jbqa_env.runtime.compiler import kernel, outer_kernel, passage, subroutine
 from jbqa_env.runtime.lane_arrays import reshaped, scalar_zeros
 from jbqa_env.runtime.streams import uniform
 
@@ -34,6 +35,8 @@ class Episodes(NamedTuple):
     repaired: BoolArray  # [n]
     results: Results
     noise: ComplexArray = np.empty((0, 0, 0), complex)  # [n, S, S], or [n, 0, 0] if it is white
+    estimates: ComplexArray = np.empty((0, 0, 0), complex)  # as `by_user`, or empty without any
+    true_gains: ComplexArray = np.empty((0, 0, 0), complex)  # where `gains` are of those
 
 
 class Drawing(NamedTuple):
@@ -51,6 +54,8 @@ class Drawing(NamedTuple):
     link_scale: float
     shares: FloatArray
     band: Band | None = None
+    oblique: Oblique | None = None
+    error: float | None = None
 
 
 class Paying(NamedTuple):
@@ -146,10 +151,21 @@ def _draw(episodes: Episodes, drawing: Drawing, n_streams: int, rows: slice) -> 
     if drawing.n_paths:
         _draw_channels(drawing, streams, n_streams, by_user)
     draw_snr(snr_db, drawing.snr_range, streams)
-    gains, scales = episodes.gains[rows], episodes.scales[rows]
+    known, noise, unwanted = episodes.estimates[rows], episodes.noise[rows], episodes.codewords[:0]
+    _estimate(by_user, n_streams, drawing.error, known)
+    gains, true_gains = episodes.gains[rows], episodes.true_gains[rows]
+    selected = Selected(gains, true_gains, noise, episodes.scales[rows], unwanted)
     roots, candidates, shares = drawing.roots, drawing.candidates, drawing.shares
-    link_scale, unwanted = drawing.link_scale, episodes.codewords[:0]
-    select_beams(by_user, roots, candidates, snr_db, link_scale, shares, gains, scales, unwanted)
+    link, oblique = drawing.link_scale, drawing.oblique
+    select_beams(by_user, known, snr_db, roots, candidates, link, shares, oblique, selected)
+
+
+@subroutine
+def _estimate(
+    by_user: ComplexArray, n_users: int, error: float | None, known: ComplexArray
+) -> None:
+    if error is not None:
+        draw_estimates(by_user, n_users, error, known)
 
 
 @kernel

@@ -26,7 +26,7 @@ native: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
 class LanesType(types.Type):  # type: ignore[misc]
-    """The Numba type of a vector of float32, float64, complex64 or complex128."""
+    """The Numba type of a vector of real or complex numbers, or of uint64 for hashing."""
 
     def __init__(self, scalar: Any, width: int | None = None) -> None:
         self.scalar = scalar
@@ -37,8 +37,8 @@ class LanesType(types.Type):  # type: ignore[misc]
 
     @property
     def vector(self) -> Any:
-        element = ir.FloatType() if self.real == types.float32 else ir.DoubleType()
-        return ir.VectorType(element, self.width)
+        elements = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
+        return ir.VectorType(elements.get(self.real, ir.IntType(64)), self.width)
 
     def with_parts(self, count: int) -> "LanesType":
         """The real (1) or complex (2) type of this precision."""
@@ -187,10 +187,10 @@ def _bits(vector: Any) -> int:
     return 32 if isinstance(vector.element, ir.FloatType) else 64
 
 
-def _llvm_function(name: str) -> Callable[..., list[Any]]:
+def _llvm_function(name: str, kind: str = "f") -> Callable[..., list[Any]]:
     def emit(builder: Any, *operands: list[Any]) -> list[Any]:
         vector = operands[0][0].type
-        full_name = f"llvm.{name}.v{vector.count}f{_bits(vector)}"
+        full_name = f"llvm.{name}.v{vector.count}{kind}{_bits(vector)}"
         prototype = ir.FunctionType(vector, [vector] * len(operands))
         function = cgutils.get_or_insert_function(builder.module, prototype, full_name)
         return [builder.call(function, [part for (part,) in operands])]
@@ -291,3 +291,19 @@ def power_of_two(_: Any, n: Any) -> Any:
         return [builder.bitcast(builder.shl(biased, mantissa), n[0].type)]
 
     return _lanewise(emit, n)
+
+
+@native
+def wrapping_add(_: Any, x: Any, y: Any) -> Any:
+    return _lanewise(lambda builder, x, y: [builder.add(*x, *y)], x, y)
+
+
+@native
+def rotated_xor(_: Any, x: Any, y: Any, distance: Any) -> Any:
+    """x ^ y, rotated to the right."""
+
+    def emit(builder: Any, x: list[Any], y: list[Any], distance: list[Any]) -> list[Any]:
+        word = [builder.xor(*x, *y)]
+        return _llvm_function("fshr", "i")(builder, word, word, distance)
+
+    return _lanewise(emit, x, y, distance)

@@ -2,13 +2,16 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.variations import check_supported
+
+FrontEnd = Literal["switches", "phase shifters", "digital"]
 
 
 class InfeasibleError(ValueError):
@@ -52,6 +55,7 @@ class Allocation(_ComparedByValue):
     codewords: IntArray  # [M] in range(S)
     bits: IntArray  # [M]
     powers: FloatArray  # [K] watts
+    front_end: ClassVar[FrontEnd] = "switches"
 
     def __init__(
         self,
@@ -119,6 +123,10 @@ class CombinerAllocation(_ComparedByValue):
         object.__setattr__(self, "combiner", matrix)
         object.__setattr__(self, "bits", integers("bits", bits))
         object.__setattr__(self, "powers", _reals("powers", powers))
+
+    @property
+    def front_end(self) -> FrontEnd:
+        return "digital" if self.combiner is None else "phase shifters"
 
 
 def chain_order(codewords: IntArray, config: SystemConfig | None) -> IntArray:
@@ -213,7 +221,7 @@ def _checked_precoders(
 
 
 def _check_combiner(allocation: CombinerAllocation, config: SystemConfig) -> None:
-    config.require_one_antenna("A receiver without a codebook")
+    check_supported("A receiver without a codebook", config)
     if allocation.combiner is None:  # The limits are of M chains, so its N share their span.
         span = np.full((config.n_antennas, 2), (config.fewest_bits, config.most_bits))
         return _check_bits(allocation.bits, span.T, config)

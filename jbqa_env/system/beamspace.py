@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
-from jbqa_env.kernels.codebook import MAX_GAIN, select_beams
+from jbqa_env.kernels.codebook import Oblique
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.custom import BeamMatrix
 
@@ -32,29 +32,6 @@ def beams_of(columns: IntArray, config: SystemConfig) -> ComplexArray:
     if config.beam_matrix is not None:
         return np.asarray(config.beam_matrix.columns[:, columns])
     return dft_beams(columns, config.n_antennas, config.oversampling)
-
-
-def to_beamspace(channel: ComplexArray, config: SystemConfig) -> Beamspace:
-    """Choose the codewords for a channel H, and scale their gains to unit noise."""
-    return to_beamspaces(channel[None], config, np.array([config.snr_db], dtype=float))[0]
-
-
-def to_beamspaces(
-    channels: ComplexArray, config: SystemConfig, snr_db: FloatArray
-) -> list[Beamspace]:
-    """The same for a batch of channels, each at its SNR. NaN stands for the link budget."""
-    if not config.has_orthogonal_beams:
-        pairs = zip(channels, snr_db, strict=True)
-        return [beamspace_equations(channel, config.at_snr(snr)) for channel, snr in pairs]
-    roots, candidates = dft_tables(config.n_antennas, config.n_codewords, config.codebook)
-    by_user = plain(channels.mT, complex).reshape(len(channels), -1, config.n_antennas)
-    gains = np.empty((len(channels), config.n_codewords, by_user.shape[1]), complex)
-    link, scales = (link_scale(config), band_shares(config)), np.empty(len(channels))
-    codebooks = np.empty(gains.shape[:2], np.int64)
-    select_beams(by_user, roots, candidates, plain(snr_db, float), *link, gains, scales, codebooks)
-    check_scales(scales, config)
-    noise_powers = (config.peak_power / scales).tolist()
-    return list(map(Beamspace, codebooks, noise_powers, from_columns(gains, config)))
 
 
 def to_columns(gains: ComplexArray) -> ComplexArray:
@@ -111,29 +88,37 @@ def check_scales(scales: FloatArray, config: SystemConfig) -> None:
 def beamspace_equations(
     channel: ComplexArray, config: SystemConfig, estimate: ComplexArray | None = None
 ) -> Beamspace:
-    """`to_beamspace` in NumPy, for any beams. All but the noise may go by an estimate."""
-    with np.errstate(over="ignore"):
-        mean = np.mean(power_shares(config) * (channel.real**2 + channel.imag**2))
-    check_scales(np.array(1 if 1e-200 < mean < 1e200 else np.nan), config)
+    """`select_beams` in NumPy. All but the noise may go by an estimate."""
     noise_power = config.noise_floor
     if config.snr_db is not None:
-        noise_power = config.peak_power * mean / 10 ** (config.snr_db / 10)
+        mean = np.mean(config.power_limits * np.abs(channel) ** 2)
+        noise_power = mean / 10 ** (config.snr_db / 10)
     _, candidates = dft_tables(config.n_beams, config.n_codewords, config.codebook)
-    analyzer = _analyzer(config.beam_matrix, config.n_antennas, config.oversampling)[candidates]
-    beams = analyzer @ (channel if estimate is None else estimate)
-    energy = band_energy(beams, config).sum(axis=1)
-    order = np.argsort(-energy, kind="stable")[: config.n_codewords]
+    beams = beams_of(candidates, config).conj().T @ (channel if estimate is None else estimate)
+    order = np.argsort(-band_energy(beams, config).sum(axis=1), kind="stable")[: config.n_codewords]
     gains = beams[..., order, :] * np.sqrt(config.power_limits / noise_power)
-    check_scales(np.array(1 if np.abs(gains).max() <= MAX_GAIN else np.inf), config)
     return Beamspace(candidates[order], float(noise_power), gains)
 
 
+def selection_of(config: SystemConfig) -> tuple[ComplexArray, IntArray, float, FloatArray]:
+    """The arguments of `select_beams` from `roots` to `shares`."""
+    roots, candidates = dft_tables(config.n_beams, config.n_codewords, config.codebook)
+    return roots, candidates, link_scale(config), band_shares(config)
+
+
+def oblique_of(config: SystemConfig) -> Oblique | None:
+    if config.has_orthogonal_beams:
+        return None
+    return _oblique(config.beam_matrix, config.n_antennas, config.oversampling)
+
+
 @functools.lru_cache(maxsize=8)
-def _analyzer(matrix: BeamMatrix | None, n_antennas: int, oversampling: int) -> ComplexArray:
-    """Wᴴ of all beams."""
-    if matrix is not None:
-        return matrix.columns.conj().T
-    return dft_beams(np.arange(n_antennas * oversampling), n_antennas, oversampling).conj().T
+def _oblique(matrix: BeamMatrix | None, n_antennas: int, oversampling: int) -> Oblique:
+    if matrix is None:
+        overlaps = oversampling * np.fft.ifft(np.ones(n_antennas), n_antennas * oversampling)
+        return Oblique(overlaps, np.empty((0, 0), complex))
+    analyzer = plain(np.sqrt(n_antennas) * matrix.columns.conj().T, complex)
+    return Oblique(np.empty(0, complex), analyzer)
 
 
 @functools.lru_cache(maxsize=64)

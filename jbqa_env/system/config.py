@@ -19,8 +19,10 @@ from jbqa_env.base.checks import (
     choice_field,
     number_field,
     optional_field,
+    real_number,
     warn,
 )
+from jbqa_env.system.consistency import check_consistent, idle_settings
 from jbqa_env.system.custom import (
     check_recorded,
     checked_beams,
@@ -29,7 +31,7 @@ from jbqa_env.system.custom import (
     objective_record,
 )
 from jbqa_env.system.quantizers import FINEST_BITS, distortion
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import LATER_SETTINGS, VARIATIONS, variations_of
 
 MAX_ANTENNAS = 4096
 MAX_USERS = 512
@@ -122,100 +124,14 @@ class SystemConfig(CheckedFields):
         Args:
             idle: more settings that have none where the config is used, each with the reason.
         """
-        reasons = self._idle_settings() | dict(idle or {})
+        reasons = idle_settings(self) | dict(idle or {})
         for name in (name for name in names if name in reasons):
             if getattr(self, name) != getattr(SystemConfig, name):
                 warn(f"{name} has no effect, because {reasons[name]}.", NoEffectWarning)
 
-    def _idle_settings(self) -> dict[str, str]:
-        replaced = {
-            "snr_db": ("noise_dbm",),
-            "objective": ("kappa", "fairness", "min_rate"),
-            "adc_distortion": ("quantizer",),
-            "adc_power": ("adc_step_energy",),
-        }
-        idle = {
-            name: f"{other} takes its place while it is not None"
-            for other, names in replaced.items()
-            for name in names
-            if getattr(self, other) is not None
-        }
-        if self.n_codewords == self.n_beams:
-            idle["codebook"] = "every beam is a codeword"
-        if self.n_subcarriers == 1:
-            idle["delay_spread"] = "n_subcarriers is 1"
-        return idle
-
     def _validate(self) -> None:
         super().__post_init__()
-        self._require_order("n_chains", "n_codewords", "each chain needs a codeword of its own")
-        self._check_beams()
-        self._require_order("min_distance", "cell_radius", "users stand between them")
-        self._check_bit_limits()
-        if self.n_user_antennas > 1:
-            check_supported("A user with several antennas", self)
-        if self.n_subcarriers > 1 and self.sample_rate >= 2 * self.carrier_frequency:
-            raise ValueError(
-                f"A band of sample_rate={self.sample_rate:g} Hz around carrier_frequency="
-                f"{self.carrier_frequency:g} Hz would reach below zero. Set --sample-rate below "
-                f"{2 * self.carrier_frequency:g}, or raise --carrier-frequency."
-            )
-
-    def _check_beams(self) -> None:
-        if self.has_orthogonal_beams:
-            self._require_order("n_codewords", "n_antennas", "the DFT has one beam per antenna")
-        elif self.beam_matrix is not None:
-            if self.oversampling > 1:
-                raise ValueError("beam_matrix takes the place of the DFT. Leave out oversampling.")
-            if (shape := self.beam_matrix.shape)[0] != self.n_antennas:
-                fix = "Transpose it" if shape[1] == self.n_antennas else "Change n_antennas"
-                raise ValueError(
-                    f"beam_matrix has shape {shape}, but needs a row for each of the "
-                    f"{self.n_antennas} antennas. {fix}."
-                )
-        if self.n_codewords > self.n_beams:
-            source = "oversampling gives" if self.beam_matrix is None else "beam_matrix has"
-            raise ValueError(
-                f"{source} {self.n_beams} beams, fewer than n_codewords={self.n_codewords}. "
-                "Lower n_codewords."
-            )
-
-    def _check_bit_limits(self) -> None:
-        if self.chains_are_alike:
-            self._require_order("min_bits", "max_bits", "no resolution lies between them")
-            self._require_order("min_bits", "avg_bits", "the bit budget is below the minimum")
-        else:
-            fewest, most = self.bit_limits
-            for chain in np.flatnonzero(fewest > most):
-                raise ValueError(
-                    f"Chain {chain} has min_bits={fewest[chain]} and max_bits={most[chain]}: no "
-                    "resolution lies between them. Lower its min_bits or raise its max_bits."
-                )
-            if fewest.sum() > self.bit_budget:
-                needed = math.ceil(1e4 * fewest.mean() - 1e-6) / 1e4
-                raise ValueError(
-                    f"min_bits sum to {fewest.sum()}, over the budget of {self.bit_budget} bits "
-                    f"({self.n_chains} chains at avg_bits={self.avg_bits:g}). Raise avg_bits to "
-                    f"{needed:g}, or lower min_bits."
-                )
-        for name in ("adc_distortion", "adc_power"):
-            if (table := getattr(self, name)) and len(table) < self.most_bits:
-                raise ValueError(
-                    f"{name} has {len(table)} entries, but needs one for each resolution up to "
-                    f"max_bits={self.max_bits}. Add entries, or lower max_bits."
-                )
-        if self.adc_distortion is None and self.most_bits > FINEST_BITS[self.quantizer]:
-            raise ValueError(
-                f"max_bits={self.max_bits} is beyond the {self.quantizer!r} quantizer's table. "
-                f"Lower it to {FINEST_BITS[self.quantizer]}, or use quantizer='paper'."
-            )
-
-    def _require_order(self, small: str, large: str, reason: str) -> None:
-        if getattr(self, small) > getattr(self, large):
-            raise ValueError(
-                f"{small}={getattr(self, small):g} exceeds {large}={getattr(self, large):g}: "
-                f"{reason}. Lower {small} or raise {large}."
-            )
+        check_consistent(self)
 
     def require_one_antenna(self, part: str) -> None:
         """Refuse users with several antennas, in the name of a part that cannot take them."""
@@ -276,10 +192,7 @@ class SystemConfig(CheckedFields):
     @property
     def format_version(self) -> int:
         """The first format of datasets, policies and recordings that can describe it."""
-        if any(getattr(self, name) != getattr(SystemConfig, name) for name in _FORMAT_3):
-            return 3
-        has_one_limit = isinstance(self.max_power_dbm, float)
-        return 1 if self.n_user_antennas == 1 and self.chains_are_alike and has_one_limit else 2
+        return max((VARIATIONS[name].format for name in variations_of(self)), default=1)
 
     @property
     def chains_are_alike(self) -> bool:
@@ -358,7 +271,7 @@ class SystemConfig(CheckedFields):
             for name in FIELDS
             if name not in told and (value := getattr(self, name)) != getattr(SystemConfig, name)
         ]
-        return lines + f"\n  {', '.join(others)}" * bool(others)
+        return f"{lines}\n  {', '.join(others)}" if others else lines
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -369,7 +282,13 @@ class SystemConfig(CheckedFields):
     def at_snr(self, snr_db: float) -> Self:
         """The same system at this SNR. NaN stands for the link budget."""
         snr = None if math.isnan(snr_db) else float(snr_db)
-        return self if snr == self.snr_db else self.replace(snr_db=snr)
+        if snr == self.snr_db:
+            return self
+        if snr is not None:
+            real_number("snr_db", snr, -MAX_SNR_DB, MAX_SNR_DB)
+        changed = object.__new__(type(self))  # No other check depends on it.
+        vars(changed).update(vars(self), snr_db=snr)
+        return changed
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, as JSON can hold them.
@@ -380,7 +299,7 @@ class SystemConfig(CheckedFields):
             name: value
             for name in FIELDS
             if (value := getattr(self, name)) != getattr(SystemConfig, name)
-            or name not in ("n_user_antennas", *_FORMAT_3)
+            or name not in LATER_SETTINGS
         }
         if self.objective is not None:
             values["objective"] = objective_record(self.objective, self.n_users)
@@ -430,7 +349,6 @@ class SystemConfig(CheckedFields):
 
 
 FIELDS = tuple(spec.name for spec in dataclasses.fields(SystemConfig))
-_FORMAT_3 = FIELDS[FIELDS.index("fairness") :]
 
 
 def config_of(system: Any) -> SystemConfig:

@@ -1,14 +1,10 @@
 """Where the watts go."""
 
-from typing import Literal
-
 import numpy as np
 
 from jbqa_env.base.arrays import FloatArray, IntArray
-from jbqa_env.system.allocation import Allocation, CombinerAllocation
+from jbqa_env.system.allocation import Allocation, CombinerAllocation, FrontEnd
 from jbqa_env.system.config import SystemConfig
-
-FrontEnd = Literal["switches", "phase shifters", "digital"]
 
 
 def adc_power(bits: FloatArray | IntArray, config: SystemConfig) -> FloatArray:
@@ -39,22 +35,21 @@ def fixed_power(config: SystemConfig, front_end: FrontEnd = "switches") -> dict[
     return parts
 
 
-def total_power(bits: IntArray, powers: FloatArray, config: SystemConfig) -> FloatArray:
-    """P_C for a batch of receivers with a codebook: bits [n, M], and the users' watts [n, K]."""
+def total_power(
+    bits: IntArray, powers: FloatArray, config: SystemConfig, front_end: FrontEnd = "switches"
+) -> FloatArray:
+    """P_C for a batch of receivers: bits [n, M], and the users' watts [n, K]."""
     sent = powers.sum(axis=-1) / config.amplifier_efficiency
     variable = sent + adc_power(bits, config).sum(axis=-1)
-    return np.asarray(sum(fixed_power(config).values(), variable))
+    return np.asarray(variable + sum(fixed_power(config, front_end).values()))
 
 
 def power_breakdown(
     allocation: Allocation | CombinerAllocation, config: SystemConfig
 ) -> dict[str, float]:
     """Watts of every part. Their sum is P_C."""
-    front_end: FrontEnd = "switches"
-    if isinstance(allocation, CombinerAllocation):
-        front_end = "digital" if allocation.combiner is None else "phase shifters"
     return {
         "users": float(allocation.powers.sum()) / config.amplifier_efficiency,
         "ADCs": float(adc_power(allocation.bits, config).sum()),
-        **fixed_power(config, front_end),
+        **fixed_power(config, allocation.front_end),
     }

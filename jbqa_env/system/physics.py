@@ -1,71 +1,11 @@
-"""The paper's signal model in NumPy, term by term. It scores every allocation that is reported."""
+"""The paper's signal model in NumPy, term by term."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
-from jbqa_env.base.checks import refuse_swapped
-from jbqa_env.system.allocation import Allocation, CombinerAllocation, check_feasible
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.system.config import SystemConfig
-from jbqa_env.system.consumption import power_breakdown
-from jbqa_env.system.objective import objective_of, outage
-from jbqa_env.system.problem import Problem, checked_problem
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The score of an allocation."""
-
-    objective: float  # by default sum_rate / total_power^kappa
-    ee: float  # sum_rate / total_power, bit/s/Hz/W
-    sum_rate: float  # bit/s/Hz
-    rates: FloatArray  # [K] bit/s/Hz
-    total_power: float  # W
-    outage: int = 0  # users who are below their minimum rate
-
-    @classmethod
-    def of(cls, rates: FloatArray, total_power: float, kappa: float) -> Self:
-        sum_rate = float(rates.sum())
-        objective = sum_rate / total_power**kappa
-        return cls(objective, sum_rate / total_power, sum_rate, rates, total_power)
-
-    @classmethod
-    def under(
-        cls, config: SystemConfig, rates: FloatArray, total_power: float, present: BoolArray | bool
-    ) -> Self:
-        """The score of these rates and watts under any objective."""
-        score = cls.of(rates, total_power, config.kappa)
-        if config.maximizes_sum_rate:
-            return score
-        value = float(objective_of(rates, total_power, config, present))
-        return replace(score, objective=value, outage=int(outage(rates, config)))
-
-
-def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> Evaluation:
-    """Rates, power and energy efficiency under the MMSE receiver, on the true channel.
-
-    Raises:
-        InfeasibleError: a `ValueError` that names the constraint which the allocation breaks.
-    """
-    refuse_swapped(problem, Allocation | CombinerAllocation, "evaluate(problem, allocation)")
-    config = checked_problem(problem).config
-    check_feasible(allocation, config)
-    sent: Array = allocation.powers
-    if isinstance(allocation, CombinerAllocation):
-        gains, noise = combine(problem, allocation.combiner)
-    else:
-        problem.check_beams(allocation)
-        chosen = allocation.codewords
-        gains, noise = problem.true_gains[..., chosen, :], np.eye(config.n_chains, dtype=complex)
-        if problem.beam_noise is not None:
-            noise = problem.beam_noise[np.ix_(chosen, chosen)]
-        sent = sent if config.n_user_antennas == 1 else allocation.precoders
-    rates = user_rates(gains, noise, allocation.bits, sent, config)
-    watts = sum(power_breakdown(allocation, config).values())
-    return Evaluation.under(config, rates, watts, config.maximizes_sum_rate or problem.present)
 
 
 def user_rates(
@@ -117,14 +57,6 @@ def decouple(
     # This is I - (I + Φ_k)⁻¹, which has the same eigenvectors.
     captured = by_user((1 - beta)[..., None] * streams, size).conj().mT @ by_user(receivers, size)
     return np.asarray(precoders @ np.linalg.eigh(captured).eigenvectors)
-
-
-def combine(problem: Problem, combiner: ComplexArray | None) -> tuple[ComplexArray, ComplexArray]:
-    """Gains QᴴH·√(P_max / σ²) and noise covariance QᴴQ behind a combiner Q. None is Q = I."""
-    gains = problem.channel * np.sqrt(problem.config.power_limits / problem.noise_power)
-    if combiner is None:
-        return gains, np.eye(gains.shape[-2], dtype=complex)
-    return combiner.conj().T @ gains, combiner.conj().T @ combiner
 
 
 def disturbance(

@@ -2,8 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,14 +11,10 @@ from numpy.typing import ArrayLike
 from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, brief
 from jbqa_env.base.checks import refuse_swapped, warn
 from jbqa_env.system.allocation import Allocation, Beams, OtherBeamsWarning
-from jbqa_env.system.beamspace import (
-    Beamspace,
-    beams_of,
-    beamspace_equations,
-    to_beamspace,
-    to_beamspaces,
-)
+from jbqa_env.system.beamspace import beams_of
 from jbqa_env.system.config import SystemConfig, config_of
+from jbqa_env.system.stack import Posed, Stack, pose
+from jbqa_env.system.variations import check_supported
 
 
 class Problem:
@@ -41,6 +37,7 @@ class Problem:
 
     beam_noise: ComplexArray | None = None
     _estimate: ComplexArray | None = None
+    _true_gains: ComplexArray | None = None
     _names_beams = True  # whether `codebook` says which beams the codewords really are
 
     def __init__(
@@ -53,39 +50,37 @@ class Problem:
         refuse_swapped(channel, SystemConfig, "Problem(channel, config)")
         config = SystemConfig() if config is None else config_of(config)
         matrix = _checked_channel(channel, config)
-        if estimate is None and config.csi_error_db is None:
-            self._set_up(matrix, config, to_beamspace(matrix, config))
-            return
-        config.require_one_antenna("An estimate")
-        estimate = draw_estimate(matrix, config) if estimate is None else estimate
-        self._estimate = _checked_channel(estimate, config, "estimate")
-        self._estimate.setflags(write=False)
-        self._set_up(matrix, config, beamspace_equations(matrix, config, self._estimate))
+        snr_db, estimates = np.array([config.snr_db], float), None
+        if estimate is not None:
+            estimates = _checked_channel(estimate, config, "estimate")[None]
+            if config.n_user_antennas > 1:
+                check_supported("A user with several antennas", config, is_estimated=True)
+        self._set_up(matrix, config, pose(matrix[None], config, snr_db, estimates), 0)
 
     @classmethod
     def many(cls, channels: ComplexArray, config: SystemConfig, snr_db: FloatArray) -> list[Self]:
         """A problem for each of a batch of channels, at its own SNR. NaN is the link budget."""
-        snrs = np.asarray(snr_db).tolist()
-        if config.csi_error_db is not None:
-            return [cls(h, config.at_snr(snr)) for h, snr in zip(channels, snrs, strict=True)]
         matrices = np.array(channels, dtype=complex, order="C")
-        parts = matrices.view(float).reshape(len(matrices), -1 if len(matrices) else 0)
+        if not len(matrices):
+            return []
+        parts = matrices.view(float).reshape(len(matrices), -1)
         is_sound = np.isfinite(parts).all(axis=1) & (parts != 0).any(axis=1)
         for matrix in (*matrices[:1], *matrices[~is_sound]):
             _checked_channel(matrix, config)
-        problems = [cls.__new__(cls) for _ in matrices]
-        spaces = to_beamspaces(matrices, config, snr_db) if problems else []
-        for problem, matrix, snr, space in zip(problems, matrices, snrs, spaces, strict=True):
-            problem._set_up(matrix, config.at_snr(snr), space)
+        problems, posed = [cls.__new__(cls) for _ in matrices], pose(matrices, config, snr_db)
+        for row, snr in enumerate(np.asarray(snr_db).tolist()):
+            problems[row]._set_up(matrices[row], config.at_snr(snr), posed, row)
         return problems
 
-    def _set_up(self, channel: ComplexArray, config: SystemConfig, space: Beamspace) -> None:
-        self.config, self.channel = config, channel
-        self.codebook, self.noise_power, self.gains = space
-        for array in (self.channel, self.codebook, self.gains):
+    def _set_up(self, channel: ComplexArray, config: SystemConfig, posed: Posed, row: int) -> None:
+        self.config, self.channel, self.noise_power = config, channel, float(posed.noise_power[row])
+        self.codebook, self.gains = posed.codebook[row], posed.gains[row]
+        if posed.beam_noise is not None:
+            self.beam_noise = posed.beam_noise[row]
+        if posed.estimate is not None:
+            self._estimate, self._true_gains = posed.estimate[row], posed.true_gains[row]
+        for array in (self.channel, self.estimate, self.codebook, self.gains, self.true_gains):
             array.setflags(write=False)
-        if not config.has_orthogonal_beams:
-            self.beam_noise = (beams := self.beams).conj().T @ beams
 
     @classmethod
     def from_gains(
@@ -132,7 +127,9 @@ class Problem:
     @property
     def true_gains(self) -> ComplexArray:
         """The channel's own gains on the codewords, which scores are computed on."""
-        return self.gains_of(self.channel) if self.is_estimated else self.gains
+        if not self.is_estimated:
+            return self.gains
+        return self.gains_of(self.channel) if self._true_gains is None else self._true_gains
 
     def gains_of(self, channel: ComplexArray) -> ComplexArray:
         """What another channel's gains would be on these codewords, at this noise."""
@@ -150,9 +147,18 @@ class Problem:
         if gains is None and not self.is_estimated:
             return self
         known = copy.copy(self)
-        known.channel, known._estimate = self.estimate, None
+        known.channel, known._estimate, known._true_gains = self.estimate, None, None
         known.gains = self.gains if gains is None else gains
         return known
+
+    def lend(self) -> "Problem":
+        """`as_known` for a user's method, as a copy. What it does to that changes no score."""
+        lent = copy.copy(self.as_known())
+        for name, value in vars(lent).items():
+            if isinstance(value, np.ndarray):
+                setattr(lent, name, own := value.copy())
+                own.setflags(write=value.flags.writeable)
+        return lent
 
     def name_beams(self, codewords: IntArray) -> Beams | None:
         """The beams that these codewords stand for, if that is known."""
@@ -193,6 +199,23 @@ class Problem:
         return f"Problem: {self.config.describe()}\n  beams{chosen}: {brief(self.codebook)}"
 
 
+def stack_of(problems: Sequence[Problem]) -> Stack:
+    """Problems of one system, which may differ in their SNR."""
+
+    def gathered(name: str) -> Any:
+        arrays = [getattr(problem, name) for problem in problems]
+        return arrays[0][None] if len(arrays) == 1 else np.array(arrays)
+
+    config, gains = problems[0].config, gathered("gains")
+    return Stack(
+        config,
+        gains,
+        gathered("true_gains") if any(each.is_estimated for each in problems) else gains,
+        None if problems[0].beam_noise is None else gathered("beam_noise"),
+        config.maximizes_sum_rate or gathered("present"),
+    )
+
+
 def random_streams(problems: Iterable[Problem], seed: int) -> list[np.random.Generator]:
     """Each problem's `random_stream`.
 
@@ -214,12 +237,12 @@ def draw_estimate(channel: ComplexArray, config: SystemConfig) -> ComplexArray:
     The channel's hash seeds E. The sum has single precision, so a dataset stores it exactly.
     """
     assert config.csi_error_db is not None
-    unit = 2.0 ** np.frexp(np.abs(channel).max())[1]
-    scaled, stream = channel / unit, np.random.default_rng(fingerprint(channel))
-    power = (np.abs(scaled) ** 2).reshape(-1, config.n_streams).mean(axis=0)
+    stream = np.random.default_rng(fingerprint(channel))
+    power = (np.abs(channel) ** 2).reshape(-1, config.n_streams).mean(axis=0)
     error = stream.standard_normal((*channel.shape, 2)).view(complex)[..., 0]
-    estimate = scaled + np.sqrt(10 ** (config.csi_error_db / 10) * power / 2) * error
-    return np.asarray(estimate.astype(np.complex64).astype(complex) * unit)
+    estimate = channel + np.sqrt(10 ** (config.csi_error_db / 10) * power / 2) * error
+    unit = 2.0 ** np.frexp(np.sqrt(power))[1]
+    return np.asarray((estimate / unit).astype(np.complex64).astype(complex) * unit)
 
 
 def _checked_channel(

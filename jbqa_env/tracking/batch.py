@@ -17,7 +17,7 @@ from jbqa_env.kernels.episodes import DRAW
 from jbqa_env.system.beamspace import check_scales
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.problem import Problem
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 from jbqa_env.tracking import rendering
 from jbqa_env.tracking.frames import Clip, Routes, checked_clip
 from jbqa_env.tracking.kernels import LOOK, Tracks, World, serve
@@ -98,7 +98,8 @@ class TrackingBatch(Batch):
     def settle(self, outcomes: Outcomes) -> tuple[FloatArray, dict[str, Array]]:
         if self.settings.switch_time:
             kept = 1 - self.settings.switch_time * self.tracks.switched[:, None]
-            outcomes = outcomes.rescored(kept * outcomes.rates, self.config, self.present)
+            scores = self.rescored(outcomes.scores, kept * outcomes.rates)
+            outcomes = dataclasses.replace(outcomes, scores=scores)
         return super().settle(outcomes)
 
     def _reference(self) -> FloatArray:
@@ -193,7 +194,7 @@ class TrackingBatch(Batch):
         return rendering.Moment.of(int(self.steps[row]), gains, tracks.ages[row], tracks.bits[row])
 
     def _run(self, job: int, chosen: BoolArray) -> None:
-        self._scored, self._list = chosen, None
+        self._list = None
         state = self._episodes, self._drawing, self._paying, self._aids, self._tracks, self._world
         self._driver.run(job, chosen, serve, *state)
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.interface import observations
 from jbqa_env.system.config import SystemConfig, config_of
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 
 NOTES = 2  # numbers per beam, after the gains
 _AGE_SCALE = 4.0

@@ -4,11 +4,11 @@ import numpy as np
 
 from jbqa_env import CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import ComplexArray
-from jbqa_env.control.power import control_powers, control_problems
+from jbqa_env.control.power import control, control_problems
 from jbqa_env.interface.features import leverage_choice
 from jbqa_env.system.beamspace import band_energy, dft_beams, power_shares
 from jbqa_env.system.chains import Chains, chain_ranks
-from jbqa_env.system.physics import combine
+from jbqa_env.system.scoring import behind
 from jbqa_oracle.bits import fixed_bits, uniform_bits
 from jbqa_oracle.solution import Solution
 
@@ -87,6 +87,15 @@ def check_digital(config: SystemConfig) -> None:
         )
 
 
+def check_phase_shifters(config: SystemConfig) -> None:
+    fixed_bits(config)
+    if config.n_chains > config.n_antennas:
+        raise ValueError(
+            f"Its chains need independent beams, so n_chains={config.n_chains} may not exceed "
+            f"n_antennas={config.n_antennas}."
+        )
+
+
 def _phase_shifter_combiner(problem: Problem) -> ComplexArray:
     """The nearest unit-modulus columns, filled up with the strongest beams that add a direction."""
     n_antennas, n_chains = problem.config.n_antennas, problem.config.n_chains
@@ -108,17 +117,15 @@ def _phase_shifter_combiner(problem: Problem) -> ComplexArray:
 
 
 def _behind_combiner(problem: Problem, combiner: ComplexArray | None) -> Solution:
-    gains, noise = combine(problem, combiner)
     config = problem.config
-    bits = np.full(len(noise), uniform_bits(config)) if combiner is None else fixed_bits(config)
-    outcomes = control_powers(
-        gains[None],
-        np.arange(len(noise))[None],
-        bits[None],
-        config,
-        iterations=_ITERATIONS,
-        noise=noise[None],
-        present=problem.present[None],
-        front_end="digital" if combiner is None else "phase shifters",
+    bits = (
+        np.full(config.n_antennas, uniform_bits(config)) if combiner is None else fixed_bits(config)
     )
-    return Solution.of(problem, CombinerAllocation(combiner, bits, outcomes.powers[0]))
+    powers = control(
+        behind(problem, combiner),
+        np.arange(len(bits))[None],
+        bits[None],
+        iterations=_ITERATIONS,
+        front_end="digital" if combiner is None else "phase shifters",
+    ).powers
+    return Solution.of(problem, CombinerAllocation(combiner, bits, powers[0]))

@@ -13,7 +13,7 @@ from jbqa_env.base.checks import imported, one_of, refuse_swapped, whole_number
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
 from jbqa_env.system.problem import checked_problem
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 from jbqa_oracle import baselines
 from jbqa_oracle.best_action import best_action
 from jbqa_oracle.bits import fixed_bits
@@ -36,7 +36,6 @@ class Method(NamedTuple):
     check: Callable[[SystemConfig], object] | None = None  # refuses a system that it cannot serve
     receiver: Literal["codebook", "phase shifters", "digital"] = "codebook"
     proves_bound: bool = False
-    takes_precoders: bool = True  # whether users may have several antennas
     # If power control does all the rest, what chooses the chains. Dataset rows then share lanes.
     choose: Callable[[Problem, np.random.Generator], Chains] | None = None
 
@@ -54,11 +53,11 @@ METHODS = {
     "fmp": Method(fmp),
     "fmp-reference": Method(fmp_reference),
     "search": Method(search),
-    "exact": Method(exact, check_monotone, proves_bound=True, takes_precoders=False),
-    "fdc": Method(baselines.fdc, baselines.check_digital, "digital", takes_precoders=False),
+    "exact": Method(exact, check_monotone, proves_bound=True),
+    "fdc": Method(baselines.fdc, baselines.check_digital, "digital"),
     "mmsqe-ba": Method(baselines.mmsqe_ba, choose=baselines.least_error_chains),
     "rhc": Method(baselines.rhc, fixed_bits, choose=baselines.random_chains),
-    "phc": Method(baselines.phc, fixed_bits, "phase shifters", takes_precoders=False),
+    "phc": Method(baselines.phc, baselines.check_phase_shifters, "phase shifters"),
     "shc": Method(shc, fixed_bits),
     "shc-search": Method(shc_search, fixed_bits),
     "leverage": Method(baselines.leverage, choose=baselines.leverage_chains),
@@ -105,9 +104,7 @@ def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) 
         options: the solver's own, such as `starts` for fmp, `effort` for search, `gap` for exact.
     """
     refuse_swapped(problem, str, "solve(problem, method)")
-    found = find_method(method, checked_problem(problem).config, options)
-    if found.proves_bound and problem.is_estimated:
-        raise ValueError(f"{method} does not support an estimate, on which no bound would hold.")
+    found = find_method(method, checked_problem(problem).config, options, problem.is_estimated)
     if found.solver is shrinkage and problem.is_estimated and problem.config.csi_error_db is None:
         raise ValueError("shrinkage has to know how good the estimate is. Set csi_error_db.")
     stream = problem.random_stream(whole_number("seed", seed, 0))
@@ -143,16 +140,18 @@ def _known(name: str) -> Method:
 
 
 def find_method(
-    name: str, config: SystemConfig, options: Mapping[str, Any] | None = None
+    name: str,
+    config: SystemConfig,
+    options: Mapping[str, Any] | None = None,
+    is_estimated: bool = False,
 ) -> Method:
     """The method, if it is known, takes these options, and can serve this system."""
     method = _known(name)
     for option in options or {}:
         one_of(f"option of {name}:", option, method.options)
-    check_supported(name, config)
+    if name in _BUILT_IN:
+        check_supported(name, config, is_estimated)
     try:
-        if not method.takes_precoders:
-            config.require_one_antenna("This method")
         if method.check is not None:
             method.check(config)
     except ValueError as error:

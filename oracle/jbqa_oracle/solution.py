@@ -1,5 +1,6 @@
 """What a solver returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -31,6 +32,7 @@ class Solution:
         trace: that run's history, if it was asked for.
         rates: each user's rate in bit/s/Hz, [K].
         outage: how many users are below their minimum rate.
+        total_power: all that the receiver and the users draw, in watts.
     """
 
     allocation: Allocation | CombinerAllocation
@@ -43,6 +45,7 @@ class Solution:
     trace: Trace | None = None
     rates: FloatArray = field(default=None, compare=False, kw_only=True)  # type: ignore[arg-type]
     outage: int = field(default=0, kw_only=True)
+    total_power: float = field(default=math.nan, compare=False, kw_only=True)
 
     def __repr__(self) -> str:
         lines = [f"Solution: EE {self.ee:.4g} bit/s/Hz/W, sum rate {self.sum_rate:.4g} bit/s/Hz"]
@@ -50,9 +53,7 @@ class Solution:
         facts |= {} if self.upper_bound is None else {"upper bound": self.upper_bound}
         facts |= {"outage": self.outage} if self.outage else {}
         notes = [f"{name} {value:.4g}" for name, value in facts.items()]
-        lines[0] += "".join(
-            f", {note}" for note in notes + ["not converged"] * (not self.converged)
-        )
+        lines[0] = ", ".join([lines[0], *notes, *([] if self.converged else ["not converged"])])
         arrays = {
             "codewords": getattr(self.allocation, "codewords", None),
             "bits": self.allocation.bits,
@@ -71,8 +72,7 @@ class Solution:
         score = evaluate(problem, allocation)
         if isinstance(allocation, Allocation):
             allocation.made_for(problem.name_beams(allocation.codewords))
-        facts |= {"rates": score.rates, "outage": score.outage}
-        return cls(allocation, score.objective, score.ee, score.sum_rate, **facts)
+        return cls(allocation, **vars(score), **facts)
 
     def scored_on(self, problem: Problem) -> Self:
         """The same decision on another problem, such as the truth behind an estimate."""
@@ -93,7 +93,7 @@ def polish(
     several antennas have precoders in place of `powers`.
     """
     usual = control_problems([problem], codewords[None], bits[None])
-    starts = np.array([powers, (usual.powers if usual.precoders is None else usual.precoders)[0]])
+    starts = np.array([powers, usual.sent[0]])
     twice = np.array([codewords] * 2), np.array([bits] * 2)
     outcomes = control_problems([problem], *twice, start=starts, iterations=iterations)
     best = int(outcomes.objective.argmax())

@@ -22,8 +22,8 @@ from jbqa_env import Allocation, Problem, SystemConfig, draw_channel, evaluate, 
 from jbqa_env.base import memory
 from jbqa_env.hardware import replay
 from jbqa_env.system.objective import outage
-from jbqa_env.system.support import REFUSED
-from jbqa_env.system.support import VARIATIONS as COLUMNS
+from jbqa_env.system.variations import REFUSED
+from jbqa_env.system.variations import VARIATIONS as COLUMNS
 from jbqa_oracle import METHODS, Expert, solve, solve_many
 from support import ROOT
 from variations.test_model import BEAMS, SMALL, VARIATIONS, problem_of, root_sum

@@ -12,7 +12,7 @@ from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import whole_number
 from jbqa_env.control.power import chain_table
 from jbqa_env.system.consumption import adc_power
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 
 FACTS, TRAITS = 14, 4
 

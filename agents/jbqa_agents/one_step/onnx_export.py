@@ -18,7 +18,7 @@ from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_env.interface.actions import next_limits
 from jbqa_env.interface.observations import encode, with_picks
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 
 _TOLERANCE = 1e-2  # on logits, which are of order ten
 

@@ -21,7 +21,7 @@ from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.interface.actions import listed, to_action
 from jbqa_env.system.chains import match
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 
 
 class _WithBackbone(BasePolicy):

@@ -22,10 +22,10 @@ from jbqa_env import Problem, SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.control.power import true_outcomes
+from jbqa_env.control.power import earned
 from jbqa_env.interface.observations import encode
-from jbqa_env.system.problem import fingerprint
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.problem import fingerprint, stack_of
+from jbqa_env.system.variations import check_supported
 
 _MONITORED_ROWS = 512
 
@@ -141,5 +141,5 @@ def _share(network: EquivariantNetwork, examples: Examples) -> float:
     """Many allocations are nearly tied, so this says more than the loss or an accuracy would."""
     config, observations = examples.config, examples.observations[:_MONITORED_ROWS]
     picks = best_picks(Policy(network, config).logits(observations, config), config)
-    outcomes = true_outcomes(examples.monitored, *to_chains(picks, config))
+    outcomes = earned(stack_of(examples.monitored), *to_chains(picks, config))
     return float(np.mean(outcomes.objective / examples.objective[:_MONITORED_ROWS].clip(1e-300)))

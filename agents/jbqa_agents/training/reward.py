@@ -22,11 +22,12 @@ from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.channels.sources import given_fields
-from jbqa_env.control.power import true_outcomes
+from jbqa_env.control.power import earned
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.interface.observations import encode
 from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.config import FIELDS
+from jbqa_env.system.problem import stack_of
 
 _SAMPLES = 16  # per channel
 _STAGE_STEPS = 2**19
@@ -124,7 +125,7 @@ def _by_leverage(problems: list[Problem]) -> FloatArray:
     config = problems[0].config
     codewords = most_leverage(np.array([problem.gains for problem in problems]), config)
     bits = np.broadcast_to(ranked_even_bits(config), codewords.shape)
-    return true_outcomes(problems, codewords, bits).objective.clip(1e-300)
+    return earned(stack_of(problems), codewords, bits).objective.clip(1e-300)
 
 
 def _loss(
@@ -139,7 +140,9 @@ def _loss(
     logits = network(torch.tensor(encode(gains), device=device), config).logits
     picks = sample_picks(logits.detach().cpu().numpy(), config, _SAMPLES, stream)
     chains = to_chains(picks.reshape(-1, config.n_codewords), config)
-    objectives = true_outcomes(problems, *chains).objective.reshape(-1, _SAMPLES)
+    objectives = earned(stack_of(problems).repeated(_SAMPLES), *chains).objective.reshape(
+        -1, _SAMPLES
+    )
     if (objectives < 0).any():
         raise ValueError("Training compares objectives by their ratio, so none may be negative.")
     objectives = objectives.clip(1e-300)

@@ -18,7 +18,7 @@ from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.base.outputs import PathLike, check_free, commit
 from jbqa_env.system.problem import fingerprint
-from jbqa_env.system.support import check_supported
+from jbqa_env.system.variations import check_supported
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]

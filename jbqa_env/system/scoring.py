@@ -1,0 +1,138 @@
+"""From decisions to scores. Every number that JBQA reports is put together here."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.checks import refuse_swapped
+from jbqa_env.system.allocation import Allocation, CombinerAllocation, FrontEnd, check_feasible
+from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.consumption import total_power
+from jbqa_env.system.objective import objective_of, outage
+from jbqa_env.system.physics import user_rates
+from jbqa_env.system.problem import Problem, checked_problem, stack_of
+from jbqa_env.system.stack import Stack
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The score of an allocation."""
+
+    objective: float  # by default sum_rate / total_power^kappa
+    ee: float  # sum_rate / total_power, bit/s/Hz/W
+    sum_rate: float  # bit/s/Hz
+    rates: FloatArray  # [K] bit/s/Hz
+    total_power: float  # W
+    outage: int = 0  # users who are below their minimum rate
+
+    @classmethod
+    def of(cls, rates: FloatArray, total_power: float, kappa: float) -> "Evaluation":
+        """The score of these rates and watts under the paper's objective."""
+        return cls.under(SystemConfig(kappa=kappa), rates, total_power, True)
+
+    @staticmethod
+    def under(
+        config: SystemConfig, rates: FloatArray, total_power: float, present: BoolArray | bool
+    ) -> "Evaluation":
+        """The same under any objective."""
+        return Scores.of(rates[None], np.array([total_power]), config, present).row(0)
+
+
+class Scores(NamedTuple):
+    """The fields of `Evaluation` for n decisions, each along the first axis."""
+
+    objective: FloatArray
+    ee: FloatArray
+    sum_rate: FloatArray
+    rates: FloatArray
+    total_power: FloatArray
+    outage: IntArray
+
+    @classmethod
+    def of(
+        cls, rates: FloatArray, watts: FloatArray, config: SystemConfig, present: BoolArray | bool
+    ) -> Self:
+        """For rates [n, K] and watts [n], be they the model's, a kernel's or measured."""
+        sum_rate = rates.sum(axis=-1)
+        if config.maximizes_sum_rate:
+            objective = sum_rate / (watts if config.kappa == 1 else watts**config.kappa)
+        else:
+            objective = objective_of(rates, watts, config, present)
+        return cls(objective, sum_rate / watts, sum_rate, rates, watts, outage(rates, config))
+
+    def row(self, index: int) -> Evaluation:
+        values: list[Any] = [c.item(index) if c.ndim == 1 else c[index] for c in self]
+        return Evaluation(*values)
+
+
+def score(
+    stack: Stack, codewords: IntArray, bits: IntArray, sent: Array, front_end: FrontEnd = "switches"
+) -> Scores:
+    """Of n feasible decisions, on the true channels.
+
+    Args:
+        codewords, bits: [n, M].
+        sent: the users' powers [n, K] in watts, or their precoders [n, K, T, T].
+    """
+    config, powers = stack.config, sent
+    if sent.ndim == 4:
+        powers = (sent.real**2 + sent.imag**2).sum(axis=(2, 3))
+    rates = user_rates(*on_chains(stack.true_gains, stack.noise, codewords), bits, sent, config)
+    return Scores.of(rates, total_power(bits, powers, config, front_end), config, stack.present)
+
+
+def on_chains(
+    gains: ComplexArray, noise: ComplexArray | None, codewords: IntArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """Of a stack's gains and noise, those of the chains: [n, (F,) M, K] and [n, M, M]."""
+    rows = np.arange(len(gains))[:, None]
+    chosen = gains.swapaxes(1, -2)[rows, codewords].swapaxes(1, -2)
+    if noise is None:
+        return chosen, np.eye(codewords.shape[1], dtype=complex)
+    return chosen, noise[rows[:, None], codewords[:, :, None], codewords[:, None]]
+
+
+def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> Evaluation:
+    """Rates, power and energy efficiency on the true channel.
+
+    Raises:
+        InfeasibleError: a `ValueError` that names the constraint which the allocation breaks.
+    """
+    refuse_swapped(problem, Allocation | CombinerAllocation, "evaluate(problem, allocation)")
+    check_feasible(allocation, checked_problem(problem).config)
+    stack, codewords = seen_by(problem, allocation)
+    sent = allocation.powers
+    if isinstance(allocation, Allocation) and stack.config.n_user_antennas > 1:
+        sent = allocation.precoders
+    return score(
+        stack, codewords[None], allocation.bits[None], sent[None], allocation.front_end
+    ).row(0)
+
+
+def seen_by(
+    problem: Problem, allocation: Allocation | CombinerAllocation
+) -> tuple[Stack, IntArray]:
+    """The problem as a stack of one, and the codewords of the allocation's chains in that."""
+    if isinstance(allocation, Allocation):
+        problem.check_beams(allocation)
+        return stack_of([problem]), allocation.codewords
+    return behind(problem, allocation.combiner), np.arange(len(allocation.bits))
+
+
+def behind(problem: Problem, combiner: ComplexArray | None) -> Stack:
+    """The stack of one whose codewords are a combiner's columns."""
+    true_gains, noise = combine(problem, combiner)
+    stack = stack_of([problem])._replace(true_gains=true_gains[None], noise=noise[None])
+    if problem.is_estimated:
+        return stack._replace(gains=combine(problem.as_known(), combiner)[0][None])
+    return stack._replace(gains=stack.true_gains)
+
+
+def combine(problem: Problem, combiner: ComplexArray | None) -> tuple[ComplexArray, ComplexArray]:
+    """Gains QᴴH·√(P_max / σ²) and noise covariance QᴴQ behind a combiner Q. None is Q = I."""
+    gains = problem.channel * np.sqrt(problem.config.power_limits / problem.noise_power)
+    if combiner is None:
+        return gains, np.eye(gains.shape[-2], dtype=complex)
+    return combiner.conj().T @ gains, combiner.conj().T @ combiner
