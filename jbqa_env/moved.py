@@ -1,5 +1,6 @@
 """Import paths of earlier releases. Programs and pickles that name them keep working."""
 
+import functools
 import importlib
 import sys
 from importlib.machinery import ModuleSpec
@@ -25,6 +26,11 @@ _TABLE = (
         "jbqa_env",
         "channel_model pool raytrace readers sources standard_models",
     ),
+    (
+        "jbqa_env.files",
+        "jbqa_env.channels.readers",
+        "cells columns hdf5 hdf5_storage matlab matlab_headers numpy_files octave text variables",
+    ),
     ("jbqa_env.control", "jbqa_env", "power power_equations precoder_equations precoding"),
     ("jbqa_env.interface", "jbqa_env", "actions observations"),
     (
@@ -34,8 +40,16 @@ _TABLE = (
     ),
 )
 MOVED = {f"{old}.{name}": f"{new}.{name}" for new, old, names in _TABLE for name in names.split()}
-# Modules that were split, and where the rest of each is.
-_SPLIT = {"jbqa_env.actions": "jbqa_env.system.chains"}
+# Modules of jbqa_env that were split, by their present paths, and where the rest of each is.
+_SPLIT = {
+    "interface.actions": "system.chains",
+    "system.custom": "system.codebooks",
+    "channels.readers": "files.codebooks",
+    "channels.readers.formats": "files.formats channels.readers.delimited",
+    "files.columns": "",
+    "files.variables": "channels.readers.axes",
+}
+_RENAMED = {"ChannelFileError": "FileError", "channel_columns": "content_columns"}
 
 
 def new_path(path: str) -> str | None:
@@ -46,11 +60,16 @@ def new_path(path: str) -> str | None:
     return None
 
 
-def moved_attribute(package: str, name: str) -> ModuleType:
-    """For a package's `__getattr__`, since its modules were also its attributes."""
-    if f"{package}.{name}" not in MOVED:
-        raise AttributeError(f"module {package!r} has no attribute {name!r}")
-    return importlib.import_module(f"{package}.{name}")
+def moved_attribute(path: str, name: str) -> Any:
+    """For a module's `__getattr__`: what has left it. A package's modules were its attributes."""
+    if f"{path}.{name}" in MOVED:
+        return importlib.import_module(f"{path}.{name}")
+    others = [f"jbqa_env.{each}" for each in _SPLIT.get(path.removeprefix("jbqa_env."), "").split()]
+    for part in () if name.startswith("__") else (path, *others):
+        names = vars(importlib.import_module(part))
+        if _RENAMED.get(name, name) in names:
+            return names[_RENAMED.get(name, name)]
+    raise AttributeError(f"module {path!r} has no attribute {name!r}")
 
 
 class _Finder:
@@ -64,14 +83,10 @@ class _Finder:
         return None
 
     def exec_module(self, stand_in: ModuleType) -> None:
-        path = stand_in.__name__
-        module = importlib.import_module(str(new_path(path)))
-        if path not in _SPLIT:
-            sys.modules[path] = module
-            return
-        for part in (importlib.import_module(_SPLIT[path]), module):
-            vars(stand_in).update({k: v for k, v in vars(part).items() if not k.startswith("__")})
+        sys.modules[stand_in.__name__] = importlib.import_module(str(new_path(stand_in.__name__)))
 
 
 # It comes first, or Python would load the modules of a moved package a second time.
 sys.meta_path.insert(0, _Finder())
+for _path in (f"jbqa_env.{each}" for each in _SPLIT):
+    vars(importlib.import_module(_path))["__getattr__"] = functools.partial(moved_attribute, _path)

@@ -27,8 +27,9 @@ def old():
     return pickle.loads(gzip.decompress((RELEASE / "objects.pickle.gz").read_bytes()))
 
 
-def test_every_name_is_at_its_old_path_and_exists_once():
-    for line in (RELEASE / "names.txt").read_text().splitlines():
+@pytest.mark.parametrize("release", ["2ce3b6a", "088e023"])
+def test_every_name_is_at_its_old_path_and_exists_once(release):
+    for line in (DATA / release / "names.txt").read_text().splitlines():
         path, *names = line.split()
         if path.endswith(".tracer"):  # It loads Dr.Jit, which may end the process.
             continue
@@ -65,6 +66,13 @@ def test_pickled_objects_work(old):
     )
     env, expert = old["seated"]
     assert env.step(expert.predict(env.unwrapped.shown_observation)[0])[1] > 0
+
+
+def test_a_pickled_source_with_a_beam_matrix_works():
+    source = pickle.loads((DATA / "088e023" / "source.pickle").read_bytes())
+    beams = 1j ** np.outer(range(16), range(6))
+    assert source.config == SystemConfig(**SMALL, beam_matrix=beams)
+    np.testing.assert_array_equal(source.problems(1)[0].channel, beams[:, :4])
 
 
 def test_pickled_environments_go_on_as_they_would_have(old):

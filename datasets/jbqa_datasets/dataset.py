@@ -20,8 +20,8 @@ from jbqa_env.base.arrays import Array, FloatArray, IntArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.channels.readers.formats import is_hdf5
-from jbqa_env.channels.readers.hdf5_storage import checked_dataset, open_hdf5
+from jbqa_env.files.formats import is_hdf5
+from jbqa_env.files.hdf5_storage import checked_dataset, open_hdf5
 from jbqa_env.interface.actions import to_action
 from jbqa_env.system.allocation import Beams
 from jbqa_env.system.custom import Objective

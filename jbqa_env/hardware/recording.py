@@ -15,8 +15,8 @@ import numpy as np
 from jbqa_env.base.arrays import BoolArray, ComplexArray
 from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, check_free
-from jbqa_env.channels.readers.formats import read_start
-from jbqa_env.channels.readers.variables import parsing
+from jbqa_env.files.formats import read_start
+from jbqa_env.files.variables import parsing
 from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.measurement import Burst, measure_rates, receive
 from jbqa_env.hardware.receiver import ChainSettings, Receiver

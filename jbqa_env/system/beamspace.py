@@ -8,8 +8,8 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.kernels.codebook import MAX_GAIN, select_beams
+from jbqa_env.system.codebooks import BeamMatrix
 from jbqa_env.system.config import SystemConfig
-from jbqa_env.system.custom import BeamMatrix
 
 
 class Beamspace(NamedTuple):

@@ -21,9 +21,9 @@ from jbqa_env.base.checks import (
     optional_field,
     warn,
 )
+from jbqa_env.system.codebooks import checked_beams
 from jbqa_env.system.custom import (
     check_recorded,
-    checked_beams,
     checked_objective,
     checked_table,
     objective_record,

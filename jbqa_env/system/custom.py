@@ -5,18 +5,15 @@ points, by which the function is recognized when the user supplies it again.
 """
 
 import functools
-import hashlib
 import inspect
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import imported, real_number
 from jbqa_env.system.quantizers import FINEST_BITS
 
@@ -135,57 +132,6 @@ def check_recorded(function: Objective, record: Mapping[str, Any] | None, n_user
             f"This objective is not {record['name']}, which the file was made under: it has other "
             "values at the points that the file records. Supply that very function."
         )
-
-
-class BeamMatrix:
-    """A user's beams as columns of unit norm, [antennas, beams]. It is compared by value."""
-
-    def __init__(self, columns: ComplexArray) -> None:
-        self.columns, self.shape = columns, columns.shape
-        self.digest = hashlib.blake2b((columns + 0).tobytes(), digest_size=8).hexdigest()
-        columns.setflags(write=False)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, BeamMatrix) and repr(other) == repr(self)
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __repr__(self) -> str:
-        return f"<{self.shape[0]} x {self.shape[1]} {self.digest}>"
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> ComplexArray:
-        return np.array(self.columns, dtype, copy=copy)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return BeamMatrix, (self.columns,)
-
-    @cached_property
-    def record(self) -> Record:
-        return Record(real=self.columns.real.tolist(), imag=self.columns.imag.tolist()).of(self)
-
-
-def checked_beams(name: str, value: Any) -> BeamMatrix:
-    if isinstance(value := getattr(value, "original", None) or value, BeamMatrix):
-        return value
-    if isinstance(value, str | os.PathLike):
-        from jbqa_env.channels.readers import read_matrix  # The readers depend on the config.
-
-        value = read_matrix(value, name)
-    try:
-        if isinstance(value, Mapping):
-            value = np.array(value["real"]) + 1j * np.array(value["imag"])
-        columns = np.array(value, complex, order="C")
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers, or a file: {error}.") from None
-    if columns.ndim != 2 or not columns.size:
-        raise ValueError(f"{name} has shape {columns.shape}, but must be [antennas, beams].")
-    peaks = np.abs(columns).max(axis=0)
-    for column in np.flatnonzero(~(np.isfinite(peaks) & (peaks > 0))):
-        state = "all zero" if peaks[column] == 0 else "NaN or infinite"
-        raise ValueError(f"Column {column} of {name} is {state}, so it is no beam. Remove it.")
-    norms = peaks * np.linalg.norm(columns / peaks, axis=0)
-    return BeamMatrix(columns / np.where(np.abs(norms - 1) < 1e-14, 1, norms))
 
 
 def checked_table(high: float) -> Callable[[str, Any], tuple[float, ...]]:

@@ -7,22 +7,22 @@ from pathlib import Path
 from jbqa_env.base.arrays import Array, ComplexArray
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.channels.readers.axes import (
+    AxesError,
     check_orientation,
     check_user_antennas,
     resolve_axes,
     split_columns,
 )
-from jbqa_env.channels.readers.band import name_subcarriers, surveyed, with_delays
+from jbqa_env.channels.readers.band import name_subcarriers, with_delays
 from jbqa_env.channels.readers.formats import list_variables
 from jbqa_env.channels.readers.layouts import RAW_PATHS, may_be_raw_paths, with_paths
 from jbqa_env.channels.readers.offers import advise
-from jbqa_env.channels.readers.selection import select_variable, with_pairs_joined
+from jbqa_env.channels.readers.selection import select_variable
 from jbqa_env.channels.readers.stored import StoredChannels
-from jbqa_env.channels.readers.variables import (
+from jbqa_env.files.variables import (
     MAX_LAZY_VALUES,
     MAX_VALUES,
-    AxesError,
-    ChannelFileError,
+    FileError,
     Variable,
     check_size,
 )
@@ -71,23 +71,6 @@ def arrange_channels(
     return _split_band(open_array(array, name, axes, config).whole(), config)
 
 
-def read_matrix(path: PathLike, setting: str) -> Array:
-    """The one matrix in a file, with rows and columns as its author sees them."""
-    variables = with_pairs_joined(list_variables(Path(path), SystemConfig()))
-    found = [each for each in variables if each.is_numeric and len(each.shape) == 2]
-    found = [each for each in found if max(each.shape) > 1] or found
-    if len(found) != 1 or found[0].unpaired or found[0].axes not in (None, "antenna,user"):
-        raise ChannelFileError(
-            f"{setting} needs a file with one matrix of complex numbers, but {path} holds "
-            f"{'; '.join(map(str, variables[:6])) or 'nothing'}. Save it alone, as .npy or .mat."
-        )
-    try:
-        return found[0].load()
-    finally:
-        if found[0].handle is not None:
-            found[0].handle.close()
-
-
 def _split_band(channels: ComplexArray, config: SystemConfig) -> ComplexArray:
     return channels.reshape(len(channels), *config.channel_shape[:-2], -1, channels.shape[2])
 
@@ -111,7 +94,7 @@ def open_channels(
         axes = axes or ("user,antenna" if str(path) == "munich" else None)
         path = BUNDLED[str(path)]
     path = Path(path)
-    variables = surveyed(path, list_variables(path, config), config)
+    variables = list_variables(path, config)
     variable = select_variable(variables, path.name, key, axes, config)
     if key is None and len(variables) > 1 and variable.axes is None and not is_bundled:
         logger.warning(f"{path.name}: reading the variable {variable.name}.")
@@ -162,7 +145,7 @@ def _opened(
         channels, notes = _interpret(variable, label, axes, config, timed)
     except AxesError as doubt:
         advice = advise(variable, doubt.readings, config, timed, trial)
-        raise ChannelFileError(f"{doubt}\n{advice}") from None
+        raise FileError(f"{doubt}\n{advice}") from None
     for note in notes:
         logger.warning(note)
     return channels

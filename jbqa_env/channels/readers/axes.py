@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from jbqa_env.base.arrays import Array, ComplexArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.channels.readers.layouts import known_readings
-from jbqa_env.channels.readers.variables import AxesError, ChannelFileError, Variable, join_parts
+from jbqa_env.files.variables import FileError, Variable, join_parts
 from jbqa_env.system.config import SystemConfig
 
 SAMPLE_AXES = ("sample", "subcarrier", "time")
@@ -18,6 +19,14 @@ _NAMES = (*SAMPLE_AXES, "antenna", "beam", "user", "user_antenna", "path", "part
 COLUMN_AXES = ("user", "user_antenna")
 # A "band" is an axis of subcarriers that stay together in one sample.
 _RANKS = {"band": 1, "antenna": 2, "beam": 2, "user": 3, "user_antenna": 4}
+
+
+class AxesError(FileError):
+    """The axes are in doubt. Its `readings` are the likeliest, of which some may not work."""
+
+    def __init__(self, cause: str, readings: Sequence[Sequence[str]] = ()) -> None:
+        super().__init__(cause)
+        self.readings = [list(names) for names in readings]
 
 
 def parse_axes(axes: str) -> list[str]:
@@ -46,7 +55,7 @@ def resolve_axes(
     """A name for each axis. Names beyond the last axis stand for axes of length one."""
     if variable.axes is not None:
         if axes is not None and _roles(parse_axes(axes)) != _roles(parse_axes(variable.axes)):
-            raise ChannelFileError(f"{label} has the axes {variable.axes}. Leave out --axes.")
+            raise FileError(f"{label} has the axes {variable.axes}. Leave out --axes.")
         axes = axes or variable.axes
     if axes is None:
         return _infer(variable, label, config)
@@ -55,7 +64,7 @@ def resolve_axes(
     if len(names) < len(shape) and len(names) == sum(size != 1 for size in shape):
         names = _spread(names, shape)
     if any(size != 1 for size in shape[len(names) :]):
-        raise ChannelFileError(
+        raise FileError(
             f"{label} has shape {shape}, but {axes!r} names {len(names)} axes. Name each as "
             "sample, subcarrier, time, antenna, beam, user, user_antenna, path, part (real and "
             "imaginary), or _ where its length is one."
@@ -63,7 +72,7 @@ def resolve_axes(
     names += ["_"] * (len(shape) - len(names))
     for name, size in itertools.zip_longest(names, shape, fillvalue=1):
         if (name == "_" and size != 1) or (name == "part" and (size, variable.kind) != (2, "real")):
-            raise ChannelFileError(
+            raise FileError(
                 f"{label} is {variable.kind} with shape {shape}, which {axes!r} does not fit: "
                 "_ is for an axis of length one, and part for one of two real numbers."
             )

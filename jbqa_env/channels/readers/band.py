@@ -11,10 +11,10 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.channels.channel_model import across_band, delay_factors
+from jbqa_env.channels.readers.axes import AxesError
 from jbqa_env.channels.readers.layouts import delays_among
-from jbqa_env.channels.readers.variables import (
-    AxesError,
-    ChannelFileError,
+from jbqa_env.files.variables import (
+    FileError,
     Variable,
     join_parts,
     parsing,
@@ -37,7 +37,7 @@ def name_subcarriers(
     wanted, sizes = config.n_subcarriers, dict(enumerate(variable.shape))
     axes = [axis for axis, name in enumerate(names) if name == "subcarrier"]
     if len(axes) == 1 and (held := sizes.get(axes[0], 1)) < wanted:
-        raise ChannelFileError(
+        raise FileError(
             f"{label} has {held} subcarrier{'s' * (held > 1)}, fewer than n_subcarriers={wanted}. "
             f"Use --n-subcarriers {held}."
         )
@@ -57,27 +57,29 @@ def name_subcarriers(
             "axis to be named subcarrier. If the channels are flat, use --n-subcarriers 1.",
             readings,
         )
-    raise ChannelFileError(
+    raise FileError(
         f"{label} has shape {variable.shape}, with no axis of {wanted} or more subcarriers, and no "
         "path delays. Use --n-subcarriers 1, or wideband channels such as --channels "
         "munich-wideband. If a shorter axis holds subcarriers, name it so, and ask for no more."
     )
 
 
-def surveyed(path: Path, variables: list[Variable], config: SystemConfig) -> list[Variable]:
-    """The variables, or where a pool from `jbqa raytrace` or `jbqa channels` needs them, its paths.
+def surveyed(path: Path, held: dict[str, Variable], config: SystemConfig) -> list[Variable]:
+    """The variables of a pool from `jbqa raytrace` or `jbqa channels`, or if needed its paths.
 
     `paths` is [users, paths, 4]: delay, the sine of the angle, and the gain's two parts. `taps` is
     [users, paths, 1 + 2N]: delay, and the two parts of each antenna's gain.
     """
-    held = {variable.name: variable for variable in variables}
     table, flat = held.get("paths") or held.get("taps"), held.get("channels")
-    if table is None or "survey" not in held or (flat and config.n_subcarriers == 1):
-        return variables
+    if flat:
+        axes = "time,user,antenna" if len(flat.shape) == 3 else "user,antenna"
+        held = held | {"channels": dataclasses.replace(flat, axes=axes)}
+    if table is None or (flat and config.n_subcarriers == 1):
+        return list(held.values())
     with parsing(path), np.load(path) as archive:
         frequency, rows = json.loads(archive["survey"].item())["frequency"], archive[table.name]
     if config.n_subcarriers > 1 and not np.isclose(frequency, config.carrier_frequency):
-        raise ChannelFileError(
+        raise FileError(
             f"{path.name} was made at {frequency:g} Hz, but carrier_frequency is "
             f"{config.carrier_frequency:g}. Use --carrier-frequency {frequency:g}."
         )
@@ -112,7 +114,7 @@ def with_delays(
     axis, sizes = names.index("path"), variable.shape + (1,) * (len(names) - len(variable.shape))
     found = delays_among(neighbors)
     if len(found) != 1 or "part" in names or names.count("path") > 1:
-        raise ChannelFileError(
+        raise FileError(
             f"{label} has paths, so n_subcarriers={config.n_subcarriers} needs complex gains, and "
             f"one array of their delays in seconds, named tau. The file has {len(found)}. Save it "
             "so, or use --n-subcarriers 1."
@@ -123,12 +125,12 @@ def with_delays(
     delays = delays.reshape(delays.shape + (1,) * (len(sizes) - delays.ndim))
     fits = delays.ndim == len(sizes) and delays.shape[axis] == sizes[axis]
     if not (fits and all(own in (1, size) for own, size in zip(delays.shape, sizes, strict=True))):
-        raise ChannelFileError(
+        raise FileError(
             f"The delays {found[0].name} {found[0].shape} do not fit {label} {variable.shape}. "
             "Save them with its axes, of length one where they do not vary."
         )
     if (longest := np.abs(delays := np.nan_to_num(delays).clip(0)).max()) > _LONGEST_DELAY:
-        raise ChannelFileError(f"{found[0].name} reaches {longest:g}. Give delays in seconds.")
+        raise FileError(f"{found[0].name} reaches {longest:g}. Give delays in seconds.")
     logger.warning(f"{label}: its paths have the delays {found[0].name}. {_NO_SQUINT}")
     return dataclasses.replace(
         variable,

@@ -1,5 +1,6 @@
-"""A TOML file of `SystemConfig` fields."""
+"""`SystemConfig` fields from a TOML file or a dataset."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -7,7 +8,9 @@ from typing import Any
 
 from jbqa_env.base.checks import one_of
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.channels.readers.text import read_text
+from jbqa_env.files.formats import is_hdf5
+from jbqa_env.files.text import read_text
+from jbqa_env.files.variables import parsing
 from jbqa_env.system.config import FIELDS
 
 _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
@@ -41,3 +44,16 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     if isinstance(settings.get("beam_matrix"), str):
         settings["beam_matrix"] = Path(path).parent / settings["beam_matrix"]
     return settings
+
+
+def dataset_settings(path: Path) -> dict[str, Any] | None:
+    """The fields that a JBQA dataset was made with, and its `snr_range`. None for other files."""
+    if not (path.is_file() and is_hdf5(path)):
+        return None
+    from jbqa_env.files.hdf5_storage import open_hdf5  # It loads h5py.
+
+    with open_hdf5(path) as file, parsing(path):
+        if not {"format_version", "config"} <= file.attrs.keys():
+            return None
+        snr_range = json.loads(file.attrs.get("snr_range", "null"))
+        return {**json.loads(file.attrs["config"]), "snr_range": snr_range}

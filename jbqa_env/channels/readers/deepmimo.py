@@ -2,16 +2,17 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.channels.channel_model import across_band
-from jbqa_env.channels.readers import formats
-from jbqa_env.channels.readers.variables import ChannelFileError, Variable
+from jbqa_env.files import formats
+from jbqa_env.files.variables import FileError, Variable
 from jbqa_env.system.config import SystemConfig
 
 logger = logging.getLogger("jbqa")
@@ -28,7 +29,7 @@ def list_variables(folder: Path, config: SystemConfig) -> list[Variable]:
     subfolders = sorted(filter(Path.is_dir, folder.iterdir()), key=_by_number)
     snapshots = [folder] if _links(folder) else [each for each in subfolders if _links(each)]
     if not snapshots:
-        raise ChannelFileError(
+        raise FileError(
             f"{folder} is a folder, but not a DeepMIMO 4 scenario: it has no file named like "
             "power_t001_tx000_r000.npz. Give a file of channels."
         )
@@ -42,17 +43,30 @@ def list_variables(folder: Path, config: SystemConfig) -> list[Variable]:
     return variables
 
 
-def holds_paths(value: Array) -> bool:
-    if value.dtype != object or not all(map(_has_paths, value.flat)):
-        return False
-    tables = (np.asarray(cell["p"].item()) for cell in value.flat)
-    return any(table.dtype.kind == "f" and table.ndim == 2 and len(table) > 3 for table in tables)
+def with_paths_summed(
+    path: Path, variables: list[Variable], config: SystemConfig
+) -> list[Variable]:
+    """The variables, with channels in place of the cells of an earlier version's file."""
+    for tables in filter(holds_paths, variables):
+        name = tables.name.removesuffix("/p")
+        others = [each for each in variables if not each.name.startswith(f"{name}/")]
+        variables = [describe(name, tables.cells, config), *others]
+    return variables
 
 
-def describe(name: str, cells: Array, config: SystemConfig) -> Variable:
-    """An earlier file's variable: a cell per user, with a column per path."""
+def holds_paths(variable: Variable) -> bool:
+    """Whether it has a cell per user, whose field p has a column per path."""
+    return variable.name.endswith("/p") and any(
+        cell.kind == "real" and len(cell.shape) == 2 and cell.shape[0] > max(_ROWS)
+        for cell in variable.cells
+    )
+
+
+def describe(name: str, cells: Sequence[Variable], config: SystemConfig) -> Variable:
+    """The channels of the users in those cells."""
     read, shape = partial(_read_cells, name, cells, config), config.channel_shape[:-1]
-    return Variable(name, (*shape, cells.size), "complex", read, axes=_axes(config))
+    axes, handle = _axes(config), next(filter(None, (cell.handle for cell in cells)), None)
+    return Variable(name, (*shape, len(cells)), "complex", read, axes=axes, handle=handle)
 
 
 def _axes(config: SystemConfig) -> str:
@@ -85,7 +99,7 @@ class _Scenario:
             quantities = _QUANTITIES + ("delay",) * (self.config.n_subcarriers > 1)
             parts = [self._find(snapshot, quantity).load() for quantity in quantities]
             if {part.shape for part in parts} != {(self.n_users, parts[0].shape[1])}:
-                raise ChannelFileError(
+                raise FileError(
                     f"In {snapshot}, {', '.join(quantities)} of {self.link} have the shapes "
                     f"{[part.shape for part in parts]}, but each needs ({self.n_users}, paths)."
                 )
@@ -95,10 +109,10 @@ class _Scenario:
     def _find(self, snapshot: Path, quantity: str) -> Variable:
         for suffix in ("mat", "npz", "npy"):
             if (path := snapshot / f"{quantity}_{self.link}.{suffix}").exists():
-                for variable in formats.list_variables(path, SystemConfig()):
+                for variable in formats.list_variables(path):
                     if variable.kind == "real" and len(variable.shape) == 2:
                         return variable
-        raise ChannelFileError(
+        raise FileError(
             f"{snapshot} has no {quantity}_{self.link} with an array of [users, paths]. Download "
             "the scenario again."
         )
@@ -114,24 +128,18 @@ def _by_number(path: Path) -> tuple[list[int], str]:
     return list(map(int, re.findall(r"\d+", path.name))), path.name
 
 
-def _has_paths(cell: object) -> bool:
-    return isinstance(cell, np.ndarray) and cell.size == 1 and "p" in (cell.dtype.names or ())
-
-
 def _read_cells(
-    name: str, cells: Array, config: SystemConfig, index: tuple[slice, ...]
+    name: str, cells: Sequence[Variable], config: SystemConfig, index: tuple[slice, ...]
 ) -> ComplexArray:
     logger.warning(
         f"{name}: DeepMIMO {_ARRAY.format(config.n_antennas)}. The file gives no transmit power, "
         "so 0 dBm is assumed; this matters only with --snr-db none."
     )
-    users = np.zeros((cells.size, *config.channel_shape[:-1]), complex)
-    for k, cell in enumerate(cells.flat):
-        if (paths := cell["p"].item()).size:
+    users = np.zeros((len(cells), *config.channel_shape[:-1]), complex)
+    for k, cell in enumerate(cells):
+        if (paths := cell.load()).size:
             if paths.ndim != 2 or len(paths) <= max(_ROWS):
-                raise ChannelFileError(
-                    f"A DeepMIMO user has 7 or more rows of paths, not {paths.shape}."
-                )
+                raise FileError(f"A DeepMIMO user has 7 or more rows of paths, not {paths.shape}.")
             users[k] = _sum_paths(paths[_ROWS], config)
     return np.moveaxis(users, 0, -1)[index]
 

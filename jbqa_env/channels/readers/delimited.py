@@ -2,18 +2,17 @@
 
 import dataclasses
 import itertools
-import math
 import re
 from pathlib import Path
 
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray
-from jbqa_env.channels.readers.cells import Grid, read_grid
-from jbqa_env.channels.readers.columns import channel_columns, column_values
-from jbqa_env.channels.readers.formats import PER_PATH_ADVICE
-from jbqa_env.channels.readers.text import read_text
-from jbqa_env.channels.readers.variables import ChannelFileError, Variable
+from jbqa_env.files.cells import Grid, read_grid
+from jbqa_env.files.columns import Content, column_values, content_columns
+from jbqa_env.files.long_tables import in_index_order, index_columns
+from jbqa_env.files.text import read_text
+from jbqa_env.files.variables import FileError, Variable
 from jbqa_env.system.config import SystemConfig
 
 # The axis that a column of indices stands for, by its name. Either end of a link may send.
@@ -29,6 +28,12 @@ _AXIS_COLUMNS = {
     "user_antenna": "(user|ue|ut)[ _-]?(antenna|ant)",
     _EITHER_END: "(rx|tx|receiver|transmitter)([ _-]?(antenna|ant))?",
 }
+PER_PATH_ADVICE = (
+    "lists paths, and not a gain for each antenna. Their units and the array's orientation are not "
+    "known, so sum them yourself: a user's channel is √N·gains @ "
+    "jbqa_env.channels.channel_model.array_response(sines, N), with complex amplitude gains, and "
+    "the sines of the angles from broadside. Save the users as the columns of a .npy file."
+)
 _PATH_WORD = re.compile(r"(?<![a-z])(aoa|aod|doa|dod|zoa|zod|toa|azimuth|zenith|elevation|delay)")
 
 
@@ -38,9 +43,9 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
     advice = f"It seems that {path.name} {PER_PATH_ADVICE}"
     try:
         variable = _table(read_grid(text, path.name), path.name, config)
-    except ChannelFileError as error:
+    except FileError as error:
         if lists_paths:
-            raise ChannelFileError(f"{error}\n{advice}") from None
+            raise FileError(f"{error}\n{advice}") from None
         raise
     if lists_paths and variable.kind == "real":
         return [dataclasses.replace(variable, advice=f"{advice} If not, its axes are in doubt.")]
@@ -48,26 +53,19 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
 
 
 def _table(grid: Grid, file_name: str, config: SystemConfig) -> Variable:
-    axes = {j: axis for j, name in enumerate(grid.header) if (axis := _axis_of(name))}
-    indices = {j: axis for j, axis in axes.items() if not grid.written_complex[j]}
+    indices = index_columns(grid, _AXIS_COLUMNS)
     columns = [j for j in range(len(grid.header)) if j not in indices]
-    columns = channel_columns(grid, columns, bool(indices), file_name, config)
+    content = Content("channel", (config.n_antennas, config.n_streams))
+    columns = content_columns(grid, columns, bool(indices), file_name, content)
     values = column_values(grid, columns, file_name)
     if not indices:
         return Variable.of("", values, unpaired=values.dtype == float and values.shape[1] % 2 == 0)
     if values.dtype == float:
-        raise ChannelFileError(
+        raise FileError(
             f"{file_name} has no imaginary parts. Name its columns in pairs, as re and im, or "
             "write values as 1+2i."
         )
     return _by_index(grid, indices, values, file_name)
-
-
-def _axis_of(name: str) -> str | None:
-    suffix = "s?([ _-]?(id|index|idx|no|num|number))?"
-    return next(
-        (a for a, words in _AXIS_COLUMNS.items() if re.fullmatch(f"({words}){suffix}", name)), None
-    )
 
 
 def _by_index(
@@ -87,32 +85,16 @@ def _by_index(
         )
         return Variable.of("", values, advice=advice, readings=("user,antenna", "antenna,user"))
     if not (is_open or {"antenna", "beam"} & {*names}):
-        raise ChannelFileError(
+        raise FileError(
             f"{file_name} has index columns for {listed}, but none for the antenna. Use the "
             "columns antenna, user, re, im."
         )
-    labels = [np.unique(grid.values[:, j].real) for j in indices]
-    for name, each in zip(indices.values(), labels, strict=True):
-        if name == "beam" and (each[0] not in (0, 1) or (np.diff(each) != 1).any()):
-            raise ChannelFileError(
+    for beams in (np.unique(grid.values[:, j].real) for j in indices if indices[j] == "beam"):
+        if beams[0] not in (0, 1) or (np.diff(beams) != 1).any():
+            raise FileError(
                 f"{file_name} has only some beams. Give all N of the DFT, with zeros where needed."
             )
-    shape = tuple(map(len, labels))
-    is_complete = math.prod(shape) == len(values)
-    if is_complete:
-        ranks = [
-            each.searchsorted(grid.values[:, j].real)
-            for each, j in zip(labels, indices, strict=True)
-        ]
-        places = np.ravel_multi_index(ranks, shape)
-    if not is_complete or np.bincount(places).max() > 1:
-        raise ChannelFileError(
-            f"{file_name} has {len(values)} rows, but needs exactly one for each of the "
-            f"{math.prod(shape)} combinations of {listed}."
-        )
-    ordered = np.empty_like(values)
-    ordered[places] = values
-    ordered = ordered.reshape(shape + values.shape[1:] * (values.shape[1] > 1))
+    ordered = in_index_order(grid, indices, values, file_name)
     if not is_open:
         return Variable.of("", ordered, axes=",".join(names))
     readings = (

@@ -1,79 +1,28 @@
-"""Telling a file's format from its first bytes."""
+"""A file's variables, with what the tools that write channels mean by them."""
 
-import importlib
+import dataclasses
+from functools import partial
 from pathlib import Path
 
-from jbqa_env.channels.readers.variables import ChannelFileError, Variable
+from jbqa_env.channels.readers import deepmimo, delimited
+from jbqa_env.channels.readers.band import surveyed
+from jbqa_env.channels.readers.config_file import dataset_settings
+from jbqa_env.files import formats
+from jbqa_env.files.variables import FileError, Variable
 from jbqa_env.system.config import SystemConfig
-
-# Each names a module of this package with a `list_variables`, imported when it is needed.
-_SIGNATURES = {
-    b"\x93NUMPY": "numpy_files",
-    b"PK\x03\x04": "numpy_files",
-    b"MATLAB 5.0": "matlab",
-    b"MATLAB 7.3": "hdf5",
-    b"# Created by Octave": "octave",
-    b"# name:": "octave",
-}
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
-PER_PATH_ADVICE = (
-    "lists paths, and not a gain for each antenna. Their units and the array's orientation are not "
-    "known, so sum them yourself: a user's channel is √N·gains @ "
-    "jbqa_env.channels.channel_model.array_response(sines, N), with complex amplitude gains, and "
-    "the sines of the angles from broadside. Save the users as the columns of a .npy file."
-)
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 
 def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
     """What the file holds. `config` sizes the array that per-path data is summed onto."""
-    module = importlib.import_module(f"{__package__}.{_format_of(path)}")
-    return list(module.list_variables(path, config))
-
-
-def read_start(path: Path, size: int) -> bytes:
-    """The first bytes of a file, with a plain message if there are none to read."""
-    if not path.is_file():
-        raise ChannelFileError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}.")
-    with path.open("rb") as file:
-        start = file.read(size)
-    if not start:
-        raise ChannelFileError(f"{path} is empty.")
-    return start
-
-
-def is_hdf5(path: Path) -> bool:
-    """Its signature may follow a block of the user's own, of any power of two from 512 bytes."""
-    with path.open("rb") as file:
-        for offset in (0, *(2**n for n in range(9, path.stat().st_size.bit_length()))):
-            file.seek(offset)
-            if file.read(len(_HDF5)) == _HDF5:
-                return True
-    return False
-
-
-def _format_of(path: Path) -> str:
     if path.is_dir():
-        return "deepmimo"
-    start, suffix = read_start(path, 1024), path.suffix.lower()
-    for signature, module in _SIGNATURES.items():
-        if start.startswith(signature):
-            return module
-    if is_hdf5(path):
-        return "hdf5"
-    if (
-        start[126:128] in (b"IM", b"MI") and suffix == ".mat"
-    ):  # Some writers word the header freely.
-        return "matlab"
-    if suffix in _TEXT_SUFFIXES:
-        return "delimited"
-    if suffix == ".p2m":
-        raise ChannelFileError(f"{path} {PER_PATH_ADVICE}")
-    cause = (
-        f"is not really a {suffix} file" if suffix in _BINARY_SUFFIXES else "has an unknown type"
-    )
-    raise ChannelFileError(
-        f"{path} {cause}: it begins with {start[:12]!r}. The file types that can be read are "
-        f"{', '.join(_BINARY_SUFFIXES + _TEXT_SUFFIXES)}; in MATLAB, save with -v7 or -v7.3."
-    )
+        return deepmimo.list_variables(path, config)
+    if path.suffix.lower() == ".p2m":
+        raise FileError(f"{path} {delimited.PER_PATH_ADVICE}")
+    variables = formats.list_variables(path, partial(delimited.list_variables, config=config))
+    held = {variable.name: variable for variable in variables}
+    if "channel" in held and (settings := dataset_settings(path)):
+        axes = f"sample,{'subcarrier,' * (len(held['channel'].shape) == 4)}antenna,user"
+        return [dataclasses.replace(held["channel"], axes=axes, settings=settings)]
+    if "survey" in held and formats.read_start(path, 2) == b"PK":
+        return surveyed(path, held, config)
+    return deepmimo.with_paths_summed(path, variables, config)

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import re
 
-from jbqa_env.channels.readers.variables import Variable
+from jbqa_env.files.variables import Variable
 
 _DELAYS = re.compile(r"(?i)(.*[/_])?(tau|toa|(path)?delay)s?(_\w+)?")
 RAW_PATHS = (

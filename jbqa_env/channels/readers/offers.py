@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 
 from jbqa_env.channels.readers.axes import length_of, with_user_antennas
-from jbqa_env.channels.readers.variables import Variable
+from jbqa_env.files.variables import Variable
 from jbqa_env.system.config import SystemConfig
 
 # The settings that would have to change for these axes to work, or None if nothing would help.

@@ -9,7 +9,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, IntArray
 from jbqa_env.channels.readers.axes import COLUMN_AXES, SAMPLE_AXES, arrange, length_of
-from jbqa_env.channels.readers.variables import ChannelFileError, Variable, check_size
+from jbqa_env.files.variables import FileError, Variable, check_size
 
 BLOCK_VALUES = 2**20  # that are read at a time
 
@@ -32,7 +32,7 @@ class StoredChannels:
         if n_subcarriers > 1:
             names = ["band" if name == "subcarrier" else name for name in names]
         self._variable, self._names, self._label = variable, names, label
-        self.n_subcarriers = n_subcarriers
+        self.n_subcarriers, self.settings = n_subcarriers, variable.settings or {}
         self._sizes = sizes = variable.shape + (1,) * (len(names) - len(variable.shape))
         self._sample_axes = [i for i, name in enumerate(names) if name in SAMPLE_AXES]
         self._sample_axes.sort(key=lambda i: timed and names[i] == "time")
@@ -44,9 +44,8 @@ class StoredChannels:
         self.n_times = length_of(names, sizes, "time") * timed
         self._per_user = length_of(names, sizes, "user_antenna")
         # How many columns belong to each user, or 0 if nothing says.
-        self.n_user_antennas = (
-            self._per_user if "user_antenna" in names else variable.n_user_antennas
-        )
+        stated = self.settings.get("n_user_antennas", 1) if self.settings else 0
+        self.n_user_antennas: int = self._per_user if "user_antenna" in names else stated
 
     @property
     def n_antennas(self) -> int:
@@ -84,9 +83,7 @@ class StoredChannels:
                 whole[sample : sample + len(block), :, user : user + block.shape[2]] = block
                 done += len(block) * block.shape[2]
         if not whole.any():
-            raise ChannelFileError(
-                f"{self._label} is all zero. At least one user must reach the array."
-            )
+            raise FileError(f"{self._label} is all zero. At least one user must reach the array.")
         return whole
 
     def close(self) -> None:
@@ -130,7 +127,7 @@ class StoredChannels:
         if not (is_finite := np.isfinite(values)).all():
             offsets = np.unravel_index(is_finite.argmin(), values.shape)
             where = tuple(int(part.start + n) for part, n in zip(index, offsets, strict=True))
-            raise ChannelFileError(
+            raise FileError(
                 f"{self._label} is NaN or infinite at index {where}, counting from 0. "
                 "Give a blocked user zeros instead."
             )

@@ -8,23 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from jbqa_env.base.arrays import Array
-from jbqa_env.channels.readers.matlab import describe
-from jbqa_env.channels.readers.text import read_text
-from jbqa_env.channels.readers.variables import Variable, parsing
-from jbqa_env.system.config import SystemConfig
+from jbqa_env.files.matlab import describe
+from jbqa_env.files.text import read_text
+from jbqa_env.files.variables import Variable, parsing
 
 _NUMERIC = re.compile(r"(float )?(complex |u?int\d+ )?(matrix|scalar)")
 _STRING = re.compile(rb"(?m)^# type: (?:global )?\w*string\n# elements: (\d+)\n")
 _ROW = re.compile(rb"# length: (\d+)\n")
 
 
-def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
+def list_variables(path: Path) -> list[Variable]:
     variables: list[Variable] = []
     with parsing(path):
         # The members of a cell, a struct or a closure follow it as variables of their own.
         blocks = iter(re.split(r"(?m)^# name: *", _without_strings(read_text(path)))[1:])
         for block in blocks:
-            variables += describe(*_parse(block, blocks), config)
+            variables += describe(*_parse(block, blocks))
     return variables
 
 

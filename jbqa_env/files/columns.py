@@ -1,15 +1,16 @@
-"""Which of a table's columns hold channels, in which order, and how their parts pair up."""
+"""Which of a table's columns hold its values, in which order, and how their parts pair up."""
 
 import logging
 import re
 from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from jbqa_env.base.arrays import Array
-from jbqa_env.channels.readers.cells import Grid
-from jbqa_env.channels.readers.variables import ChannelFileError, join_parts, part_of
-from jbqa_env.system.config import SystemConfig
+from jbqa_env.files.cells import Grid
+from jbqa_env.files.variables import FileError, join_parts, part_of
 
 logger = logging.getLogger("jbqa")
 
@@ -17,19 +18,30 @@ _POLAR_COLUMN = re.compile(r"(?<![a-z])(mag|amp|abs|phase|angle|arg)")
 _ROW_NUMBER_NAME = re.compile(r"index|id|row|n|level_0|unnamed: [\d.]+")
 
 
-def channel_columns(
-    grid: Grid, columns: list[int], is_indexed: bool, file_name: str, config: SystemConfig
+class Content(NamedTuple):
+    """What a table is expected to hold."""
+
+    noun: str  # for one column, in messages
+    widths: tuple[int, ...] = ()  # so many complex columns belong together, whatever their names
+    # Whether a real column belongs with the complex columns that are given second.
+    admits: Callable[[Array, Array], bool] = lambda column, others: not column.any()
+
+
+def content_columns(
+    grid: Grid, columns: list[int], is_indexed: bool, file_name: str, content: Content
 ) -> list[int]:
-    """Those of the columns that hold channels, in order. What is left out is logged."""
+    """Those of the columns that hold the content, in order. What is left out is logged."""
     for place, j in enumerate(columns):
         if len(columns) > 1 and _numbers_the_rows(grid, j, is_first=place == 0):
             logger.warning(f"{file_name}: column {j + 1} numbers the rows, and is left out.")
             columns = [other for other in columns if other != j]
     if not columns:
-        raise ChannelFileError(f"{file_name} has only indices. Add the columns re and im.")
-    kept = _without_bystanders(grid, columns, is_indexed, file_name, config)
+        raise FileError(f"{file_name} has only indices. Add the columns re and im.")
+    kept = _without_bystanders(grid, columns, is_indexed, file_name, content)
     if left := [grid.header[j] or f"column {j + 1}" for j in columns if j not in kept]:
-        logger.warning(f"{file_name}: left out, as they are not channels: {', '.join(left)}.")
+        logger.warning(
+            f"{file_name}: left out, as they are not {content.noun}s: {', '.join(left)}."
+        )
     return _in_numbered_order(grid, kept)
 
 
@@ -45,7 +57,7 @@ def _numbers_the_rows(grid: Grid, column: int, is_first: bool) -> bool:
 
 
 def _without_bystanders(
-    grid: Grid, columns: list[int], is_indexed: bool, file_name: str, config: SystemConfig
+    grid: Grid, columns: list[int], is_indexed: bool, file_name: str, content: Content
 ) -> list[int]:
     """Without real columns, such as positions, that stand beside a numbered series."""
     parts = {j: _part(grid.header[j], grid.header) for j in columns}
@@ -60,21 +72,21 @@ def _without_bystanders(
 
     if series := {stems[j] for j in marked if sizes[stems[j]] > halves}:
         examples = {stems[j]: grid.header[j] for j in reversed(marked)}
-        if len(examples) > 1 and len(marked) / halves not in (config.n_antennas, config.n_streams):
-            raise ChannelFileError(
+        if len(examples) > 1 and len(marked) / halves not in content.widths:
+            raise FileError(
                 f"{file_name} has several kinds of complex columns, such as "
                 f"{' and '.join(map(repr, sorted(examples.values())[:3]))}. Remove those that are "
-                "not channels, or number them all as one series, like h0, h1."
+                f"not {content.noun}s, or number them all as one series, like h0, h1."
             )
         return sorted({*marked, *(j for j in numbered if stems[j] in series)})
     if is_indexed and len(marked) == halves and not numbered:  # a row per entry
         return marked
     # Spreadsheets write 1+0i as 1, so real cells are ordinary. A whole column is in doubt.
     for j in columns if written else ():
-        if j not in written and grid.values[:, j].any():
-            raise ChannelFileError(
-                f"{file_name}: column {j + 1} is real, among complex ones. If it is a channel, "
-                "write one of its values like 1+0i. If not, remove it."
+        if j not in written and not content.admits(grid.values[:, j], grid.values[:, written]):
+            raise FileError(
+                f"{file_name}: column {j + 1} is real, among complex ones. If it is a "
+                f"{content.noun}, write one of its values like 1+0i. If not, remove it."
             )
     return columns
 
@@ -92,7 +104,7 @@ def column_values(grid: Grid, columns: list[int], file_name: str) -> Array:
         return grid.values[:, columns]
     for j in columns:
         if _POLAR_COLUMN.search(grid.header[j]):
-            raise ChannelFileError(
+            raise FileError(
                 f"{file_name} has the column {grid.header[j]!r}, whose unit it does not give. "
                 "Convert magnitudes and phases to real and imaginary parts."
             )
@@ -109,7 +121,7 @@ def column_values(grid: Grid, columns: list[int], file_name: str) -> Array:
             imaginary.remove(twin)
             pairs.append((j, twin))
     for j in set(columns).difference(*pairs):
-        raise ChannelFileError(
+        raise FileError(
             f"{file_name}: column {j + 1}, {grid.header[j]!r}, is not half of a pair of real and "
             "imaginary columns. Remove it, or name the pairs like re_0, im_0."
         )

@@ -6,13 +6,11 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from jbqa_env.channels.readers import deepmimo
-from jbqa_env.channels.readers.matlab_headers import declared_shapes
-from jbqa_env.channels.readers.variables import Variable, check_size, parsing
-from jbqa_env.system.config import SystemConfig
+from jbqa_env.files.matlab_headers import declared_shapes
+from jbqa_env.files.variables import Variable, check_size, parsing
 
 
-def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
+def list_variables(path: Path) -> list[Variable]:
     with parsing(path), path.open("rb") as file:
         # SciPy inflates all that a file holds, so the sizes are checked first.
         for name, shape in declared_shapes(file):
@@ -23,22 +21,20 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
         variable
         for name, value in contents.items()
         if not name.startswith("__")
-        for variable in describe(name, value, config)
+        for variable in describe(name, value)
     ]
 
 
-def describe(name: str, value: object, config: SystemConfig) -> Iterator[Variable]:
+def describe(name: str, value: object) -> Iterator[Variable]:
     """The variables in a value as `scipy.io.loadmat` gives it."""
     if not isinstance(value, np.ndarray):
         yield Variable.other(name, getattr(value, "shape", ()), "sparse")
-    elif deepmimo.holds_paths(value):
-        yield deepmimo.describe(name, value, config)
     elif value.dtype.names:
         for field in value.dtype.names:
             content = value[field].item() if value.size == 1 else value[field]
-            yield from describe(f"{name}/{field}", content, config)
+            yield from describe(f"{name}/{field}", content)
     elif value.dtype.hasobject:
-        cells = [list(describe(name, cell, config)) for cell in value.flat]
+        cells = [list(describe(name, cell)) for cell in value.flat]
         yield from Variable.of_cells(name, value.shape, cells)
     else:
         yield Variable.of(name, value, may_lack_last_axis=True)

@@ -1,6 +1,5 @@
 """NumPy's .npy and .npz."""
 
-import dataclasses
 import math
 import zipfile
 from functools import partial
@@ -10,18 +9,17 @@ from typing import IO, Any
 import numpy as np
 
 from jbqa_env.base.arrays import Array
-from jbqa_env.channels.readers.formats import read_start
-from jbqa_env.channels.readers.variables import (
+from jbqa_env.files.formats import read_start
+from jbqa_env.files.variables import (
     MAX_LAZY_VALUES,
-    ChannelFileError,
+    FileError,
     Pinned,
     Variable,
     parsing,
 )
-from jbqa_env.system.config import SystemConfig
 
 
-def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
+def list_variables(path: Path) -> list[Variable]:
     with parsing(path):
         if read_start(path, 2) != b"PK":
             with path.open("rb") as file:
@@ -29,18 +27,11 @@ def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
         with zipfile.ZipFile(path) as archive:
             members = [m for m in archive.infolist() if m.filename.endswith(".npy")]
             if not members:
-                raise ChannelFileError(
+                raise FileError(
                     f"{path} is a zip archive without NumPy arrays. Save a spreadsheet as CSV, "
                     "and a torch tensor with numpy.save."
                 )
-            found = {
-                m.filename[:-4]: _describe(path, m.filename[:-4], archive.open(m), m.file_size)
-                for m in members
-            }
-    if {"channels", "survey"} <= found.keys():  # as `jbqa raytrace` and `jbqa channels` write it
-        axes = "time,user,antenna" if len(found["channels"].shape) == 3 else "user,antenna"
-        found["channels"] = dataclasses.replace(found["channels"], axes=axes)
-    return list(found.values())
+            return [_describe(path, m.filename[:-4], archive.open(m), m.file_size) for m in members]
 
 
 def _describe(path: Path, name: str, file: IO[bytes], size: int) -> Variable:

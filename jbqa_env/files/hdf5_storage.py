@@ -14,8 +14,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from jbqa_env.channels.readers.formats import is_hdf5, read_start
-from jbqa_env.channels.readers.variables import ChannelFileError, parsing
+from jbqa_env.files.formats import is_hdf5, read_start
+from jbqa_env.files.variables import FileError, parsing
 
 logger = logging.getLogger("jbqa")
 
@@ -29,7 +29,7 @@ def open_hdf5(path: Path, locking: bool | None = None) -> h5py.File:
     """Open for reading, or say plainly why that cannot be done."""
     start = read_start(path, 12)
     if not is_hdf5(path):
-        raise ChannelFileError(f"{path} is not an HDF5 file: it begins with {start!r}.")
+        raise FileError(f"{path} is not an HDF5 file: it begins with {start!r}.")
     with parsing(path):
         try:
             return h5py.File(path, "r", locking=locking)
@@ -39,12 +39,12 @@ def open_hdf5(path: Path, locking: bool | None = None) -> h5py.File:
             if lacks_locks and locking is None:
                 return open_hdf5(path, locking=False)
             if "already open" in str(error):
-                raise ChannelFileError(
+                raise FileError(
                     f"{path} is open for writing. Wait for that program to close it. If it was "
                     f"killed, run: h5clear -s {path}"
                 ) from None
             if "lock" in str(error).replace("block", ""):
-                raise ChannelFileError(
+                raise FileError(
                     f"{path} cannot be locked, so a program has it open for writing. Close it "
                     "there, or set HDF5_USE_FILE_LOCKING=FALSE to read it as it stands."
                 ) from None
@@ -74,7 +74,7 @@ def _outside_files(node: h5py.Dataset, depth: int) -> list[Path]:
     if not node.is_virtual:
         return []
     if not depth:
-        raise ChannelFileError(f"{_label(node)} is virtual, and its sources lead in a circle.")
+        raise FileError(f"{_label(node)} is virtual, and its sources lead in a circle.")
     files, mapped = list[Path](), 0
     for source in node.virtual_sources():
         if "%b" in source.file_name + source.dset_name:
@@ -100,12 +100,12 @@ def _source_files(node: h5py.Dataset, source: h5py.VirtualSource, depth: int) ->
         places += [prefix / relative] * (prefix != Path()) + [folder / relative, Path(relative)]
     cause = f"{_label(node)} takes values from {source.dset_name} in {name}"
     if (path := next(filter(Path.is_file, places), None)) is None:
-        raise ChannelFileError(f"{cause}, but that file is missing. Copy it into {folder}.")
+        raise FileError(f"{cause}, but that file is missing. Copy it into {folder}.")
     with open_hdf5(path) as file:
         if not isinstance(part := file.get(source.dset_name), h5py.Dataset):
-            raise ChannelFileError(f"{cause}, but that file has no such array.")
+            raise FileError(f"{cause}, but that file has no such array.")
         if not _covers(part, source):
-            raise ChannelFileError(f"{cause}, whose shape {part.shape} is not the one it expects.")
+            raise FileError(f"{cause}, whose shape {part.shape} is not the one it expects.")
         _check_filters(part)
         return [path, *_outside_files(part, depth - 1)]
 
@@ -128,7 +128,7 @@ def _raw_files(node: h5py.Dataset, folder: Path) -> list[Path]:
         path, needed = folder / name, min(size, remaining)
         if needed and not (path.is_file() and path.stat().st_size >= offset + needed):
             state = "is cut short" if path.is_file() else "is missing"
-            raise ChannelFileError(
+            raise FileError(
                 f"{_label(node)} keeps its values in {name}, which {state}. Copy it into "
                 f"{_folder_of(node)}."
             )
@@ -142,7 +142,7 @@ def _check_filters(node: h5py.Dataset) -> None:
             with contextlib.suppress(ImportError):
                 importlib.import_module("hdf5plugin")  # which registers its filters
         if not h5py.h5z.filter_avail(code):
-            raise ChannelFileError(
+            raise FileError(
                 f"{_label(node)} is compressed with filter {code} {name}, whose "
                 "plugin is not installed. For the usual ones, run: pip install hdf5plugin"
             )
@@ -155,7 +155,7 @@ def decoding(node: h5py.Dataset) -> Iterator[None]:
         yield
     except OSError:
         for code in (code for code, _ in _filters(node) if code >= _FIRST_PLUGIN):
-            raise ChannelFileError(
+            raise FileError(
                 f"The plugin for filter {code} cannot decode {_label(node)}. Another version of "
                 "it may have compressed the file. Save the file again, with gzip or uncompressed."
             ) from None

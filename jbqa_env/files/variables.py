@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -23,16 +23,8 @@ Reader = Callable[[tuple[slice, ...]], Array]
 _REAL_WORDS, _IMAGINARY_WORDS = ("real", "re", "r"), ("imaginary", "imag", "im", "i")
 
 
-class ChannelFileError(ValueError):
-    """A file cannot be read as channels."""
-
-
-class AxesError(ChannelFileError):
-    """The axes are in doubt. Its `readings` are the likeliest, of which some may not work."""
-
-    def __init__(self, cause: str, readings: Sequence[Sequence[str]] = ()) -> None:
-        super().__init__(cause)
-        self.readings = [list(names) for names in readings]
+class FileError(ValueError):
+    """A file cannot be read as what it is needed for."""
 
 
 class Handle(Protocol):
@@ -49,9 +41,9 @@ class Variable:
     read: Reader
     is_lazy: bool = False  # whether a part can be read without the rest
     is_compressed: bool = False
-    is_stacked: bool = False  # from cells
+    cells: Sequence["Variable"] = ()  # those that it was stacked from, or could not be
     axes: str | None = None  # where the file itself says
-    n_user_antennas: int = 0  # where the file says that its user axis has so many columns each
+    settings: Mapping[str, Any] | None = None  # under which the file says that it was made
     unpaired: bool = False  # a table whose columns are real and imaginary parts in some order
     advice: str = ""  # why its axes cannot be inferred
     may_be_reversed: bool = False  # whether MATLAB's h5write could have written it
@@ -79,9 +71,9 @@ class Variable:
         return cls.of_type(name, values.shape, values.dtype, values.__getitem__, **facts)
 
     @classmethod
-    def other(cls, name: str, shape: tuple[int, ...], kind: str) -> Self:
+    def other(cls, name: str, shape: tuple[int, ...], kind: str, **facts: Any) -> Self:
         """One that can be listed, but holds no numbers to read."""
-        return cls(name, shape, kind, lambda _: np.empty(0))
+        return cls(name, shape, kind, lambda _: np.empty(0), **facts)
 
     @classmethod
     def stacked(cls, name: str, shape: tuple[int, ...], cells: Sequence["Variable"]) -> Self:
@@ -91,9 +83,8 @@ class Variable:
             return cls.other(name, shape, min(kinds, default="cell"))
         if len(shapes := {cell.shape for cell in cells}) > 1:
             listed = " and ".join(map(str, sorted(shapes)[:2]))
-            return cls.other(
-                name, shape, f"cells of unequal shapes, such as {listed}: pad them with zeros"
-            )
+            kind = f"cells of unequal shapes, such as {listed}: pad them with zeros"
+            return cls.other(name, shape, kind, cells=cells)
         whole = (*(size for size in shape if size != 1), *cells[0].shape)
         kind = "complex" if any(cell.kind == "complex" for cell in cells) else "real"
         return cls(
@@ -101,7 +92,7 @@ class Variable:
             whole,
             kind,
             lambda at: np.reshape([c.load() for c in cells], whole)[at],
-            is_stacked=True,
+            cells=cells,
             handle=cells[0].handle,
         )
 
@@ -159,12 +150,12 @@ def part_of(name: str) -> tuple[str, int] | None:
 def check_size(label: str, shape: tuple[int, ...], limit: int = MAX_VALUES) -> None:
     if (size := math.prod(shape)) > limit:
         advice = ", or save it as .npy or HDF5, which solvers and environments read in parts"
-        raise ChannelFileError(
+        raise FileError(
             f"{label} has shape {shape}: {size:,} values, over the limit of {limit:,}. "
             f"Split it into several files{advice * (size <= MAX_LAZY_VALUES)}."
         )
     if size == 0:
-        raise ChannelFileError(f"{label} has shape {shape}, so it is empty.")
+        raise FileError(f"{label} has shape {shape}, so it is empty.")
 
 
 @contextmanager
@@ -172,10 +163,10 @@ def parsing(path: Path) -> Iterator[None]:
     """Turn whatever a library raises over a broken file into one clear error."""
     try:
         yield
-    except (ChannelFileError, MemoryError, PermissionError, FileNotFoundError):
+    except (FileError, MemoryError, PermissionError, FileNotFoundError):
         raise
     except Exception as error:
-        raise ChannelFileError(
+        raise FileError(
             f"{path} is truncated or damaged ({error or type(error).__name__}). "
             "Copy or save it again."
         ) from error
@@ -190,7 +181,7 @@ class Pinned:
 
     def check(self) -> None:
         if self._present_stamp() != self._stamp:
-            raise ChannelFileError(f"{self.path} has changed since it was opened. Open it again.")
+            raise FileError(f"{self.path} has changed since it was opened. Open it again.")
 
     def _present_stamp(self) -> tuple[int, int]:
         status = self.path.stat()

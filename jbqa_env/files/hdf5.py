@@ -1,7 +1,5 @@
-"""HDF5, which includes MATLAB's v7.3, Octave's -hdf5 and this project's datasets."""
+"""HDF5, which includes MATLAB's v7.3 and Octave's -hdf5."""
 
-import dataclasses
-import json
 import math
 import os
 import re
@@ -14,10 +12,9 @@ import h5py
 import numpy as np
 
 from jbqa_env.base.arrays import Array
-from jbqa_env.channels.readers.formats import read_start
-from jbqa_env.channels.readers.hdf5_storage import checked_dataset, decoding, open_hdf5
-from jbqa_env.channels.readers.variables import Pinned, Variable, parsing
-from jbqa_env.system.config import SystemConfig
+from jbqa_env.files.formats import read_start
+from jbqa_env.files.hdf5_storage import checked_dataset, decoding, open_hdf5
+from jbqa_env.files.variables import Pinned, Variable, parsing
 
 __all__ = ["list_variables", "open_hdf5"]
 
@@ -26,16 +23,10 @@ _OCTAVE_NUMBERS = re.compile(r"(float )?(complex |u?int\d+ )?(matrix|scalar)")
 _MOST_VISITS = 4  # to a group or a cell, however many links lead there
 
 
-def list_variables(path: Path, config: SystemConfig) -> list[Variable]:
+def list_variables(path: Path) -> list[Variable]:
     is_matlab = read_start(path, 6) == b"MATLAB"
     with open_hdf5(path) as file, parsing(path):
-        walk = _Walk(_OpenFile(path.resolve()), is_matlab)
-        if {"format_version", "config"} <= file.attrs.keys() and "channel" in file:
-            (channel,) = walk.node(file["channel"], "channel", "channel")
-            size = json.loads(file.attrs["config"]).get("n_user_antennas", 1)
-            axes = f"sample,{'subcarrier,' * (len(channel.shape) == 4)}antenna,user"
-            return [dataclasses.replace(channel, axes=axes, n_user_antennas=size)]
-        return list(walk.members(file, "", ""))
+        return list(_Walk(_OpenFile(path.resolve()), is_matlab).members(file, "", ""))
 
 
 class _Walk:

@@ -3,8 +3,8 @@
 import codecs
 from pathlib import Path
 
-from jbqa_env.channels.readers.formats import read_start
-from jbqa_env.channels.readers.variables import ChannelFileError
+from jbqa_env.files.formats import read_start
+from jbqa_env.files.variables import FileError
 
 MAX_TEXT_BYTES = 2**28
 
@@ -26,7 +26,7 @@ def read_text(path: Path) -> str:
     """The file's text, with plain line ends, spaces and minus signs."""
     start = read_start(path, 64)
     if (size := path.stat().st_size) > MAX_TEXT_BYTES:
-        raise ChannelFileError(
+        raise FileError(
             f"{path} has {size:,} bytes, over the limit of {MAX_TEXT_BYTES:,} for text. "
             "Save it as .npy or .mat."
         )
@@ -37,7 +37,7 @@ def read_text(path: Path) -> str:
     # title or a comment, or else of a value that is then refused.
     text = path.read_bytes().decode(encoding or "utf-8", errors="replace")
     if "\0" in text:
-        raise ChannelFileError(f"{path} is not a text file: it begins with {start[:12]!r}.")
+        raise FileError(f"{path} is not a text file: it begins with {start[:12]!r}.")
     if not text.isascii() or "\x1a" in text:
         text = text.translate(_PLAIN)
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.base.arrays import Array
-from jbqa_env.channels.readers.variables import ChannelFileError
+from jbqa_env.files.variables import FileError
 
 logger = logging.getLogger("jbqa")
 
@@ -58,7 +58,7 @@ def _read_quickly(lines: list[str], file_name: str) -> Grid | None:
     ends = [*range(2 * _SAMPLED_LINES), *range(len(lines) - _SAMPLED_LINES, len(lines))]
     try:
         layout = _layout([(i + 1, lines[i]) for i in ends], file_name)
-    except ChannelFileError:
+    except FileError:
         return None
     first, delimiter, written = layout.body[0], layout.delimiter, layout.written_complex()
     body, width = lines[first.line - 1 :], len(first.cells)
@@ -115,7 +115,7 @@ def _layout(lines: list[tuple[int, str]], file_name: str) -> _Layout:
             if len(rows) == 1
             else "no rows of numbers"
         )
-        raise ChannelFileError(
+        raise FileError(
             f"{file_name} has {found}, such as 0.5, 1+2i or (1+2j). Was the table empty when it "
             "was saved?"
         )
@@ -198,7 +198,7 @@ def _required(row: _Row, column: int, file_name: str) -> complex:
     cell = _cell(row, column)
     if (value := _number(cell)) is None:
         found = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
-        raise ChannelFileError(
+        raise FileError(
             f"{file_name}, line {row.line}, column {column + 1}: {found}. Every row needs the same "
             "columns, with values such as 0.5, 1+2i or (1+2j)."
         )
@@ -251,7 +251,7 @@ def _is_numbered_header(rows: list[_Row], first: int, file_name: str, notes: lis
         return True
     is_named = first > 0 and len(set(rows[first - 1].cells) - {""}) >= len(labels)
     if (stands_out or counts_up) and not is_named:
-        raise ChannelFileError(
+        raise FileError(
             f"{file_name}, line {row.line}: these whole numbers may be values, or may name the "
             f"columns. If they are values, write the first as {labels[0]}.0. If not, remove them."
         )
@@ -267,7 +267,7 @@ def _check_one_decimal_mark(body: list[_Row], used: list[int], file_name: str) -
                 if mark in cell:
                     found.setdefault(mark, f"{cell[:40]!r} on line {row.line}")
     if len(found) == 2:
-        raise ChannelFileError(
+        raise FileError(
             f"{file_name} mixes decimal marks: {found['.']} and {found[',']}. Save it with one "
             "kind, and without thousands separators."
         )

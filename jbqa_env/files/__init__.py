@@ -1,0 +1,1 @@
+"""The arrays in MATLAB, Octave, HDF5, NumPy and text files. Nothing is ever unpickled."""
