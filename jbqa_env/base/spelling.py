@@ -1,6 +1,6 @@
 """How a message names an option: as a keyword in Python, and as a flag on the command line."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 _as_flags = False  # not a context variable, because messages also arise in worker threads
@@ -8,12 +8,18 @@ _as_flags = False  # not a context variable, because messages also arise in work
 
 def option(name: str, value: object = None) -> str:
     """What the user would type: `axes="antenna,user"` or `--axes antenna,user`, say."""
+    text = f"{value:g}" if isinstance(value, float) else str(value)
     if _as_flags:
         flag = f"--{name.replace('_', '-')}"
-        return flag if value is None or value is True else f"{flag} {value}"
+        return flag if value is None or value is True else f"{flag} {text}"
     if value is None:
         return name
-    return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
+    return f'{name}="{value}"' if isinstance(value, str) else f"{name}={text}"
+
+
+def options(values: Mapping[str, object]) -> str:
+    """Several that are given together."""
+    return (" " if _as_flags else ", ").join(option(*each) for each in values.items())
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from jbqa_env.base.arrays import BoolArray, ComplexArray, IntArray
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.stored import BLOCK_VALUES, StoredChannels
 
 logger = logging.getLogger("jbqa")
@@ -66,7 +67,7 @@ class Pool:
         if not len(usable):
             raise ValueError(
                 f"No sample in {name} has n_users={self.n_users} nonzero users. "
-                f"Lower it: --n-users {counts.max()}."
+                f"Lower it: {option('n_users', counts.max())}."
             )
         silent = 0 if self.is_ordered else self._heard.size - counts.sum()
         if silent and not self.n_times:
@@ -110,7 +111,7 @@ class Pool:
         if count > len(self.channels):
             raise ValueError(
                 f"{self.name} holds {len(self.channels)} samples, not {count}. "
-                f"Use --samples {len(self.channels)}."
+                f"Use {option('samples', len(self.channels))}."
             )
         if len(empty := np.flatnonzero(~self._survey(count).any(axis=1))):
             raise ValueError(f"Sample {empty[0]} of {self.name} is all zero. Remove it.")

@@ -17,6 +17,7 @@ from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, checked_range
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option, options
 from jbqa_env.channels.channel_model import draw_channel, draw_channels
 from jbqa_env.channels.pool import Pool
 from jbqa_env.channels.readers import open_array, open_channels
@@ -114,7 +115,8 @@ class ProblemSource:
         elif count > pool.n_problems:
             raise ValueError(
                 f"{pool.name} has only {pool.n_problems} different sets of {pool.n_users} nonzero "
-                f"users, not {count}. Use --samples {pool.n_problems}, or lower --n-users."
+                f"users, not {count}. Use {option('samples', pool.n_problems)}, or lower "
+                f"{option('n_users')}."
             )
 
         def series() -> Iterator[tuple[int, IntArray, Problem]]:
@@ -192,7 +194,10 @@ def open_source(
         idle = dict.fromkeys(["snr_db", "noise_dbm"], "snr_range sets the noise")
     if channels is None:
         if key is not None or axes is not None:
-            raise ValueError("key and axes describe a file of channels. Give channels too.")
+            raise ValueError(
+                f"{option('key')} and {option('axes')} describe a file of channels. Give one as "
+                f"{option('channels')}."
+            )
         system, pool = SystemConfig.restore(settings), None
     else:
         system, pool = _open_pool(channels, key, axes, timed, settings)
@@ -221,7 +226,6 @@ def _open_pool(
         array = open_array(np.asarray(channels), name, axes, expected, timed, needs)
     n_antennas, n_columns = array.n_antennas, array.shape[2]
     size, changes = array.n_user_antennas, needs(array)
-    flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in changes.items())
     if "n_antennas" in changes:
         cause = f"has {n_antennas} antennas, but n_antennas={expected.n_antennas}"
     elif "n_user_antennas" in changes and size:
@@ -238,7 +242,7 @@ def _open_pool(
         adopted = {"n_antennas": n_antennas, "n_user_antennas": size or expected.n_user_antennas}
         system = SystemConfig.restore({**settings, **adopted})
         return system, Pool(array, system.n_users, name, system.n_user_antennas)
-    raise ValueError(f"{name} {cause}. Check the axes, or use {flags}.")
+    raise ValueError(f"{name} {cause}. Check the axes, or use {options(changes)}.")
 
 
 def _changes_for(settings: Mapping[str, Any], channels: StoredChannels) -> dict[str, int]:

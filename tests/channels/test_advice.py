@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jbqa_env import open_source
+from jbqa_env.base.spelling import spelled_as_flags
 from support import random_channels, save_hdf5
 
 
@@ -18,7 +19,8 @@ def as_settings(flags):
 def follow(**options):
     """Run all that the refusal offers, and return the axes among that."""
     try:
-        open_source(**options)
+        with spelled_as_flags():
+            open_source(**options)
     except ValueError as error:
         message = str(error)
     else:
@@ -81,3 +83,10 @@ def test_a_format_with_its_own_axes_is_offered_no_others(tmp_path):
 def test_a_misspelled_keyword_of_a_source_gets_a_suggestion():
     with pytest.raises(ValueError, match="Did you mean 'channels'"):
         open_source(chanels="munich")
+
+
+def test_in_python_advice_is_spelled_as_keywords():
+    with pytest.raises(ValueError, match='axes: axes="antenna,user" or axes="user,antenna"'):
+        open_source(channels=random_channels(32, 99))
+    with pytest.raises(ValueError, match=r"use n_antennas=8, n_codewords=8\.$"):
+        open_source(channels=random_channels(8, 99), axes="antenna,user", n_antennas=16)

@@ -71,7 +71,7 @@ def test_encodings(tmp_path, name, encoding):
 
 def test_bare_real_columns_need_their_pairing_named(tmp_path):
     for axes in (None, "antenna,user"):
-        with pytest.raises(ValueError, match="--axes antenna,user,part"):
+        with pytest.raises(ValueError, match="axes=.antenna,user,part."):
             read(tmp_path, PAIRS, axes=axes)
     np.testing.assert_array_equal(read(tmp_path, PAIRS, axes="antenna,user,part"), [H])
     blocks = TEXTS["blocks"].split("\n", 1)[1]
@@ -161,7 +161,7 @@ def test_columns_that_are_no_channels(tmp_path, text):
         (f"g0,g1,{SERIES}\n" + numbered(MATLAB, "1+{}i,2i"), "several kinds of complex"),
         (
             entries("sample,rx,tx,re,im", H[None]),
-            "--axes sample,antenna,user or --axes sample,user,",
+            "axes=.sample,antenna,user. or axes=.sample,user,.",
         ),
         (entries("sample,beam,user,re,im", H[None]).replace("0,7,", "0,9,"), "only some beams"),
         (f"time,{SERIES}\n" + numbered(MATLAB), "only labels.\\nName the axes"),

@@ -61,13 +61,13 @@ def test_an_impulse_response_is_summed_in_either_direction(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "offer"),
     [
-        ({"H": random_channels(3, 1, 4, 8)}, ": --axes user,_,antenna,subcarrier or"),
-        ({"H": random_channels(8, 1, 4, 1)}, ": --axes user,_,antenna,_ or"),
-        ({"a": random_channels(3, 1, 1, 8, 4, 1)}, ": --axes user,_,_,antenna,path,_ or"),
-        ({"H": random_channels(3, 2, 4, 8)}, ": --axes user,sample,antenna,subcarrier or"),
-        ({"H": random_channels(1, 3, 1, 4, 8)}, ": --axes _,user,_,antenna,subcarrier or"),
-        ({"H": random_channels(3, 1, 4, 8, 5)}, ": --axes user,_,antenna,subcarrier,time or"),
-        ({"a": random_channels(3, 2, 1, 8, 4)}, ": --axes user,sample,_,antenna,path or"),
+        ({"H": random_channels(3, 1, 4, 8)}, ": axes=.user,_,antenna,subcarrier. or"),
+        ({"H": random_channels(8, 1, 4, 1)}, ": axes=.user,_,antenna,_. or"),
+        ({"a": random_channels(3, 1, 1, 8, 4, 1)}, ": axes=.user,_,_,antenna,path,_. or"),
+        ({"H": random_channels(3, 2, 4, 8)}, ": axes=.user,sample,antenna,subcarrier. or"),
+        ({"H": random_channels(1, 3, 1, 4, 8)}, ": axes=._,user,_,antenna,subcarrier. or"),
+        ({"H": random_channels(3, 1, 4, 8, 5)}, ": axes=.user,_,antenna,subcarrier,time. or"),
+        ({"a": random_channels(3, 2, 1, 8, 4)}, ": axes=.user,sample,_,antenna,path. or"),
         ({"a": as_paths(H[0]), "taus": np.ones((3, 4))}, "one axis may be of paths"),
         ({"coeff": as_paths(H[0]), "delay": np.ones(4)}, "one axis may be of paths"),
     ],
@@ -173,7 +173,7 @@ def test_links_and_user_blocks(tmp_path):
 def test_axes_that_h5write_may_have_reversed(tmp_path):
     seen = H.transpose(1, 2, 0)  # in MATLAB
     save_hdf5(tmp_path / "h.h5", H_re=seen.real.T, H_im=seen.imag.T)
-    with pytest.raises(ValueError, match="h5write.*--n-antennas 5.\n.*--axes sample,user,antenna"):
+    with pytest.raises(ValueError, match="h5write.*n_antennas=5.\n.*axes=.sample,user,antenna."):
         read(tmp_path / "h.h5", axes="antenna,user,sample")
     for axes in (None, "sample,user,antenna"):
         np.testing.assert_array_equal(read(tmp_path / "h.h5", axes=axes), H)
@@ -224,7 +224,7 @@ def test_deepmimo_4_scenarios(tmp_path):
     np.testing.assert_allclose(read(tmp_path), phases[:, None, None] * expected, atol=1e-15)
     save_snapshot(still := tmp_path / "scene_0", 90, "t002_tx000_r000")
     np.testing.assert_allclose(read(still, key="t002_tx000_r000"), [1j * expected], atol=1e-15)
-    with pytest.raises(ValueError, match="--key t001_tx000_r000 or --key t002"):
+    with pytest.raises(ValueError, match="key=.t001_tx000_r000. or key=.t002."):
         read(still)
     (still / "aod_el_t002_tx000_r000.npz").unlink()
     with pytest.raises(ValueError, match="has no aod_el_t002"):
@@ -274,7 +274,7 @@ def test_distinct_problems_from_a_pool_of_few_users(caplog):
     assert len({frozenset(users.tolist()) for _, users, _ in entries}) == 10
     np.testing.assert_array_equal(entries[0][2].channel, source.problems(9)[0].channel)
     assert "some may repeat" in caplog.text
-    with pytest.raises(ValueError, match="only 10 different sets .* --samples 10"):
+    with pytest.raises(ValueError, match="only 10 different sets .* samples=10"):
         source.distinct(11)
 
 

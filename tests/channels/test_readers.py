@@ -35,7 +35,7 @@ WRITERS = {
 def test_every_layout_gives_the_same_channels(tmp_path, caplog, name):
     WRITERS[name](tmp_path / name)
     np.testing.assert_array_equal(read_channels(tmp_path / name, config=CONFIG), H)
-    assert "is read as --axes" in caplog.text
+    assert "is read as axes=" in caplog.text
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
@@ -66,14 +66,14 @@ def test_half_a_pair_never_stands_alone(tmp_path, key):
 @pytest.mark.parametrize(
     ("arrays", "options", "message"),
     [
-        ({"up": H, "down": H}, {}, r"--key up or --key down.*\n.*\n  up \(5, 8, 3\) complex"),
+        ({"up": H, "down": H}, {}, r"key=.up. or key=.down..*\n.*\n  up \(5, 8, 3\) complex"),
         ({"H": H}, {"key": "G"}, "no numeric array 'G'"),
         ({"H": random_channels(8, 8, 3)}, {}, "more than one way"),
         ({"H": random_channels(5, 8, 7)}, {}, "more than one way"),
         ({"H": random_channels(100, 8, 2)}, {}, "more than one way"),
-        ({"H": np.ones((2, 8, 3))}, {}, "--axes part,antenna,user"),
-        ({"H": np.ones((5, 8, 3, 2)), "W": random_channels(8, 4)}, {}, "--key W or --key H"),
-        ({"H": random_channels(32, 99)}, {}, "--axes antenna,user or --axes user,antenna"),
+        ({"H": np.ones((2, 8, 3))}, {}, "axes=.part,antenna,user."),
+        ({"H": np.ones((5, 8, 3, 2)), "W": random_channels(8, 4)}, {}, "key=.W. or key=.H."),
+        ({"H": random_channels(32, 99)}, {}, "axes=.antenna,user. or axes=.user,antenna."),
         ({"H": H}, {"axes": "antenna,user"}, "names 2 axes"),
         ({"H": H}, {"axes": "sample,antena,user"}, "Did you mean 'antenna'"),
         ({"H": H}, {"axes": "sample,antenna,part"}, "does not fit"),
@@ -157,7 +157,7 @@ def test_pools_never_draw_silent_users_or_mix_samples(caplog):
         assert len(set(origins)) == 3 and len({sample for sample, _ in origins}) == 1
         drawn.update(origins)
     assert drawn == set(itertools.product([0, 1], [0, 2, 3, 5, 6]))
-    with pytest.raises(ValueError, match="--n-users 5"):
+    with pytest.raises(ValueError, match="n_users=5"):
         open_source(CONFIG, channels=pool, axes="sample,antenna,user", n_users=6)
 
 

@@ -233,7 +233,7 @@ def test_files_with_a_user_antenna_axis(tmp_path):
     with pytest.raises(ValueError, match="has 2 antennas per user, but n_user_antennas=3"):
         open_source(channels=tmp_path / "h.mat", axes=axes, n_user_antennas=3)
     for array, first in (values, "sample,antenna"), (values[0], "antenna"):
-        with pytest.raises(ValueError, match=f"Name the axes: --axes {first},user,user_antenna"):
+        with pytest.raises(ValueError, match=f"Name the axes: axes=.{first},user,user_antenna."):
             open_source(channels=array, **TWO)
     with pytest.raises(ValueError, match="has 1 antenna per user"):
         open_source(channels=DATA / "format1.h5", n_users=2, n_user_antennas=2)

@@ -41,18 +41,18 @@ def test_evenly_spaced_subcarriers_make_one_problem(tmp_path):
 @pytest.mark.parametrize(
     ("shape", "axes", "message"),
     [
-        ((2, 8, 3), "subcarrier,antenna,user", "has 2 subcarriers.* --n-subcarriers 2"),
-        ((8, 3), None, "no axis of 4 or more subcarriers.* --n-subcarriers 1"),
-        ((4, 8, 3), None, "--axes subcarrier,antenna,user"),
-        ((4, 4, 8, 3), None, "--axes subcarrier,sample,antenna,user or --axes sample,subcarrier,"),
-        ((9, 5, 8, 3), None, "--axes subcarrier,sample,antenna,user or"),
+        ((2, 8, 3), "subcarrier,antenna,user", "has 2 subcarriers.* n_subcarriers=2"),
+        ((8, 3), None, "no axis of 4 or more subcarriers.* n_subcarriers=1"),
+        ((4, 8, 3), None, "axes=.subcarrier,antenna,user."),
+        ((4, 4, 8, 3), None, "axes=.subcarrier,sample,antenna,user. or axes=.sample,subcarrier,."),
+        ((9, 5, 8, 3), None, "axes=.subcarrier,sample,antenna,user. or"),
     ],
 )
 def test_doubt_is_answered_with_what_to_type(tmp_path, shape, axes, message):
     path = saved(tmp_path, gaussian(*shape))
     with pytest.raises(ValueError, match=message) as refusal:
         open_source(WIDE, channels=path, axes=axes)
-    for offer in re.findall(r"--axes ([\w,]+)", str(refusal.value)):
+    for offer in re.findall(r'axes="([\w,]+)"', str(refusal.value)):
         assert open_source(WIDE, channels=path, axes=offer).problems(1)[0].gains.shape == (4, 4, 3)
 
 
@@ -84,9 +84,9 @@ def test_munich_at_any_bandwidth():
     wide = read_channels("munich-wideband", config=SystemConfig(n_subcarriers=3))[0]
     assert wide[1] == pytest.approx(flat, rel=1e-4, abs=1e-12) and flat.shape == (64, 600)
     assert np.linalg.norm(np.abs(wide[0]) - np.abs(flat)) > 0.05 * np.linalg.norm(flat)
-    with pytest.raises(ValueError, match="--carrier-frequency 2.8e"):
+    with pytest.raises(ValueError, match="carrier_frequency=2.8e"):
         open_source(channels="munich-wideband", n_subcarriers=2, carrier_frequency=6e10)
-    with pytest.raises(ValueError, match="--channels munich-wideband"):
+    with pytest.raises(ValueError, match="channels=.munich-wideband."):
         open_source(channels="munich", n_subcarriers=2)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import subprocess
 import sys
 from collections import deque
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from jbqa_env.base.checks import NoEffectWarning, real_number, warn, whole_number
 from jbqa_env.base.extras import check_installed
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.base.spelling import option
 from jbqa_env.system.config import MAX_ANTENNAS
 
 LLVM_ADVICE = (
@@ -93,6 +95,8 @@ def raytrace(
 def _failure(status: int, said: list[str]) -> Exception:
     last = said[-1][:500] if said else "nothing"
     if last.startswith("refused "):
-        return ValueError(last.removeprefix("refused "))
+        # The child cannot know whether its reader types keywords or flags.
+        cause = re.sub(r"\bSurvey\.(?!xml)(\w+)", lambda field: option(field[1]), last)
+        return ValueError(cause.removeprefix("refused "))
     advice = f" {LLVM_ADVICE}" if any("llvm" in line.lower() for line in said) else ""
     return ChildProcessError(f"Sionna RT ended with status {status}, and said: {last}{advice}")

@@ -31,7 +31,7 @@ def trace(survey: Survey, out: Path) -> None:
 
     traced = (_trace_routes if survey.routes else _trace_pool)(scene, mast, survey)
     if not traced["channels"].any():
-        raise ValueError("No ray reached a user. Move the base station with --position.")
+        raise ValueError("No ray reached a user. Move the base station with Survey.position.")
     np.savez_compressed(out, allow_pickle=False, **traced, survey=json.dumps(vars(survey)))
 
 
@@ -76,7 +76,8 @@ def _routes(scene: Any, mast: FloatArray, survey: Survey) -> FloatArray:
             return np.array(kept[: survey.routes], np.float32)
     raise ValueError(
         f"Only {len(kept)} straight routes of {survey.frames * survey.stride:g} m were found in "
-        "the open and within reach of rays. Lower --frames, or change --position or --radius."
+        "the open and within reach of rays. Lower Survey.frames, or change Survey.position or "
+        "Survey.radius."
     )
 
 
@@ -120,7 +121,7 @@ def _outdoor_positions(
             return kept[:count].astype(np.float32)
     raise ValueError(
         f"There is no open ground at z={survey.user_height:g} m within {survey.radius:g} m of the "
-        "base station. Change --position, --radius or --user-height."
+        "base station. Change Survey.position, Survey.radius or Survey.user_height."
     )
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jbqa_env.base.arrays import Array, ComplexArray
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.axes import (
     AxesError,
     check_orientation,
@@ -100,7 +101,7 @@ def open_channels(
         logger.warning(f"{path.name}: reading the variable {variable.name}.")
     label = f"{variable.name} in {path.name}" if variable.name else path.name
     if variable.axes is None and (variable := with_paths(variable, variables, axes)).axes:
-        logger.warning(f"{label}: its paths are summed, as with --axes {variable.axes}.")
+        logger.warning(f"{label}: its paths are summed, as with {option('axes', variable.axes)}.")
     if config.n_subcarriers > 1 and "path" in (axes or variable.axes or ""):
         names = resolve_axes(variable, label, axes, config)
         if "subcarrier" not in names:
@@ -168,7 +169,8 @@ def _interpret(
         notes += filter(None, [check_orientation(variable, label, names, config)])
     elif variable.axes is None:
         check_user_antennas(variable, label, names, config)
-        notes.append(f"{label}: shape {variable.shape} is read as --axes {','.join(names)}.")
+        reading = option("axes", ",".join(names))
+        notes.append(f"{label}: shape {variable.shape} is read as {reading}.")
     if timed and names.count("time") != 1:
         raise AxesError(
             f"{label} has shape {variable.shape}, and tracking needs one axis to be time. The "

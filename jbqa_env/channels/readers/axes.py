@@ -9,6 +9,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array, ComplexArray
 from jbqa_env.base.checks import one_of
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.layouts import known_readings
 from jbqa_env.files.variables import FileError, Variable, join_parts
 from jbqa_env.system.config import SystemConfig
@@ -55,7 +56,7 @@ def resolve_axes(
     """A name for each axis. Names beyond the last axis stand for axes of length one."""
     if variable.axes is not None:
         if axes is not None and _roles(parse_axes(axes)) != _roles(parse_axes(variable.axes)):
-            raise FileError(f"{label} has the axes {variable.axes}. Leave out --axes.")
+            raise FileError(f"{label} has the axes {variable.axes}. Leave out {option('axes')}.")
         axes = axes or variable.axes
     if axes is None:
         return _infer(variable, label, config)
@@ -130,7 +131,7 @@ def check_orientation(
     )
     doubt = f"{reading}. If MATLAB's h5write wrote it, its axes are reversed"
     if ours[0] != theirs[0] == config.n_antennas:
-        confirm = f"If the axes are right, confirm them: --n-antennas {ours[0]}."
+        confirm = f"If the axes are right, confirm them: {option('n_antennas', ours[0])}."
         raise AxesError(f"{doubt}. {confirm}", [named[::-1]])
     if ours[0] not in (theirs[0], config.n_antennas) or ours[1] != theirs[1] == config.n_users:
         return f"{doubt}, and are {','.join(named[::-1])}."

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.channel_model import across_band, delay_factors
 from jbqa_env.channels.readers.axes import AxesError
 from jbqa_env.channels.readers.layouts import delays_among
@@ -39,7 +40,7 @@ def name_subcarriers(
     if len(axes) == 1 and (held := sizes.get(axes[0], 1)) < wanted:
         raise FileError(
             f"{label} has {held} subcarrier{'s' * (held > 1)}, fewer than n_subcarriers={wanted}. "
-            f"Use --n-subcarriers {held}."
+            f"Use {option('n_subcarriers', held)}."
         )
     if len(axes) == 1:
         return names
@@ -51,16 +52,18 @@ def name_subcarriers(
     is_clear = is_inferred and len(readings) == 1 < len(loose)
     if is_clear and sizes[readings[0].index("subcarrier")] == wanted:
         return readings[0]
+    flat = option("n_subcarriers", 1)
     if axes or (readings and variable.axes is None):
         raise AxesError(
             f"{label} has shape {variable.shape}, and n_subcarriers={wanted} needs exactly one "
-            "axis to be named subcarrier. If the channels are flat, use --n-subcarriers 1.",
+            f"axis to be named subcarrier. If the channels are flat, use {flat}.",
             readings,
         )
     raise FileError(
         f"{label} has shape {variable.shape}, with no axis of {wanted} or more subcarriers, and no "
-        "path delays. Use --n-subcarriers 1, or wideband channels such as --channels "
-        "munich-wideband. If a shorter axis holds subcarriers, name it so, and ask for no more."
+        f"path delays. Use {flat}, or wideband channels such as "
+        f"{option('channels', 'munich-wideband')}. If a shorter axis holds subcarriers, name it "
+        "so, and ask for no more."
     )
 
 
@@ -81,7 +84,7 @@ def surveyed(path: Path, held: dict[str, Variable], config: SystemConfig) -> lis
     if config.n_subcarriers > 1 and not np.isclose(frequency, config.carrier_frequency):
         raise FileError(
             f"{path.name} was made at {frequency:g} Hz, but carrier_frequency is "
-            f"{config.carrier_frequency:g}. Use --carrier-frequency {frequency:g}."
+            f"{config.carrier_frequency:g}. Use {option('carrier_frequency', frequency)}."
         )
     if table.name == "taps":
         logger.warning(f"{path.name}: {_NO_SQUINT}")
@@ -117,7 +120,7 @@ def with_delays(
         raise FileError(
             f"{label} has paths, so n_subcarriers={config.n_subcarriers} needs complex gains, and "
             f"one array of their delays in seconds, named tau. The file has {len(found)}. Save it "
-            "so, or use --n-subcarriers 1."
+            f"so, or use {option('n_subcarriers', 1)}."
         )
     delays = found[0].load().astype(float)
     if delays.ndim == axis - 1 >= 3:  # Sionna leaves out both sides' antennas.

@@ -133,7 +133,7 @@ def _read_cells(
 ) -> ComplexArray:
     logger.warning(
         f"{name}: DeepMIMO {_ARRAY.format(config.n_antennas)}. The file gives no transmit power, "
-        "so 0 dBm is assumed; this matters only with --snr-db none."
+        "so 0 dBm is assumed; this matters only under the link budget."
     )
     users = np.zeros((len(cells), *config.channel_shape[:-1]), complex)
     for k, cell in enumerate(cells):

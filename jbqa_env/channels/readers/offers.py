@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 
+from jbqa_env.base.spelling import option, options
 from jbqa_env.channels.readers.axes import length_of, with_user_antennas
 from jbqa_env.files.variables import Variable
 from jbqa_env.system.config import SystemConfig
@@ -29,17 +30,19 @@ def advise(
         spelled = dict.fromkeys(",".join(names) for names in _naming(candidates, needed))
         for axes in itertools.islice(spelled, _MOST_TRIALS):
             if (changes := trial(axes)) is not None:
-                flags = " ".join(f"--{k.replace('_', '-')} {v}" for k, v in changes.items())
-                (others if flags else working).append(f"{axes} with {flags}" if flags else axes)
+                if changes:
+                    others.append(f"{axes} with {options(changes)}")
+                else:
+                    working.append(option("axes", axes))
         if working or others:
             break
-    sentences = [f"Name the axes: --axes {' or --axes '.join(working[:_MOST_OFFERS])}."] * bool(
-        working
-    )
+    sentences, name = [], option("axes")
+    if working:
+        sentences.append(f"Name the axes: {' or '.join(working[:_MOST_OFFERS])}.")
     if others:
-        opening = "These axes" if working else "Name the axes with --axes. These"
+        opening = "These axes" if working else f"Name the axes with {name}. These"
         sentences.append(f"{opening} need other settings too: {'; '.join(others[:_MOST_OFFERS])}.")
-    return "\n".join(sentences) or "Name each axis with --axes, or save the array in another form."
+    return "\n".join(sentences) or f"Name each axis with {name}, or save the array in another form."
 
 
 def _naming(readings: list[list[str]], needed: str | None) -> Iterator[list[str]]:

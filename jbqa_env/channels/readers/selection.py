@@ -2,6 +2,7 @@
 
 import re
 
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.axes import resolve_axes
 from jbqa_env.files.lookup import find_variable, list_contents, with_pairs_joined
 from jbqa_env.files.variables import FileError, Variable
@@ -37,11 +38,12 @@ def select_variable(
     if len(candidates) == 1:
         return candidates[0]
     if candidates:
-        choices = " or ".join(f"--key {variable.name}" for variable in candidates[:6])
+        choices = " or ".join(option("key", variable.name) for variable in candidates[:6])
         raise FileError(
             f"{file_name} has several arrays that could be channels. Give {choices}.{contents}"
         )
-    advice = " If one of these is, name it with --key and its axes with --axes." * bool(numeric)
+    naming = f" If one of these is, name it with {option('key')} and give {option('axes')}."
+    advice = naming if numeric else ""
     raise FileError(f"No array in {file_name} looks like a channel matrix.{advice}{contents}")
 
 
