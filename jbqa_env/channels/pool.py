@@ -114,7 +114,10 @@ class Pool:
                 f"Use {option('samples', len(self.channels))}."
             )
         if len(empty := np.flatnonzero(~self._survey(count).any(axis=1))):
-            raise ValueError(f"Sample {empty[0]} of {self.name} is all zero. Remove it.")
+            raise ValueError(
+                f"Sample {empty[0]} of {self.name} is all zero. Remove it. If the samples are "
+                "subcarriers, remove those on which nothing was sent."
+            )
 
     def close(self) -> None:
         """Release a file that is read as needed."""
@@ -122,8 +125,8 @@ class Pool:
             self.channels.close()
 
     def digest(self) -> str:
-        """A hash of all values."""
-        digest = hashlib.blake2b(digest_size=16)
+        """A hash of the shape and all values."""
+        digest = hashlib.blake2b(str(self.channels.shape).encode(), digest_size=16)
         for block in self._blocks(len(self.channels)):
             digest.update(np.ascontiguousarray(block).data)
         return digest.hexdigest()

@@ -6,7 +6,7 @@ import logging
 import math
 import numbers
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -180,7 +180,7 @@ def open_source(
     """The source that a user's options describe.
 
     Args:
-        config, settings: a `SystemConfig`, a dict or a TOML file, and fields to change in it.
+        config, settings: a `SystemConfig`, a dict, a TOML file or a dataset, and fields to change in it.
         channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
             Its number of antennas is adopted, unless `n_antennas` was set, and so is the users'.
         snr_range: (low, high) in dB, to draw each problem's SNR from.
@@ -188,7 +188,9 @@ def open_source(
     """
     checked_keywords(settings, KEYWORDS)
     named = set(settings if isinstance(config, SystemConfig) else FIELDS)  # A config has warned.
-    settings, idle = given_fields(config) | settings, {}
+    fields = given_fields(config)
+    chosen = {*settings, *(() if isinstance(config, SystemConfig) else fields)}
+    settings, idle = fields | settings, {}
     span = checked_range("snr_range", snr_range, -MAX_SNR_DB, MAX_SNR_DB)
     if span is not None:
         idle = dict.fromkeys(["snr_db", "noise_dbm"], "snr_range sets the noise")
@@ -200,7 +202,11 @@ def open_source(
             )
         system, pool = SystemConfig.restore(settings), None
     else:
-        system, pool = _open_pool(channels, key, axes, timed, settings)
+        system, pool, stored = _open_pool(channels, key, axes, timed, settings)
+        if stored:
+            if span or "snr_db" in settings:
+                chosen |= {"snr_range", *idle}
+            _tell_of_dropped(stored, system, chosen, str(channels))
         idle |= dict.fromkeys(MODEL_SETTINGS, f"the channels come from {pool.name}")
     if system.n_subcarriers == 1 and not timed:
         idle["carrier_frequency"] = "n_subcarriers is 1"
@@ -214,7 +220,8 @@ def _open_pool(
     axes: str | None,
     timed: bool,
     settings: Mapping[str, Any],
-) -> tuple[SystemConfig, Pool]:
+) -> tuple[SystemConfig, Pool, Mapping[str, Any]]:
+    """The system, its channels, and the settings that a dataset was made with."""
     sizes = {name: settings[name] for name in _SIZES if name in settings}
     expected = SystemConfig.restore({"n_codewords": 1, "n_chains": 1, **sizes})
     needs = functools.partial(_changes_for, settings)
@@ -241,8 +248,31 @@ def _open_pool(
     else:
         adopted = {"n_antennas": n_antennas, "n_user_antennas": size or expected.n_user_antennas}
         system = SystemConfig.restore({**settings, **adopted})
-        return system, Pool(array, system.n_users, name, system.n_user_antennas)
+        return system, Pool(array, system.n_users, name, system.n_user_antennas), array.settings
     raise ValueError(f"{name} {cause}. Check the axes, or use {options(changes)}.")
+
+
+def _tell_of_dropped(
+    stored: Mapping[str, Any], system: SystemConfig, chosen: Collection[str], path: str
+) -> None:
+    """Warn of a dataset's settings that are now at their defaults, unless the user chose that."""
+    dropped = [
+        name if isinstance(value, Mapping | list) else f"{name}={value}"
+        for name, value in stored.items()
+        if name not in (*chosen, *MODEL_SETTINGS)
+        and value != getattr(system, name, None) == getattr(SystemConfig, name, None)
+    ]
+    if not dropped:
+        return
+    advice = f"To keep the system, add {option('config', path)}."
+    if "snr_range" in dropped:
+        advice += f" Give {option('snr_range')} again too."
+    if stored.get("n_subcarriers", 1) > system.n_subcarriers == 1:
+        advice = f"Each subcarrier is now a flat channel of its own. {advice}"
+    logger.warning(
+        f"{Path(path).name} was made with {', '.join(dropped)}, but only its channels are used. "
+        f"{advice}"
+    )
 
 
 def _changes_for(settings: Mapping[str, Any], channels: StoredChannels) -> dict[str, int]:

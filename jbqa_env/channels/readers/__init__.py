@@ -1,7 +1,7 @@
 """Channel files as other tools save them. No reader unpickles, and none guesses."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from jbqa_env.base.arrays import Array, ComplexArray
@@ -14,9 +14,9 @@ from jbqa_env.channels.readers.axes import (
     resolve_axes,
     split_columns,
 )
-from jbqa_env.channels.readers.band import name_subcarriers, with_delays
+from jbqa_env.channels.readers.band import NO_SQUINT, name_subcarriers, with_delays
 from jbqa_env.channels.readers.formats import list_variables
-from jbqa_env.channels.readers.layouts import RAW_PATHS, may_be_raw_paths, with_paths
+from jbqa_env.channels.readers.layouts import RAW_PATHS, delays_among, may_be_raw_paths, with_paths
 from jbqa_env.channels.readers.offers import advise
 from jbqa_env.channels.readers.selection import select_variable
 from jbqa_env.channels.readers.stored import StoredChannels
@@ -102,11 +102,7 @@ def open_channels(
     label = f"{variable.name} in {path.name}" if variable.name else path.name
     if variable.axes is None and (variable := with_paths(variable, variables, axes)).axes:
         logger.warning(f"{label}: its paths are summed, as with {option('axes', variable.axes)}.")
-    if config.n_subcarriers > 1 and "path" in (axes or variable.axes or ""):
-        names = resolve_axes(variable, label, axes, config)
-        if "subcarrier" not in names:
-            variable, axes = with_delays(variable, label, names, variables, config), None
-    return _opened(variable, label, axes, config, timed, needs)
+    return _opened(variable, label, axes, config, timed, needs, variables)
 
 
 def open_array(
@@ -134,16 +130,17 @@ def _opened(
     config: SystemConfig,
     timed: bool,
     needs: Needs,
+    neighbors: Sequence[Variable] = (),
 ) -> StoredChannels:
     def trial(offer: str) -> Mapping[str, object] | None:
         try:
-            return needs(_interpret(variable, label, offer, config, timed)[0])
+            return needs(_interpret(variable, label, offer, config, timed, neighbors)[0])
         except ValueError:
             return None
 
     check_size(label, variable.shape, MAX_LAZY_VALUES if variable.is_lazy else MAX_VALUES)
     try:
-        channels, notes = _interpret(variable, label, axes, config, timed)
+        channels, notes = _interpret(variable, label, axes, config, timed, neighbors)
     except AxesError as doubt:
         advice = advise(variable, doubt.readings, config, timed, trial)
         raise FileError(f"{doubt}\n{advice}") from None
@@ -153,7 +150,12 @@ def _opened(
 
 
 def _interpret(
-    variable: Variable, label: str, axes: str | None, config: SystemConfig, timed: bool
+    variable: Variable,
+    label: str,
+    axes: str | None,
+    config: SystemConfig,
+    timed: bool,
+    neighbors: Sequence[Variable],
 ) -> tuple[StoredChannels, list[str]]:
     """The variable under these axes, and what the user should be told about that reading."""
     if variable.advice and axes is None:
@@ -162,6 +164,11 @@ def _interpret(
     if variable.unpaired:
         variable = split_columns(variable, label, axes)
     names, notes = resolve_axes(variable, label, axes, config), list[str]()
+    if config.n_subcarriers > 1 and "path" in names and "subcarrier" not in names:
+        variable, axes = with_delays(variable, label, names, neighbors, config), None
+        names = resolve_axes(variable, label, axes, config)
+        (delays,) = delays_among(neighbors)
+        notes.append(f"{label}: its paths have the delays {delays.name}. {NO_SQUINT}")
     if config.n_subcarriers > 1:
         is_inferred = axes is None and variable.axes is None
         names = name_subcarriers(variable, label, names, config, is_inferred)

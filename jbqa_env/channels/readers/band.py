@@ -25,7 +25,7 @@ from jbqa_env.system.config import SystemConfig
 logger = logging.getLogger("jbqa")
 
 _LONGEST_DELAY = 1e-2  # s. A longer one is in another unit.
-_NO_SQUINT = "Its array response is the carrier's on every subcarrier, so it has no beam squint."
+NO_SQUINT = "Its array response is the carrier's on every subcarrier, so it has no beam squint."
 
 
 def name_subcarriers(
@@ -81,17 +81,22 @@ def surveyed(path: Path, held: dict[str, Variable], config: SystemConfig) -> lis
         return list(held.values())
     with parsing(path), np.load(path) as archive:
         frequency, rows = json.loads(archive["survey"].item())["frequency"], archive[table.name]
-    if config.n_subcarriers > 1 and not np.isclose(frequency, config.carrier_frequency):
-        raise FileError(
-            f"{path.name} was made at {frequency:g} Hz, but carrier_frequency is "
-            f"{config.carrier_frequency:g}. Use {option('carrier_frequency', frequency)}."
-        )
+    check_carrier(path.name, frequency, config)
     if table.name == "taps":
-        logger.warning(f"{path.name}: {_NO_SQUINT}")
+        logger.warning(f"{path.name}: {NO_SQUINT}")
     shape = (config.n_subcarriers, flat.shape[-1] if flat else config.n_antennas, len(rows))
     read = partial(_read_surveyed, table.name, rows, config, shape[1])
     axes = "subcarrier,antenna,user"
     return [Variable("channels", shape, "complex", read, is_lazy=True, axes=axes)]
+
+
+def check_carrier(label: str, frequency: float, config: SystemConfig) -> None:
+    """Refuse paths of another carrier, since the beam squint across a band depends on it."""
+    if config.n_subcarriers > 1 and not np.isclose(frequency, config.carrier_frequency):
+        raise FileError(
+            f"{label} was made at {frequency:g} Hz, but carrier_frequency is "
+            f"{config.carrier_frequency:g}. Use {option('carrier_frequency', float(frequency))}."
+        )
 
 
 def _read_surveyed(
@@ -110,7 +115,7 @@ def with_delays(
     variable: Variable,
     label: str,
     names: list[str],
-    neighbors: list[Variable],
+    neighbors: Sequence[Variable],
     config: SystemConfig,
 ) -> Variable:
     """An impulse response as a frequency response: its axis of paths becomes one of subcarriers."""
@@ -132,14 +137,12 @@ def with_delays(
             f"The delays {found[0].name} {found[0].shape} do not fit {label} {variable.shape}. "
             "Save them with its axes, of length one where they do not vary."
         )
-    if (longest := np.abs(delays := np.nan_to_num(delays).clip(0)).max()) > _LONGEST_DELAY:
-        raise FileError(f"{found[0].name} reaches {longest:g}. Give delays in seconds.")
-    logger.warning(f"{label}: its paths have the delays {found[0].name}. {_NO_SQUINT}")
+    delays = np.broadcast_to(delays, sizes)
     return dataclasses.replace(
         variable,
         shape=(*sizes[:axis], config.n_subcarriers, *sizes[axis + 1 :]),
         kind="complex",
-        read=partial(_read_response, variable, np.broadcast_to(delays, sizes), axis, config),
+        read=partial(_read_response, variable, delays, axis, config),
         axes=",".join(["subcarrier" if name == "path" else name for name in names]),
         advice="",
         may_be_reversed=False,
@@ -151,8 +154,15 @@ def _read_response(
 ) -> Array:
     place = (*index[:axis], slice(0, delays.shape[axis]), *index[axis + 1 :])
     gains = np.reshape(taps.read(place[: len(taps.shape)]), delays[place].shape)
+    # Sionna pads with paths that have no gain, and a delay of -1, or of a second or more.
+    seconds = np.where(gains == 0, 0, delays[place])
+    if not (longest := np.abs(seconds).max()) <= _LONGEST_DELAY:
+        raise FileError(
+            f"A path of {taps.name} has a gain, and a delay of {longest:g}. Give delays in "
+            "seconds, and give unused paths a gain of zero."
+        )
     responses = [
-        (gains * np.exp(-2j * np.pi * offset * delays[place])).sum(axis=axis)
+        (gains * np.exp(-2j * np.pi * offset * seconds)).sum(axis=axis)
         for offset in config.subcarrier_offsets[index[axis]]
     ]
     return np.stack(responses, axis=axis)

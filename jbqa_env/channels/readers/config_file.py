@@ -11,16 +11,19 @@ from jbqa_env.base.outputs import PathLike
 from jbqa_env.files.formats import is_hdf5
 from jbqa_env.files.text import read_text
 from jbqa_env.files.variables import parsing
-from jbqa_env.system.config import FIELDS
+from jbqa_env.system.config import FIELDS, SystemConfig
 
 _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
-    """The fields that the file sets, at its top level or under one heading such as [system].
+    """A dataset's fields, or a TOML file's at its top level or under one heading like [system].
 
     Names may be spelled as flags are. TOML has no null, so the link budget is snr_db = "none".
     """
+    if stored := dataset_settings(Path(path)):
+        del stored["snr_range"]
+        return SystemConfig.from_stored(stored).to_dict()
     text = read_text(Path(path)).translate(_STRAIGHT_QUOTES)
     text = re.sub(r"(?im)^(\s*\w[\w-]*\s*=\s*)none\b", r'\1"none"', text)
     try:

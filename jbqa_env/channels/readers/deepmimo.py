@@ -1,8 +1,9 @@
 """DeepMIMO's paths: version 4's scenario folders, and the earlier BS<i>_UE_<first>-<last>.mat."""
 
+import json
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.channel_model import across_band
+from jbqa_env.channels.readers.band import check_carrier
 from jbqa_env.files import formats
-from jbqa_env.files.variables import FileError, Variable
+from jbqa_env.files.text import read_text
+from jbqa_env.files.variables import FileError, Variable, parsing
 from jbqa_env.system.config import SystemConfig
 
 logger = logging.getLogger("jbqa")
@@ -34,6 +38,7 @@ def list_variables(folder: Path, config: SystemConfig) -> list[Variable]:
             "power_t001_tx000_r000.npz. Give a file of channels."
         )
     logger.warning(f"{folder.name}: DeepMIMO {_ARRAY.format(config.n_antennas)}.")
+    _check_carrier(folder.absolute().name, {folder, snapshots[0]}, config)
     variables = []
     for link in _links(snapshots[0]):
         reader = _Scenario(tuple(each.absolute() for each in snapshots), link, config)
@@ -48,6 +53,7 @@ def with_paths_summed(
 ) -> list[Variable]:
     """The variables, with channels in place of the cells of an earlier version's file."""
     for tables in filter(holds_paths, variables):
+        _check_carrier(path.name, {path.parent}, config)
         name = tables.name.removesuffix("/p")
         others = [each for each in variables if not each.name.startswith(f"{name}/")]
         variables = [describe(name, tables.cells, config), *others]
@@ -67,6 +73,33 @@ def describe(name: str, cells: Sequence[Variable], config: SystemConfig) -> Vari
     read, shape = partial(_read_cells, name, cells, config), config.channel_shape[:-1]
     axes, handle = _axes(config), next(filter(None, (cell.handle for cell in cells)), None)
     return Variable(name, (*shape, len(cells)), "complex", read, axes=axes, handle=handle)
+
+
+def _check_carrier(label: str, folders: set[Path], config: SystemConfig) -> None:
+    if config.n_subcarriers == 1:
+        return
+    carriers = [carrier for folder in sorted(folders) for carrier in _carriers(folder)]
+    for carrier in carriers:
+        check_carrier(label, carrier, config)
+    if not carriers:
+        logger.warning(
+            f"{label}: no params.json or params.mat gives its carrier, so the beam squint is that "
+            f"of {config.carrier_frequency:g} Hz. For another, set {option('carrier_frequency')}."
+        )
+
+
+def _carriers(folder: Path) -> Iterator[float]:
+    """In Hz, as the files of parameters in a scenario's folder give it."""
+    for path in folder.glob("params.json"):
+        with parsing(path):
+            if frequency := json.loads(read_text(path)).get("rt_params", {}).get("frequency"):
+                yield float(frequency)
+    for path in folder.glob("*params.mat"):
+        for variable in formats.list_variables(path):
+            if variable.name.endswith(("rt_params/frequency", "carrier_freq")):
+                yield float(variable.load().item())
+            if variable.handle is not None:
+                variable.handle.close()
 
 
 def _axes(config: SystemConfig) -> str:

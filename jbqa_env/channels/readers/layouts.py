@@ -2,11 +2,18 @@
 
 import dataclasses
 import itertools
+import math
 import re
+from collections import Counter
+from collections.abc import Sequence
 
 from jbqa_env.files.variables import Variable
 
 _DELAYS = re.compile(r"(?i)(.*[/_])?(tau|toa|(path)?delay)s?(_\w+)?")
+_DELAY_STATISTIC = re.compile(r"(?i)(spread|rms|mean|max)s?(_\w+)?$")
+# Names that tell the gains of paths from a frequency response.
+_GAINS = re.compile(r"(?i)(.*/)?(a(_\w+)?|(.*_)?(cir|coeff|taps|(path)?gains))")
+_RESPONSE = re.compile(r"(?i)freq|cfr|ofdm|^h_?f$")
 RAW_PATHS = (
     "Sionna RT's Paths.a has these five axes, and lacks the phase of each path's delay, so its sum "
     "is not the channel. Paths.cir() has six axes, and includes the phase."
@@ -26,36 +33,67 @@ def known_readings(shape: tuple[int, ...], n_antennas: int) -> list[list[str]]:
 
 
 def with_paths(variable: Variable, neighbors: list[Variable], axes: str | None) -> Variable:
-    """The variable, as what it is if the file has path delays too: an impulse response."""
-    delays, shape = delays_among(neighbors), variable.shape
+    """The variable as an impulse response, if the file has delays that can be those of its paths.
+
+    A frequency response is often saved beside the delays that it came from. Its paths are summed
+    already, so a length that the two happen to share must not decide.
+    """
+    delays = delays_among(neighbors)
     if axes or variable.axes or variable.advice or not delays:
         return variable
+    tau, shape = delays[0], variable.shape
+    if _RESPONSE.search(variable.name.rpartition("/")[2]):
+        return variable
+    is_named = bool(_GAINS.fullmatch(variable.name))
     link = _sionnas_link(shape)
-    if link and delays[0].shape[-1:] == shape[len(link) :][:1]:
+    if link and tau.shape[-1:] == shape[len(link) :][:1]:
         names = [*link, "path", "time"]
         if len(shape) == len(link) + 1 and not variable.may_lack_last_axis:
             advice = f"{RAW_PATHS} Save that, or name the axes if the phases are there already."
             return dataclasses.replace(variable, advice=advice, readings=(",".join(names[:-1]),))
-        if "sample" not in link[-4:]:
+        # As many paths as there are times: [path, time] may as well be [time, subcarrier].
+        is_clear = is_named or math.prod(shape[len(link) + 1 :]) == 1
+        if is_clear and "sample" not in link[-4:]:
             return dataclasses.replace(variable, axes=",".join(names))
-        own = link[:-4] + ["user_antenna" if name == "sample" else name for name in names[-6:]]
-        readings = [",".join(own), ",".join(names)]
-    else:
+        own = link[:-4] + ["user_antenna" if name == "sample" else name for name in link[-4:]]
+        ends = [["path", "time"]] if is_clear else [["time", "subcarrier"], ["path", "time"]]
+        readings = [start + end for end in ends for start in (own, link)]
+    elif _can_hold_paths(shape, tau.shape, link):
         sizes = [size for size in shape if size > 1]
-        roles = (["antenna", "path", "user"] + ["sample"] * len(sizes))[: len(sizes)]
-        orders = dict.fromkeys(itertools.permutations(roles) if 2 < len(sizes) < 7 else ())
-        readings = [",".join(o) for o in orders if sizes[o.index("path")] in delays[0].shape]
-    if sum(size > 1 for size in shape) > 2 and set(shape) & set(delays[0].shape) - {1}:
-        advice = (
-            f"The file also has {delays[0].name} {delays[0].shape}, so one axis may be of paths, "
-            "which have to be summed."
-        )
-        return dataclasses.replace(variable, advice=advice, readings=tuple(readings))
-    return variable
+        summed = _orders(["antenna", "user"], len(sizes))
+        orders = _orders(["antenna", "path", "user"], len(sizes))
+        paths = [order for order in orders if sizes[order.index("path")] in tau.shape]
+        readings = paths + summed if is_named else summed + paths
+    else:
+        return variable
+    advice = (
+        f"The file also has {tau.name} {tau.shape}, so one axis may be of paths, which have to be "
+        "summed. A frequency response has no such axis."
+    )
+    return dataclasses.replace(variable, advice=advice, readings=tuple(map(",".join, readings)))
 
 
-def delays_among(variables: list[Variable]) -> list[Variable]:
-    return [each for each in variables if _DELAYS.fullmatch(each.name) and each.kind == "real"]
+def _can_hold_paths(
+    shape: tuple[int, ...], delays: tuple[int, ...], link: list[str] | None
+) -> bool:
+    """Whether it has every length of the delays, unless Sionna's layout leaves no room for them."""
+    if link:
+        *batch, rx, _, tx, _ = shape[: len(link)]
+        if delays[:-1] in ((*batch, rx, tx), shape[: len(link)]):
+            return False
+    own, needed = (Counter(size for size in each if size > 1) for each in (shape, delays))
+    return own.total() > 2 and Counter() < needed <= own
+
+
+def _orders(roles: list[str], count: int) -> list[list[str]]:
+    """Every way to deal out these names to so many axes. The others are samples."""
+    orders = itertools.permutations((roles + ["sample"] * count)[:count]) if count < 7 else ()
+    return list(map(list, dict.fromkeys(orders)))
+
+
+def delays_among(variables: Sequence[Variable]) -> list[Variable]:
+    named = [each for each in variables if _DELAYS.fullmatch(each.name) and each.kind == "real"]
+    return [each for each in named if not _DELAY_STATISTIC.search(each.name)]
 
 
 def may_be_raw_paths(shape: tuple[int, ...], names: list[str]) -> bool:

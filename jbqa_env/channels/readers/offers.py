@@ -48,9 +48,11 @@ def advise(
 def _naming(readings: list[list[str]], needed: str | None) -> Iterator[list[str]]:
     """Where an axis is needed, such as time for tracking, each axis of samples in turn is that."""
     for names in readings:
-        if needed is None or needed in names:
+        # Paths with their delays make subcarriers.
+        is_met = needed in (None, *names) or (needed == "subcarrier" and "path" in names)
+        if is_met:
             yield names
-        if needed == "time" or (needed and needed not in names):
+        if needed and (needed == "time" or not is_met):
             for axis in (i for i, name in enumerate(names) if name == "sample"):
                 yield [*names[:axis], needed, *names[axis + 1 :]]
 

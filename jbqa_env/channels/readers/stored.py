@@ -1,17 +1,24 @@
 """A variable as [samples, antennas, users], of which only the part that is asked for is read."""
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import closing
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jbqa_env.base.arrays import ComplexArray, IntArray
+from jbqa_env.base.arrays import Array, ComplexArray, IntArray
+from jbqa_env.base.memory import check_memory
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.axes import COLUMN_AXES, SAMPLE_AXES, arrange, length_of
 from jbqa_env.files.variables import FileError, Variable, check_size
 
+logger = logging.getLogger("jbqa")
+
 BLOCK_VALUES = 2**20  # that are read at a time
+_EMPTY = 1e-6  # A subcarrier with less than this share of the peak has only rounding errors.
 
 
 class StoredChannels:
@@ -22,9 +29,11 @@ class StoredChannels:
         timed: make time the last of the sample axes, so that each run of frames is in one piece.
         n_subcarriers: if more than one, so many evenly spaced entries of the subcarrier axis make
             one sample, which has all antennas on the first of them, then on the next, and so on.
+            Empty subcarriers are passed over.
     """
 
     n_subcarriers = 1
+    _has_told_of_gaps = False
 
     def __init__(
         self, variable: Variable, names: list[str], label: str, timed: bool, n_subcarriers: int = 1
@@ -73,6 +82,7 @@ class StoredChannels:
     def whole(self) -> ComplexArray:
         """All of it in memory."""
         check_size(self._label, self._variable.shape if self.n_subcarriers == 1 else self.shape)
+        check_memory(8 * math.prod(self.shape), self._label, "Split it into several files.")
         whole, done = np.empty(0, complex), 0
         with closing(self):
             for block in self.blocks() if self.is_lazy else [self._read({})]:
@@ -102,6 +112,9 @@ class StoredChannels:
 
     def blocks(self) -> Iterator[ComplexArray]:
         """All of it in order: runs of samples, or of one sample's users if they are very many."""
+        return map(self._read, self._block_places())
+
+    def _block_places(self) -> Iterator[dict[int, slice]]:
         axes, values = self._sample_axes + self._user_axes, math.prod(self._sizes)
         for depth, axis in enumerate(axes):
             values //= self._sizes[axis]
@@ -110,9 +123,9 @@ class StoredChannels:
                 for indices in np.ndindex(*(self._sizes[i] for i in outer)):
                     place = {i: slice(n, n + 1) for i, n in zip(outer, indices, strict=True)}
                     for first in range(0, self._sizes[axis], step):
-                        yield self._read(place | {axis: slice(first, first + step)})
+                        yield place | {axis: slice(first, first + step)}
                 return
-        yield self._read({})
+        yield {}
 
     def _place(self, sample: int) -> dict[int, slice]:
         place = {}
@@ -121,7 +134,45 @@ class StoredChannels:
             place[axis] = slice(index, index + 1)
         return place
 
+    @cached_property
+    def _subcarriers(self) -> IntArray:
+        """Those that are used. The first block that has a signal shows which are empty."""
+        axis, count = self._names.index("band"), self.n_subcarriers
+        kept = np.arange(held := self._sizes[axis])
+        if held > count:
+            blocks = map(self._values, self._block_places() if self.is_lazy else [{}])
+            others = tuple(i for i in range(len(self._names)) if i != axis)
+            peaks = next((np.abs(each).max(others) for each in blocks if each.any()), np.ones(held))
+            if count <= len(filled := kept[peaks > _EMPTY * peaks.max()]) < held:
+                kept = filled
+                logger.warning(
+                    f"{self._label}: {held - len(kept)} of its {held} subcarriers are empty, and "
+                    "are passed over."
+                )
+        return kept[(2 * np.arange(count) + 1) * len(kept) // (2 * count)]
+
     def _read(self, place: dict[int, slice]) -> ComplexArray:
+        values = self._values(place)
+        if self.n_subcarriers > 1:
+            values = values.take(self._subcarriers, self._names.index("band"))
+        order = self._sample_axes + [i for i in range(values.ndim) if i not in self._sample_axes]
+        block = arrange(values.transpose(order), [self._names[i] for i in order])
+        if self.n_subcarriers > 1 and not self._has_told_of_gaps:
+            self._tell_of_gaps(block)
+        return block
+
+    def _tell_of_gaps(self, block: ComplexArray) -> None:
+        peaks = np.abs(block).reshape(len(block), self.n_subcarriers, self.n_antennas, -1).max(2)
+        if gaps := (peaks < _EMPTY * peaks.max(axis=1, keepdims=True)).sum(axis=1).max():
+            self._has_told_of_gaps = True
+            logger.warning(
+                f"{self._label}: a user's channel is empty on {gaps} of the {self.n_subcarriers} "
+                "subcarriers in use, and each counts as a rate of zero. If nothing was sent on "
+                f"them, remove them or lower {option('n_subcarriers')}."
+            )
+
+    def _values(self, place: dict[int, slice]) -> Array:
+        """As they are stored, with an axis for each name."""
         index = tuple(place.get(i, slice(0, size)) for i, size in enumerate(self._variable.shape))
         values = np.asarray(self._variable.read(index))
         if not (is_finite := np.isfinite(values)).all():
@@ -129,13 +180,6 @@ class StoredChannels:
             where = tuple(int(part.start + n) for part, n in zip(index, offsets, strict=True))
             raise FileError(
                 f"{self._label} is NaN or infinite at index {where}, counting from 0. "
-                "Give a blocked user zeros instead."
+                "Give a blocked user or an unused subcarrier zeros instead."
             )
-        values = values.reshape(values.shape + (1,) * (len(self._names) - values.ndim))
-        if self.n_subcarriers > 1:
-            axis, count = self._names.index("band"), self.n_subcarriers
-            values = values.take(
-                (2 * np.arange(count) + 1) * self._sizes[axis] // (2 * count), axis
-            )
-        order = self._sample_axes + [i for i in range(values.ndim) if i not in self._sample_axes]
-        return arrange(values.transpose(order), [self._names[i] for i in order])
+        return values.reshape(values.shape + (1,) * (len(self._names) - values.ndim))
