@@ -8,14 +8,19 @@ On a subcarrier at f from the carrier f_c, a path has the factor exp(-2πjfτ) o
 delay τ. The array squints there: sin φ grows by the factor 1 + f / f_c.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.base.checks import refuse_swapped
+from jbqa_env.base.memory import check_memory
+from jbqa_env.base.spelling import option
 from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, Band, sum_paths
 from jbqa_env.system.config import SystemConfig, config_of
+
+_STREAM_BYTES = 1000  # of a random generator
 
 
 def draw_channel(
@@ -31,11 +36,22 @@ def draw_channel(
 
 def draw_channels(config: SystemConfig, streams: Sequence[np.random.Generator]) -> ComplexArray:
     """A channel from each random stream, along a new first axis."""
+    check_room(config, len(streams), config.n_paths)
     uniforms = np.concatenate([draw_uniforms(config, stream) for stream in streams])
     by_user = np.empty((config.n_subcarriers * len(uniforms), config.n_antennas), dtype=complex)
     ring = config.min_distance, config.cell_radius
     sum_paths(uniforms, *ring, config.shadowing_db, band_of(config), by_user)
     return from_rows(by_user.reshape(len(streams), -1, config.n_antennas), config)
+
+
+def check_room(config: SystemConfig, count: int, n_paths: int = 0, copies: int = 1) -> None:
+    """Refuse to draw more channels than memory can hold, with the model's random numbers."""
+    entries = copies * math.prod(config.channel_shape) + 4 * config.n_streams * n_paths
+    check_memory(
+        count * (16 * entries + _STREAM_BYTES),
+        f"{count:,} channel{'s' if count > 1 else ''} of shape {config.channel_shape}",
+        f"Take fewer at a time, or lower {option('n_subcarriers')} or {option('n_antennas')}.",
+    )
 
 
 def from_rows(by_user: ComplexArray, config: SystemConfig) -> ComplexArray:

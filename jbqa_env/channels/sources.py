@@ -3,7 +3,6 @@
 import functools
 import itertools
 import logging
-import math
 import numbers
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -15,10 +14,9 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, checked_range
-from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option, options
-from jbqa_env.channels.channel_model import draw_channel, draw_channels
+from jbqa_env.channels.channel_model import check_room, draw_channel, draw_channels
 from jbqa_env.channels.pool import Pool
 from jbqa_env.channels.readers import open_array, open_channels
 from jbqa_env.channels.readers.config_file import read_settings
@@ -43,7 +41,6 @@ _SIZES = (
     "sample_rate",
     "carrier_frequency",
 )
-_BYTES_PER_ENTRY = 48  # of a channel: as it is drawn, checked and kept
 
 
 @dataclass(frozen=True)
@@ -64,6 +61,7 @@ class ProblemSource:
         """A channel from each random stream, along a new first axis."""
         if self.pool is None and streams:
             return np.ascontiguousarray(draw_channels(self.config, streams))
+        check_room(self.config, len(streams))
         channels = np.empty((len(streams), *self.config.channel_shape), complex)
         for row, stream in enumerate(streams):
             channels[row] = self.draw_channel(stream)
@@ -146,6 +144,7 @@ class ProblemSource:
 
     def rows(self, seed: int, rows: range) -> tuple[ComplexArray, FloatArray]:
         """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
+        check_room(self.config, len(rows), self.config.n_paths if self.pool is None else 0)
         streams = _row_streams(seed, rows)
         if self.pool is not None and self.pool.is_ordered:
             channels = self.pool.channels[list(rows)].reshape(-1, *self.config.channel_shape)
@@ -155,8 +154,7 @@ class ProblemSource:
 
     def problems(self, count: int, seed: int = 0) -> list[Problem]:
         """The first `count` problems of the numbered series."""
-        size = count * math.prod(self.config.channel_shape) * _BYTES_PER_ENTRY
-        check_memory(size, f"{count:,} problems", "Take fewer at a time, or lower n_subcarriers.")
+        check_room(self.config, count, copies=3)  # as they are drawn, checked and kept
         self.check_rows(count)
         channels, snrs = self.rows(seed, range(count))
         return Problem.many(channels, self.config, snrs)

@@ -13,7 +13,9 @@ import numpy as np
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.base.checks import NoEffectWarning, one_of, real_number, warn, whole_number
 from jbqa_env.base.extras import require_alone
+from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.band import stack_paths
 from jbqa_env.system.config import MAX_ANTENNAS
 
@@ -21,6 +23,7 @@ MODELS = ("umi", "uma", *(f"cdl-{letter}" for letter in "abcde"))
 SPEC_VERSION = "19.2"  # of TR 38.901, whose tables differ between its releases
 
 _BATCH_ENTRIES = 2048  # users times antennas; each has hundreds of rays
+_BYTES_PER_ENTRY = 400  # of a user at an antenna: two copies of some 24 taps
 _SECTOR = math.radians(120)
 DELAY_SPREAD = 100e-9  # of a CDL, in s: the standard's nominal value
 
@@ -55,6 +58,8 @@ def draw_standard_channels(
         warn(f"delay_spread has no effect, because {model} draws its own.", NoEffectWarning)
     if not str(path).endswith(".npz"):
         raise ValueError(f"The pool is a NumPy archive, so end {path} with .npz.")
+    advice = f"Lower {option('users')} or {option('n_antennas')}."
+    check_memory(_BYTES_PER_ENTRY * users * n_antennas, f"{users:,} users", advice)
     with new_output(path) as draft:
         phy = require_alone("sionna", "phy", "channels")
 
@@ -86,8 +91,12 @@ def draw_standard_channels(
             "spec_version": SPEC_VERSION,
         }
         channels, taps = zip(*batches, strict=True)
-        pool = {"channels": np.concatenate(channels), "taps": stack_paths(taps)}
-        np.savez(draft, allow_pickle=False, **pool, survey=json.dumps(survey))
+        np.savez(
+            draft,
+            channels=np.concatenate(channels),
+            taps=stack_paths(taps),
+            survey=json.dumps(survey),
+        )
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from jbqa_env.base.checks import NoEffectWarning, real_number, warn, whole_number
 from jbqa_env.base.extras import check_installed
+from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_env.base.spelling import option
 from jbqa_env.system.config import MAX_ANTENNAS
@@ -52,6 +53,9 @@ class Survey:
         real_number("radius", self.radius, 1e-3)
         for length in (self.user_height, *(self.position or ())):
             real_number("A coordinate", length, -1e7, 1e7)
+        count = self.routes * self.frames or self.users
+        advice = f"Lower {option('routes' if self.routes else 'users')} or {option('n_antennas')}."
+        check_memory(16 * count * self.n_antennas, f"The channels of {count:,} positions", advice)
         idle = ("users",) if self.routes else ("frames", "stride")
         for name in (name for name in idle if getattr(self, name) != getattr(Survey, name)):
             warn(f"{name} has no effect with routes={self.routes}.", NoEffectWarning)

@@ -32,7 +32,8 @@ def trace(survey: Survey, out: Path) -> None:
     traced = (_trace_routes if survey.routes else _trace_pool)(scene, mast, survey)
     if not traced["channels"].any():
         raise ValueError("No ray reached a user. Move the base station with Survey.position.")
-    np.savez_compressed(out, allow_pickle=False, **traced, survey=json.dumps(vars(survey)))
+    contents: dict[str, Any] = {**traced, "survey": json.dumps(vars(survey))}
+    np.savez_compressed(out, **contents)
 
 
 def _trace_pool(scene: Any, mast: FloatArray, survey: Survey) -> dict[str, Array]:
