@@ -15,6 +15,7 @@ from jbqa_env.channels.readers.axes import (
     split_columns,
 )
 from jbqa_env.channels.readers.band import NO_SQUINT, name_subcarriers, with_delays
+from jbqa_env.channels.readers.bundled import BUNDLED, bundled_variables
 from jbqa_env.channels.readers.formats import list_variables
 from jbqa_env.channels.readers.layouts import RAW_PATHS, delays_among, may_be_raw_paths, with_paths
 from jbqa_env.channels.readers.offers import advise
@@ -29,16 +30,11 @@ from jbqa_env.files.variables import (
 )
 from jbqa_env.system.config import MAX_ANTENNAS, SystemConfig
 
-__all__ = ["arrange_channels", "open_channels", "read_channels"]
+__all__ = ["BUNDLED", "arrange_channels", "open_channels", "read_channels"]
 
 logger = logging.getLogger("jbqa")
 
 Needs = Callable[[StoredChannels], Mapping[str, object]]
-
-BUNDLED = {
-    name: Path(__file__).parents[2] / "data" / f"{name}.npz"
-    for name in ("munich", "munich-routes", "munich-wideband")
-}
 
 
 def read_channels(
@@ -91,13 +87,12 @@ def open_channels(
         needs: the settings that the caller would have to change for these channels, so that an
             error offers only axes that it would accept.
     """
-    if is_bundled := path in BUNDLED:
-        axes = axes or ("user,antenna" if str(path) == "munich" else None)
-        path = BUNDLED[str(path)]
-    path = Path(path)
-    variables = list_variables(path, config)
+    if path in BUNDLED:
+        variables, path = bundled_variables(str(path), config), Path(path)
+    else:
+        variables = list_variables(path := Path(path), config)
     variable = select_variable(variables, path.name, key, axes, config)
-    if key is None and len(variables) > 1 and variable.axes is None and not is_bundled:
+    if key is None and len(variables) > 1 and variable.axes is None:
         logger.warning(f"{path.name}: reading the variable {variable.name}.")
     label = f"{variable.name} in {path.name}" if variable.name else path.name
     if variable.axes is None and (variable := with_paths(variable, variables, axes)).axes:
