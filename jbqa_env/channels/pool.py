@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from jbqa_env.base.arrays import BoolArray, ComplexArray, IntArray
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.stored import BLOCK_VALUES, StoredChannels
 
 logger = logging.getLogger("jbqa")
@@ -66,7 +67,7 @@ class Pool:
         if not len(usable):
             raise ValueError(
                 f"No sample in {name} has n_users={self.n_users} nonzero users. "
-                f"Lower it: --n-users {counts.max()}."
+                f"Lower it: {option('n_users', counts.max())}."
             )
         silent = 0 if self.is_ordered else self._heard.size - counts.sum()
         if silent and not self.n_times:
@@ -110,10 +111,13 @@ class Pool:
         if count > len(self.channels):
             raise ValueError(
                 f"{self.name} holds {len(self.channels)} samples, not {count}. "
-                f"Use --samples {len(self.channels)}."
+                f"Use {option('samples', len(self.channels))}."
             )
         if len(empty := np.flatnonzero(~self._survey(count).any(axis=1))):
-            raise ValueError(f"Sample {empty[0]} of {self.name} is all zero. Remove it.")
+            raise ValueError(
+                f"Sample {empty[0]} of {self.name} is all zero. Remove it. If the samples are "
+                "subcarriers, remove those on which nothing was sent."
+            )
 
     def close(self) -> None:
         """Release a file that is read as needed."""
@@ -121,8 +125,8 @@ class Pool:
             self.channels.close()
 
     def digest(self) -> str:
-        """A hash of all values."""
-        digest = hashlib.blake2b(digest_size=16)
+        """A hash of the shape and all values."""
+        digest = hashlib.blake2b(str(self.channels.shape).encode(), digest_size=16)
         for block in self._blocks(len(self.channels)):
             digest.update(np.ascontiguousarray(block).data)
         return digest.hexdigest()

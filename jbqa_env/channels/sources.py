@@ -3,10 +3,9 @@
 import functools
 import itertools
 import logging
-import math
 import numbers
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,9 +14,9 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, checked_range
-from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.channels.channel_model import draw_channel, draw_channels
+from jbqa_env.base.spelling import option, options
+from jbqa_env.channels.channel_model import check_room, draw_channel, draw_channels
 from jbqa_env.channels.pool import Pool
 from jbqa_env.channels.readers import open_array, open_channels
 from jbqa_env.channels.readers.config_file import read_settings
@@ -42,7 +41,6 @@ _SIZES = (
     "sample_rate",
     "carrier_frequency",
 )
-_BYTES_PER_ENTRY = 48  # of a channel: as it is drawn, checked and kept
 
 
 @dataclass(frozen=True)
@@ -63,6 +61,7 @@ class ProblemSource:
         """A channel from each random stream, along a new first axis."""
         if self.pool is None and streams:
             return np.ascontiguousarray(draw_channels(self.config, streams))
+        check_room(self.config, len(streams))
         channels = np.empty((len(streams), *self.config.channel_shape), complex)
         for row, stream in enumerate(streams):
             channels[row] = self.draw_channel(stream)
@@ -114,7 +113,8 @@ class ProblemSource:
         elif count > pool.n_problems:
             raise ValueError(
                 f"{pool.name} has only {pool.n_problems} different sets of {pool.n_users} nonzero "
-                f"users, not {count}. Use --samples {pool.n_problems}, or lower --n-users."
+                f"users, not {count}. Use {option('samples', pool.n_problems)}, or lower "
+                f"{option('n_users')}."
             )
 
         def series() -> Iterator[tuple[int, IntArray, Problem]]:
@@ -144,6 +144,7 @@ class ProblemSource:
 
     def rows(self, seed: int, rows: range) -> tuple[ComplexArray, FloatArray]:
         """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
+        check_room(self.config, len(rows), self.config.n_paths if self.pool is None else 0)
         streams = _row_streams(seed, rows)
         if self.pool is not None and self.pool.is_ordered:
             channels = self.pool.channels[list(rows)].reshape(-1, *self.config.channel_shape)
@@ -153,8 +154,7 @@ class ProblemSource:
 
     def problems(self, count: int, seed: int = 0) -> list[Problem]:
         """The first `count` problems of the numbered series."""
-        size = count * math.prod(self.config.channel_shape) * _BYTES_PER_ENTRY
-        check_memory(size, f"{count:,} problems", "Take fewer at a time, or lower n_subcarriers.")
+        check_room(self.config, count, copies=3)  # as they are drawn, checked and kept
         self.check_rows(count)
         channels, snrs = self.rows(seed, range(count))
         return Problem.many(channels, self.config, snrs)
@@ -178,7 +178,7 @@ def open_source(
     """The source that a user's options describe.
 
     Args:
-        config, settings: a `SystemConfig`, a dict or a TOML file, and fields to change in it.
+        config, settings: a `SystemConfig`, a dict, a TOML file or a dataset, and fields to change in it.
         channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
             Its number of antennas is adopted, unless `n_antennas` was set, and so is the users'.
         snr_range: (low, high) in dB, to draw each problem's SNR from.
@@ -186,16 +186,25 @@ def open_source(
     """
     checked_keywords(settings, KEYWORDS)
     named = set(settings if isinstance(config, SystemConfig) else FIELDS)  # A config has warned.
-    settings, idle = given_fields(config) | settings, {}
+    fields = given_fields(config)
+    chosen = {*settings, *(() if isinstance(config, SystemConfig) else fields)}
+    settings, idle = fields | settings, {}
     span = checked_range("snr_range", snr_range, -MAX_SNR_DB, MAX_SNR_DB)
     if span is not None:
         idle = dict.fromkeys(["snr_db", "noise_dbm"], "snr_range sets the noise")
     if channels is None:
         if key is not None or axes is not None:
-            raise ValueError("key and axes describe a file of channels. Give channels too.")
+            raise ValueError(
+                f"{option('key')} and {option('axes')} describe a file of channels. Give one as "
+                f"{option('channels')}."
+            )
         system, pool = SystemConfig.restore(settings), None
     else:
-        system, pool = _open_pool(channels, key, axes, timed, settings)
+        system, pool, stored = _open_pool(channels, key, axes, timed, settings)
+        if stored:
+            if span or "snr_db" in settings:
+                chosen |= {"snr_range", *idle}
+            _tell_of_dropped(stored, system, chosen, str(channels))
         idle |= dict.fromkeys(MODEL_SETTINGS, f"the channels come from {pool.name}")
     if system.n_subcarriers == 1 and not timed:
         idle["carrier_frequency"] = "n_subcarriers is 1"
@@ -209,7 +218,8 @@ def _open_pool(
     axes: str | None,
     timed: bool,
     settings: Mapping[str, Any],
-) -> tuple[SystemConfig, Pool]:
+) -> tuple[SystemConfig, Pool, Mapping[str, Any]]:
+    """The system, its channels, and the settings that a dataset was made with."""
     sizes = {name: settings[name] for name in _SIZES if name in settings}
     expected = SystemConfig.restore({"n_codewords": 1, "n_chains": 1, **sizes})
     needs = functools.partial(_changes_for, settings)
@@ -221,7 +231,6 @@ def _open_pool(
         array = open_array(np.asarray(channels), name, axes, expected, timed, needs)
     n_antennas, n_columns = array.n_antennas, array.shape[2]
     size, changes = array.n_user_antennas, needs(array)
-    flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in changes.items())
     if "n_antennas" in changes:
         cause = f"has {n_antennas} antennas, but n_antennas={expected.n_antennas}"
     elif "n_user_antennas" in changes and size:
@@ -237,8 +246,31 @@ def _open_pool(
     else:
         adopted = {"n_antennas": n_antennas, "n_user_antennas": size or expected.n_user_antennas}
         system = SystemConfig.restore({**settings, **adopted})
-        return system, Pool(array, system.n_users, name, system.n_user_antennas)
-    raise ValueError(f"{name} {cause}. Check the axes, or use {flags}.")
+        return system, Pool(array, system.n_users, name, system.n_user_antennas), array.settings
+    raise ValueError(f"{name} {cause}. Check the axes, or use {options(changes)}.")
+
+
+def _tell_of_dropped(
+    stored: Mapping[str, Any], system: SystemConfig, chosen: Collection[str], path: str
+) -> None:
+    """Warn of a dataset's settings that are now at their defaults, unless the user chose that."""
+    dropped = [
+        name if isinstance(value, Mapping | list) else f"{name}={value}"
+        for name, value in stored.items()
+        if name not in (*chosen, *MODEL_SETTINGS)
+        and value != getattr(system, name, None) == getattr(SystemConfig, name, None)
+    ]
+    if not dropped:
+        return
+    advice = f"To keep the system, add {option('config', path)}."
+    if "snr_range" in dropped:
+        advice += f" Give {option('snr_range')} again too."
+    if stored.get("n_subcarriers", 1) > system.n_subcarriers == 1:
+        advice = f"Each subcarrier is now a flat channel of its own. {advice}"
+    logger.warning(
+        f"{Path(path).name} was made with {', '.join(dropped)}, but only its channels are used. "
+        f"{advice}"
+    )
 
 
 def _changes_for(settings: Mapping[str, Any], channels: StoredChannels) -> dict[str, int]:

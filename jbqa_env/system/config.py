@@ -22,10 +22,10 @@ from jbqa_env.base.checks import (
     real_number,
     warn,
 )
+from jbqa_env.system.codebooks import checked_beams
 from jbqa_env.system.consistency import check_consistent, idle_settings
 from jbqa_env.system.custom import (
     check_recorded,
-    checked_beams,
     checked_objective,
     checked_table,
     objective_record,

@@ -8,7 +8,13 @@ from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, Int
 from jbqa_env.base.memory import check_memory
 from jbqa_env.kernels.codebook import Selected, select_beams
 from jbqa_env.kernels.estimates import draw_estimates
-from jbqa_env.system.beamspace import check_scales, from_columns, oblique_of, selection_of
+from jbqa_env.system.beamspace import (
+    Beamspace,
+    check_scales,
+    from_columns,
+    oblique_of,
+    selection_of,
+)
 from jbqa_env.system.config import SystemConfig
 
 
@@ -105,3 +111,15 @@ def from_rows(by_user: Array, config: SystemConfig) -> Array:
     """The inverse of `to_rows`, as a view."""
     shape = (*by_user.shape[:-2], *config.channel_shape[:-2], -1, config.n_antennas)
     return by_user.reshape(shape).mT
+
+
+def to_beamspaces(
+    channels: ComplexArray, config: SystemConfig, snr_db: FloatArray
+) -> list[Beamspace]:
+    """`pose`, channel by channel."""
+    posed = pose(channels, config, snr_db)
+    return list(map(Beamspace, posed.codebook, posed.noise_power.tolist(), posed.gains))
+
+
+def to_beamspace(channel: ComplexArray, config: SystemConfig) -> Beamspace:
+    return to_beamspaces(channel[None], config, np.array([config.snr_db], float))[0]

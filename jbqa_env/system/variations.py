@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 class Variation(NamedTuple):
     settings: tuple[str, ...]
     format: int  # the first version of datasets, policies and recordings that can describe it
-    # Whether a setting's value turns it on, for settings that the paper's problem has too. Any other
-    # setting does so by differing from its default, and is stored only then.
+    # Whether a setting's value turns it on, for settings that the paper's problem has too. Any
+    # other setting does so by differing from its default, and is stored only then.
     is_on: Callable[[Any], bool] | None = None
 
 

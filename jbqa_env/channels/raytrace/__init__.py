@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import subprocess
 import sys
 from collections import deque
@@ -10,7 +11,9 @@ from dataclasses import dataclass
 
 from jbqa_env.base.checks import NoEffectWarning, real_number, warn, whole_number
 from jbqa_env.base.extras import check_installed
+from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.base.spelling import option
 from jbqa_env.system.config import MAX_ANTENNAS
 
 LLVM_ADVICE = (
@@ -50,6 +53,9 @@ class Survey:
         real_number("radius", self.radius, 1e-3)
         for length in (self.user_height, *(self.position or ())):
             real_number("A coordinate", length, -1e7, 1e7)
+        count = self.routes * self.frames or self.users
+        advice = f"Lower {option('routes' if self.routes else 'users')} or {option('n_antennas')}."
+        check_memory(16 * count * self.n_antennas, f"The channels of {count:,} positions", advice)
         idle = ("users",) if self.routes else ("frames", "stride")
         for name in (name for name in idle if getattr(self, name) != getattr(Survey, name)):
             warn(f"{name} has no effect with routes={self.routes}.", NoEffectWarning)
@@ -93,6 +99,8 @@ def raytrace(
 def _failure(status: int, said: list[str]) -> Exception:
     last = said[-1][:500] if said else "nothing"
     if last.startswith("refused "):
-        return ValueError(last.removeprefix("refused "))
+        # The child cannot know whether its reader types keywords or flags.
+        cause = re.sub(r"\bSurvey\.(?!xml)(\w+)", lambda field: option(field[1]), last)
+        return ValueError(cause.removeprefix("refused "))
     advice = f" {LLVM_ADVICE}" if any("llvm" in line.lower() for line in said) else ""
     return ChildProcessError(f"Sionna RT ended with status {status}, and said: {last}{advice}")

@@ -1,43 +1,40 @@
 """Channel files as other tools save them. No reader unpickles, and none guesses."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from jbqa_env.base.arrays import Array, ComplexArray
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.axes import (
+    AxesError,
     check_orientation,
     check_user_antennas,
     resolve_axes,
     split_columns,
 )
-from jbqa_env.channels.readers.band import name_subcarriers, surveyed, with_delays
+from jbqa_env.channels.readers.band import NO_SQUINT, name_subcarriers, with_delays
+from jbqa_env.channels.readers.bundled import BUNDLED, bundled_variables
 from jbqa_env.channels.readers.formats import list_variables
-from jbqa_env.channels.readers.layouts import RAW_PATHS, may_be_raw_paths, with_paths
+from jbqa_env.channels.readers.layouts import RAW_PATHS, delays_among, may_be_raw_paths, with_paths
 from jbqa_env.channels.readers.offers import advise
-from jbqa_env.channels.readers.selection import select_variable, with_pairs_joined
+from jbqa_env.channels.readers.selection import select_variable
 from jbqa_env.channels.readers.stored import StoredChannels
-from jbqa_env.channels.readers.variables import (
+from jbqa_env.files.variables import (
     MAX_LAZY_VALUES,
     MAX_VALUES,
-    AxesError,
-    ChannelFileError,
+    FileError,
     Variable,
     check_size,
 )
 from jbqa_env.system.config import MAX_ANTENNAS, SystemConfig
 
-__all__ = ["arrange_channels", "open_channels", "read_channels"]
+__all__ = ["BUNDLED", "arrange_channels", "open_channels", "read_channels"]
 
 logger = logging.getLogger("jbqa")
 
 Needs = Callable[[StoredChannels], Mapping[str, object]]
-
-BUNDLED = {
-    name: Path(__file__).parents[2] / "data" / f"{name}.npz"
-    for name in ("munich", "munich-routes", "munich-wideband")
-}
 
 
 def read_channels(
@@ -71,23 +68,6 @@ def arrange_channels(
     return _split_band(open_array(array, name, axes, config).whole(), config)
 
 
-def read_matrix(path: PathLike, setting: str) -> Array:
-    """The one matrix in a file, with rows and columns as its author sees them."""
-    variables = with_pairs_joined(list_variables(Path(path), SystemConfig()))
-    found = [each for each in variables if each.is_numeric and len(each.shape) == 2]
-    found = [each for each in found if max(each.shape) > 1] or found
-    if len(found) != 1 or found[0].unpaired or found[0].axes not in (None, "antenna,user"):
-        raise ChannelFileError(
-            f"{setting} needs a file with one matrix of complex numbers, but {path} holds "
-            f"{'; '.join(map(str, variables[:6])) or 'nothing'}. Save it alone, as .npy or .mat."
-        )
-    try:
-        return found[0].load()
-    finally:
-        if found[0].handle is not None:
-            found[0].handle.close()
-
-
 def _split_band(channels: ComplexArray, config: SystemConfig) -> ComplexArray:
     return channels.reshape(len(channels), *config.channel_shape[:-2], -1, channels.shape[2])
 
@@ -107,22 +87,17 @@ def open_channels(
         needs: the settings that the caller would have to change for these channels, so that an
             error offers only axes that it would accept.
     """
-    if is_bundled := path in BUNDLED:
-        axes = axes or ("user,antenna" if str(path) == "munich" else None)
-        path = BUNDLED[str(path)]
-    path = Path(path)
-    variables = surveyed(path, list_variables(path, config), config)
+    if path in BUNDLED:
+        variables, path = bundled_variables(str(path), config), Path(path)
+    else:
+        variables = list_variables(path := Path(path), config)
     variable = select_variable(variables, path.name, key, axes, config)
-    if key is None and len(variables) > 1 and variable.axes is None and not is_bundled:
+    if key is None and len(variables) > 1 and variable.axes is None:
         logger.warning(f"{path.name}: reading the variable {variable.name}.")
     label = f"{variable.name} in {path.name}" if variable.name else path.name
     if variable.axes is None and (variable := with_paths(variable, variables, axes)).axes:
-        logger.warning(f"{label}: its paths are summed, as with --axes {variable.axes}.")
-    if config.n_subcarriers > 1 and "path" in (axes or variable.axes or ""):
-        names = resolve_axes(variable, label, axes, config)
-        if "subcarrier" not in names:
-            variable, axes = with_delays(variable, label, names, variables, config), None
-    return _opened(variable, label, axes, config, timed, needs)
+        logger.warning(f"{label}: its paths are summed, as with {option('axes', variable.axes)}.")
+    return _opened(variable, label, axes, config, timed, needs, variables)
 
 
 def open_array(
@@ -150,26 +125,32 @@ def _opened(
     config: SystemConfig,
     timed: bool,
     needs: Needs,
+    neighbors: Sequence[Variable] = (),
 ) -> StoredChannels:
     def trial(offer: str) -> Mapping[str, object] | None:
         try:
-            return needs(_interpret(variable, label, offer, config, timed)[0])
+            return needs(_interpret(variable, label, offer, config, timed, neighbors)[0])
         except ValueError:
             return None
 
     check_size(label, variable.shape, MAX_LAZY_VALUES if variable.is_lazy else MAX_VALUES)
     try:
-        channels, notes = _interpret(variable, label, axes, config, timed)
+        channels, notes = _interpret(variable, label, axes, config, timed, neighbors)
     except AxesError as doubt:
         advice = advise(variable, doubt.readings, config, timed, trial)
-        raise ChannelFileError(f"{doubt}\n{advice}") from None
+        raise FileError(f"{doubt}\n{advice}") from None
     for note in notes:
         logger.warning(note)
     return channels
 
 
 def _interpret(
-    variable: Variable, label: str, axes: str | None, config: SystemConfig, timed: bool
+    variable: Variable,
+    label: str,
+    axes: str | None,
+    config: SystemConfig,
+    timed: bool,
+    neighbors: Sequence[Variable],
 ) -> tuple[StoredChannels, list[str]]:
     """The variable under these axes, and what the user should be told about that reading."""
     if variable.advice and axes is None:
@@ -178,6 +159,11 @@ def _interpret(
     if variable.unpaired:
         variable = split_columns(variable, label, axes)
     names, notes = resolve_axes(variable, label, axes, config), list[str]()
+    if config.n_subcarriers > 1 and "path" in names and "subcarrier" not in names:
+        variable, axes = with_delays(variable, label, names, neighbors, config), None
+        names = resolve_axes(variable, label, axes, config)
+        (delays,) = delays_among(neighbors)
+        notes.append(f"{label}: its paths have the delays {delays.name}. {NO_SQUINT}")
     if config.n_subcarriers > 1:
         is_inferred = axes is None and variable.axes is None
         names = name_subcarriers(variable, label, names, config, is_inferred)
@@ -185,7 +171,8 @@ def _interpret(
         notes += filter(None, [check_orientation(variable, label, names, config)])
     elif variable.axes is None:
         check_user_antennas(variable, label, names, config)
-        notes.append(f"{label}: shape {variable.shape} is read as --axes {','.join(names)}.")
+        reading = option("axes", ",".join(names))
+        notes.append(f"{label}: shape {variable.shape} is read as {reading}.")
     if timed and names.count("time") != 1:
         raise AxesError(
             f"{label} has shape {variable.shape}, and tracking needs one axis to be time. The "
