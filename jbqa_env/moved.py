@@ -48,7 +48,7 @@ MOVED |= {
 # Modules of jbqa_env that were split, by their present paths, and where the rest of each is.
 _SPLIT = {
     "interface.actions": "system.chains",
-    "system.custom": "system.codebooks",
+    "system.custom": "system.codebooks system.quantizers",
     "system.physics": "system.scoring",
     "system.beamspace": "system.stack",
     "channels.readers": "files.codebooks",

@@ -1,3 +1,21 @@
-"""The version of the `jbqa` distribution."""
+"""The version, and what tells one release from another even if that is the same."""
 
-__version__ = "0.1.0"
+import functools
+import hashlib
+import importlib.util
+from pathlib import Path
+
+__version__ = "0.4.0"
+
+PACKAGES = ("jbqa_env", "jbqa_oracle", "jbqa_datasets", "jbqa_agents", "jbqa_cli")
+
+
+@functools.cache
+def build() -> str:
+    """The version, with a hash of the code that labels depend on."""
+    digest = hashlib.blake2b(digest_size=6)
+    for spec in map(importlib.util.find_spec, PACKAGES[:2]):
+        assert spec is not None and spec.origin is not None
+        for path in sorted(Path(spec.origin).parent.rglob("*.py"), key=Path.as_posix):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{__version__}+{digest.hexdigest()}"

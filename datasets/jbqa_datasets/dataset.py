@@ -20,6 +20,7 @@ from jbqa_env.base.arrays import Array, FloatArray, IntArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option
 from jbqa_env.files.formats import is_hdf5
 from jbqa_env.files.hdf5_storage import checked_dataset, open_hdf5
 from jbqa_env.interface.actions import to_action
@@ -137,7 +138,7 @@ class Dataset:
         if not methods:
             raise ValueError(
                 f"{self.path.name} has labels from {', '.join(self.methods)} only, which are not "
-                "actions. Generate it with --solvers search."
+                f"actions. Generate it with {option('solvers', 'search')}."
             )
         return methods
 
@@ -249,8 +250,8 @@ def _read_settings(file: h5py.File, path: PathLike) -> dict[str, Any]:
     version = stored.get("format_version")
     if not isinstance(version, int) or version < 1:
         raise ValueError(
-            f"{path} is HDF5, but not a JBQA dataset. To label the channels in it, run: "
-            f"jbqa generate OUT.h5 --channels {path}"
+            f"{path} is HDF5, but not a JBQA dataset. To label the channels in it, generate one "
+            f"with {option('channels', str(path))}."
         )
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -260,6 +261,7 @@ def _read_settings(file: h5py.File, path: PathLike) -> dict[str, Any]:
     try:
         parsed = {name: json.loads(stored[name]) for name in _JSON_ATTRIBUTES}
         parsed |= {name: stored[name] for name in _PLAIN_ATTRIBUTES}
+        parsed |= {"versions": json.loads(stored["versions"])} if "versions" in stored else {}
         return stored | parsed | {"rows": len(file["channel"])}
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: cannot read its settings ({error}).") from None

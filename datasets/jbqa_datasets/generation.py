@@ -4,30 +4,29 @@ import errno
 import json
 import os
 import shutil
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from jbqa_datasets.checkpoint import PART_ROWS, Checkpoint
-from jbqa_datasets.cluster import label_on_cluster
+from jbqa_datasets.checkpoint import Checkpoint
 from jbqa_datasets.dataset import Dataset, open_dataset
-from jbqa_datasets.labeling import Recipe, label
-from jbqa_datasets.layout import columns, row_dtype
-from jbqa_env import Allocation, ProblemSource, SystemConfig
-from jbqa_env.base.arrays import Array
+from jbqa_datasets.layout import LabelKind, columns, row_dtype
+from jbqa_env import Allocation, ProblemSource, SystemConfig, __version__
 from jbqa_env.base.checks import NoEffectWarning, refuse_swapped, warn, whole_number
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.base.spelling import option
 from jbqa_env.runtime.threads import count_workers
-from jbqa_oracle.methods import Solvers, checked_solvers, own_solvers
+from jbqa_env.version import build
+from jbqa_oracle.methods import Solvers, checked_solvers
+from jbqa_oracle.studies.jobs import PART_ROWS, Job, gaps_between, label_gaps
+from jbqa_oracle.studies.keys import advise_versions, key_of, unversioned
+from jbqa_oracle.studies.labels import Recipe, check_one_kind
 
 MAX_ROWS = 10**9
 
-# Parts grow to this size, for as long as one is labeled in this time.
-_PART_BYTES, _SHORT_SECONDS = 2**23, 0.2
 _WORKING_COPIES = 10  # of a stored row's size, while it is drawn and labeled
 
 
@@ -44,6 +43,8 @@ def generate(
 ) -> Dataset:
     """Draw and label `samples` problems. After any interruption, the same call resumes.
 
+    Rows that a function of your own had a part in are kept only if it has a `version`.
+
     Args:
         source: what `jbqa_env.open_source` returns, or a config for the channel model.
         solvers: method names, or {method: its options}.
@@ -59,23 +60,30 @@ def generate(
     source.check_rows(samples)
     seed = whole_number("seed", seed, 0, 2**53)
     table = checked_solvers(solvers, source.config)
-    recipe = Recipe(source.config, seed, table, own=own_solvers(table))
-    checkpoint = Checkpoint(Path(path), _settings(recipe, source, samples))
+    if any(isinstance(v, Allocation) for options in table.values() for v in options.values()):
+        raise ValueError("An allocation suits one problem, so a dataset takes none. Leave out start.")
+    recipe, key = Recipe(source.config, seed, table), key_of(source, seed, table)
+    checkpoint = Checkpoint(Path(path), {"jbqa": build(), "rows": samples} | key)
+    settings = _settings(source.config, checkpoint.key)
 
-    if not _only_cleanup_is_left(checkpoint):
+    if not _only_cleanup_is_left(checkpoint, settings):
         check_free(path)
         _check_size(recipe, checkpoint)
+    if samples > PART_ROWS or checkpoint.folder.exists():  # A short run has nothing to resume.
+        advise_versions(unversioned(key["versions"]))
     try:
         with checkpoint.held():
-            if not _only_cleanup_is_left(checkpoint):
+            if not _only_cleanup_is_left(checkpoint, settings):
                 check_free(path)
-                for rows in checkpoint.parts():
+                finished = [rows for rows, _ in checkpoint.parts.read(samples)]
+                for rows in finished:
                     progress(len(rows))
-                gaps = list(checkpoint.gaps())
-                for rows, records in _labeled(recipe, source, gaps, workers, scheduler):
-                    checkpoint.save(rows, records)
+                missing = [gaps_between(finished, samples)]
+                for _, rows, records in label_gaps([Job(source, recipe)], missing, workers, scheduler):
+                    checkpoint.lease.check()
+                    checkpoint.parts.save(rows, records)
                     progress(len(rows))
-                _assemble(recipe, checkpoint)
+                _assemble(recipe, checkpoint, settings)
             checkpoint.remove()
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -87,91 +95,66 @@ def generate(
     return open_dataset(path, objective=source.config.objective)
 
 
-def _settings(recipe: Recipe, source: ProblemSource, samples: int) -> dict[str, Any]:
+def _settings(config: SystemConfig, key: Mapping[str, Any]) -> dict[str, Any]:
     """What makes this dataset the one it is. These become the file's attributes."""
-    settings = {
-        "format_version": recipe.config.format_version,
-        "jbqa_version": recipe.version,
-        "config": recipe.config.to_dict(),
-        "seed": recipe.seed,
-        "rows": samples,
-        "solvers": recipe.solvers,
-        **source.provenance(),
-    }
-    return dict(json.loads(json.dumps(settings, default=_plain)))
+    stored = json.loads(config.to_json())
+    settings = {"format_version": config.format_version, "jbqa_version": __version__, "config": stored}
+    names = ["seed", "rows", "solvers", "snr_range", "channel_source", "channel_digest"]
+    return settings | {name: key[name] for name in (*names, "versions") if key[name] != {}}
 
 
 def _check_size(recipe: Recipe, checkpoint: Checkpoint) -> None:
     """Refuse rows that memory cannot hold, or a large file that the disk cannot."""
-    row, count = row_dtype(recipe.config, recipe.solvers).itemsize, checkpoint.settings["rows"]
-    check_memory(_WORKING_COPIES * row, "Labeling one row", "Lower n_subcarriers.")
-    needed = row * (count + sum(map(len, checkpoint.gaps())))  # the file, and the parts to come
+    row, count = row_dtype(recipe.config, recipe.solvers).itemsize, checkpoint.key["rows"]
+    check_memory(_WORKING_COPIES * row, "Labeling one row", f"Lower {option('n_subcarriers')}.")
+    written = sum(path.stat().st_size for path in checkpoint.folder.glob("rows-*"))
+    needed = 2 * row * count - written  # the file, and the parts to come
     folder = next(each for each in checkpoint.folder.absolute().parents if each.exists())
     if needed > 2**30 and needed > (free := shutil.disk_usage(folder).free):
         raise ValueError(
             f"{count:,} rows need {needed / 1e9:,.1f} GB of disk while they are written, but "
-            f"{free / 1e9:,.1f} GB are free. Lower --samples or --n-subcarriers, or make room."
+            f"{free / 1e9:,.1f} GB are free. Lower {option('samples')} or "
+            f"{option('n_subcarriers')}, or make room."
         )
 
 
-def _plain(value: Any) -> Any:
-    """A NumPy number or an options dataclass, as JSON can hold it."""
-    if isinstance(value, Allocation):
-        raise ValueError(
-            "An allocation suits one problem, so a dataset takes none. Leave out start."
-        )
-    return value.item() if hasattr(value, "item") else vars(value)
-
-
-def _only_cleanup_is_left(checkpoint: Checkpoint) -> bool:
+def _only_cleanup_is_left(checkpoint: Checkpoint, settings: Mapping[str, Any]) -> bool:
     """Whether a run with these settings was killed between its last rename and tidying up."""
     if not (checkpoint.output.is_file() and checkpoint.folder.is_dir()):
         return False
     try:
         with open_dataset(checkpoint.output) as data:
-            return data.settings == checkpoint.settings
+            return data.settings == settings and not unversioned(checkpoint.key["versions"])
     except ValueError:
         return False
 
 
-def _labeled(
-    recipe: Recipe, source: ProblemSource, gaps: list[range], workers: int, scheduler: str | None
-) -> Iterator[tuple[range, Array]]:
-    row = row_dtype(recipe.config, recipe.solvers).itemsize
-    size = min(PART_ROWS, max(_PART_BYTES // row, min(workers, _PART_BYTES * 8 // row), 1))
-    if scheduler is not None:
-        parts = (gap[i : i + size] for gap in gaps for i in range(0, len(gap), size))
-        drawn = ((rows, *source.rows(recipe.seed, rows)) for rows in parts)
-        yield from label_on_cluster(recipe, drawn, scheduler)
-        return
-    for gap in gaps:
-        while rows := gap[:size]:
-            start, gap = time.monotonic(), gap[size:]
-            records = label(recipe, *source.rows(recipe.seed, rows), workers, rows.start)
-            if time.monotonic() - start < _SHORT_SECONDS and 2 * records.nbytes <= _PART_BYTES:
-                size = max(size, 2 * PART_ROWS * (len(rows) // PART_ROWS))
-            yield rows, records
-
-
-def _assemble(recipe: Recipe, checkpoint: Checkpoint) -> None:
+def _assemble(recipe: Recipe, checkpoint: Checkpoint, settings: Mapping[str, Any]) -> None:
     """Copy the parts into contiguous columns, which are the fastest to read in shuffled order."""
-    draft, count = checkpoint.folder / "draft", checkpoint.settings["rows"]
+    draft, count = checkpoint.folder / "draft", settings["rows"]
     checkpoint.lease.check()
-    layout = columns(recipe.config, recipe.solvers)
-    size = row_dtype(recipe.config, recipe.solvers).itemsize
+    sample = next(checkpoint.parts.read(count))[1].dtype
+    fields = sample.names or ()
+    kinds = {
+        method: LabelKind.of(method, {name.removeprefix(f"{method}/") for name in fields})
+        for method in recipe.solvers
+    }
     try:
-        _check_room(draft, count * size + 2**17)
+        _check_room(draft, count * sample.itemsize + 2**17)
         # The lease covers this file, and HDF5's own lock fails on some network file systems.
         with h5py.File(draft, "w", locking=False) as file:
-            file.attrs.update(_attributes(checkpoint.settings))
-            stored = {}
-            for name, (shape, dtype, units) in layout.items():
+            file.attrs.update(_attributes(settings))
+            stored, copied = {}, 0
+            for name, (shape, dtype, units) in columns(recipe.config, kinds, kinds).items():
                 stored[name] = file.create_dataset(name, (count, *shape), dtype, track_times=False)
                 stored[name].attrs["units"] = units
-            for rows in checkpoint.parts():
-                records = checkpoint.load(rows)
+            for rows, records in checkpoint.parts.read(count):
+                check_one_kind("A solver", [fields, records.dtype.names or ()])
+                copied += len(rows)
                 for name, column in stored.items():
                     column[rows.start : rows.stop] = records[name]
+        if copied < count:
+            raise ValueError(f"Rows have gone from {checkpoint.folder}. Run the same call again.")
         commit(draft, check_free(checkpoint.output))
     finally:
         draft.unlink(missing_ok=True)

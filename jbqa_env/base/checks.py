@@ -13,6 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
+_NOT_THE_USERS = ("jbqa_", "gymnasium", "contextlib")
+
 
 class UnknownKeywordError(ValueError, TypeError):
     """Bad input like any other, and also what Python raises, which TorchRL probes for."""
@@ -25,7 +27,7 @@ class NoEffectWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning in the name of the nearest caller that is not part of JBQA or Gymnasium."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and (frame.f_globals.get("__name__", "").startswith(("jbqa_", "gymnasium"))):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -20,7 +20,7 @@ def check_memory(size: float, what: str, advice: str) -> None:
 
 
 def total_memory() -> float:
-    """In bytes: the machine's, or a container's limit if that is less."""
+    """In bytes: the machine's, or the limit of a container or of this process if that is less."""
     limits = [math.inf]
     if sys.platform == "win32":
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which begins with its own size
@@ -28,6 +28,10 @@ def total_memory() -> float:
             limits.append(status[1])
     else:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        import resource
+
+        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limits.append(address_space)
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):  # "max" is no number, and no limit.
             limits.append(int(Path(path).read_bytes()))

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from jbqa_env.base.checks import warn
+
 PathLike = str | os.PathLike[str]
 
 
@@ -43,6 +45,15 @@ def new_output(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
             draft.rename(check_free(path))
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+@contextmanager
+def optional_plot(what: str) -> Iterator[None]:
+    """For a plot of finished work, which must not take the numbers with it if it fails."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"{what} could not be drawn, but the numbers are saved. {error!r}", UserWarning)
 
 
 def user_cache() -> Path:

@@ -21,7 +21,8 @@ def digest(*parts: object) -> str:
 
 
 # No name leads to the vectors' operators, or to the options of the compiler.
-_RUNTIME = digest(*(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+_COMPILER = ("addresses", "compiler", "lane_arrays", "lanes", "lowering", "staging")
+_RUNTIME = digest(*(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _COMPILER))
 
 
 def code_digest(dispatcher: Any) -> str:

@@ -27,10 +27,9 @@ from jbqa_env.system.consistency import check_consistent, idle_settings
 from jbqa_env.system.custom import (
     check_recorded,
     checked_objective,
-    checked_table,
     objective_record,
 )
-from jbqa_env.system.quantizers import FINEST_BITS, distortion
+from jbqa_env.system.quantizers import FINEST_BITS, checked_table, distortion
 from jbqa_env.system.variations import LATER_SETTINGS, VARIATIONS, variations_of
 
 MAX_ANTENNAS = 4096

@@ -1,4 +1,4 @@
-"""Settings that are a user's own objects, and the records that stand for them in a file.
+"""A user's own objective, and the record that stands for it in a file.
 
 A file never holds code. Of a Python objective it records the name, and its values at a few fixed
 points, by which the function is recognized when the user supplies it again.
@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import FloatArray
-from jbqa_env.base.checks import imported, real_number
-from jbqa_env.system.quantizers import FINEST_BITS
+from jbqa_env.base.checks import imported
+from jbqa_env.base.spelling import option
 
 # Rates [..., K] in bit/s/Hz and total watts [...] to the objective [...].
 Objective = Callable[[FloatArray, FloatArray], ArrayLike]
@@ -41,7 +41,7 @@ class MissingObjective:
     def __call__(self, rates: FloatArray, watts: FloatArray) -> FloatArray:
         raise ValueError(
             f"The objective {self.name} is a Python function, which a file cannot hold. Supply it "
-            "again, as in open_dataset(path, objective=function) or --objective module:function."
+            f"again where you open the file, as {option('objective', 'module:function')}."
         )
 
 
@@ -132,20 +132,3 @@ def check_recorded(function: Objective, record: Mapping[str, Any] | None, n_user
             f"This objective is not {record['name']}, which the file was made under: it has other "
             "values at the points that the file records. Supply that very function."
         )
-
-
-def checked_table(high: float) -> Callable[[str, Any], tuple[float, ...]]:
-    """The check of a list with an entry for each resolution, from zero to just below `high`."""
-
-    def check(name: str, value: Any) -> tuple[float, ...]:
-        if np.array(value, object).ndim != 1 or not 0 < len(value) <= FINEST_BITS["paper"]:
-            raise ValueError(
-                f"{name} must be a list of up to {FINEST_BITS['paper']} numbers, whose entry b - 1 "
-                f"is for b bits, not {value!r}."
-            )
-        table = tuple(real_number(f"{name}[{i}]", each, 0, high) for i, each in enumerate(value))
-        if high in table:
-            raise ValueError(f"{name}[{table.index(high)}] must be below {high:g}.")
-        return table
-
-    return check

@@ -1,12 +1,14 @@
 """Distortion β of a b-bit converter: its mean squared error on a unit Gaussian."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.checks import real_number
 
 _PAPER_COEFFICIENT = math.pi * math.sqrt(3) / 2
 _LEAST = 1e-10  # Without any distortion, repeated beams would have a singular covariance.
@@ -39,3 +41,20 @@ def distortion(bits: ArrayLike, quantizer: str | Sequence[float]) -> FloatArray:
         return np.asarray(_PAPER_COEFFICIENT * 4.0**-bits)
     table = _TABLES[quantizer] if isinstance(quantizer, str) else np.maximum(quantizer, _LEAST)
     return np.asarray(np.exp(np.interp(bits, np.arange(1, len(table) + 1), np.log(table))))
+
+
+def checked_table(high: float) -> Callable[[str, Any], tuple[float, ...]]:
+    """The check of a list with an entry for each resolution, from zero to just below `high`."""
+
+    def check(name: str, value: Any) -> tuple[float, ...]:
+        if np.array(value, object).ndim != 1 or not 0 < len(value) <= FINEST_BITS["paper"]:
+            raise ValueError(
+                f"{name} must be a list of up to {FINEST_BITS['paper']} numbers, whose entry b - 1 "
+                f"is for b bits, not {value!r}."
+            )
+        table = tuple(real_number(f"{name}[{i}]", each, 0, high) for i, each in enumerate(value))
+        if high in table:
+            raise ValueError(f"{name}[{table.index(high)}] must be below {high:g}.")
+        return table
+
+    return check

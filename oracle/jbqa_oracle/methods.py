@@ -1,6 +1,5 @@
 """The table of methods, and the two calls that run them."""
 
-import functools
 import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -41,12 +40,7 @@ class Method(NamedTuple):
 
     @property
     def options(self) -> list[str]:
-        return list(_parameters(self.solver)[2:])
-
-
-@functools.cache
-def _parameters(function: Callable[..., Solution]) -> tuple[str, ...]:
-    return tuple(inspect.signature(function).parameters)
+        return list(inspect.signature(self.solver).parameters)[2:]
 
 
 METHODS = {
@@ -69,28 +63,41 @@ METHODS = {
 
 _BUILT_IN = frozenset(METHODS)
 _COLUMNS = ("channel", "estimate", "noise_power", "snr_db", "codebook")  # beside a dataset's labels
+_IMPORTED: set[str] = set()  # names of the form module:function that nobody has registered
 
 
-def register_solver(name: str, function: Callable[..., Any]) -> None:
+def register_solver(name: str, function: Callable[..., Any], version: str | None = None) -> None:
     """Make a function known by a name, which then works wherever a built-in method's does.
 
     Args:
         function: takes a `Problem` and a NumPy random generator, and returns an `Allocation`. Its
             further keywords are its options. Several threads may call it at once.
+        version: lets its results be kept and used again. Change it whenever they may change. By
+            default it is the function's attribute `version`, and without one nothing is kept.
     """
+    if not isinstance(version, str | int | float | None):
+        raise ValueError(f'version must be text, such as "2", not {version!r}.')
     if name in _BUILT_IN or name in _COLUMNS:
         raise ValueError(f"The name {name!r} is JBQA's own. Choose another for your solver.")
     if not (isinstance(name, str) and re.fullmatch(r"[^\s/,=.]([^/,=\n]*[^\s/,=])?", name)):
         raise ValueError(f"A solver's name is text without / , or =, which {name!r} is not.")
-    METHODS[name] = Method(
-        function if isinstance(function, OwnSolver) else OwnSolver(name, function)
-    )
+    METHODS[name] = Method(OwnSolver(name, function, version))
+    _IMPORTED.discard(name)
 
 
 def own_solvers(names: Iterable[str]) -> list[OwnSolver]:
     """Those that a user has registered, which another process has to be sent."""
     solvers = (METHODS[name].solver for name in names if name in METHODS)
     return [solver for solver in solvers if isinstance(solver, OwnSolver)]
+
+
+def adopt(solvers: Iterable[OwnSolver]) -> None:
+    """For another process: know these solvers of a user's, and no others."""
+    sent = {solver.name: Method(solver) for solver in solvers}
+    METHODS.update(sent)
+    _IMPORTED.clear()
+    for name in METHODS.keys() - _BUILT_IN - sent.keys():
+        METHODS.pop(name, None)
 
 
 def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) -> Solution:
@@ -134,8 +141,9 @@ def solve_many(
 
 
 def _known(name: str) -> Method:
-    if isinstance(name, str) and ":" in name and name not in METHODS:
-        register_solver(name, imported("The solver", name))
+    if isinstance(name, str) and ":" in name and (name in _IMPORTED or name not in METHODS):
+        METHODS[name] = Method(OwnSolver(name, imported("The solver", name)))  # It may be new.
+        _IMPORTED.add(name)
     return METHODS[one_of("method", name, METHODS)]
 
 

@@ -1,18 +1,13 @@
-"""A user's function as a solver: checked, named in its errors, and able to travel to a cluster."""
+"""A user's function as a solver: checked, named in its errors, and unable to change a score."""
 
-import contextlib
 import functools
-import inspect
-import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-from jbqa_env import Allocation, Problem
+from jbqa_env import Allocation, CombinerAllocation, Problem
 from jbqa_env.system.custom import takes
-from jbqa_oracle.fingerprints import fingerprint, is_users
 from jbqa_oracle.solution import Solution
 
 
@@ -45,60 +40,38 @@ class MethodError(ValueError):
 class OwnSolver:
     """Calls a function of a problem and a random stream, and scores what it returns."""
 
-    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+    def __init__(self, name: str, function: Callable[..., Any], version: object = None) -> None:
         if not (callable(function) and takes(function, 2)):
             raise ValueError(
                 f"The solver {name} must be a function of a problem and a random generator, which "
                 f"{function!r} is not."
             )
         functools.update_wrapper(self, function, updated=())  # Its options are the function's.
-        self.name, self.function = name, function
-        self._digests: dict[str, str] = {}  # of states that the function has brought about itself
+        self.name, self.function, self._version = name, function, version
 
     @property
-    def digest(self) -> str:
-        """It changes with the function, and with the functions and variables that it reads."""
-        state = fingerprint(self.function)
-        return self._digests.get(state, state)
-
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """What the function changes meanwhile, such as a count of its calls, keeps its digest."""
-        before = self.digest
-        try:
-            yield
-        finally:
-            self._digests[fingerprint(self.function)] = before
+    def version(self) -> object:
+        return getattr(self.function, "version", None) if self._version is None else self._version
 
     def __call__(self, problem: Problem, stream: np.random.Generator, **options: Any) -> Solution:
         try:
-            return Solution.of(problem, as_allocation(self.function(problem, stream, **options)))
+            result = self.function(problem.lend(), stream, **options)
+            return Solution.of(problem, as_allocation(result))
         except Exception as error:
             raise MethodError.of(self.name, error) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, (self.name, self._packed())
-
-    def _packed(self) -> bytes:
-        """A worker may lack the user's own module, so that goes along. It has installed ones."""
-        module = inspect.getmodule(self.function)
-        by_value = cloudpickle.list_registry_pickle_by_value()
-        with contextlib.ExitStack() as stack:
-            if module and is_users(module.__name__) and module.__name__ not in by_value:
-                cloudpickle.register_pickle_by_value(module)
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-            return bytes(cloudpickle.dumps(self.function))
+        return OwnSolver, (self.name, self.function, self.version)
 
 
-def as_allocation(result: object) -> Allocation:
+def as_allocation(result: object) -> Allocation | CombinerAllocation:
+    """A copy of what a user's method has returned, which the method can no longer change."""
     allocation = result.allocation if isinstance(result, Solution) else result
-    if not isinstance(allocation, Allocation):
-        raise ValueError(
-            f"It returned {type(allocation).__name__}, not an Allocation. "
-            "optimize_power(problem, codewords, bits) makes one."
-        )
-    return allocation
-
-
-def _unpack(name: str, packed: bytes) -> OwnSolver:
-    return OwnSolver(name, pickle.loads(packed))
+    if isinstance(allocation, Allocation):
+        return allocation.with_codewords(allocation.codewords).made_for(allocation.beams)
+    if isinstance(allocation, CombinerAllocation):
+        return CombinerAllocation(allocation.combiner, allocation.bits, allocation.powers)
+    raise ValueError(
+        f"It returned {type(allocation).__name__}, not an Allocation. "
+        "optimize_power(problem, codewords, bits) makes one."
+    )

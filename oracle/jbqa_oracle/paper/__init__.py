@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jbqa_env import SystemConfig
 from jbqa_env.base.checks import whole_number
-from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.base.outputs import PathLike, new_output, optional_plot
 from jbqa_oracle.paper.claims import Claim, check_claims, to_markdown
 from jbqa_oracle.paper.experiments import run_experiments
 from jbqa_oracle.paper.figures import draw_figures
@@ -41,7 +41,8 @@ def reproduce(
         )
     with new_output(out, folder=True) as draft:
         run_experiments(draft, config, samples, quick, seed, workers, progress, cache, scheduler)
-        draw_figures(draft)
+        with optional_plot("The figures"):
+            draw_figures(draft)
         claims = check_claims(draft)
         (draft / "claims.md").write_text(to_markdown(claims), encoding="utf-8")
     return claims

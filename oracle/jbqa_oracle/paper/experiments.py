@@ -12,8 +12,8 @@ from jbqa_env.base.outputs import PathLike
 from jbqa_oracle.intervals import half_interval
 from jbqa_oracle.methods import solve_many
 from jbqa_oracle.paper.tables import write_table
-from jbqa_oracle.studies.cache import Columns
-from jbqa_oracle.studies.labels import Job, run_jobs
+from jbqa_oracle.studies.jobs import Job, run_jobs
+from jbqa_oracle.studies.labels import Columns
 
 ADAPTIVE = ("fmp", "search")
 FIXED_BIT = ("shc", "shc-search", "rhc", "phc", "fdc")
@@ -76,9 +76,9 @@ def run_experiments(
         nonlocal done
         progress(done := done + rows, samples * len(pairs))
 
-    jobs = [Job(ProblemSource(config), method) for config, method in pairs]
+    jobs = [Job.of(ProblemSource(config), seed, method, {}) for config, method in pairs]
     found = run_jobs(
-        jobs, samples, seed, cache=cache, workers=workers, scheduler=scheduler, progress=advance
+        jobs, samples, cache=cache, workers=workers, scheduler=scheduler, progress=advance
     )
 
     def solved(config: SystemConfig, method: str) -> Columns:

@@ -1,139 +1,146 @@
-"""Running solvers on numbered channels, in parts that a cache can keep."""
+"""From channels to rows of labels, for datasets and sweeps alike. A Dask worker is sent this."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
-from typing import Any
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jbqa_env import Problem, ProblemSource, __version__
-from jbqa_env.base.arrays import Array
-from jbqa_env.base.outputs import PathLike
-from jbqa_env.runtime.cluster import check_version, map_on_cluster
-from jbqa_env.system.consumption import power_breakdown
-from jbqa_oracle.fingerprints import fingerprint
-from jbqa_oracle.methods import find_method, own_solvers, register_solver, solve_many
-from jbqa_oracle.own_solvers import MethodError, OwnSolver
+from jbqa_env import Problem, SystemConfig
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.control.power import control, earned
+from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.allocation import chain_order
+from jbqa_env.system.problem import random_streams, stack_of
+from jbqa_env.system.scoring import Scores, score
+from jbqa_oracle.methods import METHODS, solve
+from jbqa_oracle.own_solvers import MethodError
 from jbqa_oracle.solution import Solution
-from jbqa_oracle.studies.cache import Cache, Columns
 
-_PART_ROWS, _PART_VALUES = 32, 2**21  # at most
+Columns = dict[str, Array]  # with a row for each problem
+Result = TypeVar("Result")
+
+TIMED_ROWS, _TIMED_SECONDS = 9, 0.5  # at most, of the first rows
 
 
 @dataclass(frozen=True)
-class Job:
-    """One solver at one point."""
+class Recipe:
+    """All that a row's labels depend on, apart from its channel and its SNR."""
 
-    source: ProblemSource
-    method: str
-    options: Mapping[str, Any] = field(default_factory=dict)
-    place: str = ""  # as in `MethodError`
-
-
-def run_jobs(
-    jobs: Sequence[Job],
-    samples: int,
-    seed: int,
-    *,
-    cache: PathLike | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: Callable[[int], object] = lambda rows: None,
-) -> list[Columns]:
-    """Each job's `columns_of` on the first problems of its source's numbered series.
-
-    Args:
-        progress: called with the number of rows in each part that is found or finished.
-    """
-    for job in jobs:
-        find_method(job.method, job.source.config, job.options)
-    store, parts = Cache(cache), dict[tuple[int, range], Columns]()
-    keys = [_key(job, seed) for job in jobs]
-
-    def missing() -> Iterator[tuple[tuple[int, range], tuple[Any, ...]]]:
-        for index, job in enumerate(jobs):
-            for rows in blocks(job.source, samples):
-                if (found := store.load(keys[index], rows)) is not None:
-                    parts[index, rows] = found
-                    progress(len(rows))
-                    continue
-                solver = job.method, job.options, own_solvers([job.method])
-                setting = seed, rows.start, job.place, 1 if scheduler else workers, __version__
-                yield (index, rows), (problems_of(job.source, seed, rows), *solver, *setting)
-
-    solved = ((tag, _solve(*arguments)) for tag, arguments in missing())
-    with ExitStack() as stack:
-        for solver in own_solvers({job.method for job in jobs}):
-            stack.enter_context(solver.running())
-        for (index, rows), columns in (
-            map_on_cluster(_solve, missing(), scheduler) if scheduler else solved
-        ):
-            parts[index, rows] = store.save(keys[index], rows, columns)
-            progress(len(rows))
-    return [
-        joined([parts[index, rows] for rows in blocks(job.source, samples)])
-        for index, job in enumerate(jobs)
-    ]
+    config: SystemConfig
+    seed: int
+    solvers: dict[str, dict[str, Any]]  # method: its options
+    for_dataset: bool = True  # Then rows have their problems and rewards, and otherwise times.
 
 
-def blocks(source: ProblemSource, samples: int) -> list[range]:
-    size = int(np.clip(_PART_VALUES // np.prod(source.config.channel_shape), 2, _PART_ROWS))
-    return [range(samples)[first : first + size] for first in range(0, samples, size)]
+def problems_of(config: SystemConfig, channels: ComplexArray, snr_db: FloatArray) -> list[Problem]:
+    """Problems as a dataset stores them, in single precision. Their hashes seed the solvers."""
+    return Problem.many(channels.astype(np.complex64), config, snr_db)
 
 
-def problems_of(source: ProblemSource, seed: int, rows: range) -> list[Problem]:
-    channels, snr_db = source.rows(seed, rows)
-    return Problem.many(channels, source.config, snr_db)
+def label(
+    recipe: Recipe, channels: ComplexArray, snr_db: FloatArray, workers: int | None, first: int = 0
+) -> Array:
+    """A record for each channel, with fields such as "search/bits". Rows count from `first`."""
+    problems, columns = problems_of(recipe.config, channels, snr_db), Columns()
+    if recipe.for_dataset:
+        columns = {"channel": channels.astype(np.complex64), "snr_db": snr_db}
+        for name in ("noise_power", "codebook"):
+            columns[name] = np.array([getattr(problem, name) for problem in problems])
+        if problems[0].is_estimated:
+            columns["estimate"] = np.array([each.estimate for each in problems], np.complex64)
+    for method in recipe.solvers:
+        own = _solved(recipe, method, problems, workers, first)
+        columns |= {f"{method}/{name}": values for name, values in own.items()}
+    records = np.zeros(len(problems), [(n, v.dtype, v.shape[1:]) for n, v in columns.items()])
+    for name, values in columns.items():
+        records[name] = values
+    return records
 
 
-def columns_of(problems: Sequence[Problem], solutions: Sequence[Solution]) -> Columns:
-    """An array for each score, with a row for each solution."""
-    names = ("objective", "ee", "sum_rate", "rates", "outage")
-    columns: dict[str, Array] = {n: np.array([getattr(s, n) for s in solutions]) for n in names}
-    pairs = zip(problems, solutions, strict=True)
-    watts = [sum(power_breakdown(s.allocation, p.config).values()) for p, s in pairs]
-    bits = [solution.allocation.bits for solution in solutions]
-    return columns | {"total_power": np.array(watts), "bits": np.array(bits)}
-
-
-def joined(parts: Sequence[Columns]) -> Columns:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _key(job: Job, seed: int) -> dict[str, Any]:
-    """All that a job's results depend on."""
-    return {
-        "version": __version__,
-        "config": job.source.config.to_dict(),
-        "objective": fingerprint(job.source.config.objective),
-        **job.source.provenance(),
-        "seed": seed,
-        "method": job.method,
-        "options": {
-            name: value if isinstance(value, str | int | float) else fingerprint(value)
-            for name, value in job.options.items()
-        },
-        "code": [solver.digest for solver in own_solvers([job.method])],
-    }
-
-
-def _solve(
-    problems: list[Problem],
-    method: str,
-    options: Mapping[str, Any],
-    own: Sequence[OwnSolver],
-    seed: int,
-    first: int,
-    place: str,
-    workers: int | None,
-    version: str,
+def _solved(
+    recipe: Recipe, method: str, problems: list[Problem], workers: int | None, first: int
 ) -> Columns:
-    check_version(version)
-    for solver in own:
-        register_solver(solver.name, solver)
-    try:
-        return columns_of(problems, solve_many(problems, method, seed, workers=workers, **options))
-    except MethodError as error:
-        error.place = place
-        raise error.shifted(first) from error.__cause__
+    def solve_one(problem: Problem) -> Solution:
+        return solve(problem, method, recipe.seed, **recipe.solvers[method])
+
+    is_timed = not (recipe.for_dataset or first)
+    if METHODS[method].choose is None:
+        solutions, seconds = decide_rows(solve_one, problems, first, workers, is_timed)
+        columns = columns_of(method, solutions)
+    else:
+        columns, seconds = _by_rule(method, problems, recipe.seed), np.full(len(problems), np.nan)
+        timed = problems[: TIMED_ROWS if is_timed else 0]
+        seconds[: len(timed)] = decide_rows(solve_one, timed, first, 1, is_timed)[1]
+    if not recipe.for_dataset:
+        return columns | {"seconds": seconds}
+    if "codewords" in columns and "reward" not in columns:
+        columns["reward"] = earned(stack_of(problems), columns["codewords"], columns["bits"]).objective
+    return columns
+
+
+def _by_rule(method: str, problems: list[Problem], seed: int) -> Columns:
+    """What `solve` would give for a method that only chooses chains, for all rows at once."""
+    choose, stack = METHODS[method].choose, stack_of(problems)
+    assert choose is not None
+    chosen = map(choose, map(Problem.as_known, problems), random_streams(problems, seed))
+    codewords, bits = map(np.array, zip(*chosen, strict=True))
+    order = np.arange(len(problems))[:, None], chain_order(codewords, stack.config)
+    codewords, bits = codewords[order], bits[order]
+    outcomes = control(stack, codewords, bits)
+    columns = score(stack, codewords, bits, outcomes.sent)._asdict()
+    columns |= {"codewords": codewords, "bits": bits, "powers": outcomes.powers}
+    columns |= {} if outcomes.precoders is None else {"precoders": outcomes.precoders}
+    reward = earned(stack, codewords, bits, outcomes).objective
+    return columns | {"converged": np.ones(len(problems), bool), "reward": reward}
+
+
+def decide_rows(
+    decide: Callable[[Problem], Result],
+    problems: Sequence[Problem],
+    first: int,
+    workers: int | None,
+    is_timed: bool,
+) -> tuple[list[Result], FloatArray]:
+    """Each problem's decision, and the seconds of those that were timed, or else NaN.
+
+    To be timed, the first few run alone. The very first may have to load its kernels, so it counts
+    only if it is the only one. A `MethodError` names the row, counting from `first`.
+    """
+
+    def decide_one(row: int) -> Result:
+        try:
+            return decide(problems[row])
+        except MethodError as error:
+            raise error.shifted(first + row) from error.__cause__
+
+    results, seconds = list[Result](), np.full(len(problems), np.nan)
+    for row in range(min(TIMED_ROWS, len(problems)) if is_timed else 0):
+        start = time.perf_counter()
+        results.append(decide_one(row))
+        if row or len(problems) == 1:
+            seconds[row] = time.perf_counter() - start
+        if np.nansum(seconds) > _TIMED_SECONDS:
+            break
+    return results + thread_map(decide_one, range(len(results), len(problems)), workers), seconds
+
+
+def columns_of(name: str, solutions: Sequence[Solution]) -> Columns:
+    """The solutions' scores and allocations."""
+    rows = [
+        {field: getattr(each, field) for field in (*Scores._fields, "converged", "upper_bound")}
+        | {field.lstrip("_"): value for field, value in vars(each.allocation).items()}
+        for each in solutions
+    ]
+    return joined(name, [{k: np.array([v]) for k, v in row.items() if v is not None} for row in rows])
+
+
+def joined(name: str, parts: Sequence[Mapping[str, Array]]) -> Columns:
+    check_one_kind(name, [part.keys() for part in parts])
+    return {field: np.concatenate([part[field] for part in parts]) for field in parts[0]}
+
+
+def check_one_kind(name: str, fields: Sequence[Collection[str]]) -> None:
+    if len(set(map(frozenset, fields))) > 1:
+        raise MethodError(name, "It must return the same kind of allocation for every problem.")

@@ -1,0 +1,99 @@
+"""What results depend on, and so when they may be used again.
+
+Nothing can tell when a user's function has changed, since it may read any module or file. So its
+results are kept only under a version that the user states.
+"""
+
+import dataclasses
+import hashlib
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jbqa_env import ProblemSource, SystemConfig
+from jbqa_env.system.config import FIELDS
+from jbqa_env.system.custom import objective_record
+from jbqa_env.version import PACKAGES
+from jbqa_oracle.methods import own_solvers
+
+logger = logging.getLogger("jbqa")
+
+Versions = dict[str, str | None]  # of each piece of a user's code, by its role
+
+CODE = "python object"  # the key that marks the record of one
+
+
+def described(value: Any) -> Any:
+    """A setting or an option as JSON can hold it. Code is there by its name and version alone."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, Mapping):
+        return {str(name): described(each) for name, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return list(map(described, value))
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        digest = hashlib.blake2b(value.tobytes(), digest_size=12).hexdigest()
+        return {CODE: f"{value.dtype}{list(value.shape)}", "version": digest}
+    if dataclasses.is_dataclass(value) and type(value).__module__.split(".")[0] in PACKAGES:
+        return described(vars(value))
+    named = value if hasattr(value, "__qualname__") else type(value)
+    name = f"{getattr(named, '__module__', '')}:{named.__qualname__}"
+    return {CODE: name, "version": _version_of(value)}
+
+
+def code_in(options: Any) -> Iterator[Mapping[str, Any]]:
+    """The records in `described` options that cannot be turned back into objects."""
+    if isinstance(options, Mapping) and CODE in options:
+        yield options
+    elif isinstance(options, Mapping | list):
+        for each in options.values() if isinstance(options, Mapping) else options:
+            yield from code_in(each)
+
+
+def versions_of(config: SystemConfig, solvers: Mapping[str, Mapping[str, Any]]) -> Versions:
+    """Of the user's code that runs when these solvers label a given channel."""
+    versions = {f"the solver {each.name}": _version_of(each) for each in own_solvers(solvers)}
+    if config.objective is not None:
+        versions["the objective"] = _version_of(config.objective)
+    for method, options in solvers.items():
+        for name, value in options.items():
+            if stated := [record["version"] for record in code_in(described(value))]:
+                versions[f"the option {name} of {method}"] = None if None in stated else ", ".join(stated)
+    return versions
+
+
+def key_of(source: ProblemSource, seed: int, solvers: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """All that the labels of a source's numbered series depend on, apart from JBQA's own code."""
+    config, versions = source.config, versions_of(source.config, solvers)
+    if source.function is not None:
+        versions["the channel function"] = _version_of(source.function)
+    settings = {name: getattr(config, name) for name in FIELDS}
+    if config.beam_matrix is not None:
+        settings["beam_matrix"] = repr(config.beam_matrix)  # It has a hash of the values.
+    if config.objective is not None:
+        settings["objective"] = config.objective, objective_record(config.objective, config.n_users)
+    facts = {"config": settings, "seed": seed, "solvers": solvers, **source.provenance()}
+    return dict(described(facts), versions=versions)
+
+
+def unversioned(versions: Versions) -> list[str]:
+    return [role for role, version in versions.items() if version is None]
+
+
+def advise_versions(roles: Iterable[str]) -> None:
+    """Say why results are computed again, and how to keep them."""
+    if listed := " and ".join(dict.fromkeys(roles)):
+        logger.warning(
+            f"Results that depend on {listed} are computed again in every run, because that code "
+            'may have changed. To keep them, state a version: function.version = "1", or '
+            'register_solver(name, function, version="1"). Change it whenever you change the code.'
+        )
+
+
+def _version_of(code: object) -> str | None:
+    version = getattr(code, "version", None)
+    return str(version) if isinstance(version, str | int | float) else None
