@@ -69,7 +69,9 @@ def _only_matrix(variables: list[Variable], path: Path, setting: str) -> Variabl
         matrices = [
             each
             for each in matrices
-            if each.kind == "complex" or _has_parts(each) or _is_real_codebook(each, rows)
+            if each.kind == "complex"
+            or _has_parts(each)
+            or (len(each.shape) == 2 and each.shape[0] in rows and _is_real_codebook(each.load()))
         ]
     if len(matrices) == 1:
         if len(arrays) > 1:
@@ -90,20 +92,20 @@ def _weights(variable: Variable, label: str) -> Array:
             f"{label} has shape {variable.shape}, but a codebook is [antennas, beams]. Real and "
             "imaginary parts may be a third axis, and the antennas of a planar array are one axis."
         )
-    if variable.kind == "real" and not _is_real_codebook(variable, {variable.shape[0]}):
+    if not np.isfinite(values := variable.load()).all():
+        raise FileError(f"{label} has NaN or infinite values, which are no weights of a beam.")
+    if variable.kind == "real" and not _is_real_codebook(values):
         raise FileError(f"{label} is real, so it may not hold the beams' weights. {REAL_ADVICE}")
-    return variable.load()
+    return values
 
 
 def _has_parts(variable: Variable) -> bool:
     return variable.kind == "real" and variable.shape[2:] == (2,)
 
 
-def _is_real_codebook(variable: Variable, rows: set[int]) -> bool:
+def _is_real_codebook(values: Array) -> bool:
     """Whether it is a usual one, or has the weights of one-bit phase shifters."""
-    if len(variable.shape) != 2 or variable.shape[0] not in rows:
-        return False
-    sizes = np.abs(values := variable.load())
+    sizes = np.abs(values)
     is_one_bit = _all_near(sizes, 1) or _all_near(sizes, len(values) ** -0.5)
     return is_one_bit or is_usual_real_codebook(values)
 

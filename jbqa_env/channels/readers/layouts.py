@@ -50,7 +50,9 @@ def with_paths(variable: Variable, neighbors: list[Variable], axes: str | None) 
         names = [*link, "path", "time"]
         if len(shape) == len(link) + 1 and not variable.may_lack_last_axis:
             advice = f"{RAW_PATHS} Save that, or name the axes if the phases are there already."
-            return dataclasses.replace(variable, advice=advice, readings=(",".join(names[:-1]),))
+            lasts = ["path"] if is_named else ["subcarrier", "path"]
+            offers = tuple(",".join([*link, last]) for last in lasts)
+            return dataclasses.replace(variable, advice=advice, readings=offers)
         # As many paths as there are times: [path, time] may as well be [time, subcarrier].
         is_clear = is_named or math.prod(shape[len(link) + 1 :]) == 1
         if is_clear and "sample" not in link[-4:]:

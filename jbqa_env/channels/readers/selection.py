@@ -4,6 +4,7 @@ import re
 
 from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.axes import resolve_axes
+from jbqa_env.channels.readers.layouts import delays_among
 from jbqa_env.files.lookup import find_variable, list_contents, with_pairs_joined
 from jbqa_env.files.variables import FileError, Variable
 from jbqa_env.system.config import SystemConfig
@@ -28,7 +29,8 @@ def select_variable(
     if len(distinct) == len(numeric) == 1:
         return numeric[0]
     matrices = [v for v in numeric if v.axes or sum(size > 1 for size in v.shape) >= 2]
-    matrices = [v for v in matrices if not _is_half_of(v, matrices)]
+    delays = delays_among(matrices)
+    matrices = [v for v in matrices if not (_is_half_of(v, matrices) or v in delays)]
     if any(v.kind == "complex" and not v.cells and _fits(v, axes, config) for v in matrices):
         matrices = [v for v in matrices if not v.cells or _CHANNEL_NAME.fullmatch(v.name)]
     # Real arrays are mostly positions and the like, so one must fit to count.
