@@ -18,6 +18,7 @@ from jbqa_env import Allocation
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.channels.own_model import names_function
 from jbqa_env.channels.readers import BUNDLED
 from jbqa_env.channels.sources import given_fields
 from jbqa_env.interface import ENV_IDS
@@ -122,6 +123,7 @@ def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
         if name in ("channels", "config")
         and isinstance(value, str | os.PathLike)
         and value not in BUNDLED
+        and not names_function(value)
     }
     return {**options, **paths}
 

@@ -1,4 +1,4 @@
-"""Where problems come from: the channel model or the user's channels, at one SNR or a range."""
+"""Where problems come from: a channel model or the user's channels, at one SNR or a range."""
 
 import functools
 import itertools
@@ -16,11 +16,14 @@ from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, checked_range
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option, options
+from jbqa_env.channels import own_model
 from jbqa_env.channels.channel_model import check_room, draw_channel, draw_channels
+from jbqa_env.channels.own_model import ChannelFunction
 from jbqa_env.channels.pool import Pool
 from jbqa_env.channels.readers import open_array, open_channels
 from jbqa_env.channels.readers.config_file import read_settings
 from jbqa_env.channels.readers.stored import StoredChannels
+from jbqa_env.files.lookup import split_key
 from jbqa_env.system.config import FIELDS, MAX_SNR_DB, SystemConfig, config_of
 from jbqa_env.system.problem import Problem
 
@@ -45,26 +48,41 @@ _SIZES = (
 
 @dataclass(frozen=True)
 class ProblemSource:
-    """A distribution of problems. Without a pool, channels come from the paper's model."""
+    """A distribution of problems. Without a pool or a function, it uses the paper's model.
+
+    Attributes:
+        pool: the channels of a file or an array.
+        function: a user's own model, `(config, rng) -> H`.
+    """
 
     config: SystemConfig
     pool: Pool | None = None
     snr_range: tuple[float, float] | None = None
+    function: ChannelFunction | None = None
 
-    def draw_channel(self, stream: np.random.Generator) -> ComplexArray:
-        """A channel H, of the config's `channel_shape`."""
+    @property
+    def uses_paper_model(self) -> bool:
+        """Whether the channels are those that the kernels can draw by themselves."""
+        return self.pool is None and self.function is None
+
+    def draw_channel(self, stream: np.random.Generator, row: int | None = None) -> ComplexArray:
+        """A channel H, of the config's `channel_shape`. An error names the `row`."""
+        if self.function is not None:
+            return own_model.call_model(self.function, self.config, stream, row)
         if self.pool is None:
             return draw_channel(self.config, stream)
         return self.pool.draw(stream).T.reshape(self.config.channel_shape)
 
-    def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
+    def draw_channels(
+        self, streams: Sequence[np.random.Generator], rows: range | None = None
+    ) -> ComplexArray:
         """A channel from each random stream, along a new first axis."""
-        if self.pool is None and streams:
+        if self.uses_paper_model and streams:
             return np.ascontiguousarray(draw_channels(self.config, streams))
         check_room(self.config, len(streams))
         channels = np.empty((len(streams), *self.config.channel_shape), complex)
-        for row, stream in enumerate(streams):
-            channels[row] = self.draw_channel(stream)
+        for place, stream in enumerate(streams):
+            channels[place] = self.draw_channel(stream, rows[place] if rows else place)
         return channels
 
     def draw_snr_db(self, streams: Sequence[np.random.Generator]) -> FloatArray:
@@ -88,16 +106,17 @@ class ProblemSource:
 
     def provenance(self) -> dict[str, Any]:
         """What tells this source from another with the same config."""
-        return {
-            "snr_range": self.snr_range,
-            "channel_source": "model" if self.pool is None else self.pool.name,
-            "channel_digest": "" if self.pool is None else self.pool.digest(),
-        }
+        name, digest = "model", ""
+        if self.pool is not None:
+            name, digest = self.pool.name, self.pool.digest()
+        elif self.function is not None:
+            name = own_model.name_of(self.function)
+            digest = own_model.digest_of(self.function, self.config)
+        return {"snr_range": self.snr_range, "channel_source": name, "channel_digest": digest}
 
     def origins(self, count: int, seed: int = 0) -> list[tuple[int, IntArray]]:
         """For each of `problems(count, seed)`: the pool's sample, and its users, in their order."""
-        assert self.pool is not None
-        if self.pool.is_ordered:
+        if self.pool is None or self.pool.is_ordered:
             return [(row, np.arange(self.config.n_users)) for row in range(count)]
         return [self.pool.pick(stream) for stream in _row_streams(seed, range(count))]
 
@@ -107,7 +126,9 @@ class ProblemSource:
         It refuses at once if there are not so many, and otherwise reads them as they are asked for.
         """
         pool = self.pool
-        assert pool is not None
+        if pool is None:  # A model does not repeat itself.
+            users = np.arange(self.config.n_users)
+            return ((row, users, self._problem_in(row, seed)) for row in range(count))
         if pool.is_ordered:
             pool.check_first(count)
         elif count > pool.n_problems:
@@ -144,12 +165,15 @@ class ProblemSource:
 
     def rows(self, seed: int, rows: range) -> tuple[ComplexArray, FloatArray]:
         """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
-        check_room(self.config, len(rows), self.config.n_paths if self.pool is None else 0)
+        check_room(self.config, len(rows), self.config.n_paths if self.uses_paper_model else 0)
         streams = _row_streams(seed, rows)
         if self.pool is not None and self.pool.is_ordered:
             channels = self.pool.channels[list(rows)].reshape(-1, *self.config.channel_shape)
         else:
-            channels = self.draw_channels(streams)
+            channels = self.draw_channels(streams, rows)
+        if self.function is not None and 0 in rows:
+            again = self.draw_channel(_row_streams(seed, range(1))[0], 0)
+            own_model.check_repeated(self.function, channels[rows.index(0)], again)
         return channels, self.draw_snr_db(streams)
 
     def problems(self, count: int, seed: int = 0) -> list[Problem]:
@@ -158,6 +182,10 @@ class ProblemSource:
         self.check_rows(count)
         channels, snrs = self.rows(seed, range(count))
         return Problem.many(channels, self.config, snrs)
+
+    def _problem_in(self, row: int, seed: int) -> Problem:
+        (channel,), (snr_db,) = self.rows(seed, range(row, row + 1))
+        return problem_at(channel, self.config, snr_db)
 
 
 def problem_at(channel: ComplexArray, config: SystemConfig, snr_db: float) -> Problem:
@@ -168,7 +196,7 @@ def problem_at(channel: ComplexArray, config: SystemConfig, snr_db: float) -> Pr
 def open_source(
     config: ConfigLike | None = None,
     *,
-    channels: PathLike | ComplexArray | None = None,
+    channels: PathLike | ComplexArray | ChannelFunction | None = None,
     key: str | None = None,
     axes: str | None = None,
     snr_range: Sequence[float] | None = None,
@@ -178,9 +206,10 @@ def open_source(
     """The source that a user's options describe.
 
     Args:
-        config, settings: a `SystemConfig`, a dict, a TOML file or a dataset, and fields to change in it.
+        config, settings: a `SystemConfig`, a dict, a TOML file or a dataset, and changes to it.
         channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
             Its number of antennas is adopted, unless `n_antennas` was set, and so is the users'.
+            Or a model: a function `(config, rng) -> H`, or its name as "module:function".
         snr_range: (low, high) in dB, to draw each problem's SNR from.
         timed: whether the channels must have a time axis, which the pool then keeps in order.
     """
@@ -192,6 +221,14 @@ def open_source(
     span = checked_range("snr_range", snr_range, -MAX_SNR_DB, MAX_SNR_DB)
     if span is not None:
         idle = dict.fromkeys(["snr_db", "noise_dbm"], "snr_range sets the noise")
+    function = None
+    if callable(channels) or own_model.names_function(channels):
+        function, channels = own_model.checked_function(channels), None
+        if timed:
+            raise ValueError(
+                "Tracking needs channels that follow each other in time, and a function draws "
+                "each anew. Give a file or an array with a time axis, such as munich-routes."
+            )
     if channels is None:
         if key is not None or axes is not None:
             raise ValueError(
@@ -206,10 +243,10 @@ def open_source(
                 chosen |= {"snr_range", *idle}
             _tell_of_dropped(stored, system, chosen, str(channels))
         idle |= dict.fromkeys(MODEL_SETTINGS, f"the channels come from {pool.name}")
-    if system.n_subcarriers == 1 and not timed:
+    if system.n_subcarriers == 1 and not timed and function is None:
         idle["carrier_frequency"] = "n_subcarriers is 1"
     system.warn_if_idle(sorted({*named, *idle}), idle)
-    return ProblemSource(system, pool, span)
+    return ProblemSource(system, pool, span, function)
 
 
 def _open_pool(
@@ -224,7 +261,7 @@ def _open_pool(
     expected = SystemConfig.restore({"n_codewords": 1, "n_chains": 1, **sizes})
     needs = functools.partial(_changes_for, settings)
     if isinstance(channels, str | os.PathLike):
-        name = Path(channels).absolute().name
+        name = split_key(channels)[0].absolute().name
         array = open_channels(channels, key, axes, expected, timed, needs)
     else:
         name = "the channel array"

@@ -141,7 +141,7 @@ class Batch:
             return
         if self._posed:
             self._posed = {row: kept for row, kept in self._posed.items() if not chosen[row]}
-        if source.pool is not None:
+        if not source.uses_paper_model:
             for row in np.flatnonzero(chosen).tolist():
                 from_rows(episodes.by_user[row], config)[:] = source.draw_channel(self.streams[row])
         self._begin(DRAW, chosen)
@@ -406,7 +406,7 @@ def _drawing(source: ProblemSource, streams: Sequence[np.random.Generator]) -> D
     config = source.config
     return Drawing(
         handles(streams),
-        config.n_paths if source.pool is None else 0,
+        config.n_paths if source.uses_paper_model else 0,
         config.n_user_antennas,
         config.min_distance,
         config.cell_radius,

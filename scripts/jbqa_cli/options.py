@@ -18,7 +18,7 @@ from jbqa_env.tracking import TrackingSettings
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all that is random.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Threads. Default: one per core.")]
 Channels = Annotated[
-    str | None, typer.Option(help="A file of channels, or munich. Default: the paper's model.")
+    str | None, typer.Option(help="A file, munich or module:function. Default: the paper's model.")
 ]
 Key = Annotated[str | None, typer.Option(help="The variable in the file that holds the channels.")]
 Axes = Annotated[str | None, typer.Option(help="The file's axes, such as antenna,user,sample.")]

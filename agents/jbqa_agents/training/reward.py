@@ -1,5 +1,6 @@
 """Learning from the reward itself: the policy's samples on one channel compete with each other."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,7 @@ def train_on_reward(
     learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
     source = open_source(**source_options)
     named = {*given_fields(source_options.get("config")), *source_options}
-    named |= set() if source.pool is None else {"n_antennas", "n_users"}
+    named |= set() if source.uses_paper_model else {"n_antennas", "n_users"}
     fixed = {name: getattr(source.config, name) for name in FIELDS if name in named}
     network, seen = initial_network(source.config, seed, init, width, rounds or Architecture.rounds)
     network = inform(network, rounds, seed).to(checked_device(device))
@@ -89,9 +90,7 @@ def train_on_reward(
         leads: list[float] = []
         for done in range(stage * per_stage, min((stage + 1) * per_stage, n_batches)):
             config = _system(stream, fixed, network.architecture)
-            problems = _problems(
-                ProblemSource(config, source.pool, source.snr_range), batch_size, stream
-            )
+            problems = _problems(dataclasses.replace(source, config=config), batch_size, stream)
             loss, objectives = _loss(network, problems, stream)
             descend(optimizer, loss, learning_rate * schedule((done + 0.5) / n_batches))
             if done % 8 == 0 or not leads:

@@ -21,6 +21,7 @@ from jbqa_env.channels.readers.layouts import RAW_PATHS, delays_among, may_be_ra
 from jbqa_env.channels.readers.offers import advise
 from jbqa_env.channels.readers.selection import select_variable
 from jbqa_env.channels.readers.stored import StoredChannels
+from jbqa_env.files.lookup import split_key
 from jbqa_env.files.variables import (
     MAX_LAZY_VALUES,
     MAX_VALUES,
@@ -90,7 +91,10 @@ def open_channels(
     if path in BUNDLED:
         variables, path = bundled_variables(str(path), config), Path(path)
     else:
-        variables = list_variables(path := Path(path), config)
+        path, own_key = split_key(path)
+        if key is not None and own_key not in (None, key):
+            raise ValueError(f"{path.name} has two keys, {own_key} and {key}. Give one.")
+        variables, key = list_variables(path, config), key or own_key
     variable = select_variable(variables, path.name, key, axes, config)
     if key is None and len(variables) > 1 and variable.axes is None:
         logger.warning(f"{path.name}: reading the variable {variable.name}.")
