@@ -134,7 +134,7 @@ class Batch:
     def restart(self, chosen: BoolArray) -> None:
         """Give the chosen rows a new problem."""
         episodes, source, self._given = self.episodes, self.source, None
-        if source.pool is not None:
+        if not source.uses_paper_model:
             for row in np.flatnonzero(chosen).tolist():
                 channel = source.draw_channel(self.streams[row])
                 from_rows(episodes.by_user[row], source.config)[:] = channel

@@ -56,7 +56,7 @@ def drawing_of(source: ProblemSource, streams: Sequence[np.random.Generator]) ->
     config = source.config
     return Drawing(
         handles(streams),
-        config.n_paths if source.pool is None else 0,
+        config.n_paths if source.uses_paper_model else 0,
         config.n_user_antennas,
         config.min_distance,
         config.cell_radius,
