@@ -7,6 +7,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import refuse_swapped, whole_number
+from jbqa_env.base.spelling import option
 from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.measurement import HEADROOM, Burst, receive
 from jbqa_env.hardware.receiver import MAX_BITS, ChainSettings, DeviceError, Receiver
@@ -38,7 +39,9 @@ def calibrate(
     refuse_swapped(receiver, SystemConfig, "calibrate(receiver, config)")
     config = SystemConfig() if config is None else config_of(config)
     if config.most_bits > MAX_BITS:
-        raise ValueError(f"Receivers have up to {MAX_BITS} bits, not max_bits={config.max_bits}.")
+        raise ValueError(
+            f"Receivers have up to {MAX_BITS} bits, not {option('max_bits', config.most_bits)}."
+        )
     bursts = -(-whole_number("n_samples", n_samples, 1, 1e9) // _BURST_SAMPLES)
     stream = np.random.default_rng(whole_number("seed", seed, 0))
     device = open_receiver(receiver, **options)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jbqa_env.base.checks import checked_keywords, whole_number
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option
 from jbqa_env.hardware.backends import open_receiver
 from jbqa_env.hardware.bit_true import Impairments
 from jbqa_env.hardware.measurement import measure_rates, receive, transmit
@@ -47,7 +48,7 @@ class Link:
         check_supported("A hardware receiver", config)
         if config.most_bits > MAX_BITS:
             raise ValueError(
-                f"Receivers have up to {MAX_BITS} bits, not max_bits={config.max_bits}."
+                f"Receivers have up to {MAX_BITS} bits, not {option('max_bits', config.most_bits)}."
             )
         self.n_pilots = whole_number("n_pilots", n_pilots, 2 * config.n_chains, 2**20)
         self.n_data = whole_number("n_data", n_data, 256, 2**20)

@@ -11,6 +11,7 @@ import numpy as np
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.base.checks import real_number
 from jbqa_env.base.extras import require
+from jbqa_env.base.spelling import option
 from jbqa_env.hardware import wire
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError, checked_input
 
@@ -66,7 +67,7 @@ class RemoteReceiver:
             if not socket.poll(max(0, 1e3 * (deadline - time.monotonic())), event):
                 raise DeviceError(
                     f"{self} {failure} within {self.timeout:g} s. Start or restart it, as with "
-                    "`jbqa device`, and try again."
+                    f"`jbqa device`, and try again. If it is only slow, raise {option('timeout')}."
                 )
 
         try:

@@ -64,7 +64,7 @@ class _Verilator(NamedTuple):
         if os.name == "nt":
             raise DeviceError(
                 "The RTL receiver is built with make and g++, so on Windows it needs WSL. "
-                "receiver='bit-true' gives the same codes."
+                "The bit-true receiver gives the same codes."
             )
         if program := shutil.which("verilator"):
             answer = subprocess.run([program, "--version"], capture_output=True, check=False)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from jbqa_env.base.extras import require
 from jbqa_env.hardware import wire
+from jbqa_env.hardware.radio import RadioReceiver
 from jbqa_env.hardware.receiver import Receiver
 
 logger = logging.getLogger("jbqa")
@@ -34,6 +35,8 @@ def serve(
             logger.warning(
                 f"{bound} is open to the network, and the protocol has no authentication."
             )
+        if isinstance(receiver, RadioReceiver):
+            receiver.open()  # That may take longer than a client waits.
         on_ready(bound)
         while True:
             # Waking now and then lets Ctrl-C through on every system.

@@ -1,11 +1,13 @@
 """Radios: a simulated one, and the real driver libraries against stand-ins."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 import threading
 import time
+from contextlib import closing
 
 import gymnasium as gym
 import numpy as np
@@ -26,7 +28,7 @@ from jbqa_env.hardware import (
 )
 from jbqa_env.hardware.conformance import check_device
 from jbqa_env.hardware.radio.waveform import LEVEL
-from jbqa_env.hardware.server import answer
+from jbqa_env.hardware.server import answer, serve
 from jbqa_env.hardware.wire import encode_request, read_header
 from jbqa_oracle import solve_many
 
@@ -279,6 +281,7 @@ def test_pyadi_iio(bit_true):
     with FakePluto(delay=17.3, frequency_offset=1e-3, dds=True) as pluto:
         assert measured(f"iio:{pluto.uri}", timeout=30)[1] == pytest.approx(bit_true, rel=0.01)
         assert soon(lambda: not (pluto.is_transmitting or pluto.connections))
+        assert pluto.attributes["tx_gain"] == -89.75
         assert max(v for name, v in pluto.writes if name == "tx_gain") == -40
 
 
@@ -304,6 +307,82 @@ def test_pyadi_iio_faults(change, cause):
         assert soon(lambda: not pluto.is_transmitting)
 
 
+def check_burst(receiver, length=256):
+    """Eight chains of samples come back as `bit-true` gives them, within a step."""
+    plain = BitTrueReceiver()
+    signal = np.random.default_rng(0).normal(0, 0.1, (length, 16)).view(complex)
+    for each in (receiver, plain):
+        each.configure(ChainSettings(8, tuple(range(8)), (4,) * 8, (16.0,) * 8))
+    assert np.abs((receiver.process(signal) - plain.process(signal)).ravel().view("f")).max() <= 1
+
+
+@pytest.mark.parametrize("oscillator", ["tx_lo_powerdown", "rx_lo_powerdown"])
+def test_an_oscillator_that_was_left_off_is_turned_on(oscillator):
+    with FakePluto() as pluto, closing(open_receiver(f"iio:{pluto.uri}", 30)) as receiver:
+        pluto.attributes[oscillator] = 1
+        check_burst(receiver)
+        assert not pluto.is_transmitting and pluto.attributes["tx_gain"] == -89.75
+
+
+def test_frames_are_short_enough_for_a_slow_rate():
+    with FakePluto() as pluto:
+        with closing(open_receiver(f"iio:{pluto.uri}?sample_rate=600e3")) as receiver:
+            check_burst(receiver, 13_000)
+        with pytest.raises(ValueError, match="no capture fits in 0.5 s.* timeout=1 "):
+            open_receiver(f"iio:{pluto.uri}?sample_rate=600e3", 0.5)
+
+
+@pytest.mark.parametrize(
+    ("ignored", "query", "cause"),
+    [
+        ("tx_lo", "", "TX was asked for frequency=9.15e.08, but reports 2.45e.09"),
+        ("rx_lo", "", "RX was asked for frequency"),
+        ("sample_rate", "", "sample_rate=2e.06, but reports 3.072e.07"),
+        ("rx_gain", "", "rx_gain=40, but reports 71"),
+        ("tx_gain", "", "tx_gain=-40, but reports -10"),
+        (None, "?tx_gain=-100", "tx_gain from -89.75 to 0 dB"),
+        (None, "?frequency=28e9", "refuses frequency=2.8e.10"),
+    ],
+)
+def test_a_pluto_that_is_not_tuned_as_asked_sends_nothing(ignored, query, cause):
+    with FakePluto() as pluto:
+        pluto.ignored = {ignored}
+        pluto._play = lambda data: pytest.fail("It transmitted.")
+        with pytest.raises(DeviceError, match=cause) as kept:
+            check_burst(open_receiver(f"iio:{pluto.uri}{query}", 30))
+        assert soon(lambda: not pluto.connections), f"{kept.value!r} holds the connection."
+
+
+def test_a_read_that_times_out_does_not_crash_the_process():
+    with FakePluto(fault="starved") as pluto:
+        script = f"import jbqa_env.hardware as h; h.calibrate('iio:{pluto.uri}', timeout=30)"
+        ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+        assert ended.returncode == 1 and "DeviceError: The radio failed" in ended.stderr
+        assert pluto.attributes["tx_gain"] == -89.75
+
+
+def test_a_pluto_that_is_lost_while_it_transmits_gets_a_warning(caplog):
+    with FakePluto() as pluto:
+        pluto._receive = lambda: setattr(pluto, "fault", "gone") or b""
+        with pytest.raises(DeviceError, match="gone away"):
+            check_burst(open_receiver(f"iio:{pluto.uri}", 30))
+    assert "Unplug it" in caplog.text
+
+
+def test_the_commands_pass_their_timeout_on(jbqa, labeled):
+    radio = "iio:usb:1.2?sample_rate=600e3"  # It is refused before anything is opened.
+    for line in (f"evaluate {labeled.path} --solvers rhc --receiver", "device --backend"):
+        assert re.search("in 0.25 s.* --timeout 1 ", jbqa(f"{line} {radio} --timeout 0.25", 2))
+    assert "in 0.25 s" in jbqa(f"track --rules hold --receiver {radio} --timeout 0.25", 2)
+
+
+def test_a_served_radio_is_open_before_the_first_request():
+    radio = SimulatedRadio()
+    radio.open = lambda: throw(DeviceError("It is absent."))
+    with pytest.raises(DeviceError, match="absent"):
+        serve(RadioReceiver(radio), "tcp://127.0.0.1:0", lambda address: pytest.fail("It serves."))
+
+
 @pytest.fixture(scope="module")
 def loopback(tmp_path_factory):
     variables, path = soapy.build(folder := tmp_path_factory.mktemp("soapy"))
@@ -321,16 +400,62 @@ def test_soapysdr(bit_true, loopback):
     assert state.exists() and not soapy.is_transmitting(state)
 
 
+def test_soapysdr_is_silent_between_captures_and_keeps_its_streams(loopback):
+    address, state = loopback
+    with closing(open_receiver(f"{address},serial=001?sample_rate=250e3", 30)) as receiver:
+        for _ in range(2):
+            check_burst(receiver)
+            assert not soapy.is_transmitting(state)
+        device = receiver.radio._device
+        assert device.readSetting("streams") == "2"
+        assert int(device.readSetting("longest_write")) <= 250e3 / 50
+
+
+def test_opening_a_radio_has_its_own_time(loopback):
+    with closing(open_receiver(f"{loopback[0]},opening=1.2", timeout=1)) as receiver:
+        receiver.open()
+    radio = Faulty(None)
+    radio.open = radio.released.wait
+    with pytest.raises(DeviceError, match="did not open within 0.12 s"):
+        check_burst(RadioReceiver(radio, timeout=0.01))
+
+
+def test_a_gain_that_is_rounded_gets_one_warning(loopback, caplog):
+    with closing(open_receiver(f"{loopback[0]},gain_step=3?rx_gain=42", 30)) as receiver:
+        check_burst(receiver), check_burst(receiver)
+    assert len(caplog.messages) == 1 and "tx_gain=-40, but reports -42" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [
+        (",radios=2", "matches 2 radios.*serial=1.*serial=2"),
+        (",radios=2,serial=2", "matches 2 radios"),
+        (",serial=2", "no device .* found only .*serial=1"),
+        (",radios=0", "no device"),
+    ],
+)
+def test_no_radio_is_guessed(loopback, tmp_path, args, cause):
+    with pytest.raises(DeviceError, match=cause):
+        check_burst(open_receiver(f"soapy:driver=jbqa_loopback,state={tmp_path / 'made'}{args}"))
+    assert not (tmp_path / "made").exists()
+
+
 @pytest.mark.parametrize(
     ("args", "cause"),
     [
         ("path_loss_db=200", "no preamble"),
         ("path_loss_db=0", "clips"),
         ("duplex=half", "full duplex"),
+        ("?frequency=28e9", "frequency=2.8e.10, but reports 6e.09"),
+        ("?sample_rate=1e8", "sample_rate=1e.08, but reports 6.144e.07"),
+        ("tx_rate=2000500", "TX has a sample rate of 2000500 Hz, and its RX of 2000000"),
+        ("?tx_gain=-100", "tx_gain from -89 to 0 dB"),
+        ("?rx_gain=80", "rx_gain from 0 to 73 dB"),
+        ("gain_step=30", "rx_gain=40, but reports 30"),
         ("fault=drops,fault_after=150000", "lost samples"),
         ("fault=overflow,fault_after=150000", "lost samples"),
         ("fault=hang,fault_after=1000", "hangs"),
-        ("fault=gone,fault_after=1000", "gone away"),
     ],
 )
 def test_soapysdr_faults(loopback, args, cause):
@@ -340,11 +465,17 @@ def test_soapysdr_faults(loopback, args, cause):
     assert soon(lambda: not soapy.is_transmitting(state))
 
 
+def test_a_soapysdr_radio_that_goes_away(loopback):
+    with pytest.raises(DeviceError, match="gone away"):
+        check_burst(open_receiver(f"{loopback[0]},fault=gone,fault_after=1000", 30))
+
+
 def test_a_driver_that_ignores_its_timeout_is_left_behind_with_a_warning(loopback):
-    address = "soapy:driver=jbqa_loopback,fault=stuck,fault_after=1000"
+    address = f"{loopback[0]},fault=stuck,fault_after=1000"
     script = f"import jbqa_env.hardware as h; h.calibrate({address!r}, timeout=2)"
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     ended = subprocess.run(
         [sys.executable, "-c", script], env=variables, capture_output=True, text=True, timeout=120
     )
     assert "DeviceError: The radio hangs" in ended.stderr and "Unplug it" in ended.stderr
+    assert ended.returncode == 1

@@ -5,15 +5,18 @@ import logging
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.spelling import option
 from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
 from jbqa_env.hardware.radio.faults import checked_capture, checked_gain, checked_snr_db
+from jbqa_env.hardware.radio.tuning import SHORTEST_LOOP
 from jbqa_env.hardware.radio.waveform import PREAMBLE, Waveform
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError, checked_input
 from jbqa_env.hardware.remote import TIMEOUT
@@ -22,13 +25,14 @@ logger = logging.getLogger("jbqa")
 
 _LONGEST_FRAME = 2**18
 _CLOSING_SHARE = 0.2  # of the timeout, which is kept for stopping the transmitter
+_OPENING_TIMEOUTS = 12  # A USRP B200 loads its FPGA when it is opened.
 _VARIANTS = 5  # Frames take turns, so that a stale buffer cannot pass for the present frame.
 _GOOD_SNR_DB = 25  # There, the radio's noise is a tenth of a 3-bit converter's.
 
 
 @runtime_checkable
 class Radio(Protocol):
-    """The least that a driver must do."""
+    """The least that a driver must do. One that is slow to start may also have `open()`."""
 
     @property
     def max_samples(self) -> int:
@@ -44,7 +48,8 @@ class Radio(Protocol):
 class RadioReceiver:
     """Sends each chain's port through the radio, and then quantizes it as `bit-true` does.
 
-    Each exchange ends within `timeout` seconds. Any fault, or Ctrl-C, closes the radio.
+    Each exchange ends within `timeout` seconds, and opening the radio within 12 times that. Any
+    fault, or Ctrl-C, closes the radio. The next burst opens it again.
     """
 
     def __init__(
@@ -55,20 +60,28 @@ class RadioReceiver:
                 f"A radio needs exchange, max_samples and close, which {radio!r} lacks."
             )
         self.radio, self.timeout = radio, real_number("timeout", timeout, 1e-3, 1e6)
-        room = min(whole_number("max_samples", radio.max_samples, 2048), _LONGEST_FRAME)
+        room = min(whole_number("max_samples", radio.max_samples, SHORTEST_LOOP), _LONGEST_FRAME)
         size = 2048 if room >= 2**14 else 512
         self._waveforms = deque(Waveform(size, variant) for variant in range(_VARIANTS))
         waveform = self._waveforms[0]
         self._capacity = (room // waveform.length - PREAMBLE) * waveform.capacity
         self._converters = BitTrueReceiver(impairments)
         self._settings: ChainSettings | None = None
-        self._exchange: threading.Thread | None = None
+        self._call: threading.Thread | None = None
         self._closer: weakref.finalize[Any, Any] | None = None
-        self._usual_gain, self._has_warned = 0.0, False
+        self._usual_gain, self._has_warned, self._is_open = 0.0, False, False
         self._arm()
 
     def __str__(self) -> str:
         return "The radio"
+
+    def open(self) -> None:
+        """Connect to the radio and tune it now, and not at the first burst."""
+        self._arm()
+        if not self._is_open and hasattr(self.radio, "open"):
+            with self._closed_on_failure():
+                self._within(_OPENING_TIMEOUTS * self.timeout, self.radio.open, "did not open")
+        self._is_open = True
 
     def configure(self, settings: ChainSettings) -> float | None:
         count = len(settings.ports)
@@ -86,17 +99,22 @@ class RadioReceiver:
         # As behind a gain control, each chain uses the converters' whole range.
         levels = np.linalg.norm(chains, axis=1, keepdims=True) / np.float32(len(samples) ** 0.5)
         payload = (chains / np.maximum(levels, np.float32(1e-20))).ravel()
-        try:
-            self._arm()
+        self.open()
+        with self._closed_on_failure():
             parts = np.array_split(payload, -(-len(payload) // self._capacity))
             heard = np.concatenate([self._carry(part) for part in parts])
-        except BaseException:
-            self._stop(_CLOSING_SHARE * self.timeout)
-            raise
         return self._converters.process((heard.reshape(chains.shape) * levels).T)
 
     def close(self) -> None:
         self._stop(self.timeout)
+
+    @contextmanager
+    def _closed_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self._stop(_CLOSING_SHARE * self.timeout)
+            raise
 
     def _arm(self) -> None:
         """Have the radio closed once, at the latest when the program ends."""
@@ -104,6 +122,7 @@ class RadioReceiver:
             self._closer = weakref.finalize(self, _close_within, self.radio, self.timeout)
 
     def _stop(self, seconds: float) -> None:
+        self._is_open = False
         if self._closer is not None and self._closer.detach():
             _close_within(self.radio, seconds)
 
@@ -111,7 +130,9 @@ class RadioReceiver:
         self._waveforms.rotate()
         waveform, *earlier = self._waveforms
         frame = waveform.modulate(payload)
-        capture = checked_capture(self._exchanged(frame), len(frame))
+        seconds = (1 - 1.25 * _CLOSING_SHARE) * self.timeout
+        heard = self._within(seconds, lambda: self.radio.exchange(frame), "gave no samples")
+        capture = checked_capture(heard, len(frame))
         if (found := waveform.demodulate(capture, len(payload))) is None:
             if any(each.demodulate(capture, len(payload)) for each in earlier):
                 raise DeviceError(
@@ -132,17 +153,17 @@ class RadioReceiver:
         self._usual_gain = self._usual_gain or gain
         return found.payload
 
-    def _exchanged(self, frame: ComplexArray) -> Any:
+    def _within(self, seconds: float, work: Callable[[], object], failure: str) -> Any:
         """A driver may ignore its own timeout, so it runs on a thread that can be left behind."""
-        if self._exchange is not None and self._exchange.is_alive():
+        if self._call is not None and self._call.is_alive():
             raise DeviceError("The radio still hangs. Unplug it, and connect it again.")
         outcome: list[Any] = []
-        self._exchange = _started(lambda: self.radio.exchange(frame), outcome)
-        self._exchange.join((1 - 1.25 * _CLOSING_SHARE) * self.timeout)
+        self._call = _started(work, outcome)
+        self._call.join(seconds)
         if not outcome:
             raise DeviceError(
-                f"The radio hangs: it gave no samples within the timeout of {self.timeout:g} s. "
-                "Check its connection, or restart it."
+                f"The radio hangs: it {failure} within {seconds:g} s. Check its connection, "
+                f"restart it, or allow more than {option('timeout', self.timeout)}."
             )
         if isinstance(result := outcome[0], DeviceError) or (
             isinstance(result, BaseException) and not isinstance(result, Exception)

@@ -4,29 +4,37 @@ import importlib
 import re
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.checks import real_number
 from jbqa_env.base.extras import MissingExtraError
+from jbqa_env.base.spelling import option
 from jbqa_env.hardware.radio.tuning import SETTLING_SAMPLES, Tuning
 from jbqa_env.hardware.receiver import DeviceError
 from jbqa_env.hardware.remote import TIMEOUT
 
 _WAIT_US = 100_000  # of one call, between looks at the clock
+# UHD's timeout is for each packet, so a call lasts as long as the samples that it is given.
+_CALL_SECONDS = 0.02
+_DROPPED = 2 * SETTLING_SAMPLES
+_CAPTURE_SHARE, _DEADLINE_SHARE = 0.4, 0.6  # of the timeout
+_RATE_ROUNDING = 2.0  # Hz
 
 
 class SoapyRadio:
-    """It connects at its first exchange, and transmits only during one.
+    """It connects when it is first needed, and transmits only during an exchange.
+
+    In between, its streams are stopped and its transmit gain is at the lowest, because a LimeSDR
+    goes on sending a carrier. The streams are kept, because it calibrates itself for each new one.
 
     Args:
-        args: SoapySDR's, such as "driver=lime,serial=1234".
+        args: SoapySDR's, such as "driver=lime,serial=1234". They must match exactly one radio.
         tuning: `frequency` and `sample_rate` in Hz, and `tx_gain` and `rx_gain` in dB.
     """
-
-    max_samples = 2**18
 
     def __init__(self, args: str, timeout: float = TIMEOUT, **tuning: float) -> None:
         if not re.search(r"(^|,)\s*driver\s*=\s*\w", args):
@@ -34,64 +42,91 @@ class SoapyRadio:
                 f"{args!r} names no driver, so SoapySDR would scan with all of them. Write the "
                 "device as in soapy:driver=lime,serial=1234."
             )
-        self.args, self.timeout, self.tuning = args, timeout, Tuning(**tuning)
+        self.args, self.tuning = args, Tuning(**tuning)
+        self.timeout = real_number("timeout", timeout, 1e-3, 1e6)
+        longest = self.tuning.longest_loop(self.timeout, _CAPTURE_SHARE, _DROPPED)
+        self.max_samples = min(longest, 2**18)
+        self._per_call = int(_CALL_SECONDS * self.tuning.sample_rate)
         self._soapy = _import_driver()
+        self._tx, self._rx = self._soapy.SOAPY_SDR_TX, self._soapy.SOAPY_SDR_RX
         self._device: Any = None
+        self._streams: dict[int, Any] = {}
         self._lock, self._stop = threading.Lock(), threading.Event()
+        self._gain_lock = threading.Lock()  # `close` lowers the gain even while an exchange hangs.
+
+    def open(self) -> None:
+        with self._lock, ExitStack() as undo:
+            if self._device is not None:
+                return
+            self._device = self._connect()
+            undo.callback(self._release)
+            self._tune()
+            for way in (self._rx, self._tx):
+                self._streams[way] = self._device.setupStream(way, self._soapy.SOAPY_SDR_CF32, [0])
+            undo.pop_all()
 
     def exchange(self, samples: ComplexArray) -> ComplexArray:
-        soapy, failures = self._soapy, list[Exception]()
-        with self._lock, ExitStack() as stack:
-            self._stop.clear()
-            device = self._device = self._device or self._connect()
-            streams = []
-            for direction in (soapy.SOAPY_SDR_RX, soapy.SOAPY_SDR_TX):
-                streams.append(stream := device.setupStream(direction, soapy.SOAPY_SDR_CF32, [0]))
-                stack.callback(device.closeStream, stream)
-            for stream in streams:
-                stack.callback(device.deactivateStream, stream)
-                self._count(device.activateStream(stream))
-            loop = np.ascontiguousarray(samples, np.complex64)
-            player = threading.Thread(
-                target=self._play, args=(streams[1], loop, failures), daemon=True
-            )
+        self._stop.clear()
+        self.open()
+        loop, failures = np.ascontiguousarray(samples, np.complex64), list[Exception]()
+        with self._lock, ExitStack() as ending:  # Its steps are all tried, the last first.
+            ending.callback(self._set_tx_gain, is_on=False)
+            self._set_tx_gain(is_on=True)
+            for stream in self._streams.values():
+                ending.callback(self._device.deactivateStream, stream)
+                self._count(self._device.activateStream(stream))
+            player = threading.Thread(target=self._play, args=(loop, failures), daemon=True)
             player.start()
-            stack.callback(player.join, 3 * _WAIT_US / 1e6)
-            stack.callback(self._stop.set)
-            return self._record(streams[0], 2 * len(loop), failures)
+            ending.callback(player.join)  # A stream that is closed in use crashes the process.
+            ending.callback(self._stop.set)
+            return self._record(2 * len(loop), failures)
 
     def close(self) -> None:
         self._stop.set()
-        with self._lock:  # An exchange that is under way ends in silence.
-            device, self._device = self._device, None
-            if device is not None:
-                device.close()
+        with suppress(RuntimeError):  # Then releasing the device must silence it.
+            self._set_tx_gain(is_on=False)
+        with self._lock:
+            self._release()
 
-    def _play(self, stream: Any, loop: ComplexArray, failures: list[Exception]) -> None:
-        device, sent = self._device, 0
+    def _release(self) -> None:
+        with self._gain_lock:
+            device, self._device = self._device, None
+        if device is not None:
+            with ExitStack() as steps:
+                steps.callback(device.close)
+                while self._streams:
+                    steps.callback(device.closeStream, self._streams.popitem()[1])
+
+    def _set_tx_gain(self, is_on: bool) -> None:
+        with self._gain_lock:
+            if self._device is not None:
+                span = self._device.getGainRange(self._tx, 0)
+                gain = span.maximum() + self.tuning.tx_gain if is_on else span.minimum()
+                self._device.setGain(self._tx, 0, gain)
+
+    def _play(self, loop: ComplexArray, failures: list[Exception]) -> None:
+        stream, sent = self._streams[self._tx], 0
         try:
             while not self._stop.is_set():
-                result = device.writeStream(
-                    stream, [loop[sent:]], len(loop) - sent, timeoutUs=_WAIT_US
-                )
+                part = loop[sent : sent + self._per_call]
+                result = self._device.writeStream(stream, [part], len(part), timeoutUs=_WAIT_US)
                 sent = (sent + self._count(result.ret)) % len(loop)
         except Exception as error:
             failures.append(error)
 
-    def _record(self, stream: Any, count: int, failures: list[Exception]) -> ComplexArray:
-        heard, done = np.empty(2 * SETTLING_SAMPLES + count, np.complex64), 0
-        deadline = time.monotonic() + 0.6 * self.timeout
+    def _record(self, count: int, failures: list[Exception]) -> ComplexArray:
+        stream, heard, done = self._streams[self._rx], np.empty(_DROPPED + count, np.complex64), 0
+        deadline = time.monotonic() + _DEADLINE_SHARE * self.timeout
         while done < len(heard):
             if failures:
                 raise failures[0]
             if self._stop.is_set() or time.monotonic() > deadline:
                 raise DeviceError(
                     f"The radio hangs: it gave {done} of {len(heard)} samples in time. Check its "
-                    "connection, or restart it."
+                    f"connection, restart it, or raise {option('timeout')}."
                 )
-            result = self._device.readStream(
-                stream, [heard[done:]], len(heard) - done, timeoutUs=_WAIT_US
-            )
+            part = heard[done : done + self._per_call]
+            result = self._device.readStream(stream, [part], len(part), timeoutUs=_WAIT_US)
             # While the streams start, an overflow costs only samples that are dropped anyway.
             if not (result.ret == self._soapy.SOAPY_SDR_OVERFLOW and done < SETTLING_SAMPLES):
                 done += self._count(result.ret)
@@ -110,33 +145,79 @@ class SoapyRadio:
         return max(code, 0)
 
     def _connect(self) -> Any:
-        soapy, tuning = self._soapy, self.tuning
-        tx, rx = soapy.SOAPY_SDR_TX, soapy.SOAPY_SDR_RX
         try:
-            device = soapy.Device(self.args)
+            _check_is_one(self.args, [dict(e) for e in self._soapy.Device.enumerate(self.args)])
+            return self._soapy.Device(self.args)
         except RuntimeError as error:
             raise DeviceError(
-                f"SoapySDR has no device {self.args} ({error}). Check its cable, and that its "
-                "driver's module is installed."
+                f"SoapySDR cannot open {self.args} ({error}). Check its cable, and that no other "
+                "program is using it."
             ) from None
-        with ExitStack() as stack:
-            stack.callback(device.close)
-            if not all(
-                device.getNumChannels(way) and device.getFullDuplex(way, 0) for way in (tx, rx)
+
+    def _tune(self) -> None:
+        device, tuning, tx, rx = self._device, self.tuning, self._tx, self._rx
+        sides = {"TX": tx, "RX": rx}
+        if device.getNumChannels(tx):
+            self._set_tx_gain(is_on=False)
+        if not all(device.getNumChannels(way) and device.getFullDuplex(way, 0) for way in (tx, rx)):
+            raise DeviceError(
+                "This radio cannot transmit and receive at once. Use one that is full duplex."
+            )
+        for way in (tx, rx):
+            if device.hasGainMode(way, 0):
+                device.setGainMode(way, 0, False)
+            for name, setter in (
+                ("sample_rate", device.setSampleRate),
+                ("frequency", device.setFrequency),
             ):
-                raise DeviceError(
-                    "This radio cannot transmit and receive at once. Use one that is full duplex."
-                )
-            for way in (tx, rx):
-                span = device.getGainRange(way, 0)
-                gain = span.maximum() + tuning.tx_gain if way == tx else tuning.rx_gain
-                if device.hasGainMode(way, 0):
-                    device.setGainMode(way, 0, False)
-                device.setGain(way, 0, min(max(gain, span.minimum()), span.maximum()))
-                device.setSampleRate(way, 0, tuning.sample_rate)
-                device.setFrequency(way, 0, tuning.frequency)
-            stack.pop_all()
-        return device
+                try:
+                    setter(way, 0, value := getattr(tuning, name))
+                except (RuntimeError, ValueError) as error:
+                    raise DeviceError(
+                        f"The radio refuses {name}={value:g} ({error}). Check its range."
+                    ) from None
+        # Only now are they read back, since setting one side may change the other.
+        rates = {side: device.getSampleRate(way, 0) for side, way in sides.items()}
+        if abs(rates["TX"] - rates["RX"]) > _RATE_ROUNDING:
+            raise DeviceError(
+                f"The radio's TX has a sample rate of {rates['TX']:.0f} Hz, and its RX of "
+                f"{rates['RX']:.0f} Hz. Choose a sample_rate that both support."
+            )
+        for side, way in sides.items():
+            tuning.confirm(side, sample_rate=rates[side], frequency=device.getFrequency(way, 0))
+        self._tune_gains()
+
+    def _tune_gains(self) -> None:
+        """Their ranges depend on the frequency."""
+        device, tuning = self._device, self.tuning
+        sending, hearing = (device.getGainRange(way, 0) for way in (self._tx, self._rx))
+        tuning.check_range("tx_gain", sending.minimum() - sending.maximum(), 0)
+        tuning.check_range("rx_gain", hearing.minimum(), hearing.maximum())
+        device.setGain(self._rx, 0, tuning.rx_gain)
+        tuning.confirm("RX", rx_gain=device.getGain(self._rx, 0))
+        try:
+            self._set_tx_gain(is_on=True)
+            tuning.confirm("TX", tx_gain=device.getGain(self._tx, 0) - sending.maximum())
+        finally:
+            self._set_tx_gain(is_on=False)
+
+
+def _check_is_one(args: str, found: list[dict[str, str]]) -> None:
+    """SoapySDR would open the first that it finds, and some drivers ignore the serial number."""
+    names = "; ".join(",".join(f"{key}={each[key]}" for key in sorted(each)) for each in found)
+    if not found:
+        raise DeviceError(
+            f"SoapySDR has no device {args}. Check its cable, and that its driver's module is "
+            "installed."
+        )
+    if len(found) > 1:
+        raise DeviceError(
+            f"{args} matches {len(found)} radios, and JBQA does not guess which one may transmit. "
+            f"Add the serial or the address of one, or unplug the others. They are: {names}."
+        )
+    asked, serial = re.search(r"(?:^|,)\s*serial\s*=\s*([^,\s]+)", args), found[0].get("serial")
+    if asked and serial and serial.lower().lstrip("0") != asked[1].lower().lstrip("0"):
+        raise DeviceError(f"SoapySDR has no device {args}. It found only {names}.")
 
 
 def _import_driver() -> Any:

@@ -8,6 +8,7 @@ import typer
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
 from jbqa_env.base.outputs import check_free
+from jbqa_env.hardware.remote import TIMEOUT
 
 
 def evaluate(
@@ -33,6 +34,7 @@ def evaluate(
     receiver: Annotated[
         str, typer.Option(help="Also measure through bit-true, rtl or a device's address.")
     ] = "model",
+    timeout: Annotated[float, typer.Option(help="Seconds to wait for the receiver.")] = TIMEOUT,
     workers: options.Workers = None,
     polish: Annotated[
         float, typer.Option(min=0, help="Also score policies with a short search of this effort.")
@@ -61,6 +63,7 @@ def evaluate(
             polish=polish,
             rows=rows,
             receiver=receiver,
+            receiver_options={"timeout": timeout},
             workers=workers,
             progress=bar.update,
         )

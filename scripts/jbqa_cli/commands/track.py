@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -7,6 +7,7 @@ from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
 from jbqa_env.base.checks import one_of
 from jbqa_env.base.outputs import check_free
+from jbqa_env.hardware.remote import TIMEOUT
 from jbqa_env.interface import CHOICES
 
 _SPEEDS = "1,5,10,20"
@@ -37,6 +38,7 @@ def track(
     receiver: Annotated[
         str, typer.Option(help="Measure rewards through bit-true, rtl or a device's address.")
     ] = "model",
+    timeout: Annotated[float, typer.Option(help="Seconds to wait for the receiver.")] = TIMEOUT,
     seed: options.Seed = 0,
     workers: options.Workers = None,
     channels: Annotated[
@@ -67,7 +69,9 @@ def track(
     names = options.joined(rules)
     policies = options.load_policies(policy or [])
     source = options.given(channels=channels, key=key, axes=axes, snr_range=snr_range)
-    hardware = {} if receiver == "model" else {"receiver": receiver}
+    hardware: dict[str, Any] = {}
+    if receiver != "model":
+        hardware = {"receiver": receiver, "receiver_options": {"timeout": timeout}}
     with progress_bar("Tracking") as bar:
         report = compare_trackers(
             policies,

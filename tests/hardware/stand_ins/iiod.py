@@ -12,7 +12,7 @@ import numpy as np
 PHY, DAC, ADC = "ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc"
 DEVICES = {"iio:device0": PHY, "iio:device1": DAC, "iio:device2": ADC}
 FORMATS = {DAC: ("output", "le:S16/16&gt;&gt;0"), ADC: ("input", "le:S12/16&gt;&gt;0")}
-FAULTS = (None, "hang", "gone", "unplugged", "drops")
+FAULTS = (None, "hang", "gone", "unplugged", "drops", "starved")
 MAX_SAMPLES = 2**22  # The kernel's blocks hold 16 MiB by default.
 LOST_SAMPLES = 257
 DTD = """<!DOCTYPE context [
@@ -33,6 +33,7 @@ ATTRIBUTES = {
     "tx_bandwidth": ((PHY, "output", "voltage0", "rf_bandwidth"), 18_000_000, (2e5, 40e6)),
     "rx_lo": ((PHY, "output", "altvoltage0", "frequency"), 2_400_000_000, (325e6, 38e8)),
     "tx_lo": ((PHY, "output", "altvoltage1", "frequency"), 2_450_000_000, (325e6, 38e8)),
+    "rx_lo_powerdown": ((PHY, "output", "altvoltage0", "powerdown"), 0, (0, 1)),
     "tx_lo_powerdown": ((PHY, "output", "altvoltage1", "powerdown"), 0, (0, 1)),
     "fir_enabled": ((PHY, "input", "out", "voltage_filter_fir_en"), 0, (0, 1)),
     "fir": ((PHY, "filter_fir_config"), "", None),
@@ -72,6 +73,7 @@ class FakePluto:
     In fractions of full scale, RX = TX * 10 ** ((tx_gain + rx_gain - path_loss_db + 20) / 20).
     `delay` is in samples, `frequency_offset` in cycles per sample, and `noise` is the RMS of I and
     of Q in steps of the ADC. `dds=True` starts with a tone that another program has left on.
+    Writes to the attributes in `ignored` succeed, and change nothing.
     """
 
     def __init__(
@@ -89,6 +91,7 @@ class FakePluto:
         self.frequency_offset = frequency_offset
         self.attributes = {name: first for name, (_, first, _) in ATTRIBUTES.items()}
         self.attributes |= {f"dds{i}": int(dds) for i in range(4)}
+        self.ignored, self._seconds = set(), np.inf
         self.writes = []  # (name, value), in order
         self._rng = np.random.default_rng(seed)
         self._lock = threading.RLock()
@@ -174,6 +177,7 @@ class FakePluto:
                 case ("PRINT",):
                     return _text(describe())
                 case ("TIMEOUT",):
+                    self._seconds = int(words[0]) / 1000
                     return 0
                 case "SET", "BUFFERS_COUNT", count:
                     if device == ADC:
@@ -191,6 +195,9 @@ class FakePluto:
                 case ("WRITEBUF",) if device == DAC and DAC in self._buffers:
                     return self._play(data)
                 case "READBUF", _ if device == ADC and ADC in self._buffers:
+                    filling = self._buffers[ADC][1] / self.attributes["sample_rate"]
+                    if self.fault == "starved" or filling > self._seconds:
+                        return -errno.ETIMEDOUT
                     data = self._receive()
                     return b"%d\n00000003\n" % len(data) + data
         return -errno.EINVAL
@@ -210,7 +217,8 @@ class FakePluto:
                 return -errno.EINVAL
             if not name.endswith(("_gain", "_scale")):
                 value = int(value)
-        self.attributes[name] = value
+        if name not in self.ignored:
+            self.attributes[name] = value
         self.writes.append((name, value))
         return len(data)
 
@@ -242,7 +250,8 @@ class FakePluto:
     def _capture(self):
         """What is on the cable now, and its gain. The samples are made when they are read."""
         now = self.attributes
-        if now["tx_lo_powerdown"] or abs(now["tx_lo"] - now["rx_lo"]) > now["sample_rate"] / 2:
+        is_off = now["tx_lo_powerdown"] or now["rx_lo_powerdown"]
+        if is_off or abs(now["tx_lo"] - now["rx_lo"]) > now["sample_rate"] / 2:
             return None, 0.0
         loop = self._loop
         if loop is None and self.is_transmitting:

@@ -9,7 +9,13 @@
 //   frequency_offset=0  in cycles per sample
 //   noise=0.5           the RMS of I and of Q, in steps of the ADC
 //   duplex=full         or half
-//   state=FILE          holds 1 from activating the TX stream until deactivating or closing it
+//   state=FILE          holds 1 while the TX stream is active or the TX gain is above its lowest,
+//                       since a carrier then leaks. The device begins at its highest gain.
+//   radios=1            how many are found, with the serials 1, 2, ... A serial=N is ignored.
+//   gain_step=0         in dB, to which the gains are rounded down
+//   tx_rate=0           if not 0, the only sample rate of TX
+//   opening=0           the seconds that it takes to open
+// readSetting also tells how many "streams" have been set up, and the "longest_write".
 //   fault_after=0       the number of samples to receive before the fault begins
 //   fault=none          hang: reads and writes time out
 //                       stuck: they ignore their timeout, until the fault is changed
@@ -35,6 +41,7 @@
 #include <random>
 #include <set>
 #include <stdexcept>
+#include <thread>
 
 namespace {
 
@@ -57,6 +64,7 @@ public:
     explicit Loopback(const Kwargs &args) {
         for (const auto &[key, value] : args)
             if (settings.count(key)) settings[key] = value;
+        std::this_thread::sleep_for(std::chrono::duration<double>(number("opening")));
         configure();
         publish();
     }
@@ -74,7 +82,8 @@ public:
     }
     std::string readSetting(const std::string &key) const override {
         Lock lock(mutex);
-        return key == "transmitting" ? std::to_string(sides[TX].active) : settings.at(key);
+        if (key == "streams") return std::to_string(streams);
+        return key == "longest_write" ? std::to_string(longest_write) : settings.at(key);
     }
 
     // Like many real drivers, the setters take the nearest value in range without a word.
@@ -85,7 +94,10 @@ public:
     Range getGainRange(int d, size_t c, const std::string &) const override {
         return getGainRange(d, c);
     }
-    void setGain(int d, size_t c, double x) override { set(sides[d].gain, x, getGainRange(d, c)); }
+    void setGain(int d, size_t c, double x) override {
+        const double step = std::stod(readSetting("gain_step"));
+        set(sides[d].gain, step ? step * std::floor(x / step) : x, getGainRange(d, c));
+    }
     void setGain(int d, size_t c, const std::string &, double x) override { setGain(d, c, x); }
     double getGain(int d, size_t) const override { return sides[d].gain; }
     double getGain(int d, size_t, const std::string &) const override { return sides[d].gain; }
@@ -101,7 +113,8 @@ public:
 
     SoapySDR::RangeList getSampleRateRange(int, size_t) const override { return {{1e5, 61.44e6}}; }
     void setSampleRate(int d, size_t c, double x) override {
-        set(sides[d].rate, x, getSampleRateRange(d, c)[0]);
+        const double only = d == TX ? std::stod(readSetting("tx_rate")) : 0;
+        set(sides[d].rate, only ? only : x, getSampleRateRange(d, c)[0]);
     }
     double getSampleRate(int d, size_t) const override { return sides[d].rate; }
 
@@ -121,6 +134,7 @@ public:
         if (format != SOAPY_SDR_CF32) throw std::runtime_error("the only format is CF32");
         if (sides[d].open) throw std::runtime_error("the stream is already open");
         sides[d].open = true;
+        streams++;
         return reinterpret_cast<Stream *>(&sides[d]);
     }
     void closeStream(Stream *stream) override {
@@ -149,6 +163,7 @@ public:
     int writeStream(Stream *, const void *const *buffers, size_t count, int &, long long,
                     long timeout) override {
         Lock lock(mutex);
+        longest_write = std::max(longest_write, count);
         const auto room = [&] { return sides[TX].active && (!sides[RX].active || space()); };
         if (const int error = await(lock, timeout, room)) return error;
         count = std::min({count, MTU, sides[RX].active ? space() : MTU});
@@ -208,6 +223,7 @@ private:
         Lock lock(mutex);
         if (is("gone")) throw std::runtime_error("the device is gone");
         field = std::clamp(value, range.minimum(), range.maximum());
+        publish();
     }
 
     // Returns 0 once the device is ready, or else an error code.
@@ -261,13 +277,14 @@ private:
     void publish() const {
         const std::string &file = settings.at("state"), draft = file + ".new";
         if (file.empty()) return;
-        std::ofstream(draft) << sides[TX].active;
+        std::ofstream(draft) << (sides[TX].active || sides[TX].gain > -89);
         std::rename(draft.c_str(), file.c_str());
     }
 
     Kwargs settings = {{"path_loss_db", "30"}, {"delay", "0"},     {"frequency_offset", "0"},
                        {"noise", "0.5"},       {"duplex", "full"}, {"state", ""},
-                       {"fault_after", "0"},   {"fault", "none"}};
+                       {"fault_after", "0"},   {"fault", "none"},  {"gain_step", "0"},
+                       {"tx_rate", "0"},       {"opening", "0"}};
     mutable std::mutex mutex;
     std::condition_variable changed;
     Side sides[2];
@@ -277,12 +294,16 @@ private:
     std::complex<double> carrier = std::polar(1., 1.);
     std::mt19937 rng;
     std::normal_distribution<float> normal;
-    size_t received = 0, intact = 0;
+    size_t received = 0, intact = 0, streams = 0, longest_write = 0;
     bool underflowed = false;
 };
 
 // SoapySDR shares a device among all whose arguments find the same result.
-SoapySDR::KwargsList find(const Kwargs &args) { return {args}; }
+SoapySDR::KwargsList find(const Kwargs &args) {
+    SoapySDR::KwargsList found(args.count("radios") ? std::stoi(args.at("radios")) : 1, args);
+    for (size_t i = 0; i < found.size(); i++) found[i]["serial"] = std::to_string(i + 1);
+    return found;
+}
 SoapySDR::Device *make(const Kwargs &args) { return new Loopback(args); }
 const SoapySDR::Registry registry("jbqa_loopback", &find, &make, SOAPY_SDR_ABI_VERSION);
 

@@ -36,5 +36,5 @@ def build(folder):
 
 
 def is_transmitting(state):
-    """Whether the device that was made with `state=FILE` has an active TX stream."""
+    """Whether the device that was made with `state=FILE` sends samples or a carrier."""
     return Path(state).exists() and Path(state).read_text() == "1"
