@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -93,7 +94,7 @@ def store_episodes(
     with new_output(place, folder=True) as draft:
         # d3rlpy needs a time limit. This one is past every episode's end, so it never truncates.
         limit = env.get_wrapper_attr("horizon") + 1
-        options = _storable(env.spec.kwargs, env.get_wrapper_attr("moves"), draft, place)
+        options = _storable(env, draft, place)
         spec = dataclasses.replace(env.spec, kwargs=options, max_episode_steps=limit)
         storage = minari.dataset.minari_storage.MinariStorage.new(
             draft / "data", env.observation_space, env.action_space, spec, data_format="hdf5"
@@ -119,27 +120,60 @@ def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
     paths = {
         name: str(Path(value).absolute())
         for name, value in options.items()
-        if name in ("channels", "config")
+        if name in ("channels", "config", "beam_matrix")
         and isinstance(value, str | os.PathLike)
         and value not in BUNDLED
     }
     return {**options, **paths}
 
 
-def _storable(options: Mapping[str, Any], timed: bool, draft: Path, place: Path) -> dict[str, Any]:
-    """The same as JSON can hold them. An array of channels goes into the dataset's folder."""
-    options = with_absolute_paths(options)
+def _storable(env: gym.Env[Any, Any], draft: Path, place: Path) -> dict[str, Any]:
+    """The env's keywords as JSON can hold them. An array of channels goes into the folder."""
+    assert env.spec is not None
+    options, config = with_absolute_paths(env.spec.kwargs), env.get_wrapper_attr("config")
     if options.get("config") is not None:
         options["config"] = given_fields(options["config"])
+        for name in ("beam_matrix", "objective"):
+            options["config"].pop(name, None)
+    if config.beam_matrix is not None:
+        options["beam_matrix"] = config.beam_matrix.record
+    if config.objective is not None:
+        options["objective"] = _reference(config.objective) or config.to_dict()["objective"]
     if not isinstance(options.get("channels"), str | None):
         np.save(draft / "channels.npy", array := np.asarray(options["channels"]))
         options["channels"] = str(place.absolute() / "channels.npy")
-        if timed and array.ndim == 3 and not options.get("axes"):
+        if env.get_wrapper_attr("moves") and array.ndim == 3 and not options.get("axes"):
             options["axes"] = "time,antenna,user"
     if not isinstance(options.get("receiver", ""), str):
         logger.warning("A receiver object cannot be stored, so the recovered env uses the model.")
         options = {name: value for name, value in options.items() if "receiver" not in name}
-    return dict(json.loads(json.dumps(options, default=lambda value: np.asarray(value).tolist())))
+    if of_receiver := options.get("receiver_options"):  # A recording is never written twice.
+        options["receiver_options"] = {k: v for k, v in of_receiver.items() if k != "record"}
+    return dict(json.loads(json.dumps(options, default=_plain)))
+
+
+def _reference(objective: Any) -> str | None:
+    """The "module:function" by which another process finds it, or else a warning."""
+    module, name = getattr(objective, "__module__", ""), getattr(objective, "__qualname__", "")
+    if module != "__main__" and getattr(sys.modules.get(module), name, None) is objective:
+        return f"{module}:{name}"
+    logger.warning(
+        "The objective is not a function of an importable module, so it cannot be stored. Supply "
+        "it again, as in recover_environment(objective=function)."
+    )
+    return None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return str(Path(value).absolute())
+    if isinstance(value, Mapping):
+        return dict(value)
+    if dataclasses.is_dataclass(value):
+        return vars(value)
+    if (array := np.asarray(value)).dtype.kind not in "biufU":
+        raise ValueError(f"Minari stores an environment's settings as JSON, and not {value!r:.60}.")
+    return array.tolist()
 
 
 def minari_place(folder: PathLike) -> tuple[Path, str]:
