@@ -18,6 +18,7 @@ from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.base.spelling import option
 
 FORMAT_VERSION = 3  # An earlier format is written where it suffices.
 PRETRAINED = Path(__file__).with_name("pretrained")
@@ -115,7 +116,9 @@ def checked_device(name: str) -> torch.device:
         torch.zeros(1, device=name).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).split("\n")[0][:200]
-        raise ValueError(f"Cannot use device {name!r}: {cause}. Try --device cpu.") from None
+        raise ValueError(
+            f"Cannot use device {name!r}: {cause}. Try {option('device', 'cpu')}."
+        ) from None
     return torch.device(name)
 
 

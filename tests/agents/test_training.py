@@ -2,8 +2,15 @@ import numpy as np
 import pytest
 import torch
 
-from jbqa_agents import load_policy, train_imitation, train_on_reward, train_rl
-from jbqa_agents.training import reinforcement, reward
+from jbqa_agents import (
+    load_policy,
+    train_imitation,
+    train_on_reward,
+    train_rl,
+    train_tracker,
+    train_trust,
+)
+from jbqa_agents.training import reinforcement, reward, run
 from jbqa_datasets import generate
 from jbqa_env import SystemConfig, evaluate
 from jbqa_oracle import solve_many
@@ -100,7 +107,41 @@ def test_rl_starts_from_imitation_weights(tmp_path, algo):
     assert mean_ee(tuned, unseen) > 0.95 * mean_ee(start, unseen)
 
 
+def train_briefly(algo, out, labeled, units):
+    """For so many batches or rollouts."""
+    if algo == "imitation":
+        return train_imitation(labeled, out, epochs=1, batch_size=-(-70 // units), **TINY)
+    if algo == "reward":
+        return train_on_reward(out, steps=32 * units, batch_size=2, **TINY, **SMALL)
+    if algo == "trust":
+        return train_trust(out, steps=units, batch_size=1, n_antennas=16)
+    if algo == "tracker":
+        return train_tracker(out, steps=4 * units, num_envs=2, n_steps=2, n_antennas=16, **TINY)
+    return train_rl(algo, out, steps=16 * units, num_envs=2, **TINY, **SMALL)
+
+
+def curve_steps(folder):
+    return np.loadtxt(folder / "curve.csv", delimiter=",", skiprows=1, ndmin=2)[:, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("algo", "steps"),
+    [("imitation", [0, 1]), ("reward", [32, 64]), ("trust", [1, 2]), ("tracker", [4, 8])],
+)
+def test_the_shortest_run_has_a_curve(tmp_path, labeled, algo, steps):
+    train_briefly(algo, tmp_path, labeled, 1)
+    assert curve_steps(tmp_path) == steps
+
+
+@pytest.mark.parametrize("algo", ["imitation", "reward", "ppo"])
+def test_more_points_do_not_change_what_is_learned(tmp_path, labeled, monkeypatch, algo):
+    fine = train_briefly(algo, tmp_path / "fine", labeled, 5)
+    monkeypatch.setattr(run, "_CURVE_POINTS", 1)
+    assert same_weights(fine, train_briefly(algo, tmp_path / "coarse", labeled, 5))
+    assert len(curve_steps(tmp_path / "fine")) == len(curve_steps(tmp_path / "coarse")) + 4
+
+
 def test_an_absent_device_is_refused_before_anything_is_written(tmp_path, labeled):
-    with pytest.raises(ValueError, match="Cannot use device 'cuda:99'"):
+    with pytest.raises(ValueError, match="Cannot use device 'cuda:99'.* Try device=.cpu"):
         train_imitation(labeled, tmp_path / "policy", device="cuda:99")
     assert not list(tmp_path.iterdir())

@@ -12,7 +12,7 @@ from jbqa_agents.storage import checked_device, load_policy
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork, pace_of
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run
+from jbqa_agents.training.run import Progress, Run, count_units
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
@@ -63,7 +63,7 @@ def train_tracker(
     channels. The run lives in the folder `out`, and after an interruption the same call resumes.
 
     Args:
-        steps: environment steps, rounded up to whole stages.
+        steps: environment steps, rounded up to two or more whole stages.
         init: a tracker to start from, in place of a fresh network of `width` and `rounds`.
         env_options: as for `gym.make_vec`.
     """
@@ -94,8 +94,8 @@ def train_tracker(
         "seed": seed,
     }
     run, per_stage = Run(out, settings, network, optimizer), envs.num_envs * envs.settings.n_steps
-    n_stages = -(-steps // per_stage)
-    for stage, stream in run.stages(n_stages):
+    n_stages = count_units(steps, per_stage)
+    for (stage,), stream in run.stretches(n_stages, 1):
 
         def tick(step: int, done: int = stage * per_stage) -> None:
             progress(done + step * envs.num_envs, n_stages * per_stage)

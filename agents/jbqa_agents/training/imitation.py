@@ -101,15 +101,23 @@ def train_imitation(
     run = Run(out, settings, network, optimizer)
 
     groups = [Examples.of(data) for data in opened]
-    for epoch, stream in run.stages(epochs):
-        batches, losses = _shuffled_batches(groups, batch_size, stream), []
-        for done, (examples, rows) in enumerate(batches, start=epoch * len(batches)):
-            loss = _loss(network, examples, rows)
-            rate = learning_rate * schedule((done + 0.5) / (epochs * len(batches)))
-            losses.append(descend(optimizer, loss, rate))
-            progress(done + 1, epochs * len(batches))
-        share = _share(network, groups[0])
-        run.record(epoch=epoch + 1, loss=float(np.mean(losses)), training_share=share)
+    per_epoch = sum(math.ceil(len(examples.picks) / batch_size) for examples in groups)
+    total = epochs * per_epoch
+
+    def record(done: int, loss: float) -> None:
+        run.record(epoch=done / per_epoch, loss=loss, training_share=_share(network, groups[0]))
+
+    for stretch, stream in run.stretches(total, per_epoch):
+        if stretch.start % per_epoch == 0:
+            batches = _shuffled_batches(groups, batch_size, stream)
+        if stretch.start == 0:
+            record(0, _loss(network, *batches[0]).item())
+        losses = []
+        for done in stretch:
+            loss = _loss(network, *batches[done % per_epoch])
+            losses.append(descend(optimizer, loss, learning_rate * schedule((done + 0.5) / total)))
+            progress(done + 1, total)
+        record(stretch.stop, float(np.mean(losses)))
     seen += [value for examples in groups for value in examples.fingerprints]
     return run.finish(opened[0].config, seen=sorted(set(seen)))
 

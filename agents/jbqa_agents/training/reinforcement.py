@@ -16,10 +16,11 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import one_thread
-from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
+from jbqa_agents.training.run import Progress, Run, count_units, initial_network, pool_fingerprints
 from jbqa_agents.vec_env import JBQAVecEnv
 from jbqa_env.base.checks import one_of, real_number, whole_number
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option
 from jbqa_env.control.power import even_objectives
 from jbqa_env.interface import CHOICES
 from jbqa_env.interface.observations import decode
@@ -55,7 +56,7 @@ def train_rl(
     The run lives in the folder `out`, and after an interruption the same call resumes it.
 
     Args:
-        steps: environment steps, rounded up to whole rollouts.
+        steps: environment steps, rounded up to two or more whole rollouts.
         init: a policy to start from, in place of a fresh network of `width` and `rounds`.
         env_options: as for `gym.make_vec`.
     """
@@ -76,8 +77,8 @@ def train_rl(
     rollout, batch_size = n_steps * num_envs, whole_number("batch_size", batch_size, 2)
     if rollout % batch_size == 1:
         raise ValueError(
-            f"batch_size={batch_size} leaves a batch of one from a rollout of {rollout} steps, "
-            "whose advantage cannot be normalized. Choose a divisor of the rollout."
+            f"{option('batch_size', batch_size)} leaves a batch of one from a rollout of {rollout} "
+            "steps, whose advantage cannot be normalized. Choose a divisor of the rollout."
         )
     model = algorithm(
         policy_class,
@@ -105,11 +106,12 @@ def train_rl(
     }
     run = Run(out, settings, network, model.policy.optimizer)
 
-    n_rollouts, per_stage = math.ceil(steps / rollout), math.ceil(_STAGE_STEPS / rollout)
-    for stage, stream in run.stages(math.ceil(n_rollouts / per_stage)):
-        model.set_random_seed(int(stream.integers(2**31)))
-        model.set_env(env)  # The reset that this forces is what applies the seed.
-        for done in range(stage * per_stage, min((stage + 1) * per_stage, n_rollouts)):
+    n_rollouts, per_stage = count_units(steps, rollout), math.ceil(_STAGE_STEPS / rollout)
+    for stretch, stream in run.stretches(n_rollouts, per_stage):
+        if stretch.start % per_stage == 0:
+            model.set_random_seed(int(stream.integers(2**31)))
+            model.set_env(env)  # The reset that this forces is what applies the seed.
+        for done in stretch:
             rate = learning_rate * (1 - done / n_rollouts)
             model.lr_schedule = lambda _, rate=rate: rate
             model.learn(rollout, reset_num_timesteps=False)

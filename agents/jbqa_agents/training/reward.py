@@ -15,7 +15,7 @@ from jbqa_agents.one_step.network import EquivariantNetwork, inform
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
+from jbqa_agents.training.run import Progress, Run, count_units, initial_network, pool_fingerprints
 from jbqa_agents.training.systems import draw_system
 from jbqa_env import Problem, ProblemSource, SystemConfig, open_source
 from jbqa_env.base.arrays import FloatArray
@@ -55,7 +55,7 @@ def train_on_reward(
     The run lives in the folder `out`, and after an interruption the same call resumes it.
 
     Args:
-        steps: allocations to score, rounded up to whole batches.
+        steps: allocations to score, rounded up to two or more whole batches.
         batch_size: channels per gradient step. Large systems get fewer.
         init: a policy to start from, which `rounds` may deepen.
         source_options: as for `open_source`. Every setting that they leave open varies.
@@ -84,10 +84,10 @@ def train_on_reward(
     run = Run(out, settings, network, optimizer)
 
     unit = batch_size * _SAMPLES
-    n_batches, per_stage = math.ceil(steps / unit), math.ceil(_STAGE_STEPS / unit)
-    for stage, stream in run.stages(math.ceil(n_batches / per_stage)):
+    n_batches, per_stage = count_units(steps, unit), math.ceil(_STAGE_STEPS / unit)
+    for stretch, stream in run.stretches(n_batches, per_stage):
         leads: list[float] = []
-        for done in range(stage * per_stage, min((stage + 1) * per_stage, n_batches)):
+        for done in stretch:
             config = _system(stream, fixed, network.architecture)
             problems = _problems(
                 ProblemSource(config, source.pool, source.snr_range), batch_size, stream

@@ -2,7 +2,9 @@
 
 import csv
 import json
+import math
 from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,12 +19,20 @@ from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.base.spelling import option
 from jbqa_env.system.problem import fingerprint
 from jbqa_env.system.support import check_supported
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]
 Trained = TypeVar("Trained", Policy, Tracker)
+
+_CURVE_POINTS = 10  # about as many as a short run has
+
+
+def count_units(steps: int, per_unit: int) -> int:
+    """Steps rounded up to whole batches or rollouts, and to the two that a curve needs."""
+    return max(2, math.ceil(steps / per_unit))
 
 
 class Run:
@@ -38,30 +48,44 @@ class Run:
         self.folder, self.network, self.optimizer = Path(folder), network, optimizer
         self.settings = json.loads(json.dumps(settings))
         self.curve: list[dict[str, float]] = []
+        self._stages_done = 0
         self._checkpoint = self.folder / "checkpoint.safetensors"
         if self._checkpoint.exists() and not (self.folder / DESCRIPTION).exists():
             self._restore()
         else:
             check_free(self.folder, folder=True)
 
-    def stages(self, count: int) -> Iterator[tuple[int, np.random.Generator]]:
-        """The stages that are still to do, each with its random stream."""
-        for stage in range(len(self.curve), count):
-            seed = np.random.SeedSequence(self.settings["seed"], spawn_key=(stage, 0))
-            yield stage, np.random.default_rng(seed)
+    def stretches(self, total: int, per_stage: int) -> Iterator[tuple[range, np.random.Generator]]:
+        """The units of work that are still to do, in a stretch for each point of the curve.
+
+        A stage has one random stream, and ends with a checkpoint. A short run has few stages, so
+        they are divided, which does not change what is learned.
+        """
+        longest = math.ceil(total / _CURVE_POINTS)
+        for first in range(self._stages_done * per_stage, total, per_stage):
+            seed = np.random.SeedSequence(self.settings["seed"], spawn_key=(self._stages_done, 0))
+            stream, size = np.random.default_rng(seed), min(per_stage, total - first)
+            count = math.ceil(size / longest)
+            for start, stop in pairwise(first + size * i // count for i in range(count + 1)):
+                yield range(start, stop), stream
+            self._stages_done += 1
+            self._write_checkpoint()
 
     def record(self, **point: float) -> None:
-        """End a stage: add a point to the learning curve, and write a checkpoint."""
+        """Add a point to the learning curve."""
         self.curve.append(point)
+
+    def _write_checkpoint(self) -> None:
         tensors = {f"network/{name}": value for name, value in self.network.state_dict().items()}
         for index, moments in self.optimizer.state_dict()["state"].items():
             tensors |= {f"{index}/{name}": value for name, value in moments.items()}
         notes = {"settings": json.dumps(self.settings), "curve": json.dumps(self.curve)}
+        notes["stages"] = str(self._stages_done)
         self.folder.mkdir(parents=True, exist_ok=True)
         (self.folder / "draft").write_bytes(safetensors.torch.save(tensors, notes))
         commit(self.folder / "draft", self._checkpoint)
         with (self.folder / "curve.csv").open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(point))
+            writer = csv.DictWriter(file, list(self.curve[0]))
             writer.writeheader()
             writer.writerows(self.curve)
 
@@ -108,6 +132,7 @@ class Run:
         moments = {int(index): values for index, values in groups.items()}
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
         self.curve = json.loads(notes["curve"])
+        self._stages_done = int(notes.get("stages", len(self.curve)))  # earlier: a point for each
 
 
 def initial_network(
@@ -119,7 +144,10 @@ def initial_network(
     if init is not None:
         policy = load_policy(init)
         if not isinstance(policy, Policy):
-            raise ValueError(f"{init} is a tracker, which only --algo tracker can start from.")
+            raise ValueError(
+                f"{init} is a tracker, and only a tracker can be trained from it. Give a policy as "
+                f"{option('init')}, or train a tracker."
+            )
         policy.config = config
         return policy.network, policy.seen.tolist()
     with torch.random.fork_rng([]):

@@ -1,6 +1,5 @@
 """Teaching a policy how far to trust an estimated channel."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.trust import Trust
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run, initial_network, pool_fingerprints
+from jbqa_agents.training.run import Progress, Run, count_units, initial_network, pool_fingerprints
 from jbqa_env import ProblemSource, open_source
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
@@ -62,10 +61,10 @@ def train_trust(
         "init": Path(init).name,
         "seed": seed,
     }
-    run, n_batches = Run(out, settings, trust, optimizer), math.ceil(steps / batch_size)
-    for stage, stream in run.stages(math.ceil(n_batches / _STAGE_BATCHES)):
+    run, n_batches = Run(out, settings, trust, optimizer), count_units(steps, batch_size)
+    for stretch, stream in run.stretches(n_batches, _STAGE_BATCHES):
         losses = []
-        for done in range(stage * _STAGE_BATCHES, min((stage + 1) * _STAGE_BATCHES, n_batches)):
+        for done in stretch:
             loss = _error_left(trust, source, batch_size, stream)
             rate = learning_rate * schedule((done + 0.5) / n_batches)
             losses.append(descend(optimizer, loss, rate))
