@@ -108,13 +108,18 @@ def optional_field(check: Callable[[str, Any], object], meaning: str, is_list: b
     return dataclasses.field(default=None, metadata=metadata)
 
 
+def search_working_folder() -> None:
+    """Let imports find a user's modules in this folder, as they do in a script of the user's."""
+    if "" not in sys.path:
+        sys.path.append("")
+
+
 def imported(name: str, reference: str) -> Any:
     """The object that a user has named as "module:function". The module may be in this folder."""
     module, _, path = reference.rpartition(":")
     if not (module and path):
         raise ValueError(f"{name} must be written as module:function, not {reference!r}.")
-    if "" not in sys.path:
-        sys.path.append("")
+    search_working_folder()
     try:
         return operator.attrgetter(path)(importlib.import_module(module.removesuffix(".py")))
     except (ImportError, AttributeError) as error:

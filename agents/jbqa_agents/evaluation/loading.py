@@ -1,30 +1,37 @@
 """A contestant by its name: a policy's folder, a Stable-Baselines3 file, or module:function."""
 
+import base64
 import json
 import os
+import pickle
 import re
 import zipfile
 from pathlib import Path
 from typing import Any
 
-import sb3_contrib
-import stable_baselines3
+from sb3_contrib import ARS, QRDQN, TQC, TRPO, CrossQ, MaskablePPO, RecurrentPPO
+from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
+from jbqa_agents.evaluation.normalization import statistics_beside, was_normalized
 from jbqa_agents.evaluation.predictors import AsTrained
 from jbqa_agents.storage import load_policy
-from jbqa_env.base.checks import imported
+from jbqa_env.base.checks import imported, search_working_folder
 
-# By a word in the name of its policy's module. A2C's and TRPO's policies are PPO's.
-_ALGORITHMS: dict[str, Any] = {
-    "maskable": sb3_contrib.MaskablePPO,
-    "recurrent": sb3_contrib.RecurrentPPO,
-    "qrdqn": sb3_contrib.QRDQN,
-    "tqc": sb3_contrib.TQC,
-    "crossq": sb3_contrib.CrossQ,
-    "ars": sb3_contrib.ARS,
-    "dqn": stable_baselines3.DQN,
-    "sac": stable_baselines3.SAC,
-    "td3": stable_baselines3.TD3,
+# Each with a setting that it saves, since some share their policies. The first that fits is taken.
+_ALGORITHMS: dict[Any, str] = {
+    MaskablePPO: "clip_range",
+    RecurrentPPO: "clip_range",
+    PPO: "clip_range",
+    TRPO: "cg_max_steps",
+    A2C: "gae_lambda",
+    TQC: "top_quantiles_to_drop_per_net",
+    CrossQ: "target_entropy",
+    SAC: "target_entropy",
+    TD3: "policy_delay",
+    QRDQN: "exploration_rate",
+    DQN: "exploration_rate",
+    ARS: "n_delta",
 }
 
 
@@ -32,7 +39,8 @@ def load_contestant(source: Any, config: Any = None) -> Any:
     """What a name stands for. Anything else is returned as it is.
 
     A `.zip` holds pickles, so load only one that you trust. Its `VecNormalize` file is found beside
-    it, or is named after a plus sign, as in "model.zip+statistics.pkl".
+    it, or is named after a plus sign, as in "model.zip+statistics.pkl". With "model.zip+none",
+    observations are not normalized.
     """
     if not isinstance(source, str | os.PathLike):
         return source
@@ -44,38 +52,46 @@ def load_contestant(source: Any, config: Any = None) -> Any:
     return load_policy(source, config)
 
 
-def _load_model(path: Path, statistics: str | Path | None) -> Any:
+def _load_model(path: Path, statistics: str | None) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
-            data = json.loads(archive.read("data"))
-        words = data["policy_class"]["__module__"].split(".")
-    except (OSError, zipfile.BadZipFile, KeyError, ValueError) as error:
+            saved = json.loads(archive.read("data"))
+        pickled_class = base64.b64decode(saved["policy_class"][":serialized:"])
+    except (OSError, zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} is not a model that Stable-Baselines3 has saved: {error}."
         ) from None
-    usual = (
-        sb3_contrib.MaskablePPO
-        if "Maskable" in str(data["policy_class"])
-        else stable_baselines3.PPO
-    )
-    model = next((_ALGORITHMS[word] for word in words if word in _ALGORITHMS), usual).load(
-        path, device="cpu"
-    )
-    if statistics is None and model._last_original_obs is not None:
-        statistics = _statistics_beside(path)
-    return model if statistics is None else AsTrained(model, normalize=statistics)
-
-
-def _statistics_beside(path: Path) -> Path:
-    """The file of a model's `VecNormalize`, under the names that SB3 and its Zoo give it."""
-    checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
-    names = [f"{path.stem}{joint}vecnormalize.pkl" for joint in "_-./"]
-    names += [f"{path.stem}_vec_normalize.pkl", f"{checkpoint}.pkl"]
-    if len(list(path.parent.glob("*.zip"))) == 1:  # With more, these could be another's.
-        names += ["vecnormalize.pkl", "vec_normalize.pkl"]
-    if len(found := [each for name in names if (each := path.parent / name).is_file()]) != 1:
+    search_working_folder()
+    try:
+        algorithm = _algorithm_of(pickle.loads(pickled_class), saved)
+        # Scoring needs no replay buffer, which could take gigabytes.
+        changes = {"buffer_size": 1} if issubclass(algorithm, OffPolicyAlgorithm) else {}
+        model = algorithm.load(path, device="cpu", **changes)
+    except ModuleNotFoundError as error:
         raise ValueError(
-            f"{path} was trained behind VecNormalize, and {len(found)} files beside it could hold "
-            f"its statistics. Name the one that VecNormalize.save wrote: {path}+FILE.pkl."
-        )
-    return found[0]
+            f"{path} needs the module {error.name}, which cannot be imported. Run this in the "
+            "folder that holds it, or add that folder to PYTHONPATH."
+        ) from None
+    except Exception as error:  # Loading runs the user's own classes.
+        raise ValueError(
+            f"{path} cannot be loaded ({type(error).__name__}: {error}). Load the model with its "
+            "own algorithm, and give that object, or its name as module:variable."
+        ) from error
+    if statistics is not None:
+        return AsTrained(model, normalize=None if statistics == "none" else statistics)
+    if was_normalized(model):
+        return AsTrained(model, normalize=statistics_beside(path, model))
+    return model
+
+
+def _algorithm_of(policy: type, saved: dict[str, Any]) -> Any:
+    """A file does not name it. A user's policy class derives from one of the algorithm's own."""
+    fitting = [algorithm for algorithm, setting in _ALGORITHMS.items() if setting in saved]
+    for algorithm in fitting:
+        if issubclass(policy, tuple(algorithm.policy_aliases.values())):
+            is_ddpg = algorithm is TD3 and (saved["policy_delay"], saved["target_noise_clip"]) == (
+                1,
+                0,
+            )
+            return DDPG if is_ddpg else algorithm
+    raise ValueError(f"{policy.__name__} derives from no policy of a known algorithm")

@@ -3,7 +3,6 @@
 import inspect
 import logging
 import os
-import pickle
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
+from jbqa_agents.evaluation.normalization import check_statistics, read_statistics, was_normalized
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
@@ -46,9 +46,11 @@ class AsTrained:
         self, model: Any, *, normalize: VecNormalize | PathLike | None = None, n_stack: int = 1
     ) -> None:
         if isinstance(normalize, str | os.PathLike):
-            normalize = pickle.loads(Path(normalize).read_bytes())
+            normalize = read_statistics(Path(normalize))
         if not isinstance(normalize, VecNormalize | None):
             raise ValueError(f"normalize takes a VecNormalize or its file, not {normalize!r}.")
+        if normalize is not None and isinstance(model, BaseAlgorithm):
+            check_statistics(normalize, model)
         self.model, self.normalize = model, normalize
         self.n_stack = whole_number("n_stack", n_stack, 1)
         self.action_space = getattr(model, "action_space", None)
@@ -111,16 +113,8 @@ def as_trained(policy: Any) -> Any:
     """A Stable-Baselines3 model behind its own wrappers. Any other agent is returned as it is."""
     if not isinstance(policy, BaseAlgorithm):
         return policy
-    if policy.get_env() is None:
-        if policy._last_original_obs is not None:
-            logger.warning(
-                "This model was trained behind VecNormalize, which its .zip does not hold. If that "
-                "normalized observations, its score is wrong: pass "
-                "jbqa_agents.AsTrained(model, normalize=FILE), with the file of VecNormalize.save."
-            )
-        return policy
     found: dict[str, Any] = {}
-    for layer in suspect_layers(policy.get_env()):
+    for layer in [] if policy.get_env() is None else suspect_layers(policy.get_env()):
         if isinstance(layer.wrapper, VecNormalize) and "normalize" not in found:
             found["normalize"] = layer.wrapper
         elif layer.name == "VecFrameStack" and "n_stack" not in found:
@@ -136,7 +130,24 @@ def as_trained(policy: Any) -> Any:
             logger.warning(
                 f"The model is scored without {layer.name}, which it was trained behind."
             )
+    is_as_it_trained = policy.get_vec_normalize_env() is not None and policy._last_obs is not None
+    if "normalize" not in found and not is_as_it_trained:
+        _warn_of_lost_statistics(policy)
     return AsTrained(policy, **found) if found else policy
+
+
+def _warn_of_lost_statistics(model: BaseAlgorithm) -> None:
+    if (verdict := was_normalized(model)) is None:
+        logger.warning(
+            "This model was given a new environment, which hides whether it was trained behind "
+            "VecNormalize. If it was, its score is wrong. To find out, load it without env=."
+        )
+    elif verdict:
+        logger.warning(
+            "This model was trained behind VecNormalize, which its .zip does not hold. If that "
+            "normalized observations, its score is wrong: pass "
+            "jbqa_agents.AsTrained(model, normalize=FILE), with the file of VecNormalize.save."
+        )
 
 
 def interface_of(policy: object, candidates: Sequence[Interface]) -> Interface:
