@@ -11,8 +11,9 @@ from scipy.interpolate import PchipInterpolator
 from torch import Tensor, nn
 
 from jbqa_env import Allocation, Problem, SystemConfig, open_source, optimize_power
-from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.base.checks import whole_number
+from jbqa_env.channels.channel_model import check_room
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface.features import features, standardized
 from jbqa_env.system.beamspace import band_energy
@@ -20,6 +21,8 @@ from jbqa_env.system.chains import fit
 from jbqa_env.system.config import config_of
 from jbqa_env.system.consumption import adc_power, fixed_power
 from jbqa_env.system.variations import check_supported
+
+_FAINT = 1e-30
 
 
 class TorchBatch(NamedTuple):
@@ -59,13 +62,20 @@ class TorchModel(nn.Module):
         bits: Tensor,
         powers: Tensor,
         noise: Tensor | None = None,
+        present: Tensor | None = None,
     ) -> Tensor:
-        """The objective, [n]. `noise` is the beams' covariance, if they are not orthonormal."""
+        """The objective, [n].
+
+        Args:
+            noise: the beams' covariance, if they are not orthonormal.
+            present: the users who count toward fairness, [n, K]. By default, those with any gain.
+        """
         config, rates = self.config, self.rates(gains, selection, bits, powers, noise)
         watts = self.total_power(*(each.to(rates.dtype) for each in (selection, bits, powers)))
         if config.objective is not None:
             return _own_objective(config.objective, rates, watts)
-        present = (gains != 0).flatten(1, -2).any(dim=1)
+        if present is None:
+            present = (gains != 0).flatten(1, -2).any(dim=1)
         objective: Tensor = _utility(rates, present, config) / watts**config.kappa
         return objective
 
@@ -112,7 +122,8 @@ class TorchModel(nn.Module):
             channels: `channels`, `key`, `axes` or `snr_range`, as for `open_source`.
         """
         source, place = open_source(self.config, **channels), self._place
-        streams = [np.random.default_rng(seed)] * whole_number("size", size, 1)
+        check_room(source.config, whole_number("size", size, 1), source.config.n_paths, copies=4)
+        streams = [np.random.default_rng(seed)] * size
 
         def tensor(values: Any) -> Tensor:
             kind = place.dtype.to_complex() if np.iscomplexobj(values) else place.dtype
@@ -127,8 +138,8 @@ class TorchModel(nn.Module):
             levels = equalized_powers(np.sqrt(band_energy(gains, config)) + 0j, config.n_chains)
             yield TorchBatch(
                 problems,
-                tensor(gains),
-                tensor([problem.true_gains for problem in problems]),
+                tensor(_heard(gains, problems)),
+                tensor(_heard(np.array([problem.true_gains for problem in problems]), problems)),
                 None if config.has_orthogonal_beams else tensor([p.beam_noise for p in problems]),
                 tensor(standardized(features(gains, config))).reshape(size, config.n_codewords, -1),
                 tensor(levels * config.power_limits),
@@ -170,6 +181,13 @@ class TorchModel(nn.Module):
                 raise ValueError(f"{name} has shape {tuple(values.shape)}, not {(count, *shape)}.")
 
 
+def _heard(gains: ComplexArray, problems: list[Problem]) -> ComplexArray:
+    """A user who is present but on no codeword gets a gain without effect, so as to count."""
+    shape = len(gains), *[1] * (gains.ndim - 2), -1
+    present = np.reshape([problem.present for problem in problems], shape)
+    return np.where(present & (np.abs(gains) < _FAINT), _FAINT, gains)
+
+
 class _Table:
     """Values at 1, 2, ... bits, with a smooth curve through their logarithms, and straight ends."""
 
@@ -195,13 +213,15 @@ def _utility(rates: Tensor, present: Tensor, config: SystemConfig) -> Tensor:
     shortfall = torch.where(is_short, rates / floors.clamp(min=1e-30), 1).prod(dim=1)
     if not config.fairness:
         return rates.sum(dim=1) * shortfall
-    served, order = rates > torch.finfo(rates.dtype).tiny ** 0.5, 1 - config.fairness
+    served, order = present & (rates > torch.finfo(rates.dtype).tiny ** 0.5), 1 - config.fairness
     logs, count = torch.log(torch.where(served, rates, 1)), present.sum(dim=1).to(rates.dtype)
     if order == 0:
         mean = logs.sum(dim=1) / count
-    else:
-        terms = torch.where(served | ~served.any(dim=1, keepdim=True), order * logs, -torch.inf)
-        mean = (terms.logsumexp(dim=1) - count.log()) / order
+    else:  # Around its largest term, so that nothing overflows, nor cancels near α = 1.
+        terms = torch.where(served, order * logs, -torch.inf)
+        peak = terms.amax(dim=1, keepdim=True).detach().nan_to_num(neginf=0)
+        rest = torch.where(present, torch.expm1(terms - peak), 0).sum(dim=1) / count
+        mean = (peak[:, 0] + torch.log1p(torch.where(served.any(dim=1), rest, 0))) / order
     is_positive = served.any(dim=1) if order > 0 else (served == present).all(dim=1)
     utility: Tensor = count * mean.exp() * is_positive * shortfall
     return utility
@@ -209,7 +229,10 @@ def _utility(rates: Tensor, present: Tensor, config: SystemConfig) -> Tensor:
 
 def _own_objective(function: Any, rates: Tensor, watts: Tensor) -> Tensor:
     try:
-        values = function(rates, watts)
+        # A root has an infinite slope at zero, which would make every gradient NaN.
+        values = function(
+            torch.where(rates > torch.finfo(rates.dtype).tiny ** 0.5, rates, rates.detach()), watts
+        )
     except (TypeError, RuntimeError) as error:
         values = error
     if not (isinstance(values, Tensor) and values.shape == watts.shape):

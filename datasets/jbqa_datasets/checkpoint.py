@@ -58,7 +58,10 @@ class Checkpoint:
         return commit(draft, path)
 
     def _check_same(self, stored: Mapping[str, Any]) -> None:
-        before, now = ({"jbqa": "0.1.0", **each["config"], **each, "config": None} for each in (stored, self.key))
+        before, now = (
+            {"jbqa": "0.1.0", **each["config"], **each, "config": None}
+            for each in (stored, self.key)
+        )
         for name in now | before:
             if before.get(name) != now.get(name):
                 raise ValueError(

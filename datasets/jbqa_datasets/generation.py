@@ -61,7 +61,9 @@ def generate(
     seed = whole_number("seed", seed, 0, 2**53)
     table = checked_solvers(solvers, source.config)
     if any(isinstance(v, Allocation) for options in table.values() for v in options.values()):
-        raise ValueError("An allocation suits one problem, so a dataset takes none. Leave out start.")
+        raise ValueError(
+            "An allocation suits one problem, so a dataset takes none. Leave out start."
+        )
     recipe, key = Recipe(source.config, seed, table), key_of(source, seed, table)
     checkpoint = Checkpoint(Path(path), {"jbqa": build(), "rows": samples} | key)
     settings = _settings(source.config, checkpoint.key)
@@ -79,7 +81,9 @@ def generate(
                 for rows in finished:
                     progress(len(rows))
                 missing = [gaps_between(finished, samples)]
-                for _, rows, records in label_gaps([Job(source, recipe)], missing, workers, scheduler):
+                for _, rows, records in label_gaps(
+                    [Job(source, recipe)], missing, workers, scheduler
+                ):
                     checkpoint.lease.check()
                     checkpoint.parts.save(rows, records)
                     progress(len(rows))
@@ -98,7 +102,11 @@ def generate(
 def _settings(config: SystemConfig, key: Mapping[str, Any]) -> dict[str, Any]:
     """What makes this dataset the one it is. These become the file's attributes."""
     stored = json.loads(config.to_json())
-    settings = {"format_version": config.format_version, "jbqa_version": __version__, "config": stored}
+    settings = {
+        "format_version": config.format_version,
+        "jbqa_version": __version__,
+        "config": stored,
+    }
     names = ["seed", "rows", "solvers", "snr_range", "channel_source", "channel_digest"]
     return settings | {name: key[name] for name in (*names, "versions") if key[name] != {}}
 

@@ -141,7 +141,16 @@ def _storable(env: gym.Env[Any, Any], draft: Path, place: Path) -> dict[str, Any
         options["beam_matrix"] = config.beam_matrix.record
     if config.objective is not None:
         options["objective"] = _reference(config.objective) or config.to_dict()["objective"]
-    if not isinstance(options.get("channels"), str | None):
+        if not isinstance(options["objective"], str):
+            logger.warning(
+                "The objective is not a function of an importable module, so it cannot be stored. "
+                "Supply it again, as in recover_environment(objective=function)."
+            )
+    if callable(model := options.get("channels")):
+        if (reference := _reference(model)) is None:
+            raise ValueError("To store the channel function, define it in a module of its own.")
+        options["channels"] = reference
+    elif not isinstance(model, str | None):
         np.save(draft / "channels.npy", array := np.asarray(options["channels"]))
         options["channels"] = str(place.absolute() / "channels.npy")
         if env.get_wrapper_attr("moves") and array.ndim == 3 and not options.get("axes"):
@@ -154,16 +163,11 @@ def _storable(env: gym.Env[Any, Any], draft: Path, place: Path) -> dict[str, Any
     return dict(json.loads(json.dumps(options, default=_plain)))
 
 
-def _reference(objective: Any) -> str | None:
-    """The "module:function" by which another process finds it, or else a warning."""
-    module, name = getattr(objective, "__module__", ""), getattr(objective, "__qualname__", "")
-    if module != "__main__" and getattr(sys.modules.get(module), name, None) is objective:
-        return f"{module}:{name}"
-    logger.warning(
-        "The objective is not a function of an importable module, so it cannot be stored. Supply "
-        "it again, as in recover_environment(objective=function)."
-    )
-    return None
+def _reference(function: Any) -> str | None:
+    """The "module:function" by which another process finds it, if there is one."""
+    module, name = getattr(function, "__module__", ""), getattr(function, "__qualname__", "")
+    is_found = module != "__main__" and getattr(sys.modules.get(module), name, None) is function
+    return f"{module}:{name}" if is_found else None
 
 
 def _plain(value: Any) -> Any:

@@ -113,7 +113,9 @@ def control_powers(
         config = config.replace(n_users=gains.shape[-1] // config.n_user_antennas)
     if noise is None and not config.has_orthogonal_beams:
         raise ValueError("These beams are not orthogonal, so gains need their noise too.")
-    present = config.maximizes_sum_rate or gains.reshape(len(gains), -1, config.n_users).any(axis=1)
+    present: Any = config.maximizes_sum_rate or gains.reshape(len(gains), -1, config.n_users).any(
+        axis=1
+    )
     return control(Stack(config, gains, gains, noise, present), codewords, bits, **options)
 
 

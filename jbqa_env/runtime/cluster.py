@@ -45,7 +45,9 @@ def map_on_cluster(
             # Two jobs per thread keep every worker busy, and this process's memory flat.
             room = 2 * max(1, sum(client.nthreads().values())) - len(pending)
             for tag, arguments in itertools.islice(jobs, max(room, 0)):
-                future = client.submit(run_packed, build(), run, pack(function, arguments), pure=False)
+                future = client.submit(
+                    run_packed, build(), run, pack(function, arguments), pure=False
+                )
                 pending[future] = tag
                 finished.add(future)
             if not pending:

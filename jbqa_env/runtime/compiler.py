@@ -1,15 +1,20 @@
 """The one way in which this project calls Numba."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
-try:
-    from jbqa_env.runtime import lowering, staging
-except (ImportError, AttributeError):  # Numba has renamed something. That costs only time.
-    staging = None  # type: ignore[assignment]
+from jbqa_env.runtime.cache import KernelCache
+
+# `staging` and `lowering` reach into Numba, so they are used only with versions that they know.
+_KNOWN_NUMBAS = ("0.68.",)
+staging: Any = None
+if numba.__version__.startswith(_KNOWN_NUMBAS):
+    with contextlib.suppress(ImportError, AttributeError):  # Doing without costs only time.
+        from jbqa_env.runtime import lowering, staging
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,6 +59,8 @@ def _entry(function: Function, **options: Any) -> Function:
     compiled = numba.njit(function, nogil=True, **_COMMON, **own, **options)
     if staging is not None:
         staging.make_entry(compiled, functools.partial(_fragment, function, **options))
+    if hasattr(compiled, "_cache"):  # It is a plain function if NUMBA_DISABLE_JIT is set.
+        compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)
 
 

@@ -22,7 +22,9 @@ def digest(*parts: object) -> str:
 
 # No name leads to the vectors' operators, or to the options of the compiler.
 _COMPILER = "addresses board compiler lane_arrays lanes lowering seeding staging streams"
-_RUNTIME = digest(*(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _COMPILER.split()))
+_RUNTIME = digest(
+    *(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _COMPILER.split())
+)
 
 
 def code_digest(dispatcher: Any) -> str:

@@ -14,6 +14,8 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.datamodel import default_manager, models
 from numba.core.lowering import Lower
 
+from jbqa_env.version import PACKAGES
+
 # These look for closures and for arithmetic on whole arrays, which kernels do not have.
 _IDLE_PASSES = (untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites)
 
@@ -81,6 +83,31 @@ class _Lower(Lower):  # type: ignore[misc]
 class _Lowering(typed_passes.BaseNativeLowering):  # type: ignore[misc]
     _name, lowering_class = "jbqa_lowering", _Lower
 
+    def run_pass(self, state: Any) -> bool:
+        for kind in state.args:
+            _pass_whole(kind)
+        return bool(super().run_pass(state))
+
+
+class _WholeTuple(models.TupleModel):  # type: ignore[misc]
+    """Passed as one argument, where Numba would pass each word of each of its arrays."""
+
+    def get_argument_type(self) -> Any:
+        return self.get_value_type()
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return value
+
+    from_argument = as_argument
+
+
+@functools.cache
+def _pass_whole(kind: Any) -> None:
+    """For this one type, if it is a tuple of ours. Numba keeps its rules for all others."""
+    is_named = isinstance(kind, types.NamedTuple)
+    if is_named and kind.instance_class.__module__.partition(".")[0] in PACKAGES:
+        default_manager._cache[kind] = _WholeTuple(default_manager, kind)
+
 
 class _Remembering:
     """A typing context that looks up each call once. Inference asks again in every round."""
@@ -110,23 +137,3 @@ class LeanCompiler(CompilerBase):  # type: ignore[misc]
         pipeline._ENFORCING = False  # It would analyze the function again after every pass.
         pipeline.finalize()
         return [pipeline]
-
-
-class _WholeTuple(models.TupleModel):  # type: ignore[misc]
-    """Passed as one argument, where Numba would pass each word of each of its arrays."""
-
-    def get_argument_type(self) -> Any:
-        return self.get_value_type()
-
-    def as_argument(self, builder: Any, value: Any) -> Any:
-        return value
-
-    from_argument = as_argument
-
-
-def _tuple_model(manager: Any, kind: Any) -> Any:
-    is_ours = kind.instance_class.__module__.startswith("jbqa_")
-    return (_WholeTuple if is_ours else models.TupleModel)(manager, kind)
-
-
-default_manager.register(types.NamedTuple, _tuple_model)

@@ -57,8 +57,14 @@ def pack(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Package:
             Pickler(content).dump((function, arguments))
         except Exception as error:
             modules = ", ".join(sorted(named & {"__main__", *_own_modules()}))
-            raise ValueError(f"The code of {modules} cannot be sent to a cluster: {error}.") from None
-    return (_IMPORT, os.getpid()), content.getvalue(), {n.partition(".")[0] for n in named} - _SHARED
+            raise ValueError(
+                f"The code of {modules} cannot be sent to a cluster: {error}."
+            ) from None
+    return (
+        (_IMPORT, os.getpid()),
+        content.getvalue(),
+        {n.partition(".")[0] for n in named} - _SHARED,
+    )
 
 
 def run_packed(needed: str, run: str, package: Package) -> tuple[Any, dict[str, str]]:
@@ -112,14 +118,16 @@ def _begin(run: str) -> None:
             with contextlib.suppress(OSError):
                 if name.partition(".")[0] not in _SHARED and os.path.getmtime(place) > started + 1:  # noqa: PTH204
                     raise ValueError(
-                        f"The module {name} has changed since a worker started. Restart the workers."
+                        f"The module {name} has changed since a worker started. Restart them."
                     )
         _runs.add(run)
 
 
 def _sources() -> dict[str, str]:
     """The file of each module that has been imported from Python source."""
-    places = {name: getattr(m, "__dict__", {}).get("__file__") for name, m in sys.modules.copy().items()}
+    places = {
+        name: getattr(m, "__dict__", {}).get("__file__") for name, m in sys.modules.copy().items()
+    }
     return {name: p for name, p in places.items() if isinstance(p, str) and p.endswith(".py")}
 
 

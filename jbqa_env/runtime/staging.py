@@ -15,7 +15,6 @@ from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import CPUDispatcher
 
-from jbqa_env.runtime.cache import KernelCache
 from jbqa_env.runtime.lowering import LeanCompiler
 
 
@@ -68,7 +67,6 @@ class _Entry(CPUDispatcher):  # type: ignore[misc]
 
 
 def make_entry(dispatcher: Any, make_fragment: Callable[[], Any]) -> None:
-    """Give a jitted function a cache, and a twin for other kernels to call."""
+    """Give a jitted function a twin for other kernels to call."""
     if type(dispatcher) is CPUDispatcher:
         dispatcher.__class__, dispatcher.fragment = _Entry, functools.cache(make_fragment)
-        dispatcher._cache = KernelCache(dispatcher)

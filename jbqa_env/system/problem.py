@@ -36,6 +36,7 @@ class Problem:
     """
 
     beam_noise: ComplexArray | None = None
+    gains: ComplexArray
     _estimate: ComplexArray | None = None
     _true_gains: ComplexArray | None = None
     _names_beams = True  # whether `codebook` says which beams the codewords really are

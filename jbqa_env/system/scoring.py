@@ -103,7 +103,7 @@ def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> E
     refuse_swapped(problem, Allocation | CombinerAllocation, "evaluate(problem, allocation)")
     check_feasible(allocation, checked_problem(problem).config)
     stack, codewords = seen_by(problem, allocation)
-    sent = allocation.powers
+    sent: Array = allocation.powers
     if isinstance(allocation, Allocation) and stack.config.n_user_antennas > 1:
         sent = allocation.precoders
     return score(

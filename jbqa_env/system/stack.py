@@ -35,11 +35,12 @@ class Stack(NamedTuple):
         """Each problem so many times in a row."""
         if count == 1 or len(self.gains) == 1:
             return self
-        gains, true_gains, *rest = (
-            each.repeat(count, axis=0) if isinstance(each, np.ndarray) else each
-            for each in self[1:]
-        )
-        return Stack(self.config, gains, true_gains if self.is_estimated else gains, *rest)
+        arrays = {
+            n: v.repeat(count, 0) for n, v in self._asdict().items() if isinstance(v, np.ndarray)
+        }
+        if not self.is_estimated:
+            arrays["true_gains"] = arrays["gains"]
+        return self._replace(**arrays)  # type: ignore[arg-type]
 
 
 class Posed(NamedTuple):

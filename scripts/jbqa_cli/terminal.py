@@ -47,5 +47,5 @@ def _log(task: Task, ended: threading.Event) -> None:
 
 
 def print_table(table: Table) -> None:
-    """At its full width, since a narrow terminal must not cut digits off."""
-    Console(width=10_000).print(table)
+    """In 80 columns, even in a narrower terminal, which must not cut digits off."""
+    Console(width=80).print(table)

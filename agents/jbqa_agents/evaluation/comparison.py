@@ -1,8 +1,10 @@
 """Policies, solvers and baselines on the same channels."""
 
+import functools
 import logging
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,17 +17,29 @@ from jbqa_agents.evaluation.contestants import (
     for_solver,
 )
 from jbqa_agents.evaluation.loading import load_contestant
-from jbqa_agents.evaluation.report import Report, Scores, UserScores
+from jbqa_agents.evaluation.provenance import provenance
+from jbqa_agents.evaluation.report import Report
+from jbqa_agents.evaluation.scores import ScoreTable, allocation_in, best_among
 from jbqa_agents.one_step.policy import Policy
 from jbqa_datasets import Dataset, open_dataset
-from jbqa_env import Allocation, Problem, evaluate
+from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import NoEffectWarning, real_number, refuse_swapped, warn, whole_number
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option
 from jbqa_env.hardware import Link, Receiver
 from jbqa_env.system.problem import fingerprint
 from jbqa_oracle import METHODS
 from jbqa_oracle.methods import Solvers, checked_solvers, find_method
+from jbqa_oracle.studies.keys import (
+    advise_versions,
+    code_in,
+    described,
+    settings_of,
+    unversioned,
+    versions_of,
+)
+from jbqa_oracle.studies.labels import Columns, joined
 
 logger = logging.getLogger("jbqa")
 
@@ -42,10 +56,8 @@ STANDARD_SOLVERS = (
     "best-action",
 )
 CEILING = "best label, replayed"
-SERVED_RATE = 0.1  # bit/s/Hz
 
 _BLOCK_ROWS = 32
-_TIMED_ROWS = 8
 
 
 class TrainingOverlapWarning(UserWarning):
@@ -72,7 +84,8 @@ def compare(
             from `Problem` to `Allocation`, or a name as on the command line.
         solvers: those to run where the dataset lacks their labels. By default FMP, search, all
             baselines, and best-action, which is the ceiling of what an action earns.
-            The dataset's own are always listed.
+            The dataset's own are always listed. Where your own code had a part in their labels,
+            they run again unless that code has the same `version` as then.
         best_of: above one, each `Policy` gets a second line as the best of so many samples.
         polish: above zero, each `Policy` gets a line with this `polish`, and its own powers.
         rows: use only the first so many.
@@ -87,7 +100,7 @@ def compare(
     table = _solver_table(data, solvers, through_hardware=receiver != "model")
     if taken := contestants.keys() & {*table, CEILING}:
         raise ValueError(f"The name {taken.pop()!r} is taken by a solver. Rename the policy.")
-    contestants |= {method: for_solver(data, method, options) for method, options in table.items()}
+    contestants |= _solver_contestants(data, table)
     notes = _overlap_notes(data, policies, count)
     if (
         receiver != "model"
@@ -96,11 +109,11 @@ def compare(
     ):
         notes.append(
             f"The model has quantizer={data.config.quantizer!r}, but converters are uniform, so EE "
-            "and its measurement differ for that alone. Generate with --quantizer uniform."
+            f"and its measurement differ for that alone. Use {option('quantizer', 'uniform')}."
         )
     link = None if receiver == "model" else Link(receiver, data.config, **(receiver_options or {}))
 
-    blocks: list[dict[str, FloatArray]] = []
+    blocks: list[dict[str, Columns]] = []
     try:
         for first in range(0, count, _BLOCK_ROWS):
             indices = range(first, min(first + _BLOCK_ROWS, count))
@@ -110,16 +123,30 @@ def compare(
         if link is not None:
             link.close()
 
-    timed = [data.problem(index) for index in range(min(count, _TIMED_ROWS))]
-    scores, fairness = {}, {}
-    for name in blocks[0]:
-        seconds = contestants[name].seconds(timed) if name in contestants else np.nan
-        columns = np.concatenate([block[name] for block in blocks]).T
-        scores[name] = Scores._make([*columns[:7], seconds])
-        fairness[name] = UserScores(columns[8:].T, columns[7])
-    oracles = [name for name in table if contestants[name].is_action] or list(table)
-    best = np.max([scores[name].objective for name in oracles], axis=0)
-    return Report(data.path.name, scores, best, notes, fairness, bool(data.config.min_rate))
+    runs = {name: [joined(name, [block[name] for block in blocks])] for name in blocks[0]}
+    made = {
+        name: data.settings[name]
+        for name in ("seed", "snr_range", "channel_source", "channel_digest")
+    }
+    facts = provenance(
+        {name: [policy] for name, policy in policies.items()},
+        config=settings_of(data.config),
+        solvers=table,
+        versions=versions_of(data.config, table),
+        labeled_by=data.settings["jbqa_version"],
+        best_of=best_of,
+        polish=polish,
+        receiver=receiver,
+        **made,
+    )
+    problems = functools.partial(_problems_in, data.path, data.config)
+    scores = ScoreTable(data.config, runs, best_among(runs, table), problems)
+    return Report.of(data.path.name, scores, notes, facts)
+
+
+def _problems_in(path: Path, config: SystemConfig, rows: range) -> list[Problem]:
+    with open_dataset(path, objective=config.objective) as data:
+        return [data.problem(index) for index in rows]
 
 
 def _policy_contestants(
@@ -149,13 +176,39 @@ def _solver_table(
     for method, options in wanted.items():
         if through_hardware and METHODS[method].receiver != "codebook":
             raise ValueError(f"{method} has no codebook, so it cannot run on this receiver.")
-        if options and stored.get(method, options) != options:
+        if (
+            options
+            and method in stored
+            and stored[method] != described(options)
+            and not any(code_in(stored[method]))
+        ):
             raise ValueError(
                 f"{data.path.name} holds {method} with options {stored[method]}, not {options}. "
                 "Generate it again with these options; the same seed gives the same channels."
             )
     order = [*STANDARD_SOLVERS, *METHODS, *stored]
-    return dict(sorted((wanted | stored).items(), key=lambda item: order.index(item[0])))
+    table = stored | {name: given for name, given in wanted.items() if given or name not in stored}
+    return dict(sorted(table.items(), key=lambda item: order.index(item[0])))
+
+
+def _solver_contestants(
+    data: Dataset, table: Mapping[str, Mapping[str, Any]]
+) -> dict[str, Contestant]:
+    """Stored labels stand for a solver that cannot run here, and for one that has not changed."""
+    contestants, lacking = {}, []
+    for method, options in table.items():
+        if method not in METHODS or any(code_in(options)):
+            contestants[method] = for_solver(data, method, None)
+            continue
+        find_method(method, data.config)
+        now, then = versions_of(data.config, {method: options}), data.settings.get("versions", {})
+        is_same = described(options) == data.settings["solvers"].get(method) and all(
+            version is not None and version == then.get(role) for role, version in now.items()
+        )
+        contestants[method] = for_solver(data, method, options, is_same)
+        lacking += unversioned(now) if method in data.methods else []
+    advise_versions(lacking)
+    return contestants
 
 
 def _is_usable(method: str, data: Dataset, through_hardware: bool) -> bool:
@@ -174,7 +227,7 @@ def _overlap_notes(data: Dataset, policies: Mapping[str, object], count: int) ->
         if overlap := np.isin(np.array(prints, dtype=np.uint64), policy.seen).sum():
             notes.append(
                 f"{overlap} of {count} test rows were in the training data of {name}, so its score "
-                "is too kind. Test on other channels: another --seed, or other samples of a file."
+                f"is too kind. Test on other channels: another {option('seed')}, or other samples."
             )
             warnings.warn(notes[-1], TrainingOverlapWarning, stacklevel=3)
     return notes
@@ -186,35 +239,22 @@ def _score_block(
     contestants: Mapping[str, Contestant],
     link: Link | None,
     workers: int | None,
-) -> dict[str, FloatArray]:
-    """For each line of the table, [rows, the per-row fields of `Scores`, outage, rates]."""
+) -> dict[str, Columns]:
     problems = [data.problem(index) for index in indices]
-    decisions = {
-        name: each.decide_rows(indices, problems, workers, name)
-        for name, each in contestants.items()
+    lines = {
+        name: each.play(name, indices, problems, workers) for name, each in contestants.items()
     }
-    labels = [decisions[name] for name, c in contestants.items() if c.is_solver and c.is_action]
-    if labels:
-        decisions[CEILING] = list(map(for_best_label, problems, zip(*labels, strict=True)))
-    return {
-        name: np.array([_score(p, *each, link) for p, each in zip(problems, line, strict=True)])
-        for name, line in decisions.items()
-    }
+    solved = (lines[name] for name, each in contestants.items() if each.is_solver)
+    if labels := [columns for columns in solved if "codewords" in columns]:
+        lines[CEILING] = for_best_label(indices, problems, labels).play(CEILING, indices, problems)
+    return {name: c | {"measured_ee": _measured(problems, c, link)} for name, c in lines.items()}
 
 
-def _score(problem: Problem, allocation: Any, repaired: bool, link: Link | None) -> list[float]:
-    score, measured = evaluate(problem, allocation), np.nan
-    if link is not None and isinstance(allocation, Allocation):
-        measured = link.measure(problem, allocation, problem.random_stream(0)).ee
-    served = int((score.rates >= SERVED_RATE).sum())
-    return [
-        score.objective,
-        score.ee,
-        score.sum_rate,
-        score.total_power,
-        served,
-        repaired,
-        measured,
-        score.outage,
-        *score.rates,
-    ]
+def _measured(problems: Sequence[Problem], columns: Columns, link: Link | None) -> FloatArray:
+    measured = np.full(len(problems), np.nan)
+    for row, problem in enumerate(problems):
+        if link is not None and "codewords" in columns:
+            allocation = allocation_in({name: values[row] for name, values in columns.items()})
+            assert isinstance(allocation, Allocation)
+            measured[row] = link.measure(problem, allocation, problem.random_stream(0)).ee
+    return measured

@@ -1,6 +1,5 @@
 """One interface to all that can decide on an allocation: solvers, policies, and users' agents."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,15 +11,12 @@ from jbqa_agents.evaluation.predictors import Predictor, act, as_trained, interf
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets import Dataset
-from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, evaluate, optimize_power
+from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, optimize_power
 from jbqa_env.interface import ENV_IDS, every_interface
-from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.allocation import check_feasible
-from jbqa_oracle import METHODS, Expert, solve
+from jbqa_oracle import Expert, Solution, solve
 from jbqa_oracle.own_solvers import MethodError, as_allocation
-
-_TIMING_SECONDS = 2.0  # A slow solver is timed on fewer rows.
-
+from jbqa_oracle.studies.labels import Columns, columns_of, decide_rows, time_alone
 
 __all__ = ["Contestant", "Decision", "Predictor", "act", "interface_of"]
 
@@ -35,61 +31,48 @@ class Contestant:
     decide: Callable[[Problem], Decision] | None  # None where only its stored labels are known
     stored: Callable[[int], Decision] | None = None  # the same decision, by row, from a dataset
     is_solver: bool = False
-    is_action: bool = True  # False for receivers that have no codebook
 
-    def decide_rows(
-        self,
-        indices: range,
-        problems: Sequence[Problem],
-        workers: int | None,
-        name: str = "A policy",
-    ) -> list[Decision]:
-        """Feasible decisions, or a `MethodError` with the name and the row."""
-        if self.stored is not None:
-            return [self.stored(index) for index in indices]
+    def play(
+        self, name: str, rows: range, problems: Sequence[Problem], workers: int | None = 1
+    ) -> Columns:
+        """Its allocations, their scores and its times, or a `MethodError` that names the row."""
 
-        def decide_one(entry: tuple[int, Problem]) -> Decision:
+        def decide(problem: Problem) -> Decision:
             assert self.decide is not None
             try:
-                decision = self.decide(entry[1])
-                check_feasible(decision.allocation, entry[1].config)
-            except MethodError as error:
-                raise error.shifted(entry[0]) from error.__cause__
+                check_feasible((decision := self.decide(problem)).allocation, problem.config)
+            except MethodError:
+                raise
             except Exception as error:
-                raise MethodError.of(name, error).shifted(entry[0]) from error
+                raise MethodError.of(name, error) from error
             return decision
 
-        entries = list(zip(indices, problems, strict=True))
-        return thread_map(decide_one, entries, workers if self.is_solver else 1)
-
-    def seconds(self, problems: Sequence[Problem]) -> float:
-        """Median time of one decision on its own, power control included."""
-        if self.decide is None:
-            return np.nan
-        times: list[float] = []
-        for problem in [problems[0], *problems]:  # The first call may have to load its kernels.
-            start = time.perf_counter()
-            self.decide(problem)
-            times.append(time.perf_counter() - start)
-            if sum(times[1:]) > _TIMING_SECONDS:
-                break
-        return float(np.median(times[1:]))
+        seconds = np.full(len(rows), np.nan)
+        if self.stored is None:
+            threads = workers if self.is_solver else 1  # Nothing says that a policy can share.
+            decisions, seconds = decide_rows(decide, problems, rows.start, threads, not rows.start)
+        else:
+            decisions = list(map(self.stored, rows))
+            if self.decide is not None and not rows.start:
+                seconds = time_alone(decide, problems)[1]
+        solutions = [Solution.of(p, d.allocation) for p, d in zip(problems, decisions, strict=True)]
+        repaired = np.array([decision.repaired for decision in decisions])
+        return columns_of(name, solutions) | {"repaired": repaired, "seconds": seconds}
 
 
-def for_solver(data: Dataset, method: str, options: Mapping[str, Any]) -> Contestant:
+def for_solver(
+    data: Dataset, method: str, options: Mapping[str, Any] | None, is_stored: bool = True
+) -> Contestant:
+    """Without `options`, it cannot be run."""
+
     def decide(problem: Problem) -> Decision:
-        return Decision(solve(problem, method, data.settings["seed"], **options).allocation)
+        return Decision(solve(problem, method, data.settings["seed"], **options or {}).allocation)
 
     def stored(index: int) -> Decision:
         return Decision(data.allocation(index, method))
 
-    kind = data.kinds.get(method) or METHODS[method]
-    return Contestant(
-        decide if method in METHODS else None,
-        stored if method in data.methods else None,
-        is_solver=True,
-        is_action=kind.receiver == "codebook",
-    )
+    is_stored &= method in data.methods
+    return Contestant(None if options is None else decide, stored if is_stored else None, True)
 
 
 def for_policy(policy: Any, config: SystemConfig, samples: int, polish: float = 0.0) -> Contestant:
@@ -100,7 +83,7 @@ def for_policy(policy: Any, config: SystemConfig, samples: int, polish: float = 
     if isinstance(policy, Tracker):
         raise ValueError("A tracker plays episodes of many steps. Score it with `jbqa track`.")
     if is_function(policy):
-        return Contestant(lambda problem: Decision(as_allocation(policy(problem.as_known()))))
+        return Contestant(lambda problem: Decision(as_allocation(policy(problem.lend()))))
     if isinstance(policy, Expert):  # It may be tied to an environment of its own.
         own = gym.make(ENV_IDS["indices"], config=config, disable_env_checker=True)
         expert = Expert(own, policy.method, policy.seed, **policy.options)
@@ -112,11 +95,17 @@ def for_policy(policy: Any, config: SystemConfig, samples: int, polish: float = 
     return Contestant(lambda problem: _play(policy, env, problem))
 
 
-def for_best_label(problem: Problem, labels: Sequence[Decision]) -> Decision:
+def for_best_label(
+    rows: range, problems: Sequence[Problem], labels: Sequence[Columns]
+) -> Contestant:
     """The best label's codewords and bits, with the powers that the environment would give them."""
-    best = max((label.allocation for label in labels), key=lambda a: evaluate(problem, a).objective)
-    assert isinstance(best, Allocation)
-    return Decision(optimize_power(problem, best.codewords, best.bits))
+
+    def replayed(index: int) -> Decision:
+        row = index - rows.start
+        best = max(labels, key=lambda columns: columns["objective"][row])
+        return Decision(optimize_power(problems[row], best["codewords"][row], best["bits"][row]))
+
+    return Contestant(None, replayed)
 
 
 def _play(policy: Predictor, env: gym.Env[Any, Any], problem: Problem) -> Decision:

@@ -3,17 +3,23 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import cast
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import PercentFormatter
 
 from jbqa_env.base.arrays import FloatArray
-from jbqa_oracle.studies.curves import as_label
+from jbqa_oracle.studies.curves import add_legend, column_figure, draw_distributions, print_style
+from jbqa_oracle.studies.text import as_label, fit_fonts
 
 _MARKERS = "osD^v<>PX*h"
 
 
-def plot_distribution(shares: Mapping[str, FloatArray], title: str, path: Path) -> None:
+def plot_distribution(
+    shares: Mapping[str, FloatArray], title: str, path: Path, metric: str = "share"
+) -> None:
     """A box per contestant, best first. Whiskers span the 5th to the 95th percentile."""
     names = sorted(shares, key=lambda name: shares[name].mean())
     figure = Figure(figsize=(8, 1.4 + 0.34 * len(names)), layout="constrained")
@@ -25,17 +31,21 @@ def plot_distribution(shares: Mapping[str, FloatArray], title: str, path: Path) 
         whis=(5, 95),
         flierprops={"marker": ".", "markersize": 3, "alpha": 0.4},
     )
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    if metric == "share":
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set(
-        xlabel="share of each channel's best known objective (whiskers: 5th to 95th percentile)",
-        title=title,
+        xlabel=f"{metric} on each channel (whiskers: 5th to 95th percentile)", title=as_label(title)
     )
     axes.grid(axis="x", alpha=0.3)
-    figure.savefig(path, dpi=120)
+    save_png(figure, path)
 
 
 def plot_quality_against_time(
-    shares: Mapping[str, FloatArray], seconds: Mapping[str, float], title: str, path: Path
+    shares: Mapping[str, FloatArray],
+    seconds: Mapping[str, float],
+    title: str,
+    path: Path,
+    metric: str = "share",
 ) -> None:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
@@ -49,21 +59,27 @@ def plot_quality_against_time(
             axes.plot(
                 1e3 * seconds[name], values.mean(), marker, markersize=8, label=as_label(name)
             )
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xscale="log", xlabel="time per decision (ms)", ylabel="mean share", title=title)
+    if metric == "share":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xscale="log", xlabel="time per decision (ms)", ylabel=f"mean {metric}")
+    axes.set_title(as_label(title))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
-    figure.savefig(path, dpi=120)
+    save_png(figure, path)
 
 
-def plot_rates(rates: Mapping[str, FloatArray], title: str, path: Path) -> None:
-    """The distribution of the rates of all users on all channels."""
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
-    axes = figure.subplots()
-    for index, (name, values) in enumerate(rates.items()):
-        axes.ecdf(values.ravel(), label=as_label(name), linestyle=("-", "--", ":")[index // 10 % 3])
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlabel="a user's rate (bit/s/Hz)", ylabel="users at or below it", title=title)
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper")
+def plot_rates(rates: Mapping[str, FloatArray], axes: Axes | None = None) -> Figure:
+    if axes is not None:
+        draw_distributions(axes, rates)
+        fit_fonts(axes.legend().get_texts())
+        return cast(Figure, axes.figure)
+    with print_style():
+        figure, (axes,) = column_figure([2], list(rates))
+        draw_distributions(axes, rates)
+        add_legend(figure)
+    return figure
+
+
+def save_png(figure: Figure, path: Path) -> None:
+    fit_fonts(figure.findobj(Text))
     figure.savefig(path, dpi=120)

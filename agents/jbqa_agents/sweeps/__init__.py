@@ -1,5 +1,6 @@
 """From a user's method to a figure: every method, at every point of a grid of settings."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -11,18 +12,20 @@ import numpy as np
 from jbqa_agents.evaluation.comparison import TrainingOverlapWarning
 from jbqa_agents.evaluation.contestants import Contestant, for_policy
 from jbqa_agents.evaluation.loading import load_contestant
+from jbqa_agents.evaluation.provenance import provenance
+from jbqa_agents.evaluation.scores import ScoreTable, best_among
 from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.sweeps.grid import checked_grid, in_words, warn_if_the_noise_follows
 from jbqa_agents.sweeps.result import Point, SweepResult
-from jbqa_env import ProblemSource, open_source
-from jbqa_env.base.checks import one_of, real_number, refuse_swapped, whole_number
+from jbqa_env import Problem, ProblemSource, open_source
+from jbqa_env.base.checks import real_number, refuse_swapped, whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.system.config import FIELDS
 from jbqa_env.system.problem import fingerprint
-from jbqa_oracle import Solution
-from jbqa_oracle.methods import METHODS, Solvers, checked_solvers
+from jbqa_oracle.methods import Solvers, checked_solvers
 from jbqa_oracle.own_solvers import MethodError
-from jbqa_oracle.studies.cache import Columns
-from jbqa_oracle.studies.labels import Job, blocks, columns_of, joined, problems_of, run_jobs
+from jbqa_oracle.studies.jobs import Job, check_rows_fit, part_size, run_jobs
+from jbqa_oracle.studies.keys import settings_of, versions_of
+from jbqa_oracle.studies.labels import Columns, joined, problems_of
 
 __all__ = ["SweepResult", "sweep"]
 
@@ -46,17 +49,19 @@ def sweep(
 
     Args:
         grid: a setting and its values. A second setting gives a panel for each of its values.
-            The values may be a dict, whose keys then label them.
+            The values may be a dict, whose keys then label them. Under a name that is no setting,
+            each value is a dict of settings, to vary several at once.
         policies: by name; each a `Policy`, anything with `predict`, a function from `Problem` to
             `Allocation`, or a name as on the command line. A list is one method's training seeds.
         solvers: method names, or {method: its options}.
         cache: a folder for the solvers' results, so that no later run has to find them again.
+            Those that a function of your own has a part in are kept only if it has a `version`.
         best_of, polish: as `Policy.allocate` takes `samples` and `polish`.
         scheduler: the address of a Dask scheduler, whose workers then run the solvers.
         options: the other settings, and the channels, as for `open_source`.
     """
     refuse_swapped(grid, Policy, "sweep(grid, policies)")
-    axes, runs = _checked_grid(grid, options), _checked_runs(policies or {})
+    axes, runs = checked_grid(grid, options), _checked_runs(policies or {})
     samples, seed = whole_number("samples", samples, 1), whole_number("seed", seed, 0, 2**53)
     effort = whole_number("best_of", best_of, 1), real_number("polish", polish, 0, 1e5)
     labels_of = {name: list(values) for name, values in axes.items()}
@@ -65,10 +70,11 @@ def sweep(
     with ExitStack() as stack:
         sources, tables, seats = [], [], []
         for point in points:
-            with _naming(f"At {_in_words(point)}"):
-                settings = {name: axes[name][label] for name, label in point.items()}
+            with _naming(f"At {in_words(point)}"):
+                settings = {k: v for name in point for k, v in axes[name][point[name]].items()}
                 sources.append(source := open_source(**options | settings))
                 stack.callback(source.close)
+                check_rows_fit([source.config] * len(points) * max(len(runs), 1), samples)
                 source.check_rows(samples)
                 tables.append(
                     checked_solvers(solvers, source.config) if solvers or not runs else {}
@@ -79,6 +85,7 @@ def sweep(
                 )
             seats.append({name: _seated(name, runs[name], point, source, effort) for name in runs})
 
+        warn_if_the_noise_follows(sources)
         done, total = 0, samples * len(points) * (len(tables[0]) + sum(map(len, runs.values())))
 
         def advance(rows: int) -> None:
@@ -86,53 +93,47 @@ def sweep(
             progress(done := done + rows, total)
 
         jobs = [
-            Job(source, method, own, f" at {_in_words(point)}")
+            Job.of(source, seed, method, own, f" at {in_words(point)}")
             for point, source, table in zip(points, sources, tables, strict=True)
             for method, own in table.items()
         ]
-        where = {"cache": cache, "workers": workers, "scheduler": scheduler}
-        labels = iter(run_jobs(jobs, samples, seed, progress=advance, **where))  # type: ignore[arg-type]
-        results = []
-        for point, source, table, seat in zip(points, sources, tables, seats, strict=True):
-            solved = {method: [next(labels)] for method in table}
-            played = _play(seat, runs, point, source, samples, seed, advance)
-            peers = [name for name in table if METHODS[name].receiver == "codebook"]
-            results.append(Point.of(point, played | solved, peers or list(table or played)))
-    return SweepResult(labels_of, results, tuple(tables[0]))
-
-
-def _checked_grid(
-    grid: Mapping[str, Iterable[Any]], fixed: Mapping[str, Any]
-) -> dict[str, dict[Any, Any]]:
-    """Each setting's values, by their labels."""
-    if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
-        raise ValueError('Vary one setting or two, as in {"snr_db": [-10, 0, 10]}.')
-    axes = {}
-    for name, values in grid.items():
-        if one_of("setting to vary:", name, (*FIELDS, "channels")) in fixed:
-            raise ValueError(f"{name} is both varied and fixed. Give it once.")
-        if isinstance(values, str) or not isinstance(values, Iterable):
-            raise ValueError(f"{name} needs a list of values, not {values!r}.")
-        pairs = list(
-            values.items()
-            if isinstance(values, Mapping)
-            else map(_labeled, values, itertools.count(1))
+        labels = iter(
+            run_jobs(
+                jobs, samples, cache=cache, workers=workers, scheduler=scheduler, progress=advance
+            )
         )
-        axes[name] = dict(pairs)
-        if not pairs or len(axes[name]) < len(pairs):
-            raise ValueError(f"{name} needs one or more different values, not {values!r:.200}.")
-    if "snr_db" in axes and fixed.get("snr_range") is not None:
-        raise ValueError("snr_db is varied, so leave out snr_range.")
-    return axes
+        results, systems = [], []
+        for point, source, table, seat in zip(points, sources, tables, seats, strict=True):
+            problems = functools.partial(_problems_in, source, seed)
+            lines = _play(seat, runs, point, problems, samples, part_size(source.config), advance)
+            lines |= {method: [next(labels)] for method in table}
+            results.append(
+                Point(point, ScoreTable(source.config, lines, best_among(lines, table), problems))
+            )
+            channels = {"channels": getattr(source.pool, "name", source.function) or "model"}
+            systems.append(
+                {
+                    "point": point,
+                    "config": settings_of(source.config),
+                    "snr_range": source.snr_range,
+                }
+                | channels
+                | {"versions": versions_of(source.config, table)}
+            )
+    facts = {
+        "seed": seed,
+        "samples": samples,
+        "solvers": tables[0],
+        "best_of": best_of,
+        "polish": polish,
+    }
+    return SweepResult(
+        labels_of, results, tuple(tables[0]), provenance(runs, **facts, points=systems)
+    )
 
 
-def _labeled(value: Any, number: int) -> tuple[Any, Any]:
-    """A number or a text stands for itself, and what is too long to print for its place."""
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, int | float | str | None):
-        return value, value
-    name = getattr(value, "__name__", getattr(value, "name", ""))  # of a function or a path
-    return name if name and "<" not in name else f"#{number}", value
+def _problems_in(source: ProblemSource, seed: int, rows: range) -> list[Problem]:
+    return problems_of(source.config, *source.rows(seed, rows))
 
 
 def _checked_runs(policies: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -155,7 +156,7 @@ def _seated(
     source: ProblemSource,
     effort: tuple[int, float],
 ) -> list[Contestant]:
-    with _naming(f"{name} does not fit {_in_words(point)}"):
+    with _naming(f"{name} does not fit {in_words(point)}"):
         return [for_policy(run, source.config, *effort) for run in runs]
 
 
@@ -163,28 +164,24 @@ def _play(
     seats: Mapping[str, list[Contestant]],
     runs: Mapping[str, list[Any]],
     point: Mapping[str, Any],
-    source: ProblemSource,
+    problems_in: Callable[[range], list[Problem]],
     samples: int,
-    seed: int,
+    size: int,
     advance: Callable[[int], None],
 ) -> dict[str, list[Columns]]:
     """Each policy's scores under each of its training seeds."""
     parts = {name: [list[Columns]() for _ in seated] for name, seated in seats.items()}
     prints: list[int] = []
-    for rows in blocks(source, samples) if seats else ():
-        problems = problems_of(source, seed, rows)
-        prints += (fingerprint(problem.channel.astype(np.complex64)) for problem in problems)
+    for first in range(0, samples if seats else 0, size):
+        problems = problems_in(rows := range(first, min(first + size, samples)))
+        prints += (fingerprint(problem.channel) for problem in problems)
         for name, seated in seats.items():
             for contestant, own in zip(seated, parts[name], strict=True):
                 try:
-                    decisions = contestant.decide_rows(rows, problems, 1, name)
+                    own.append(contestant.play(name, rows, problems))
                 except MethodError as error:
-                    error.place = f" at {_in_words(point)}"
+                    error.place = f" at {in_words(point)}"
                     raise
-                solutions = [
-                    Solution.of(p, d.allocation) for p, d in zip(problems, decisions, strict=True)
-                ]
-                own.append(columns_of(problems, solutions))
                 advance(len(rows))
     for name, trained in runs.items():
         if any(
@@ -194,11 +191,7 @@ def _play(
         ):
             message = f"{name} was trained on some of these channels. Sweep with another seed."
             warnings.warn(message, TrainingOverlapWarning, stacklevel=3)
-    return {name: list(map(joined, own)) for name, own in parts.items()}
-
-
-def _in_words(point: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={value}" for name, value in point.items())
+    return {name: [joined(name, run) for run in own] for name, own in parts.items()}
 
 
 @contextmanager

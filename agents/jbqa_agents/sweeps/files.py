@@ -1,36 +1,29 @@
 """A sweep's files: its tables, and the rule that it replaces only its own."""
 
-import csv
 import hashlib
 import json
 import math
+import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from jbqa_agents.evaluation.report import as_cell
 from jbqa_env.base.outputs import OutputExistsError, commit
 from jbqa_oracle.studies.curves import AXIS_NAMES, Curve, tick_of
+from jbqa_oracle.studies.text import as_latex
 
-NAMES = ("sweep.pdf", "sweep.png", "sweep.csv", "sweep.tex")
-
-_RECEIPT = ".sweep.json"  # the hashes of what a sweep has written here
-_LATEX = str.maketrans(
-    {sign: f"\\{sign}" for sign in "&%$#_{}"}
-    | {sign: f"{{{sign}}}" for sign in "[]*"}  # They would be read as part of the \\ before them.
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
-    | {"α": r"$\alpha$", "−": "$-$", "µ": r"$\mu$"}
-)
+SUFFIXES = (".pdf", ".png", ".csv", ".tex", ".json")
 
 
-def check_replaceable(folder: Path) -> None:
+def check_replaceable(folder: Path, name: str = "sweep") -> None:
+    if not (isinstance(name, str) and re.fullmatch(r"[^./\\:][^/\\:]*", name)):
+        raise ValueError(f"name is a file's name without its folder, which {name!r} is not.")
     if folder.exists() and not folder.is_dir():
         raise OutputExistsError(f"{folder} is a file, but a sweep writes a folder.")
-    written = _read_receipt(folder)
-    for path in (folder / name for name in NAMES):
+    written = _read_receipt(folder / f".{name}.json")
+    for path in (folder / f"{name}{suffix}" for suffix in SUFFIXES):
         if path.exists() and not (path.is_file() and _hash(path) in written):
             raise OutputExistsError(
                 f"{path} was not written by a sweep, or has been edited since. Choose another "
@@ -39,60 +32,62 @@ def check_replaceable(folder: Path) -> None:
 
 
 @contextmanager
-def replacing(folder: Path) -> Iterator[Path]:
-    """Yield a folder to write `NAMES` into, which then take the place of an earlier sweep's."""
-    check_replaceable(folder)
+def replacing(folder: Path, name: str) -> Iterator[Path]:
+    """Yield a folder to write files of this name into, which then replace an earlier sweep's."""
+    check_replaceable(folder, name)
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".draft.", dir=folder) as name:
-        yield (draft := Path(name))
-        # The receipt goes first and has the old files too, in case the renaming is cut short.
-        paths = [place / name for place in (draft, folder) for name in NAMES]
-        hashes = [_hash(path) for path in paths if path.exists()]
-        (draft / _RECEIPT).write_text(json.dumps(hashes), "utf-8")
-        for name in (_RECEIPT, *NAMES):
-            commit(draft / name, folder / name)
-
-
-def write_csv(path: Path, lines: Sequence[Mapping[str, Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([lines[0], *(map(as_cell, line.values()) for line in lines)])
+    with tempfile.TemporaryDirectory(prefix=".draft.", dir=folder) as place:
+        yield (draft := Path(place))
+        # A receipt has the hashes of what was written. It goes first and has the old files too,
+        # in case the renaming is cut short.
+        receipt, files = f".{name}.json", [f"{name}{suffix}" for suffix in SUFFIXES]
+        paths = [each / file for each in (draft, folder) for file in files]
+        (draft / receipt).write_text(json.dumps([_hash(p) for p in paths if p.exists()]), "utf-8")
+        for file in (receipt, *files):
+            if (draft / file).exists():
+                commit(draft / file, folder / file)
+            else:  # An old figure must not stand beside new numbers.
+                (folder / file).unlink(missing_ok=True)
 
 
 def latex_table(
-    setting: str, values: Sequence[Any], panels: Mapping[str, Mapping[str, Curve]], metric: str
+    setting: str, values: Sequence[Any], panels: Mapping[str, Mapping[str, Curve]], label: str
 ) -> str:
-    """A `tabular` that needs no package, with a row for each method."""
-    scale, unit = (100, " (%)") if metric == "share" else (1, "")
-    head = [AXIS_NAMES.get(setting, setting), *(tick_of(v).replace(r"\$", "$") for v in values)]
+    """A `tabular` that needs no package, with a row for each method. `label` names the metric."""
+    scale, unit = (100, " (%)") if label == AXIS_NAMES["share"] else (1, "")
+    head = [AXIS_NAMES.get(setting, setting), *map(tick_of, values)]
     lines = [
-        f"% {AXIS_NAMES[metric]}{unit}: the mean, and half of its 95% interval",
+        f"% {' '.join(label.split())}{unit}: the mean, and half of its 95% interval",
         rf"\begin{{tabular}}{{l{'r' * len(values)}}}",
         r"\hline",
-        " & ".join(cell.translate(_LATEX) for cell in head) + r" \\ \hline",
+        " & ".join(map(as_latex, head)) + r" \\ \hline",
     ]
     for title, curves in panels.items():
         if title:
-            lines.append(
-                rf"\multicolumn{{{len(head)}}}{{l}}{{\emph{{{title.translate(_LATEX)}}}}} \\"
-            )
+            lines.append(rf"\multicolumn{{{len(head)}}}{{l}}{{\emph{{{as_latex(title)}}}}} \\")
         for name, curve in curves.items():
             cells = (
                 _estimate(scale * mean, scale * half) for mean, half in zip(*curve, strict=True)
             )
-            lines.append(" & ".join([name.translate(_LATEX), *cells]) + r" \\")
+            lines.append(" & ".join([as_latex(name), *cells]) + r" \\")
         lines.append(r"\hline")
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
 def _estimate(mean: float, half: float) -> str:
-    if math.isnan(mean):
+    """With two decimals, unless the number is too small or too large for those."""
+    if not math.isfinite(mean):
         return "--"
-    return f"${mean:.2f}$" if math.isnan(half) else rf"${mean:.2f} \pm {half:.2f}$"
+    exponent = math.floor(math.log10(abs(mean))) if 0 < abs(mean) < 0.1 else 0
+    places = 0 if abs(mean) >= 1000 else 2
+    numbers = (f"{x / 10.0**exponent:.{places}f}" for x in (mean, half) if not math.isnan(x))
+    text = r" \pm ".join(numbers)
+    return rf"$({text}) \cdot 10^{{{exponent}}}$" if exponent else f"${text}$"
 
 
-def _read_receipt(folder: Path) -> list[str]:
+def _read_receipt(path: Path) -> list[str]:
     with suppress(OSError, ValueError, TypeError):
-        return list(json.loads((folder / _RECEIPT).read_bytes()))
+        return list(json.loads(path.read_bytes()))
     return []
 
 

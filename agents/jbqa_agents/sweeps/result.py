@@ -1,168 +1,177 @@
 """What a sweep has found, as numbers, as a figure, and as files."""
 
-import math
+import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jbqa_agents.evaluation.report import shares_of
+from jbqa_agents.evaluation.report import write_csv
+from jbqa_agents.evaluation.scores import METRICS, SUMMARIZED, Metric, ScoreTable
 from jbqa_agents.sweeps import files
+from jbqa_agents.sweeps.panels import Panel, draw_panels, label_of
 from jbqa_env.base.arrays import FloatArray
-from jbqa_env.base.checks import one_of
-from jbqa_env.base.outputs import PathLike
-from jbqa_env.system.objective import jain_index
-from jbqa_oracle.intervals import half_interval_over_seeds
-from jbqa_oracle.studies.cache import Columns
-from jbqa_oracle.studies.curves import (
-    AXIS_NAMES,
-    COLUMN_INCHES,
-    METHOD_NAMES,
-    Curve,
-    draw_curves,
-    print_style,
-    tick_of,
-)
+from jbqa_env.base.checks import checked_keywords, one_of
+from jbqa_env.base.outputs import PathLike, optional_plot
+from jbqa_oracle.studies.curves import AXIS_NAMES, METHOD_NAMES, Curve, save_for_print, tick_of
 
-METRICS = ("ee", "share", "objective", "sum_rate", "total_power", "jain", "outage")
+PLOTTED = (*METRICS, "rates")
 
 _OVERLAP = 0.05  # of the axis' height: curves that stay this close cannot be told apart
-_LEGEND_CHARACTERS = 46  # that two names can have side by side
 
 
 class Point(NamedTuple):
     settings: dict[str, Any]
-    scores: dict[str, dict[str, FloatArray]]  # by method and metric, [training seeds, channels]
+    scores: ScoreTable
 
-    @classmethod
-    def of(
-        cls, settings: dict[str, Any], runs: Mapping[str, list[Columns]], peers: Sequence[str]
-    ) -> Self:
-        """Shares are of each channel's highest objective among the `peers`."""
-        best = np.max([run["objective"] for name in peers for run in runs[name]], axis=0)
-        scores = {}
-        for method, own in runs.items():
-            stacked = {name: np.array([run[name] for run in own], float) for name in own[0]}
-            stacked["share"] = shares_of(stacked["objective"], best)
-            stacked["jain"] = jain_index(stacked["rates"])
-            scores[method] = {name: stacked[name] for name in METRICS}
-        return cls(settings, scores)
-
-    def estimate(self, method: str, metric: str) -> tuple[float, float]:
-        values = self.scores[method][metric]
-        return float(values.mean()), half_interval_over_seeds(values)
+    def estimate(self, method: str, metric: Metric, **options: Any) -> tuple[float, float]:
+        return self.scores.estimate(method, metric, **options)
 
 
 @dataclass(frozen=True, repr=False)
 class SweepResult:
-    """Its `points` have every score of every method, for each training seed and channel."""
+    """Its `points` have every score of every method, for each training seed and channel.
+
+    Attributes:
+        provenance: the settings, seed, solver options and version that it was made with.
+    """
 
     grid: dict[str, list[Any]]
     points: list[Point]
     solvers: tuple[str, ...]
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"SweepResult: {', '.join(self.points[0].scores)} over {self.grid}"
 
-    def summary(self) -> list[dict[str, Any]]:
-        """For each point and method: each metric's mean, and as `_ci95` half of its interval."""
+    def summary(self, *metrics: Metric, **options: Any) -> list[dict[str, Any]]:
+        """For each point and method: each metric's mean, and as `_ci95` half of its interval.
+
+        Args:
+            metrics, options: more metrics than the usual ones, as for `plot`.
+        """
         lines = []
-        for point in self.points:
-            for method, scores in point.scores.items():
-                line = {**point.settings, "method": method}
-                for metric in METRICS:
-                    name = f"{metric}_value" if metric in point.settings else metric
-                    line[name], line[f"{name}_ci95"] = point.estimate(method, metric)
-                lines.append(
-                    line | dict(zip(("seeds", "samples"), scores["ee"].shape, strict=True))
-                )
+        for settings, scores in self.points:
+            for method in scores:
+                line = scores.line(method)
+                for metric in (each for each in metrics if each not in (*SUMMARIZED, "seconds")):
+                    name = metric if isinstance(metric, str) else label_of(metric)
+                    line[name], line[f"{name}_ci95"] = scores.estimate(method, metric, **options)
+                renamed = {f"{n}{s}": f"{n}_value{s}" for n in settings for s in ("", "_ci95")}
+                line = {renamed.get(name, name): value for name, value in line.items()}
+                lines.append({**settings, "method": method, **line})
         return lines
 
-    def plot(self, axes: Axes | Sequence[Axes] | None = None, metric: str = "ee") -> Figure:
-        """Draw into the axes, one for each value of a second setting, or else into a new figure."""
-        panels = self._panels(one_of("metric", metric, METRICS))
-        if all(np.isnan(c.mean).all() for each in panels.values() for c in each.values()):
-            raise ValueError("The objective is not positive, so it has no shares. Plot it itself.")
-        if axes is None:
-            with print_style():
-                return self._figure(metric)
-        given = np.ravel(np.array(axes, object))
-        if len(given) != len(panels):
-            raise ValueError(f"This sweep has {len(panels)} panels, so it needs as many axes.")
-        for each, (title, curves) in zip(given, panels.items(), strict=True):
-            self._draw(each, title, curves, metric)
-        given[0].legend()
-        figure: Figure = given[0].figure
-        return figure
+    def lead(
+        self, method: str, other: str, metric: Metric = "objective", **options: Any
+    ) -> tuple[FloatArray, FloatArray]:
+        """One method's mean less another's, and half of its 95% interval, paired by channel.
 
-    def save(self, folder: PathLike, metric: str = "ee") -> Path:
-        """Write sweep.pdf, .png, .csv and .tex. It replaces only what an earlier `save` wrote."""
-        figure, (setting, values) = self.plot(metric=metric), next(iter(self.grid.items()))
-        with files.replacing(Path(folder)) as draft, print_style():
-            figure.savefig(draft / "sweep.pdf", metadata={"CreationDate": None})
-            figure.savefig(draft / "sweep.png", dpi=300)
-            files.write_csv(draft / "sweep.csv", self.summary())
-            table = files.latex_table(setting, values, self._panels(metric), metric)
-            (draft / "sweep.tex").write_text(table, "utf-8")
+        Both arrays have an axis for each setting of the grid.
+        """
+        leads = np.array([p.scores.lead(method, other, metric, **options) for p in self.points])
+        mean, half = leads.T.reshape(2, *map(len, self.grid.values()))
+        return mean, half
+
+    def plot(
+        self,
+        axes: Axes | Sequence[Axes] | None = None,
+        metric: Metric = "ee",
+        *,
+        x: Metric | None = None,
+        **options: Any,
+    ) -> Figure:
+        """Draw into the axes, one for each value of a second setting, or else into a new figure.
+
+        Args:
+            metric: a column of the summary, "outage_probability" or "ber". Or a function, which
+                takes one run's scores, such as `scores.rates` [channels, K], and returns a value
+                for each channel. "rates" draws their distribution, in a panel for each point.
+            x: another metric, to have on the horizontal axis in place of the setting.
+            options: `rate_threshold` in bit/s/Hz for "outage_probability", which is otherwise
+                `min_rate`, and `modulation` for "ber".
+        """
+        panels = self._panels(metric, x, options)
+        if metric != "rates" and all(
+            np.isnan(c.mean).all() for p in panels for c in p.curves.values()
+        ):
+            cause = "The objective is not positive, so it" if metric == "share" else "This sweep"
+            raise ValueError(f"{cause} has no values of {label_of(metric)} to plot.")
+        shares = self._panels("share", None, {})
+        is_close = metric in ("ee", "objective") and any(_overlap(p.curves) for p in panels)
+        has_shares = all(np.isfinite(c.mean).all() for p in shares for c in p.curves.values())
+        if is_close and has_shares and axes is None and x is None:
+            below = [panel._replace(title="", is_minor=True) for panel in shares]
+            panels = [panel for pair in zip(panels, below, strict=True) for panel in pair]
+        return draw_panels(panels, *next(iter(self.grid.items())), axes)
+
+    def save(
+        self,
+        folder: PathLike,
+        metric: Metric = "ee",
+        *,
+        name: str = "sweep",
+        x: Metric | None = None,
+        **options: Any,
+    ) -> Path:
+        """Write NAME.pdf, .png, .csv, .tex and .json. It replaces only what a `save` wrote.
+
+        The other arguments are those of `plot`.
+        """
+        files.check_replaceable(Path(folder), name)
+        shown = "sum_rate" if metric == "rates" else metric
+        panels = {panel.title: panel.curves for panel in self._panels(shown, x, options)}
+        lines = self.summary(shown, *([x] if x else []), **options)
+        facts = self.provenance | {"metric": label_of(metric), "x": x and label_of(x)} | options
+        with files.replacing(Path(folder), name) as draft:
+            write_csv(draft / f"{name}.csv", [lines[0], *(line.values() for line in lines)])
+            (draft / f"{name}.json").write_text(json.dumps(facts, indent=2, default=str), "utf-8")
+            table = files.latex_table(*next(iter(self.grid.items())), panels, label_of(shown))
+            (draft / f"{name}.tex").write_text(table, "utf-8")
+            with optional_plot(f"{name}.pdf"):
+                save_for_print(self.plot(None, metric, x=x, **options), draft / name)
         return Path(folder)
 
-    def _panels(self, metric: str) -> dict[str, dict[str, Curve]]:
-        """Each one's curves, under its title."""
-        _, *others = self.grid.items()
-        titles = [f"{AXIS_NAMES.get(n, n)} = {tick_of(v)}" for n, values in others for v in values]
-        panels = {}
-        for index, title in enumerate(titles or [""]):
-            points = self.points[index :: max(len(titles), 1)]
-            panels[title] = {
-                self._name(method): Curve(
-                    *np.transpose([p.estimate(method, metric) for p in points])
+    def _panels(self, metric: Metric, x: Metric | None, options: Mapping[str, Any]) -> list[Panel]:
+        checked_keywords(options, ("rate_threshold", "modulation"))
+        methods = {self._name(method): method for method in self.points[0].scores}
+        if not callable(metric) and one_of("metric", metric, PLOTTED) == "rates":
+            return [
+                Panel(
+                    _title(settings),
+                    "rates",
+                    {},
+                    rates={n: scores[m]["rates"] for n, m in methods.items()},
                 )
-                for method in points[0].scores
+                for settings, scores in self.points
+            ]
+
+        def curves(points: list[Point], metric: Metric) -> dict[str, Curve]:
+            return {
+                name: Curve(*np.transpose([p.estimate(method, metric, **options) for p in points]))
+                for name, method in methods.items()
             }
-        return panels
+
+        _, *others = self.grid.items()
+        titles = [_title({name: value}) for name, values in others for value in values] or [""]
+        groups = (self.points[index :: len(titles)] for index in range(len(titles)))
+        return [
+            Panel(title, metric, curves(points, metric), x, curves(points, x) if x else None)
+            for title, points in zip(titles, groups, strict=True)
+        ]
 
     def _name(self, method: str) -> str:
         """A solver's name in print, unless a user's method has taken that."""
         name = METHOD_NAMES.get(method, method) if method in self.solvers else method
         return method if name in self.points[0].scores else name
 
-    def _draw(self, axes: Axes, title: str, curves: Mapping[str, Curve], metric: str) -> None:
-        draw_curves(axes, *next(iter(self.grid.items())), curves)
-        axes.set_ylabel(AXIS_NAMES[metric])
-        if title:
-            axes.set_title(title)
-        if metric == "share":
-            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
 
-    def _figure(self, metric: str) -> Figure:
-        panels = self._panels(metric)
-        rows = [(title, curves, metric) for title, curves in panels.items()]
-        shares = self._panels("share")
-        has_shares = all(
-            np.isfinite(c.mean).all() for each in shares.values() for c in each.values()
-        )
-        if metric in ("ee", "objective") and has_shares and any(map(_overlap, panels.values())):
-            below = [("", curves, "share") for curves in shares.values()]
-            rows = [row for pair in zip(rows, below, strict=True) for row in pair]
-        heights = [1.25 if name != metric else 2 if len(panels) == 1 else 1.5 for *_, name in rows]
-        lengths = sorted(map(len, rows[0][1]))
-        n_columns = 2 if sum(lengths[-2:]) <= _LEGEND_CHARACTERS else 1
-        legend = 0.16 * math.ceil(len(lengths) / n_columns)
-        figure = Figure(figsize=(COLUMN_INCHES, sum(heights) + legend + 0.4), layout="constrained")
-        column = figure.subplots(len(rows), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-        for axes, row in zip(column, rows, strict=True):
-            self._draw(axes, *row)
-            axes.label_outer()
-        figure.align_ylabels()
-        lines = column[0].get_legend_handles_labels()
-        figure.legend(
-            *lines, loc="outside lower center", ncols=n_columns, frameon=False, handlelength=3
-        )
-        return figure
+def _title(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{AXIS_NAMES.get(n, n)} = {tick_of(value)}" for n, value in settings.items())
 
 
 def _overlap(curves: Mapping[str, Curve]) -> bool:

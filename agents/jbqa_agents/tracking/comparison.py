@@ -17,7 +17,7 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.report import GENIE, Plays, TrackingReport
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets.minari_export import Script, store_episodes, with_absolute_paths
-from jbqa_env import Problem
+from jbqa_env import Allocation, Problem
 from jbqa_env.base.checks import checked_keywords, one_of, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.interface import OPTIONS, Interface, every_interface
@@ -149,6 +149,8 @@ class _OnKnownGains:
         (known,), config = self.seat.read(observation)[0], self.seat.config
         try:
             allocation = as_allocation(self.function(Problem.from_gains(known.gains, config)))
+            if not isinstance(allocation, Allocation):
+                raise ValueError("Tracking chooses among the codewords, so it takes no combiner.")
             check_feasible(allocation, config)
         except Exception as error:
             raise MethodError.of(self.name, error) from error

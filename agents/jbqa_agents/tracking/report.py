@@ -9,11 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from rich.table import Table
 
+from jbqa_agents.evaluation.plots import save_png
 from jbqa_agents.evaluation.report import Summary, summary_table, write_summary
 from jbqa_env.base.arrays import Array, FloatArray
-from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.base.outputs import PathLike, new_output, optional_plot
 from jbqa_oracle import TRACKING_RULES
 from jbqa_oracle.intervals import half_interval
+from jbqa_oracle.studies.text import as_label
 
 GENIE = "genie"
 
@@ -102,8 +104,9 @@ def _plot(x: Any, lines: dict[str, Any], x_label: str, path: Path) -> None:
     for name, ee in lines.items():
         cheats = name in TRACKING_RULES and TRACKING_RULES[name].reads
         style = ("o" if len(x) < 10 else "") + ("--" if cheats else "-")
-        axes.plot(x, ee, style, label=name.replace("$", r"\$"))
+        axes.plot(x, ee, style, label=as_label(name))
     axes.set(xlabel=x_label, ylabel="mean EE (bit/s/Hz/W)", title="Dashed rules read the truth")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
-    figure.savefig(path, dpi=120)
+    with optional_plot(path.name):
+        save_png(figure, path)

@@ -18,7 +18,7 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_env import ProblemSource, SystemConfig
-from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.base.outputs import PathLike, check_free, commit, optional_plot
 from jbqa_env.base.spelling import option
 from jbqa_env.system.problem import fingerprint
 from jbqa_env.system.variations import check_supported
@@ -94,7 +94,8 @@ class Run:
         return self.save(Policy(self.network, config, training=self.settings, **facts))
 
     def save(self, policy: Trained) -> Trained:
-        self._plot()
+        with optional_plot("The learning curve"):
+            self._plot()
         save_policy(policy, self.folder)
         self._checkpoint.unlink()
         return policy

@@ -34,7 +34,12 @@ class Job(NamedTuple):
 
     @classmethod
     def of(
-        cls, source: ProblemSource, seed: int, method: str, options: Mapping[str, Any], place: str = ""
+        cls,
+        source: ProblemSource,
+        seed: int,
+        method: str,
+        options: Mapping[str, Any],
+        place: str = "",
     ) -> "Job":
         """One solver at one point of a sweep."""
         find_method(method, source.config, options)
@@ -69,7 +74,10 @@ def run_jobs(
     for store in filter(None, stores):
         store.remove("draft-*")  # those of a run that was killed
     return [
-        joined(*job.recipe.solvers, [_unpacked(parts[r]) for r in sorted(parts, key=lambda rows: rows.start)])
+        joined(
+            "".join(job.recipe.solvers),
+            [_unpacked(parts[r]) for r in sorted(parts, key=lambda rows: rows.start)],
+        )
         for job, parts in zip(jobs, found, strict=True)
     ]
 
@@ -119,7 +127,9 @@ def label_on_cluster(
         for index, (source, recipe, place) in enumerate(jobs):
             size = part_size(source.config)
             own = own_solvers(METHODS if own_solvers(recipe.solvers) else ())  # It may call others.
-            for rows in (gap[i : i + size] for gap in gaps[index] for i in range(0, len(gap), size)):
+            for rows in (
+                gap[i : i + size] for gap in gaps[index] for i in range(0, len(gap), size)
+            ):
                 drawn = source.rows(recipe.seed, rows)
                 yield (index, rows), (recipe, place, *drawn, 1, rows.start, own)
 
@@ -153,7 +163,7 @@ def _stores(jobs: Sequence[Job], cache: PathLike | None) -> list[Parts | None]:
         raise ValueError(f"{option('cache')} must be a folder, but {cache} is a file.")
     stores, roles = list[Parts | None](), list[str]()
     for source, recipe, _ in jobs:
-        key = key_of(source, recipe.seed, recipe.solvers) | {"jbqa": build()}
+        key: dict[str, Any] = key_of(source, recipe.seed, recipe.solvers) | {"jbqa": build()}
         name = hashlib.blake2b(json.dumps(key, sort_keys=True).encode(), digest_size=10).hexdigest()
         roles += (lacking := unversioned(key["versions"]))
         stores.append(None if lacking else Parts(Path(cache) / name, key))

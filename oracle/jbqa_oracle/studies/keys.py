@@ -62,21 +62,30 @@ def versions_of(config: SystemConfig, solvers: Mapping[str, Mapping[str, Any]]) 
     for method, options in solvers.items():
         for name, value in options.items():
             if stated := [record["version"] for record in code_in(described(value))]:
-                versions[f"the option {name} of {method}"] = None if None in stated else ", ".join(stated)
+                versions[f"the option {name} of {method}"] = (
+                    None if None in stated else ", ".join(stated)
+                )
     return versions
 
 
-def key_of(source: ProblemSource, seed: int, solvers: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    """All that the labels of a source's numbered series depend on, apart from JBQA's own code."""
-    config, versions = source.config, versions_of(source.config, solvers)
-    if source.function is not None:
-        versions["the channel function"] = _version_of(source.function)
+def settings_of(config: SystemConfig) -> dict[str, Any]:
+    """All of them, in brief: a codebook by its hash, and an objective by a few of its values."""
     settings = {name: getattr(config, name) for name in FIELDS}
     if config.beam_matrix is not None:
         settings["beam_matrix"] = repr(config.beam_matrix)  # It has a hash of the values.
     if config.objective is not None:
         settings["objective"] = config.objective, objective_record(config.objective, config.n_users)
-    facts = {"config": settings, "seed": seed, "solvers": solvers, **source.provenance()}
+    return settings
+
+
+def key_of(
+    source: ProblemSource, seed: int, solvers: Mapping[str, Mapping[str, Any]]
+) -> dict[str, Any]:
+    """All that the labels of a source's numbered series depend on, apart from JBQA's own code."""
+    config, versions = source.config, versions_of(source.config, solvers)
+    if source.function is not None:
+        versions["the channel function"] = _version_of(source.function)
+    facts = {"config": settings_of(config), "seed": seed, "solvers": solvers, **source.provenance()}
     return dict(described(facts), versions=versions)
 
 

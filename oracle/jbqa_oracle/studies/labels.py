@@ -1,7 +1,8 @@
 """From channels to rows of labels, for datasets and sweeps alike. A Dask worker is sent this."""
 
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ from jbqa_oracle.solution import Solution
 Columns = dict[str, Array]  # with a row for each problem
 Result = TypeVar("Result")
 
-TIMED_ROWS, _TIMED_SECONDS = 9, 0.5  # at most, of the first rows
+_TIMED_ROWS, _TIMED_SECONDS = 9, 0.5  # at most, of the first rows
 
 
 @dataclass(frozen=True)
@@ -70,13 +71,14 @@ def _solved(
         solutions, seconds = decide_rows(solve_one, problems, first, workers, is_timed)
         columns = columns_of(method, solutions)
     else:
-        columns, seconds = _by_rule(method, problems, recipe.seed), np.full(len(problems), np.nan)
-        timed = problems[: TIMED_ROWS if is_timed else 0]
-        seconds[: len(timed)] = decide_rows(solve_one, timed, first, 1, is_timed)[1]
+        columns = _by_rule(method, problems, recipe.seed)
+        seconds = time_alone(solve_one, problems, is_timed)[1]
     if not recipe.for_dataset:
         return columns | {"seconds": seconds}
     if "codewords" in columns and "reward" not in columns:
-        columns["reward"] = earned(stack_of(problems), columns["codewords"], columns["bits"]).objective
+        columns["reward"] = earned(
+            stack_of(problems), columns["codewords"], columns["bits"]
+        ).objective
     return columns
 
 
@@ -103,27 +105,41 @@ def decide_rows(
     workers: int | None,
     is_timed: bool,
 ) -> tuple[list[Result], FloatArray]:
-    """Each problem's decision, and the seconds of those that were timed, or else NaN.
-
-    To be timed, the first few run alone. The very first may have to load its kernels, so it counts
-    only if it is the only one. A `MethodError` names the row, counting from `first`.
-    """
+    """Each problem's decision, and the seconds as from `time_alone`. Rows count from `first`."""
+    results, seconds = time_alone(decide, problems, is_timed)
 
     def decide_one(row: int) -> Result:
-        try:
+        with _on_row(first + row):
             return decide(problems[row])
-        except MethodError as error:
-            raise error.shifted(first + row) from error.__cause__
 
+    return results + thread_map(decide_one, range(len(results), len(problems)), workers), seconds
+
+
+def time_alone(
+    decide: Callable[[Problem], Result], problems: Sequence[Problem], is_timed: bool = True
+) -> tuple[list[Result], FloatArray]:
+    """The decisions on a run's first few problems, and the seconds of each problem, or NaN.
+
+    The very first may have to load its kernels, so its time counts only if it is the only one.
+    """
     results, seconds = list[Result](), np.full(len(problems), np.nan)
-    for row in range(min(TIMED_ROWS, len(problems)) if is_timed else 0):
-        start = time.perf_counter()
-        results.append(decide_one(row))
-        if row or len(problems) == 1:
-            seconds[row] = time.perf_counter() - start
+    for row, problem in enumerate(problems[: _TIMED_ROWS if is_timed else 0]):
+        with _on_row(row):
+            start = time.perf_counter()
+            results.append(decide(problem))
+            seconds[row] = time.perf_counter() - start if row or len(problems) == 1 else np.nan
         if np.nansum(seconds) > _TIMED_SECONDS:
             break
-    return results + thread_map(decide_one, range(len(results), len(problems)), workers), seconds
+    return results, seconds
+
+
+@contextmanager
+def _on_row(row: int) -> Iterator[None]:
+    try:
+        yield
+    except MethodError as error:
+        error.sample = row
+        raise
 
 
 def columns_of(name: str, solutions: Sequence[Solution]) -> Columns:
@@ -133,7 +149,9 @@ def columns_of(name: str, solutions: Sequence[Solution]) -> Columns:
         | {field.lstrip("_"): value for field, value in vars(each.allocation).items()}
         for each in solutions
     ]
-    return joined(name, [{k: np.array([v]) for k, v in row.items() if v is not None} for row in rows])
+    return joined(
+        name, [{k: np.array([v]) for k, v in row.items() if v is not None} for row in rows]
+    )
 
 
 def joined(name: str, parts: Sequence[Mapping[str, Array]]) -> Columns:

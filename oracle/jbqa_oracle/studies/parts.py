@@ -32,7 +32,9 @@ class Parts:
         """The sound parts in order, cut down to the rows below `count` that no earlier one has."""
         names = (re.fullmatch(r"rows-(\d+)-(\d+)\.npy", p.name) for p in self.folder.glob("rows-*"))
         done = 0
-        for held in sorted((range(int(n[1]), int(n[2])) for n in names if n), key=lambda r: r.start):
+        for held in sorted(
+            (range(int(n[1]), int(n[2])) for n in names if n), key=lambda r: r.start
+        ):
             rows = range(max(held.start, done), min(held.stop, count))
             if rows and (records := self._load(held)) is not None:
                 yield rows, records[rows.start - held.start : rows.stop - held.start]

@@ -8,7 +8,7 @@ import typer
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
 from jbqa_env import SystemConfig
-from jbqa_env.base.outputs import check_free, new_output
+from jbqa_env.base.outputs import check_free, new_output, optional_plot
 from jbqa_env.hardware.remote import TIMEOUT
 from jbqa_env.system.config import FIELDS
 from jbqa_env.system.quantizers import distortion
@@ -44,7 +44,7 @@ def calibrate(
         )
     with new_output(out) as draft:
         draft.write_text(_as_toml(config, settings), "utf-8")
-    with new_output(plot) as draft:
+    with optional_plot(plot.name), new_output(plot) as draft:
         _plot(config, draft)
     watts = "and watts" if config.adc_power else "(it reports no watts, so those stay the model's)"
     print(f"Wrote the receiver's distortion {watts} to {out}, and a plot to {plot}.")

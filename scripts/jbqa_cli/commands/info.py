@@ -1,9 +1,9 @@
+import textwrap
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 import typer
-from rich import box
-from rich.table import Table
 
 from jbqa_cli.terminal import print_table
 from jbqa_env import SystemConfig
@@ -15,11 +15,12 @@ def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     """Summarize a dataset: how it was made, and what each solver scored."""
     from jbqa_datasets import open_dataset
     from jbqa_oracle.intervals import half_interval
+    from jbqa_oracle.studies.tables import fitted_table
 
     dataset = open_dataset(data)
     made, defaults = dataset.settings, SystemConfig().to_dict()
     system = {
-        name: value
+        name: repr(dataset.config.beam_matrix) if name == "beam_matrix" else value
         for name, value in dataset.config.to_dict().items()
         if name in _ALWAYS_SHOWN or value != defaults.get(name)
     }
@@ -28,19 +29,23 @@ def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     print(f"{data}: {len(dataset)} rows, {data.stat().st_size / 1e6:.1f} MB")
     print(f"format {made['format_version']}, written by jbqa {made['jbqa_version']}")
     print(f"channels: {made['channel_source']}, seed {made['seed']}")
-    print("system:", ", ".join(f"{name}={value}" for name, value in system.items()))
+    listed = ", ".join(f"{name}={value}" for name, value in system.items())
+    print(textwrap.fill(f"system: {listed}", 80, subsequent_indent="  "))
 
-    headings = "method", "EE (bit/s/Hz/W)", "±95%", "sum rate", "objective", "converged", "options"
-    table = Table(*headings, box=box.SIMPLE_HEAD)
+    names = {
+        "EE (bit/s/Hz/W)": "ee",
+        "±95%": "ee",
+        "sum rate": "sum_rate",
+        "objective": "objective",
+    }
+    columns = []
+    for heading, name in (names | {"converged": "converged"}).items():
+        statistic: Any = half_interval if heading == "±95%" else np.mean
+        values = (statistic(dataset.column(f"{method}/{name}")) for method in dataset.methods)
+        columns.append(
+            (heading, [format(v, ".1%" if name == "converged" else ".3f") for v in values])
+        )
+    print_table(fitted_table({"method": dataset.methods}, columns))
     for method, options in made["solvers"].items():
-        ee, rate, objective, converged = (
-            dataset.column(f"{method}/{name}")
-            for name in ("ee", "sum_rate", "objective", "converged")
-        )
-        figures = (
-            f"{value:.3f}"
-            for value in (ee.mean(), half_interval(ee), rate.mean(), objective.mean())
-        )
-        listed = ", ".join(f"{name}={value}" for name, value in options.items())
-        table.add_row(method, *figures, f"{converged.mean():.1%}", listed)
-    print_table(table)
+        if options:
+            print(f"{method}:", ", ".join(f"{name}={value}" for name, value in options.items()))

@@ -1,10 +1,10 @@
 import itertools
 import json
+import textwrap
 from typing import Annotated, Any
 
 import numpy as np
 import typer
-from rich import box
 from rich.table import Table
 
 from jbqa_cli import options
@@ -40,11 +40,11 @@ def solve(
     data = open_dataset(file) if is_dataset(file) else None
     config = None if data is None else data.config
     source = open_source(config, channels=file, key=key, axes=axes, **settings)
-    series = source.distinct(samples, seed)
+    series = enumerate(source.distinct(samples, seed))
     solver_options = options.parse_solvers(method, option).get(method, {})
 
-    def solve_one(entry: tuple[int, IntArray, Problem]) -> dict[str, Any]:
-        (sample, users, problem), parts = entry, list[float]()
+    def solve_one(entry: tuple[int, tuple[int, IntArray, Problem]]) -> dict[str, Any]:
+        (number, (sample, users, problem)), parts = entry, list[float]()
         if data is not None and "snr_db" not in settings:
             problem = problem_at(problem.channel, problem.config, data[sample]["snr_db"])
 
@@ -55,7 +55,16 @@ def solve(
         with listening(advance):
             solution = jbqa_oracle.solve(problem, method, seed, **solver_options)
         bar.advance(1 - sum(parts))
-        names = ("objective", "ee", "sum_rate", "converged", "upper_bound", "rates", "outage")
+        names = (
+            "objective",
+            "ee",
+            "sum_rate",
+            "converged",
+            "upper_bound",
+            "rates",
+            "outage",
+            "total_power",
+        )
         arrays = {k: v for k, v in vars(solution.allocation).items() if k != "combiner"}
         precoders = arrays.pop("_precoders", None)
         if precoders is not None:  # JSON has no complex numbers.
@@ -63,7 +72,9 @@ def solve(
         if "codewords" in arrays:
             arrays["dft_columns"] = problem.codebook[arrays["codewords"]]
         values = {name: getattr(solution, name) for name in names} | arrays
-        values |= {"sample": sample, "users": users}
+        # A pool that is one set of users has no samples of its own, so its draws are counted.
+        is_drawn = source.pool is not None and len(source.pool.channels) == 1
+        values |= {"sample": number if is_drawn else sample, "users": users}
         return {"method": method} | {k: np.asarray(v).tolist() for k, v in values.items()}
 
     results = []
@@ -74,29 +85,38 @@ def solve(
     if as_json:
         print(json.dumps(results, indent=2))
     else:
-        print_table(_table(results, with_objective=any(r["objective"] != r["ee"] for r in results)))
+        print_table(_table(results))
+        print(*map(_details, results), sep="\n")
         if source.pool is not None and samples < (held := source.pool.n_problems):
             what = f"{held} samples" if source.pool.is_ordered else "many sets of users"
             print(f"Solved {samples} of the file's {what}. For more, raise --samples.")
 
 
-def _table(results: list[dict[str, Any]], with_objective: bool) -> Table:
-    lines = []
-    for result in results:
-        line = {"sample": str(result["sample"]), "EE (bit/s/Hz/W)": f"{result['ee']:.4f}"}
-        if with_objective:
-            line["objective"] = f"{result['objective']:.4f}"
-        if result["upper_bound"] is not None:
-            line["upper bound"] = f"{result['upper_bound']:.4f}"
-        line |= {"sum rate": f"{result['sum_rate']:.3f}", "converged": str(result["converged"])}
-        if any(each["outage"] for each in results):
-            line["outage"] = str(result["outage"])
-        if "codewords" in result:
-            line |= {name: " ".join(map(str, result[name])) for name in ("codewords", "bits")}
-        line["users"] = " ".join(map(str, result["users"]))
-        line["powers (mW)"] = " ".join(f"{1e3 * power:.2f}" for power in result["powers"])
-        lines.append(line)
-    table = Table(*lines[0], box=box.SIMPLE_HEAD)
-    for line in lines:
-        table.add_row(*line.values())
-    return table
+def _table(results: list[dict[str, Any]]) -> Table:
+    from jbqa_oracle.studies.tables import fitted_table
+
+    forms = {"ee": ("EE (bit/s/Hz/W)", ".4f")}
+    if any(result["objective"] != result["ee"] for result in results):
+        forms["objective"] = "objective", ".4f"
+    if results[0]["upper_bound"] is not None:
+        forms["upper_bound"] = "upper bound", ".4f"
+    forms |= {"sum_rate": ("sum rate", ".3f"), "total_power": ("watts", ".3f")}
+    if any(result["outage"] for result in results):
+        forms["outage"] = "outage", ""
+    forms["converged"] = "converged", ""
+    columns = [
+        (title, [format(r[name], form) for r in results]) for name, (title, form) in forms.items()
+    ]
+    return fitted_table({"sample": [str(result["sample"]) for result in results]}, columns)
+
+
+def _details(result: dict[str, Any]) -> str:
+    lists: dict[str, Any] = {
+        name: result[name] for name in ("codewords", "bits", "users") if name in result
+    }
+    lists["powers (mW)"] = [f"{1e3 * power:.2f}" for power in result["powers"]]
+    lines = (
+        textwrap.fill(f"  {name:<12}{' '.join(map(str, values))}", 80, subsequent_indent=" " * 14)
+        for name, values in lists.items()
+    )
+    return "\n".join([f"sample {result['sample']}", *lines])

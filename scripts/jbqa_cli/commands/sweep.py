@@ -1,10 +1,9 @@
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich import box
 from rich.table import Table
-from rich.text import Text
 
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
@@ -37,8 +36,16 @@ def sweep(
     samples: Annotated[int, typer.Option(min=1, help="Channels at each point.")] = 200,
     metric: Annotated[
         str,
-        typer.Option(help="To plot: ee, share, objective, sum_rate, total_power, jain or outage."),
+        typer.Option(help="To plot, such as ee, share, objective, mbit_per_joule, ber or rates."),
     ] = "ee",
+    x: Annotated[
+        str | None, typer.Option("--x", help="A metric for the x axis, such as sum_rate.")
+    ] = None,
+    rate_threshold: Annotated[
+        float | None, typer.Option(min=0, help="For outage_probability, in bit/s/Hz.")
+    ] = None,
+    modulation: Annotated[str | None, typer.Option(help="For ber: qpsk, 16qam or 64qam.")] = None,
+    name: Annotated[str, typer.Option(help="Of the files, to keep several in a folder.")] = "sweep",
     cache: Annotated[
         Path | None, typer.Option(help="A folder for the solvers' results. Default: OUT/labels.")
     ] = None,
@@ -55,14 +62,25 @@ def sweep(
     settings: options.Settings,
 ) -> None:
     """Plot methods against a setting, for a paper. A rerun solves nothing again."""
+    from jbqa_env.hardware.simulation import MODULATIONS
+
     import jbqa_agents
+    from jbqa_agents.evaluation.scores import METRICS
     from jbqa_agents.sweeps.files import check_replaceable
-    from jbqa_agents.sweeps.result import METRICS
+    from jbqa_agents.sweeps.result import PLOTTED
 
     grid = options.parse_grid(vary)
-    one_of("metric", metric, METRICS)
-    check_replaceable(out)
-    fixed = {name: value for name, value in settings.items() if name not in grid}
+    one_of("metric", metric, PLOTTED)
+    one_of("metric", x or "ee", METRICS)
+    one_of("modulation", modulation or "qpsk", MODULATIONS)
+    if (
+        "outage_probability" in (metric, x)
+        and rate_threshold is None
+        and "min_rate" not in settings | grid
+    ):
+        raise ValueError("Without --min-rate, outage_probability needs --rate-threshold.")
+    check_replaceable(out, name)
+    fixed = {setting: value for setting, value in settings.items() if setting not in grid}
     with progress_bar("Sweeping") as bar:
         result = jbqa_agents.sweep(
             grid,
@@ -78,15 +96,22 @@ def sweep(
             progress=bar.update,
             **fixed | options.given(channels=channels, key=key, axes=axes, snr_range=snr_range),
         )
-    print_table(_table(result.summary(), list(grid), metric))
-    print(f"Wrote sweep.pdf, sweep.png, sweep.csv and sweep.tex to {result.save(out, metric)}.")
+    details = options.given(rate_threshold=rate_threshold, modulation=modulation)
+    result.save(out, metric, name=name, x=x, **details)
+    shown = "sum_rate" if metric == "rates" else metric
+    print_table(_table(result.summary(shown, **details), list(grid), shown))
+    print(f"Wrote {name}.pdf, .png, .csv, .tex and .json to {out}.")
 
 
 def _table(lines: list[dict[str, Any]], varied: list[str], metric: str) -> Table:
-    metric += "_value" * (metric in varied)
-    numbers = list(dict.fromkeys([metric, f"{metric}_ci95", "share", "share_ci95"]))
-    table = Table(*varied, "method", *numbers, box=box.SIMPLE_HEAD)
-    for line in lines:
-        names = (Text(str(line[name])) for name in (*varied, "method"))
-        table.add_row(*names, *(f"{line[name]:.3f}" for name in numbers))
-    return table
+    from jbqa_oracle.studies.tables import fitted_table
+
+    columns = []
+    for name in dict.fromkeys([f"{metric}_value" if metric in varied else metric, "share"]):
+        form = ".3g" if name in ("ber", "seconds") else ".3f"
+        columns.append((name, [format(line[name], form) for line in lines]))
+        columns.append(
+            ("±95%", [format(line.get(f"{name}_ci95", math.nan), form) for line in lines])
+        )
+    keys = {name: [str(line[name]) for line in lines] for name in (*varied, "method")}
+    return fitted_table(keys, columns)

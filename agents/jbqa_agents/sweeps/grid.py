@@ -1,0 +1,67 @@
+"""The points of a sweep."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jbqa_env import ProblemSource
+from jbqa_env.base.checks import one_of, warn
+from jbqa_env.system.config import FIELDS
+
+Grid = dict[str, dict[Any, dict[str, Any]]]  # by axis and label, the settings that it stands for
+
+_VARIABLE = (*FIELDS, "channels")
+_SETS_THE_SNR = ("max_power_dbm", "cell_radius", "min_distance", "sample_rate")  # of a real link
+
+
+def checked_grid(grid: Mapping[str, Iterable[Any]], fixed: Mapping[str, Any]) -> Grid:
+    if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
+        raise ValueError('Vary one setting or two, as in {"snr_db": [-10, 0, 10]}.')
+    axes, taken = {}, set(fixed)
+    for name, values in grid.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise ValueError(f"{name} needs a list of values, not {values!r}.")
+        pairs = list(
+            values.items()
+            if isinstance(values, Mapping)
+            else map(_labeled, values, itertools.count(1))
+        )
+        if not pairs or len(dict(pairs)) < len(pairs):
+            raise ValueError(f"{name} needs one or more different values, not {values!r:.200}.")
+        is_bundle = name not in _VARIABLE and all(isinstance(value, Mapping) for _, value in pairs)
+        axes[name] = {label: dict(value) if is_bundle else {name: value} for label, value in pairs}
+        for setting in dict.fromkeys(itertools.chain(*axes[name].values())):
+            if one_of("setting to vary:", setting, _VARIABLE) in taken:
+                raise ValueError(
+                    f"{setting} is both varied and fixed, or varied twice. Give it once."
+                )
+            taken.add(setting)
+    if "snr_db" in taken - set(fixed) and fixed.get("snr_range") is not None:
+        raise ValueError("snr_db is varied, so leave out snr_range.")
+    return axes
+
+
+def warn_if_the_noise_follows(sources: Sequence[ProblemSource]) -> None:
+    relative = [s.config for s in sources if s.config.snr_db is not None or s.snr_range]
+    for name in _SETS_THE_SNR:
+        if len({getattr(config, name) for config in relative}) > 1:
+            warn(
+                f"{name} is varied while snr_db is set, so the noise follows it and the SNR stays "
+                "the same. For a real link, set snr_db=None, and noise_figure_db or noise_dbm.",
+                UserWarning,
+            )
+
+
+def in_words(point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in point.items())
+
+
+def _labeled(value: Any, number: int) -> tuple[Any, Any]:
+    """A number or a text stands for itself, and what is too long to print for its place."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, int | float | str | None):
+        return value, value
+    name = getattr(value, "__name__", getattr(value, "name", ""))  # of a function or a path
+    return name if name and "<" not in name else f"#{number}", value
