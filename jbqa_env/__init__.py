@@ -10,7 +10,8 @@ from jbqa_env.channels.channel_model import draw_channel
 from jbqa_env.channels.readers import read_channels
 from jbqa_env.channels.sources import ProblemSource, open_source
 from jbqa_env.control.power import optimize_power
-from jbqa_env.envs.wrappers import MaskInObservation
+from jbqa_env.envs.wrappers import MaskInObservation, RateCost
+from jbqa_env.hardware.simulation import simulate_link
 from jbqa_env.moved import moved_attribute
 from jbqa_env.system.allocation import (
     Allocation,
@@ -33,6 +34,7 @@ __all__ = [
     "OtherBeamsWarning",
     "Problem",
     "ProblemSource",
+    "RateCost",
     "SystemConfig",
     "__version__",
     "draw_channel",
@@ -40,6 +42,7 @@ __all__ = [
     "open_source",
     "optimize_power",
     "read_channels",
+    "simulate_link",
 ]
 
 for _id, _single, _batch in (

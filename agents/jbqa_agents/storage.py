@@ -20,7 +20,7 @@ from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.outputs import PathLike, check_free, commit
 from jbqa_env.base.spelling import option
 
-FORMAT_VERSION = 3  # An earlier format is written where it suffices.
+FORMAT_VERSION = 4  # An earlier format is written where it suffices.
 PRETRAINED = Path(__file__).with_name("pretrained")
 BUNDLED = {
     "pretrained": PRETRAINED,

@@ -9,7 +9,7 @@ from jbqa_env import Allocation, CombinerAllocation, SystemConfig
 from jbqa_oracle import METHODS, Solution
 from jbqa_oracle.methods import own_solvers
 
-FORMAT_VERSION = 3  # An earlier format is written where it suffices.
+FORMAT_VERSION = 4  # An earlier format is written where it suffices.
 
 
 class Column(NamedTuple):

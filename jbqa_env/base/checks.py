@@ -104,6 +104,16 @@ def choice_field(default: str, known: tuple[str, ...], meaning: str) -> Any:
     return dataclasses.field(default=default, metadata={"known": known, "help": meaning})
 
 
+def flag_field(meaning: str) -> Any:
+    return dataclasses.field(default=False, metadata={"check": _checked_flag, "help": meaning})
+
+
+def _checked_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def optional_field(check: Callable[[str, Any], object], meaning: str, is_list: bool = False) -> Any:
     """None, or whatever `check(name, value)` accepts and converts."""
     metadata = {"check": check, "help": meaning, "is_list": is_list}
@@ -145,7 +155,9 @@ class CheckedFields:
         if "known" in spec.metadata:
             return one_of(spec.name, value, spec.metadata["known"])
         if "check" in spec.metadata:
-            return None if value is None else spec.metadata["check"](spec.name, value)
+            return (
+                None if value is spec.default is None else spec.metadata["check"](spec.name, value)
+            )
         if value is None and spec.type == float | None:
             return None
         check = whole_number if spec.type in (int, int | tuple[int, ...]) else real_number

@@ -220,7 +220,7 @@ def open_source(
     settings, idle = fields | settings, {}
     span = checked_range("snr_range", snr_range, -MAX_SNR_DB, MAX_SNR_DB)
     if span is not None:
-        idle = dict.fromkeys(["snr_db", "noise_dbm"], "snr_range sets the noise")
+        idle = dict.fromkeys(["snr_db", "noise_dbm", "noise_figure_db"], "snr_range sets the noise")
     function = None
     if callable(channels) or own_model.names_function(channels):
         function, channels = own_model.checked_function(channels), None

@@ -28,14 +28,15 @@ from jbqa_env.runtime.lane_arrays import NARROW, WIDE
 from jbqa_env.system.allocation import Allocation, FrontEnd, check_chains, integers
 from jbqa_env.system.beamspace import to_columns
 from jbqa_env.system.chains import ranked_even_bits
-from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.config import DETECTORS, SystemConfig
 from jbqa_env.system.consumption import adc_power, fixed_power
 from jbqa_env.system.custom import check_casewise
 from jbqa_env.system.problem import Problem, checked_problem, stack_of
-from jbqa_env.system.scoring import Scores
+from jbqa_env.system.scoring import Scores, score
 from jbqa_env.system.stack import Stack
 
 _WHITE = np.empty((1, 0, 0), dtype=complex)
+_CERTAIN = np.empty((1, 0))
 _STANDARD_START = Start(np.empty((0, 0)), _WHITE[:0])
 
 
@@ -106,9 +107,10 @@ def control_powers(
     config: SystemConfig,
     *,
     noise: ComplexArray | None = None,
+    errors: FloatArray | None = None,
     **options: Any,
 ) -> Outcomes:
-    """`control` for gains [n or 1, (F,) S, K] that are certain. Users who have any are present."""
+    """`control` for a `Stack` of these known gains. The users who have any are present."""
     if gains.shape[-1] != config.n_streams:
         config = config.replace(n_users=gains.shape[-1] // config.n_user_antennas)
     if noise is None and not config.has_orthogonal_beams:
@@ -116,7 +118,7 @@ def control_powers(
     present: Any = config.maximizes_sum_rate or gains.reshape(len(gains), -1, config.n_users).any(
         axis=1
     )
-    return control(Stack(config, gains, gains, noise, present), codewords, bits, **options)
+    return control(Stack(config, gains, gains, noise, present, errors), codewords, bits, **options)
 
 
 def control(
@@ -143,6 +145,7 @@ def control(
         plain(codewords, np.int64),
         plain(bits, np.int64),
         _WHITE if stack.noise is None else plain(stack.noise, complex),
+        _CERTAIN if stack.errors is None else plain(stack.errors, float),
         _STANDARD_START if start is None else _start_at(start, config),
         goal.costs,
         final_iterations(config) if iterations is None else iterations,
@@ -160,6 +163,8 @@ def earned(
     outcomes = outcomes or control(stack, codewords, bits)
     if not stack.is_estimated:
         return outcomes.scores
+    if stack.errors is not None:  # Power control knows no detector that is mistaken.
+        return score(stack, codewords, bits, outcomes.powers)
     truth = stack._replace(gains=stack.true_gains)  # A first iteration is a quick `score`.
     return control(truth, codewords, bits, start=outcomes.powers, iterations=1).scores
 
@@ -175,7 +180,8 @@ class Goal:
         if config.objective is not None:
             check_casewise(config.objective, config.n_users)
             self._callback = Callback(functools.partial(answer, config.objective))
-            utility = Utility(0.0, np.zeros(config.n_users), self._callback.address)
+            assert self.costs.utility is not None
+            utility = self.costs.utility._replace(callback=self._callback.address)
             self.costs = self.costs._replace(utility=utility)
 
     def check(self) -> None:
@@ -217,20 +223,26 @@ def even_objectives(gains: ComplexArray, codewords: IntArray, config: SystemConf
 @functools.lru_cache(maxsize=64)
 def chain_table(config: SystemConfig, front_end: FrontEnd = "switches") -> FloatArray:
     """For kernels: column b has a b-bit chain's β / (1 - β), and its watts with a share of P_o."""
-    bits = np.maximum(np.arange(config.most_bits + 1), 1)
-    beta = config.distortion(bits)
+    bits = np.arange(config.most_bits + 1)
+    beta = config.distortion(bits) * (bits > 0)  # A sleeping chain is given no gains instead.
     chains = config.n_antennas if front_end == "digital" else config.n_chains
-    overhead = sum(fixed_power(config, front_end).values()) / chains
+    overhead = sum(fixed_power(config, front_end, chains * (bits == 0)).values()) / chains
     return np.stack([beta / (1 - beta), adc_power(bits, config) + overhead])
 
 
 @functools.lru_cache(maxsize=64)
 def costs_of(config: SystemConfig, front_end: FrontEnd = "switches") -> Costs:
     table, size = chain_table(config, front_end), config.n_user_antennas
-    floors, efficiency = (
-        np.full(config.n_users, config.min_rate) * math.log(2),
-        config.amplifier_efficiency,
-    )
-    utility = None if config.maximizes_sum_rate else Utility(config.fairness, floors, 0)
+    efficiency, detector = config.amplifier_efficiency, DETECTORS.index(config.detector) or None
+    doubts, utility = config.detector_csi == "estimate", None
+    if detector or doubts or not config.maximizes_sum_rate:
+        fairness, floors = (
+            (config.fairness, config.min_rate) if config.objective is None else (0.0, 0.0)
+        )
+        selects, nats = (
+            config.admits or config.detector == "zf",
+            np.full(config.n_users, floors) * math.log(2),
+        )
+        utility = Utility(fairness, nats, 0, 0.0, config.admits, selects, doubts)
     users = config.power_limits / efficiency, config.kappa, size, size > 1 or None
-    return Costs(table, *users, utility, config.n_subcarriers, efficiency)
+    return Costs(table, *users, utility, config.n_subcarriers, efficiency, detector)

@@ -111,6 +111,11 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         return self._own("shown_noise")
 
     @property
+    def shown_errors(self) -> FloatArray:
+        """The variance [K] of the error in each user's gains, or zeros without an estimate."""
+        return self._own("shown_errors")
+
+    @property
     def shown_observation(self) -> FloatArray:
         """The present observation, before any wrapper."""
         return self._own("shown_observation")
@@ -183,6 +188,7 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             "powers": users,
             "rates": users,
             "outage": 0,
+            "active_chains": 0,
             "repaired": False,
         }
 

@@ -26,6 +26,7 @@ from jbqa_env.runtime.driver import Driver
 from jbqa_env.runtime.streams import handles
 from jbqa_env.system.beamspace import check_scales, from_columns, to_columns
 from jbqa_env.system.config import FIELDS, SystemConfig
+from jbqa_env.system.objective import point_to_admission
 from jbqa_env.system.problem import Problem, stack_of
 from jbqa_env.system.scoring import Scores
 from jbqa_env.system.stack import Stack, from_rows
@@ -35,7 +36,15 @@ _OFF = 1e-100  # of P_max: a power of zero has no logarithm
 
 # These shape only the gains, which an agent observes, so a replayed problem may differ in them.
 _SETTINGS_BEHIND_THE_GAINS = frozenset(
-    {"n_antennas", "snr_db", "noise_dbm", "codebook", "csi_error_db", *MODEL_SETTINGS}
+    {
+        "n_antennas",
+        "snr_db",
+        "noise_dbm",
+        "noise_figure_db",
+        "codebook",
+        "csi_error_db",
+        *MODEL_SETTINGS,
+    }
 )
 
 
@@ -92,7 +101,7 @@ class Batch:
         """Complete the state that an earlier release has pickled."""
         old, new = self._episodes, blank_episodes(self.interface, self.source, len(self.steps))
         results = old.results._replace(rates=new.results.rates)
-        added = {name: getattr(new, name) for name in ("estimates", "true_gains")}
+        added = {name: getattr(new, name) for name in ("estimates", "true_gains", "errors")}
         self._episodes = old._replace(
             results=results, noise=old.noise if posed else new.noise, **added
         )
@@ -138,6 +147,8 @@ class Batch:
             for row in np.flatnonzero(chosen).tolist():
                 channel = source.draw_channel(self.streams[row])
                 from_rows(episodes.by_user[row], source.config)[:] = channel
+        if not len(episodes.estimates) and self.config.detector_csi == "estimate":
+            episodes.errors[:] = 0  # They were a replayed problem's.
         self._begin(DRAW, chosen)
 
     def replay(self, option: str, value: Any) -> Problem | None:
@@ -150,6 +161,7 @@ class Batch:
         episodes.gains[:], episodes.scales[:] = to_columns(problem.gains[None]), 1
         if problem.beam_noise is not None:
             episodes.noise[0] = problem.beam_noise
+        episodes.errors[0] = 0 if problem.error_variance is None else problem.error_variance
         self._begin(SHOW, np.ones(1, bool))
         return problem
 
@@ -184,19 +196,24 @@ class Batch:
         if not config.maximizes_sum_rate:
             heard = np.reshape(episodes.by_user.any(axis=2), (len(gains), -1, config.n_users))
             present = np.asarray(heard.any(axis=1))
-        return Stack(
-            config, gains, true_gains, episodes.noise if episodes.noise.size else None, present
-        )
+        noise = episodes.noise if episodes.noise.size else None
+        errors = episodes.errors if config.detector_csi == "estimate" else None
+        return Stack(config, gains, true_gains, noise, present, errors)
 
     def outcomes(self) -> Outcomes:
         """The model's score of each row's chains, in new arrays."""
         episodes, stack = self.episodes, self.stack
-        outcomes = Outcomes.of(episodes.results, self.config, stack.present)
-        scores = earned(stack, episodes.codewords, episodes.bits, outcomes)
+        chains, outcomes = (
+            (episodes.codewords, episodes.bits),
+            Outcomes.of(episodes.results, self.config, stack.present),
+        )
         if self.interface.powers == "env":
-            return Outcomes(outcomes.powers.copy(), outcomes.precoders, scores)
+            return Outcomes(
+                outcomes.powers.copy(), outcomes.precoders, earned(stack, *chains, outcomes)
+            )
         is_on = episodes.log_powers > np.log(_OFF) + 1
-        return Outcomes(outcomes.powers * is_on, None, self.rescored(scores, scores.rates * is_on))
+        powers, scores = outcomes.powers * is_on, earned(stack, *chains, outcomes)
+        return Outcomes(powers, None, self.rescored(scores, scores.rates * is_on))
 
     def rescored(self, scores: Scores, rates: FloatArray) -> Scores:
         """The same watts with other rates."""
@@ -213,12 +230,20 @@ class Batch:
             "codewords": episodes.codewords.copy(),
             "bits": episodes.bits.copy(),
             "powers": outcomes.powers,
+            "active_chains": self._count_awake(),
         }
+        point_to_admission(scores.outage, self.config)
         if outcomes.precoders is not None:
             info["precoders"] = outcomes.precoders.copy()
         if self.interface.reward == "objective":
             return scores.objective, info
         return self.interface.pay(scores.objective, self._reference()), info
+
+    def _count_awake(self) -> IntArray:
+        bits = self.episodes.bits
+        if self.config.n_sleepers:
+            return np.asarray(np.count_nonzero(bits, axis=1))
+        return np.full(len(bits), bits.shape[1])
 
     def _reference(self) -> FloatArray:
         """What the `leverage` baseline earns."""
@@ -277,6 +302,8 @@ class Batch:
             return self.observe()
         if name == "listed_codewords":
             return self.offered(np.indices(self.episodes.strength.shape)[1])
+        if name == "shown_errors":
+            return self.episodes.errors.copy()
         if name == "shown_noise":
             return self.episodes.noise.copy()
         return self.shown.copy() if name == "shown_gains" else None

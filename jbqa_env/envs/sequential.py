@@ -7,7 +7,7 @@ import numpy as np
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.envs.base import ReceiverEnv
 from jbqa_env.envs.batch import Batch
-from jbqa_env.interface.actions import pick_masks, repair_picks
+from jbqa_env.interface.actions import ASLEEP, pick_masks, repair_picks
 from jbqa_env.interface.observations import with_picks
 from jbqa_env.kernels.episodes import PAY
 
@@ -49,8 +49,9 @@ class PickBatch(Batch):
     def _picks(self) -> IntArray:
         episodes = self.episodes
         picks = np.zeros(episodes.strength.shape, dtype=np.int64)
-        rows, chains = np.nonzero(episodes.bits)
-        picks[rows, episodes.codewords[rows, chains]] = episodes.bits[rows, chains]
+        rows, chains = np.nonzero(np.arange(self.config.n_chains) < self.steps[:, None])
+        bits = episodes.bits[rows, chains]
+        picks[rows, episodes.codewords[rows, chains]] = np.where(bits > 0, bits, ASLEEP)
         return self.offered(picks)
 
 

@@ -39,6 +39,7 @@ def blank_episodes(interface: Interface, source: ProblemSource, count: int) -> E
         noise=selected.noise,
         estimates=np.zeros((n_estimated, *channel), complex),
         true_gains=selected.true_gains,
+        errors=np.zeros((count, config.n_users)),
     )
 
 

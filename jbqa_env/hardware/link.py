@@ -68,8 +68,9 @@ class Link:
         burst = transmit(problem, allocation, self.n_pilots + self.n_data, stream)
         samples, watts = receive(self.receiver, burst)
         parts = power_breakdown(allocation, config)
-        users = parts["users"] + config.n_users * config.user_circuit_power
-        total_power = sum(parts.values()) if watts is None else users + watts
+        # A receiver is told only of the chains that are awake.
+        others = sum(parts.get(name, 0) for name in ("users", "users' circuits", "sleeping chains"))
+        total_power = sum(parts.values()) if watts is None else others + watts
         if self._recorder is not None:
             self._recorder.add(burst, samples, self.n_pilots, total_power, problem.present)
         rates = measure_rates(burst.symbols, samples, self.n_pilots)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.hardware.receiver import MAX_GAIN, ChainSettings, DeviceError, Receiver
 from jbqa_env.system.allocation import Allocation
 from jbqa_env.system.problem import Problem
@@ -16,7 +16,7 @@ HEADROOM = 8.0  # full scale, in standard deviations of the loudest port's I or 
 class Burst(NamedTuple):
     symbols: ComplexArray  # [n, K] pilots, then data; CN(0, 1), as the model assumes
     ports: ComplexArray  # [n, S] the signal at every beam port, with noise
-    settings: ChainSettings
+    settings: ChainSettings | None  # of the chains that are awake, if any are
 
 
 def transmit(
@@ -24,23 +24,38 @@ def transmit(
 ) -> Burst:
     """What reaches the beam ports, and the gains that fit each quantizer's step to its input."""
     config = problem.config
-    symbols = _complex_gaussian(stream, n_symbols, config.n_users)
+    symbols = complex_gaussian(stream, n_symbols, config.n_users)
     gains = problem.true_gains * np.sqrt(allocation.powers / config.max_power)
     deviations = np.sqrt(((np.abs(gains) ** 2).sum(axis=1) + 1) / 2)
     scale = 1 / (HEADROOM * deviations.max())
-    ports = _complex_gaussian(stream, n_symbols, config.n_codewords)
+    ports = complex_gaussian(stream, n_symbols, config.n_codewords)
     if problem.beam_noise is not None:  # Beams that overlap share noise.
         values, vectors = np.linalg.eigh(problem.beam_noise)
         ports = ports @ (vectors * np.sqrt(values.clip(0))).T.astype(np.complex64)
     ports += symbols @ gains.T.astype(np.complex64)
     ports *= np.float32(scale)
-    steps = scale * deviations[allocation.codewords] * UNIFORM_STEPS[allocation.bits - 1]
-    chains = allocation.codewords, allocation.bits, np.minimum(1 / steps, MAX_GAIN)
-    return Burst(symbols, ports, ChainSettings(config.n_codewords, *(tuple(c) for c in chains)))
+    codewords, bits = (
+        each[allocation.bits > 0] for each in (allocation.codewords, allocation.bits)
+    )
+    return Burst(symbols, ports, fitted_settings(scale * deviations, codewords, bits))
+
+
+def fitted_settings(
+    deviations: FloatArray, ports: IntArray, bits: IntArray
+) -> ChainSettings | None:
+    """Gains that fit each quantizer's step to the deviation of its port's I and Q."""
+    gains = np.minimum(1 / (deviations[ports] * UNIFORM_STEPS[bits - 1]), MAX_GAIN)
+    return (
+        ChainSettings(len(deviations), tuple(ports), tuple(bits), tuple(gains))
+        if len(bits)
+        else None
+    )
 
 
 def receive(receiver: Receiver, burst: Burst) -> tuple[ComplexArray, float | None]:
     """The receiver's samples and watts, if they are what the protocol promises."""
+    if burst.settings is None:
+        return np.zeros((len(burst.ports), 0), np.complex64), None
     watts = receiver.configure(burst.settings)
     if watts is not None and not 0 < watts < np.inf:
         raise DeviceError(f"{receiver} reported a power of {watts} W.")
@@ -65,6 +80,6 @@ def measure_rates(symbols: ComplexArray, samples: ComplexArray, n_pilots: int) -
     return np.asarray(np.log2(1 + signal / np.where(rest > 0, rest, np.inf)))
 
 
-def _complex_gaussian(stream: np.random.Generator, rows: int, columns: int) -> ComplexArray:
+def complex_gaussian(stream: np.random.Generator, rows: int, columns: int) -> ComplexArray:
     parts = stream.standard_normal((rows, 2 * columns), dtype=np.float32)
     return (parts * np.float32(np.sqrt(0.5))).view(np.complex64)

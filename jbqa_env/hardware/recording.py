@@ -1,6 +1,7 @@
 """A run's IQ and settings as a SigMF recording.
 
 It has K + S + M channels of cf32: the users' symbols, the beam ports, and the chains' outputs.
+Those of sleeping chains come last, and are zero.
 Each measurement is one annotation. So it replays without the seed, the actions or the device.
 """
 
@@ -24,7 +25,7 @@ from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.custom import Objective
 from jbqa_env.system.scoring import Evaluation
 
-FORMAT_VERSION = 3  # An earlier format is written where it suffices.
+FORMAT_VERSION = 4  # An earlier format is written where it suffices.
 
 _CLOSING = "\n]}\n"
 
@@ -45,7 +46,8 @@ class Recorder:
         total_power: float,
         present: BoolArray | bool = True,
     ) -> None:
-        block = np.hstack([burst.symbols, burst.ports, samples]).astype("<c8")
+        asleep = np.zeros((len(samples), self._config.n_chains - samples.shape[1]))
+        block = np.hstack([burst.symbols, burst.ports, samples, asleep]).astype("<c8")
         if not self._length:
             self._begin(block.shape[1])
         with self._data.open("r+b") as file:
@@ -54,7 +56,7 @@ class Recorder:
         annotation = {
             "core:sample_start": self._length,
             "core:sample_count": len(block),
-            "jbqa:settings": dataclasses.asdict(burst.settings),
+            "jbqa:settings": burst.settings and dataclasses.asdict(burst.settings),
             "jbqa:n_pilots": n_pilots,
             "jbqa:total_power": total_power,
         }
@@ -125,7 +127,8 @@ def replay(
             if len(block) != note["core:sample_count"] or not np.isfinite(block).all():
                 raise EOFError("samples are missing or NaN")
             symbols, ports, samples = np.split(block, [config.n_users, -config.n_chains], axis=1)
-            burst = Burst(symbols, ports, ChainSettings(**note["jbqa:settings"]))
+            settings = note["jbqa:settings"]
+            burst = Burst(symbols, ports, settings and ChainSettings(**settings))
         if receiver is not None:
             samples, _ = receive(receiver, burst)
         rates = measure_rates(symbols, samples, note["jbqa:n_pilots"])

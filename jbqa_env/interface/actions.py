@@ -12,6 +12,8 @@ from jbqa_env.system.allocation import integers
 from jbqa_env.system.chains import Chains, fit
 from jbqa_env.system.config import SystemConfig
 
+ASLEEP = -1  # among a sequential episode's picks, for a codeword that a sleeping chain has taken
+
 
 def action_space(config: SystemConfig) -> MultiDiscrete:
     """JBQA-v0: M codewords, then M values of bits - `fewest_bits`."""
@@ -64,8 +66,8 @@ def requested_chains(actions: IntArray, config: SystemConfig) -> Chains:
 def repair(actions: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray, BoolArray]:
     """Feasible codewords and bits [n, M] for checked actions [n, 2M], and which were changed.
 
-    A repeated codeword becomes the strongest one that no chain asked for, and each chain's bits
-    are brought into its range. Then, while they are over budget, the chain with the most loses
+    A repeated codeword becomes the strongest one that no awake chain asked for, and each chain's
+    bits are brought into its range. Then, while they are over budget, the chain with the most loses
     one, unless it is at its minimum; on a tie, that with the weaker codeword.
     """
     codewords, bits = requested_chains(actions, config)
@@ -95,12 +97,15 @@ def to_chains(picks: IntArray, config: SystemConfig) -> Chains:
 
 def listed(picks: IntArray, config: SystemConfig) -> Chains:
     """The same in the order of the codewords, whatever the chains' limits."""
-    shape = (*picks.shape[:-1], config.n_chains)
-    return np.nonzero(picks)[-1].reshape(shape), picks[picks > 0].reshape(shape)
+    shape, is_taken = (*picks.shape[:-1], config.n_chains), picks != 0
+    if config.n_sleepers:  # Chains that are left over sleep, on the first free codewords.
+        left = config.n_chains - is_taken.sum(axis=-1, keepdims=True)
+        is_taken, picks = is_taken | ((~is_taken).cumsum(axis=-1) <= left), picks.clip(0)
+    return np.nonzero(is_taken)[-1].reshape(shape), picks[is_taken].reshape(shape)
 
 
 def from_chains(codewords: IntArray, bits: IntArray, config: SystemConfig) -> IntArray:
-    """Picks [..., S]: each codeword's bits, or 0 where no chain takes it."""
+    """Picks [..., S]: each codeword's bits, or 0 where no awake chain takes it."""
     picks = np.zeros((*codewords.shape[:-1], config.n_codewords), dtype=np.int64)
     np.put_along_axis(picks, codewords, bits, axis=-1)
     return picks
@@ -116,15 +121,17 @@ def next_limits(config: SystemConfig) -> IntArray:
 def next_range(picks: IntArray, config: SystemConfig) -> Chains:
     """The fewest and most bits that the next chain can take, leaving each later one its minimum.
 
-    Here and below, `picks` [..., S] has each codeword's bits, or 0 where it is still free.
+    Here and below, `picks` [..., S] has each codeword's bits, `ASLEEP`, or 0 where it is free.
     """
     fewest, most, allowance = _next_limits_of(picks, config)
-    return np.asarray(fewest), np.asarray(np.minimum(most, allowance - picks.sum(axis=-1)))
+    return np.asarray(fewest), np.asarray(
+        np.minimum(most, allowance - np.maximum(picks, 0).sum(axis=-1))
+    )
 
 
 def affordable_bits(picks: IntArray, config: SystemConfig) -> IntArray:
     """What the budget leaves for the next chain, whatever its `max_bits`."""
-    return np.asarray(_next_limits_of(picks, config)[2] - picks.sum(axis=-1))
+    return np.asarray(_next_limits_of(picks, config)[2] - np.maximum(picks, 0).sum(axis=-1))
 
 
 def _next_limits_of(picks: IntArray, config: SystemConfig) -> IntArray:
@@ -149,7 +156,7 @@ def repair_picks(
     A codeword in use becomes the strongest free one, and bits are brought into `next_range`.
     """
     wanted, level = np.divmod(actions, config.n_resolutions)
-    taken = picks[np.arange(len(picks)), wanted] > 0
+    taken = picks[np.arange(len(picks)), wanted] != 0
     codewords = np.where(taken, (picks == 0).argmax(axis=1), wanted)
     bits = np.clip(level + config.fewest_bits, *next_range(picks, config))
     return codewords, bits, taken | (bits != level + config.fewest_bits)

@@ -76,7 +76,7 @@ def leverage_choice(gains: ComplexArray, config: SystemConfig) -> Chains:
 @functools.lru_cache(maxsize=64)
 def usual_excess(config: SystemConfig) -> float:
     """β / (1 - β) of a converter with an even part of the bit budget."""
-    beta = float(config.distortion(config.bit_budget / config.n_chains))
+    beta = float(config.distortion(max(config.bit_budget / config.n_chains, 1)))
     return beta / (1 - beta)
 
 

@@ -27,7 +27,7 @@ def encode(gains: ComplexArray) -> FloatArray:
 
 
 def with_picks(observation: FloatArray, picks: IntArray, config: SystemConfig) -> FloatArray:
-    """The sequential observation. `picks` [..., S] has each codeword's bits, or 0 if it is free."""
+    """The sequential observation. `picks` [..., S] is as in `actions.next_range`."""
     return np.concatenate([observation, (picks / config.most_bits).astype(np.float32)], axis=-1)
 
 

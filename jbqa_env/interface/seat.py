@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import Array, ComplexArray, IntArray
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import warn
 from jbqa_env.interface import Interface
 from jbqa_env.interface.observations import LIMIT, encode
@@ -50,7 +50,7 @@ class Seat:
             )
         self._suspects = tuple(dict.fromkeys(layer.name for layer in layers))
         shows_all = self.interface.observation == "gains" and self.config.has_orthogonal_beams
-        if self._suspects or not shows_all:
+        if self._suspects or not shows_all or self._doubts:
             self._env = system
 
     def with_gains(self, observation: ArrayLike | Mapping[str, Any]) -> Array:
@@ -77,6 +77,21 @@ class Seat:
                 "overlap. Give the agent its environment, in place of the config."
             )
         return np.array(per_env(self._env, "shown_noise"))[self.locate(self._env, observation)]
+
+    @property
+    def _doubts(self) -> bool:
+        return self.config.detector_csi == "estimate" and self.config.csi_error_db is not None
+
+    def error_variance(self, observation: ArrayLike | Mapping[str, Any]) -> FloatArray | None:
+        """[n, K] for the rows of an observation, or None if the detector does not depend on it."""
+        if not self._doubts:
+            return None
+        if self._env is None:
+            raise ValueError(
+                "With detector_csi='estimate', an observation does not say how large the errors "
+                "are. Give the agent its environment, in place of the config."
+            )
+        return np.array(per_env(self._env, "shown_errors"))[self.locate(self._env, observation)]
 
     def locate(self, env: Any, observation: ArrayLike | Mapping[str, Any]) -> IntArray:
         """For each row of an observation, which of these environments shows it now."""

@@ -12,16 +12,17 @@ import numpy as np
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.runtime.compiler import array_maker, subroutine
 from jbqa_env.runtime.elementary import clip, log
-from jbqa_env.runtime.lane_arrays import complex_zeros, put, width, zeros
+from jbqa_env.runtime.lane_arrays import complex_zeros, put, scalar_zeros, width, zeros
 from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, conj, real, sqrt
 
 LOG_FLOOR = -40.0  # of a power. It is part of the reward's definition.
+LEAST_ON = LOG_FLOOR + 1  # Where users are selected, one with less is off, and sends nothing.
 TINY = 1e-30
 HUGE = 1e30
 
 
 class Utility(NamedTuple):
-    """An objective other than the sum rate."""
+    """An objective other than the sum rate, or a detector other than the paper's."""
 
     fairness: float
     floors: FloatArray  # [K] minimum rates, or 0
@@ -29,6 +30,9 @@ class Utility(NamedTuple):
     # Above zero, a small shortfall costs only what its mending would, plus so much of its square.
     # That guesses better where an ascent will end, and is for steering a search.
     stiffness: float = 0.0
+    admits: bool = False  # whether a user in outage counts for nothing, and halves the objective
+    selects: bool = False  # whether users are on or off, as that and zero forcing need
+    doubts: bool = False  # whether an estimate's error counts as noise
 
 
 class Costs(NamedTuple):
@@ -46,6 +50,7 @@ class Costs(NamedTuple):
     utility: Utility | None = None
     n_subcarriers: int = 1
     efficiency: float = 1.0  # the part of `watts` that is sent
+    detector: int | None = None  # as in `kernels.detectors`, or None for the paper's
 
 
 class Balance(NamedTuple):
@@ -63,6 +68,23 @@ class Balance(NamedTuple):
     reaches: LaneArray  # [K] the step per unit of that gradient
     trust: LaneArray  # [1] scales the step
     exchange: FloatArray  # [lanes, 2K + 2] with the callback
+    on: LaneArray  # [K] one, or zero for a user who is not selected
+    errors: LaneArray  # [K] the variance of the error in a user's gains
+    merit: LaneArray  # [1] under admission control, the very objective and not its smooth guide
+
+
+class Filters(NamedTuple):
+    """Working memory of `kernels.detectors`."""
+
+    detector: int
+    waits: IntArray  # [1] nonzero while the paper's detector stands in for it
+    passed: LaneArray  # [M] 1 - β
+    # [F·K, K + 1] what a user's filter passes of each user's power and then of its own signal,
+    # over what it passes of the noise
+    couplings: LaneArray
+    places: LaneArray  # [K] in the order of decoding
+    by_user: LaneArray  # [K] complex
+    by_chain: LaneArray  # [2, M] complex
 
 
 class Bank(NamedTuple):
@@ -79,6 +101,8 @@ class Bank(NamedTuple):
     steers: Literal[True] | None
     n_subcarriers: int
     balance: Balance | None
+    awake: LaneArray  # [1] how many chains are
+    filters: Filters | None
 
 
 class Scratch(NamedTuple):
@@ -140,6 +164,8 @@ def allocate(n_chains: int, costs: Costs, kind: Any) -> tuple[Bank, Scratch, Asc
         costs.steers,
         costs.n_subcarriers,
         _balance(costs.utility, kind),
+        zeros((1,), kind),
+        _filters(costs.detector, n_chains, band[1], len(watts), kind),
     )
     scratch = Scratch(
         by_stream[5],
@@ -165,12 +191,31 @@ def _balance(utility: Utility | None, kind: Any) -> Balance | None:
     if utility is None:
         return None
     count = len(utility.floors)
-    rows, slopes = zeros((8, count), kind), zeros((count, count), kind)
+    rows, slopes = zeros((10, count), kind), zeros((count, count), kind)
     for k in range(count):
         rows[0, k] += 1.0
-    exchange = np.zeros((width(rows), 2 * count + 2))
+        rows[8, k] += 1.0
+    exchange, single = np.zeros((width(rows), 2 * count + 2)), zeros((2, 1), kind)
     parts = rows[2], rows[3], rows[4], rows[5], rows[6], rows[7]
-    return Balance(utility, rows[0], rows[1], slopes, *parts, zeros((1,), kind), exchange)
+    selection = rows[8], rows[9], single[1]
+    return Balance(utility, rows[0], rows[1], slopes, *parts, single[0], exchange, *selection)
+
+
+@array_maker
+def _filters(
+    detector: int | None, n_chains: int, n_columns: int, n_users: int, kind: Any
+) -> Filters | None:
+    if detector is None:
+        return None
+    return Filters(
+        detector,
+        scalar_zeros((1,), np.int64),
+        zeros((n_chains,), kind),
+        zeros((n_columns, n_users + 1), kind),
+        zeros((n_users,), kind),
+        complex_zeros((n_users,), kind),
+        complex_zeros((2, n_chains), kind),
+    )
 
 
 @array_maker
@@ -192,15 +237,21 @@ def load(
 
     `noise` is that of all codewords, [S, S], or empty for orthonormal beams.
     """
-    circuit = 0.0
+    circuit, awake = 0.0, 0
     for m in range(len(codewords)):
         put(bank.excess, m, lane, table[0, bits[m]])
-        circuit += table[1, bits[m]]
-        for k in range(gains.shape[1]):
-            put(bank.antennas, (m, k), lane, gains[codewords[m], k])
+        circuit, awake = circuit + table[1, bits[m]], awake + (bits[m] > 0)
+        if bits[m]:
+            for k in range(gains.shape[1]):
+                put(bank.antennas, (m, k), lane, gains[codewords[m], k])
+        else:  # A sleeping chain has no gains, and a noise of its own.
+            for k in range(gains.shape[1]):
+                put(bank.antennas, (m, k), lane, 0.0)
         for i in range(m + 1 if len(noise) else 0):
-            put(bank.noise, (m, i), lane, noise[codewords[m], codewords[i]])
+            is_shared = i == m or (bits[m] > 0 and bits[i] > 0)
+            put(bank.noise, (m, i), lane, noise[codewords[m], codewords[i]] if is_shared else 0j)
     put(bank.circuit, 0, lane, circuit)
+    put(bank.awake, 0, lane, awake)
     _note_present(bank.balance, lane, gains)
 
 
@@ -216,6 +267,21 @@ def _note_present(balance: Balance | None, lane: int, gains: ComplexArray) -> No
                 if is_present:
                     break
             put(balance.present, k, lane, 1.0 if is_present else 0.0)
+
+
+@subroutine
+def selects(balance: Balance | None) -> bool:
+    if balance is None:
+        return False
+    return balance.utility.selects
+
+
+@subroutine
+def load_errors(balance: Balance | None, lane: int, errors: FloatArray) -> None:
+    """`errors` is [K], or empty where the gains are taken as true."""
+    if balance is not None:
+        for k in range(len(errors) if balance.utility.doubts else 0):
+            put(balance.errors, k, lane, errors[k])
 
 
 @subroutine

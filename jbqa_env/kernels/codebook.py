@@ -32,6 +32,7 @@ class Selected(NamedTuple):
     # infinite for one with a gain above `MAX_GAIN`.
     scales: FloatArray
     codebooks: IntArray  # [n, S]
+    errors: FloatArray  # [n, users or 0] the variance of a known gain's error
 
 
 @kernel
@@ -44,12 +45,14 @@ def select_beams(
     link_scale: float,
     shares: FloatArray,
     oblique: Oblique | None,
+    error: float,
     selected: Selected,
 ) -> None:
     """Choose codewords for channels Hᵀ [n, K, N], by what is `known` of them if that is not empty.
 
     `roots` holds exp(-2πj·i/B) for B beams. Where `snr_db` is NaN, P_max / σ² is `link_scale`.
-    P_max is the greatest limit, and `shares` [K] has each one over it.
+    P_max is the greatest limit, and `shares` [K] has each one over it. `error` is the power of an
+    estimate's error over the channel's.
     """
     (count, n_users, n_antennas), n_beams = by_user.shape, len(roots)
     codebook = scalar_zeros((selected.gains.shape[1],), np.int64)
@@ -82,6 +85,8 @@ def select_beams(
         for s in range(len(codebook) if len(selected.codebooks) else 0):
             selected.codebooks[row, s] = codebook[s]
         _overlap(codebook, oblique, selected.noise[row])
+        if len(known):
+            _doubt(known[row], shares, scale * error / (1 + error), selected.errors[row])
 
 
 @subroutine
@@ -96,6 +101,16 @@ def _measure(blocks: LaneArray, side: int, squares: LaneArray, energy: FloatArra
             energy[n] += get(squares, 0, lane)
         total += energy[n]
     return total
+
+
+@subroutine
+def _doubt(known: ComplexArray, shares: FloatArray, factor: float, errors: FloatArray) -> None:
+    """Each user's mean power in the estimate, times its share and the factor."""
+    for k in range(len(errors)):
+        errors[k] = 0.0
+        for column in range(k, len(known), len(errors)):
+            errors[k] += mean_power(known[column : column + 1], shares[column:])
+        errors[k] *= factor * len(errors) / len(known)
 
 
 @subroutine

@@ -37,6 +37,7 @@ class Episodes(NamedTuple):
     noise: ComplexArray = np.empty((0, 0, 0), complex)  # [n, S, S], or [n, 0, 0] if it is white
     estimates: ComplexArray = np.empty((0, 0, 0), complex)  # as `by_user`, or empty without any
     true_gains: ComplexArray = np.empty((0, 0, 0), complex)  # where `gains` are of those
+    errors: FloatArray = np.empty((0, 0))  # [n, K] as in `Selected`, or [n, 0]
 
 
 class Drawing(NamedTuple):
@@ -131,7 +132,7 @@ def refer(episodes: Episodes, paying: Paying, aids: Aids, rows: slice) -> None:
     powers = np.empty((count, episodes.results.powers.shape[1]))
     precoders = np.empty((count, n_steered, size, size), np.complex128)
     results = Results(powers, reference, np.empty(count), precoders, np.empty(powers.shape))
-    _score(gains, episodes.noise[rows], codewords, bits, np.empty((0, 0)), paying, results)
+    _score(gains, episodes, rows, codewords, bits, np.empty((0, 0)), paying, results)
 
 
 @passage
@@ -142,7 +143,7 @@ def pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
     repair_chains(codewords, bits, strength, paying.limits, paying.budget, repaired)
     powers, objective, watts, precoders, rates = episodes.results
     results = Results(powers[rows], objective[rows], watts[rows], precoders[rows], rates[rows])
-    _score(gains, episodes.noise[rows], codewords, bits, episodes.log_powers[rows], paying, results)
+    _score(gains, episodes, rows, codewords, bits, episodes.log_powers[rows], paying, results)
 
 
 @passage
@@ -152,20 +153,24 @@ def _draw(episodes: Episodes, drawing: Drawing, n_streams: int, rows: slice) -> 
         _draw_channels(drawing, streams, n_streams, by_user)
     draw_snr(snr_db, drawing.snr_range, streams)
     known, noise, unwanted = episodes.estimates[rows], episodes.noise[rows], episodes.codewords[:0]
-    _estimate(by_user, n_streams, drawing.error, known)
+    error = _estimate(by_user, n_streams, drawing.error, known)
     gains, true_gains = episodes.gains[rows], episodes.true_gains[rows]
-    selected = Selected(gains, true_gains, noise, episodes.scales[rows], unwanted)
+    selected = Selected(
+        gains, true_gains, noise, episodes.scales[rows], unwanted, episodes.errors[rows]
+    )
     roots, candidates, shares = drawing.roots, drawing.candidates, drawing.shares
     link, oblique = drawing.link_scale, drawing.oblique
-    select_beams(by_user, known, snr_db, roots, candidates, link, shares, oblique, selected)
+    select_beams(by_user, known, snr_db, roots, candidates, link, shares, oblique, error, selected)
 
 
 @subroutine
 def _estimate(
     by_user: ComplexArray, n_users: int, error: float | None, known: ComplexArray
-) -> None:
-    if error is not None:
-        draw_estimates(by_user, n_users, error, known)
+) -> float:
+    if error is None:
+        return 0.0
+    draw_estimates(by_user, n_users, error, known)
+    return error
 
 
 @kernel
@@ -185,7 +190,8 @@ def _draw_channels(
 @passage
 def _score(
     gains: ComplexArray,
-    noise: ComplexArray,
+    episodes: Episodes,
+    rows: slice,
     codewords: IntArray,
     bits: IntArray,
     log_powers: FloatArray,
@@ -194,5 +200,6 @@ def _score(
 ) -> None:
     """With power control, unless there are `log_powers`: the first iteration only scores them."""
     iterations = 1 if len(log_powers) else paying.iterations
-    start, costs = Start(log_powers, noise[:0]), paying.costs
-    control_power(gains, codewords, bits, noise, start, costs, iterations, results, paying.lanes)
+    noise, errors, costs = episodes.noise[rows], episodes.errors[rows], paying.costs
+    start, lanes = Start(log_powers, noise[:0]), paying.lanes
+    control_power(gains, codewords, bits, noise, errors, start, costs, iterations, results, lanes)

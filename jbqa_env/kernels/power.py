@@ -1,27 +1,32 @@
 """Power control with one problem per SIMD lane. `control.power_equations` is its NumPy twin."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.kernels.bank import (
     HUGE,
+    LEAST_ON,
     LOG_FLOOR,
     TINY,
     Ascent,
     Balance,
     Bank,
     Costs,
+    Filters,
     Scratch,
     Track,
     allocate,
     factorize,
     load,
+    load_errors,
     measure_energy,
     receive,
+    selects,
     whiten,
 )
+from jbqa_env.kernels.detectors import SIC, ZF, add_rates, design
 from jbqa_env.kernels.power_update import add_subcarrier, clear_sums, update_powers
 from jbqa_env.kernels.precoder_update import (
     aim_at_eigenvectors,
@@ -29,11 +34,12 @@ from jbqa_env.kernels.precoder_update import (
     steer,
     update_precoders,
 )
-from jbqa_env.kernels.utility_update import update_for_utility
+from jbqa_env.kernels.selection import keep_selected, select, turn_away
+from jbqa_env.kernels.utility_update import discount, update_for_utility
 from jbqa_env.runtime.compiler import kernel, subroutine
 from jbqa_env.runtime.elementary import clip, exp, log
 from jbqa_env.runtime.lane_arrays import get, put, scalar_zeros, width
-from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, constant, neighbor, where
+from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, constant, neighbor, total, where
 
 __all__ = ["LOG_FLOOR", "Ascent", "Bank", "Costs", "Scratch", "allocate", "load"]
 
@@ -42,6 +48,8 @@ LOWEST_LEVEL = 25.0  # the summed SNR below which a start holds no user down
 SCOUT_ITERATIONS = 7
 ITERATIONS = 12
 FLOOR_ITERATIONS = 22  # in place of those, where there are minimum rates
+TRIAL_ITERATIONS = 3  # for each set of users under zero forcing, without minimum rates
+PATIENCE = 2  # such sets in a row that are no better
 FIRST_TRUST, MOST_TRUST = 0.8, 1.5  # of the step under another objective than the sum rate
 
 
@@ -91,9 +99,10 @@ def update(
         scratch.powers[k] = exp(ascent.powers.current[k])
         consumed += bank.watts[k] * scratch.powers[k]
     zero = constant(0.0, consumed)
+    discount(scratch, balance)
     receive(bank, scratch)
     clear_sums(scratch, zero, balance)
-    for f in range(bank.n_subcarriers):
+    for f in range(0 if _filter(bank, scratch, balance, bank.filters) else bank.n_subcarriers):
         factorize(bank, scratch, f * len(bank.watts))
         whiten(bank, scratch, f * len(bank.watts))
         if steers is None:
@@ -108,6 +117,26 @@ def update(
 
 
 @subroutine
+def _filter(bank: Bank, scratch: Scratch, balance: Any, filters: Filters | None) -> bool:
+    """Add up the rates behind another detector than the paper's, if there is one."""
+    if filters is not None:
+        if filters.waits[0]:
+            return False
+        if filters.detector == SIC:
+            design(bank, scratch, balance, filters)
+        add_rates(scratch, balance, filters)
+    return filters is not None
+
+
+@subroutine
+def _fix_filters(bank: Bank, scratch: Scratch, balance: Any, filters: Filters | None) -> None:
+    """Design those that depend on the selected users alone."""
+    if filters is not None:
+        for _ in range(filters.detector != SIC and not filters.waits[0]):
+            design(bank, scratch, balance, filters)
+
+
+@subroutine
 def ascend(bank: Bank, scratch: Scratch, ascent: Ascent, iterations: int) -> None:
     """Repeat the update from the current point with momentum, restarting where the value falls."""
     current, plain, previous, best, _ = ascent.powers
@@ -116,11 +145,14 @@ def ascend(bank: Bank, scratch: Scratch, ascent: Ascent, iterations: int) -> Non
     for k in range(len(current)):
         previous[k] = best[k] = current[k]
     measure_energy(bank, scratch)
+    select(bank.balance, current)
+    _fix_filters(bank, scratch, bank.balance, bank.filters)
     _trust_afresh(bank.balance)
     _turn(ascent.directions, streak > 0.0, streak < 0.0, ascent.directions.current, bank.steers)
     for _ in range(iterations):
         value = update(bank, scratch, ascent, bank.steers, bank.balance)
-        record, fell = value > highest, value < last
+        merit = _merit(value, bank.balance)
+        record, fell = merit > highest, value < last
         returns, streak = _respond(fell, streak, bank.balance)
         momentum = (streak - 1.0) / (streak + 2.0)
         for k in range(len(current)):
@@ -129,11 +161,21 @@ def ascend(bank: Bank, scratch: Scratch, ascent: Ascent, iterations: int) -> Non
             accepted = where(returns, previous[k], plain[k])
             current[k] = clip(accepted + momentum * (accepted - previous[k]), LOG_FLOOR, 0.0)
             previous[k] = accepted
+        keep_selected(bank.balance, current)
         _turn(ascent.directions, record, fell, ascent.directions.plain, bank.steers)
-        highest = where(record, value, highest)
+        highest = where(record, merit, highest)
         last = where(returns, last, value)
         streak = where(returns, 1.0, streak + 1.0)
     ascent.value[0] = highest
+
+
+@subroutine
+def _merit(value: Lanes, balance: Balance | None) -> Lanes:
+    """What the best point is chosen by. A search, with its stiffness, goes by the smooth guide."""
+    if balance is None:
+        return value
+    is_exact = balance.utility.admits and not balance.utility.stiffness
+    return balance.merit[0] + 1e-9 * value if is_exact else value
 
 
 @subroutine
@@ -176,7 +218,7 @@ def _turn(
 
 
 @subroutine
-def equalize(gains: LaneArray, n_chains: int, size: int, start: LaneArray) -> None:
+def equalize(gains: LaneArray, n_chains: int | Lanes, size: int, start: LaneArray) -> None:
     """Log powers that hold every user down to the level of the M-th strongest on these beams.
 
     `size` streams in a row count as one user, with the mean of their gains. Where the gains have
@@ -223,22 +265,107 @@ def _climb(bank: Bank, scratch: Scratch, ascent: Ascent, scouts: int, iterations
     """Scout from the equalized powers and from their square roots, and go on from the better.
 
     With one scout, lanes 0 and 1 hold the same receiver and take a start each. With none, the
-    ascent goes on from its current point.
+    ascent goes on from its current point. Where users are selected, each turn tries a set of them.
     """
     start, record = ascent.powers.current, constant(-2.0, ascent.value[0])
-    for turn in range(scouts + 1):
-        if turn < scouts:
-            aim(bank, scratch, ascent, True, bank.steers)
-            equalize(bank.gains, len(bank.gains), bank.n_user_antennas, start)
-            for k in range(len(start)):
-                if scouts == 1:
-                    put(start, k, 1, 0.5 * get(start, k, 1))
-                elif turn:
-                    start[k] *= 0.5
+    patience, is_over, turn = record + (2.0 + PATIENCE), not scouts, 0
+    while True:
+        steps = (
+            iterations if is_over else _prepare(bank, scratch, ascent, scouts, turn, bank.balance)
+        )
         _forget_multipliers(bank.balance)
-        ascend(bank, scratch, ascent, SCOUT_ITERATIONS if turn < scouts else iterations)
-        for is_beside in range(3 - scouts if turn < scouts else 0):
-            record = _keep_better(ascent, record, is_beside, bank.steers)
+        ascend(bank, scratch, ascent, steps)
+        if is_over:
+            return
+        if selects(bank.balance):
+            record, patience = _shed(bank, scratch, ascent, record, patience, bank.balance)
+            is_over = turn == len(start) or not total(where(patience > 0.0, patience, 0.0))
+            for k in range(len(start) if is_over else 0):
+                start[k] = ascent.powers.rival[k]
+        else:
+            for is_beside in range(3 - scouts):
+                record = _keep_better(ascent, record, is_beside, bank.steers)
+            is_over = turn + 1 == scouts
+        turn += 1
+
+
+@subroutine
+def _prepare(
+    bank: Bank, scratch: Scratch, ascent: Ascent, scouts: int, turn: int, balance: Balance | None
+) -> int:
+    """Set the start of a turn, and return its iterations."""
+    start = ascent.powers.current
+    if turn and selects(balance):
+        return _trial_iterations(balance)
+    aim(bank, scratch, ascent, True, bank.steers)
+    equalize(bank.gains, bank.awake[0], bank.n_user_antennas, start)
+    for k in range(0 if selects(balance) else len(start)):
+        if scouts == 1:
+            put(start, k, 1, 0.5 * get(start, k, 1))
+        elif turn:
+            start[k] *= 0.5
+    return _first_iterations(bank.filters)
+
+
+@subroutine
+def _trial_iterations(balance: Balance | None) -> int:
+    if balance is None:
+        return 0
+    return SCOUT_ITERATIONS if balance.utility.admits else TRIAL_ITERATIONS
+
+
+@subroutine
+def _first_iterations(filters: Filters | None) -> int:
+    """Zero forcing lets the paper's detector scout, since that finds the users worth having."""
+    if filters is None:
+        return SCOUT_ITERATIONS
+    filters.waits[0] = filters.detector == ZF
+    return 1 if filters.detector == SIC else SCOUT_ITERATIONS
+
+
+@subroutine
+def _end_waiting(filters: Filters | None) -> tuple[bool, bool]:
+    """Whether the paper's detector has just scouted, and whether it was for zero forcing."""
+    if filters is None:
+        return False, False
+    waited, filters.waits[0] = filters.waits[0] > 0, 0
+    return waited, filters.detector == ZF
+
+
+@subroutine
+def _shed(
+    bank: Bank,
+    scratch: Scratch,
+    ascent: Ascent,
+    record: Lanes,
+    patience: Lanes,
+    balance: Balance | None,
+) -> tuple[Lanes, Lanes]:
+    """Keep the last set of users as the rival if it is the best, and go on with a smaller one.
+
+    A lane ends when its `patience` does, whatever the others still need.
+    """
+    if balance is None:
+        return record, patience
+    powers, utility = ascent.powers, balance.utility
+    waited, forces_zero = _end_waiting(bank.filters)
+    if waited:
+        wants_all = utility.fairness > 0 or utility.callback != 0
+        for floor in utility.floors:
+            wants_all |= floor > 0
+        for _ in range(not wants_all):
+            turn_away(bank, scratch, balance, powers.current, True)
+        return record, patience
+    wins = where(patience > 0.0, ascent.value[0], -3.0) > record
+    n_on = constant(0.0, record)
+    for k in range(len(powers.best)):
+        powers.rival[k], n_on = where(wins, powers.best[k], powers.rival[k]), n_on + balance.on[k]
+    n_short = turn_away(bank, scratch, balance, powers.current, False)
+    left = constant(0.0, record)
+    if forces_zero:  # It cannot pay before the users are few enough.
+        left = where(wins, PATIENCE, where(n_on > bank.awake[0], patience, patience - 1.0))
+    left = where(patience > 0.0, where(n_short > 0.0, PATIENCE, left), 0.0)
+    return where(wins, ascent.value[0], record), left
 
 
 @subroutine
@@ -265,6 +392,7 @@ def control_power(
     codewords: IntArray,
     bits: IntArray,
     noise: ComplexArray,
+    errors: FloatArray,
     start: Start,
     costs: Costs,
     iterations: int,
@@ -274,7 +402,7 @@ def control_power(
     """Fill `results` with the best that the ascent finds for n receivers.
 
     gains is [n, S, F·J], or [1, S, F·J] if all have the same; codewords and bits are [n, M]. noise
-    is [n or 1, S, S], or [1, 0, 0] for orthonormal beams.
+    is [n or 1, S, S], or [1, 0, 0] for orthonormal beams. errors is [n or 1, K or 0].
     `lanes` is `WIDE` or `NARROW`.
     """
     count, n_chains = codewords.shape
@@ -289,6 +417,7 @@ def control_power(
             _sort_chains(codewords[row], bits[row], beams, resolutions)
             own_gains, own_noise = gains[row % len(gains)], noise[row % len(noise)]
             load(bank, lane, own_gains, beams, resolutions, costs.table, own_noise)
+            load_errors(bank.balance, lane, errors[row % len(errors)])
             for j in range(0 if scouts else len(costs.watts)):
                 put(ascent.powers.current, j, lane, start.log_powers[row, j])
             _put_start(ascent, lane, start.directions, row, bank.steers)
@@ -322,7 +451,9 @@ def _report(
         drawn = rate = 0.0
         for t in range(size):
             j = k * size + t
-            power = bank.watts[j] * np.exp(get(ascent.powers.best, j, lane))
+            log_power = get(ascent.powers.best, j, lane)
+            is_off = selects(bank.balance) and log_power < LEAST_ON - 0.5
+            power = 0.0 if is_off else bank.watts[j] * np.exp(log_power)
             drawn, rate = drawn + power, rate + get(ascent.rates, j, lane)
             for u in range(size if size > 1 else 0):
                 direction, length = (
@@ -340,7 +471,7 @@ def _sort_chains(
 ) -> None:
     """Order chains by codeword, so that not even rounding depends on how they were listed."""
     for m in range(len(codewords)):
-        place = 0
-        for other in codewords:
-            place += other < codewords[m]
+        place, own = 0, codewords[m] if bits[m] else 2**32 + m  # Sleeping ones come last.
+        for i in range(len(codewords)):
+            place += (codewords[i] if bits[i] else 2**32 + i) < own
         beams[place], resolutions[place] = codewords[m], bits[m]

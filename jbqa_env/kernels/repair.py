@@ -25,24 +25,29 @@ def repair_chains(
     """
     owners = scalar_zeros((strength.shape[1],), np.int64)
     for row in range(len(codewords)):
-        moved = _separate(codewords[row], strength[row], owners)
+        moved = _separate(codewords[row], bits[row], limits[0], strength[row], owners)
         repaired[row] |= _trim(codewords[row], bits[row], strength[row], limits, budget) or moved
 
 
 @subroutine
-def _separate(codewords: IntArray, strength: FloatArray, owners: IntArray) -> bool:
+def _separate(
+    codewords: IntArray, bits: IntArray, fewest: IntArray, strength: FloatArray, owners: IntArray
+) -> bool:
+    """Whether an awake chain had to move. Those choose first, so a sleeping one has no effect."""
     for s in range(len(owners)):
         owners[s] = -1
-    for m in range(len(codewords) - 1, -1, -1):
-        owners[codewords[m]] = m
     moved = False
-    for m in range(len(codewords)):
-        if owners[codewords[m]] != m:
-            free = -1
-            for s in range(len(owners)):
-                if owners[s] < 0 and (free < 0 or strength[s] > strength[free]):
-                    free = s
-            codewords[m], owners[free], moved = free, m, True
+    for is_awake in (True, False):
+        for m in range(len(codewords)):
+            if (bits[m] + fewest[m] > 0) == is_awake and owners[codewords[m]] < 0:
+                owners[codewords[m]] = m
+        for m in range(len(codewords)):
+            if (bits[m] + fewest[m] > 0) == is_awake and owners[codewords[m]] != m:
+                free = -1
+                for s in range(len(owners)):
+                    if owners[s] < 0 and (free < 0 or strength[s] > strength[free]):
+                        free = s
+                codewords[m], owners[free], moved = free, m, moved or is_awake
     return moved
 
 

@@ -20,6 +20,8 @@ SWEEPS = 3
 LONGEST_STEP = 2.0
 LEAST_CURVATURE = 0.5  # which gives a weak user the step of the paper's update
 MARGIN = 2e-4  # above a floor, at which a rate is aimed
+SERVED = 1 - 1e-3  # of its floor, which keeps a user out of outage
+ADMISSION_PRICE = 6.0  # the most that a floor may cost if its user is admitted, and else 1
 
 _LEAST_LOG = -80.0  # whose exponential single precision still holds
 _LEAST_RATE = 1e-20
@@ -30,11 +32,15 @@ def update_for_utility(
     bank: Bank, scratch: Scratch, balance: Balance, powers: Track, consumed: Lanes
 ) -> Lanes:
     """The objective, from the sums over the subcarriers. Writes the update to `powers.plain`."""
+    if balance.utility.admits:
+        balance.merit[0] = _weigh_users(bank, scratch, balance, consumed, True)
     if balance.utility.callback:
         value, price = _ask_python(bank, scratch, balance, consumed)
     else:
-        value, price = _weigh_users(bank, scratch, balance, consumed), bank.kappa / consumed
+        value, price = _weigh_users(bank, scratch, balance, consumed, False), bank.kappa / consumed
     _differentiate(bank, scratch, balance)
+    if balance.utility.doubts:
+        price *= _count_errors(scratch, balance)
     _pose_step(bank, scratch, balance, price)
     for _ in range(SWEEPS):
         for i in range(len(bank.watts)):
@@ -46,31 +52,75 @@ def update_for_utility(
 
 
 @subroutine
-def _weigh_users(bank: Bank, scratch: Scratch, balance: Balance, consumed: Lanes) -> Lanes:
-    """U / P_C^kappa. Fills `shares`, `bends` and `gaps`."""
-    logs, present, order = balance.gaps, balance.present, 1 - balance.utility.fairness
-    zero = constant(0.0, consumed)
-    count, mean, peak = zero + TINY, zero, zero - HUGE
+def discount(scratch: Scratch, balance: Balance | None) -> None:
+    """Turn `powers` into those that count: of selected users, and over the raised noise."""
+    if balance is not None:
+        raised = constant(1.0, balance.trust[0])
+        for k in range(len(scratch.powers)):
+            raised += balance.errors[k] * scratch.powers[k]
+        for k in range(len(scratch.powers)):
+            scratch.powers[k] = scratch.powers[k] * balance.on[k] / raised
+
+
+@subroutine
+def _count_errors(scratch: Scratch, balance: Balance) -> Lanes:
+    """Add to `slopes` that a user's power raises everyone's noise. Returns by how much it is."""
+    count, left = len(scratch.powers), constant(1.0, balance.trust[0])
+    for k in range(count):
+        left -= balance.errors[k] * scratch.powers[k]
+    for i in range(count):
+        growth = scratch.signal[i]  # of this rate, if all powers grow
+        for k in range(count):
+            growth += balance.slopes[i, k]
+        for k in range(count):
+            balance.slopes[i, k] -= growth * balance.errors[k] * scratch.powers[k]
+    return 1.0 / clip(left, TINY, 1.0)
+
+
+@subroutine
+def _weigh_users(
+    bank: Bank, scratch: Scratch, balance: Balance, consumed: Lanes, is_exact: bool
+) -> Lanes:
+    """U / P_C^kappa. Fills `shares`, `bends` and `gaps`.
+
+    Under admission control, a shortfall counts steeply but smoothly, unless it `is_exact`.
+    """
+    logs, counted, utility = balance.gaps, balance.bends, balance.utility
+    zero, order = constant(0.0, consumed), 1 - utility.fairness
+    count, mean, peak, outage = zero + TINY, zero, zero - HUGE, zero
     for k in range(len(logs)):
         logs[k] = log(clip(scratch.rates[k] * (1 / bank.n_subcarriers), _LEAST_RATE, HUGE))
-        count, mean = count + present[k], mean + present[k] * logs[k]
-        term = where(present[k] > 0.0, order * logs[k], -HUGE)
+        counted[k] = balance.present[k]
+        if utility.admits and utility.floors[k] > 0:
+            least = math.log(SERVED * utility.floors[k]) if is_exact else -HUGE
+            counted[k] *= where(logs[k] < least, zero, balance.on[k])
+            outage += 1.0 - counted[k]
+        count, mean = count + counted[k], mean + counted[k] * logs[k]
+        term = where(counted[k] > 0.0, order * logs[k], -HUGE)
         peak = where(term > peak, term, peak)
     total = zero + TINY
     for k in range(len(logs)):
-        balance.shares[k] = present[k] * exp(clip(order * logs[k] - peak, _LEAST_LOG, 0.0))
+        balance.shares[k] = counted[k] * exp(clip(order * logs[k] - peak, _LEAST_LOG, 0.0))
         total += balance.shares[k]
     # Near α = 1 the general form would cancel, and the geometric mean is as good a guide.
     value = mean / count if abs(order) < 1e-3 else (peak + log(total / count)) * (1 / order)
+    value = where(count < 0.5, zero + _LEAST_LOG, value) - math.log(2) * outage
     for k in range(len(logs)):
-        balance.shares[k], balance.bends[k] = balance.shares[k] / total, zero + (1 - order)
-        if balance.utility.floors[k] > 0:
-            logs[k] = present[k] * (logs[k] - math.log(balance.utility.floors[k]))
-            short, cost = clip(logs[k], -HUGE, 0.0), zero + 1.0
-            if balance.utility.stiffness:
-                cost = clip(balance.multipliers[k] - balance.utility.stiffness * short, 0.0, 1.0)
+        if utility.floors[k] > 0 and not is_exact:
+            logs[k] = counted[k] * (logs[k] - math.log(utility.floors[k]))
+            short, cost = clip(logs[k], -HUGE, 0.0), zero + _most_price(balance)
+            if utility.stiffness:
+                cost = clip(
+                    balance.multipliers[k] - utility.stiffness * short, 0.0, _most_price(balance)
+                )
             value += cost * short
+        balance.shares[k], balance.bends[k] = balance.shares[k] / total, zero + (1 - order)
     return count * exp(clip(value - bank.kappa * log(consumed), _LEAST_LOG, -_LEAST_LOG))
+
+
+@subroutine
+def _most_price(balance: Balance) -> float:
+    return ADMISSION_PRICE if balance.utility.admits else 1.0
 
 
 @subroutine
@@ -136,12 +186,13 @@ def _pose_step(bank: Bank, scratch: Scratch, balance: Balance, price: Lanes) -> 
 @subroutine
 def _price_floor(balance: Balance, powers: Track, i: int) -> None:
     """Move one multiplier to where the step brings its user's rate to the floor."""
-    slopes, miss = balance.slopes[i], balance.present[i] * MARGIN - balance.gaps[i]
+    slopes, miss = balance.slopes[i], balance.present[i] * balance.on[i] * MARGIN - balance.gaps[i]
     response = constant(TINY, miss)
     for k in range(len(slopes)):
         miss -= slopes[k] * _step(balance, powers, k)
         response += slopes[k] * slopes[k] * balance.reaches[k]
-    multiplier = clip(balance.multipliers[i] + miss / response, 0.0, 1.0)
+    multiplier = clip(balance.multipliers[i] + miss / response, 0.0, _most_price(balance))
+    multiplier *= balance.on[i]
     change, balance.multipliers[i] = multiplier - balance.multipliers[i], multiplier
     for k in range(len(slopes)):
         balance.pulls[k] += change * slopes[k]

@@ -79,9 +79,10 @@ def check_scales(scales: FloatArray, config: SystemConfig) -> None:
             "The channel's mean power is outside 1e-200 to 1e200, too extreme for double "
             "precision. Give linear amplitude gains, or rescale them."
         )
+    noise_dbm = 30 + 10 * math.log10(config.noise_floor)
     raise ValueError(
-        f"The channel is more than 200 dB above noise_dbm={config.noise_dbm:g}, so it cannot "
-        "be in physical units. Set snr_db, which scales the noise to the channel."
+        f"The channel is more than 200 dB above noise_dbm={noise_dbm:g}, so it cannot be in "
+        "physical units. Set snr_db, which scales the noise to the channel."
     )
 
 

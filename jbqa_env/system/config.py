@@ -17,6 +17,7 @@ from jbqa_env.base.checks import (
     NoEffectWarning,
     checked_keywords,
     choice_field,
+    flag_field,
     number_field,
     optional_field,
     real_number,
@@ -39,6 +40,9 @@ MAX_CODEWORDS = 1024
 MAX_CHAINS = 256
 MAX_SUBCARRIERS = 1024
 MAX_SNR_DB = 100.0
+DETECTORS = ("mmse", "zf", "mrc", "sic")
+
+_THERMAL_DBM = -174.0  # in each hertz
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +60,7 @@ class SystemConfig(CheckedFields):
     n_chains: int = number_field(8, 1, MAX_CHAINS, "RF chains, M.")
     avg_bits: float = number_field(3.0, 0, 64, "Bit budget per chain; may be fractional.")
     min_bits: int | tuple[int, ...] = number_field(
-        1, 1, 12, "Coarsest ADC resolution, or one per chain.", "n_chains"
+        1, 0, 12, "Coarsest ADC resolution, or one per chain. At 0, a chain may sleep.", "n_chains"
     )
     max_bits: int | tuple[int, ...] = number_field(
         8, 1, 12, "Finest ADC resolution, or one per chain.", "n_chains"
@@ -112,6 +116,16 @@ class SystemConfig(CheckedFields):
     n_subcarriers: int = number_field(1, 1, MAX_SUBCARRIERS, "Subcarriers across the band, F.")
     delay_spread: float = number_field(66e-9, 0, 1e-3, "Mean delay of the model's paths, s.")
     carrier_frequency: float = number_field(28e9, 1e6, 1e30, "Hz. The bandwidth is sample_rate.")
+
+    sleep_power: float = number_field(0.0, 0, 1e4, "Each chain that has 0 bits, W.")
+    detector: str = choice_field("mmse", DETECTORS, "What separates the users after the ADCs.")
+    detector_csi: str = choice_field(
+        "true", ("true", "estimate"), "The channel that it is built from."
+    )
+    admission_control: bool = flag_field("Turn away users who cannot have their min_rate.")
+    noise_figure_db: float | None = number_field(
+        None, 0, 100, "Sets the link budget's noise from the bandwidth, in place of noise_dbm."
+    )
 
     def __post_init__(self) -> None:
         self._validate()
@@ -189,6 +203,17 @@ class SystemConfig(CheckedFields):
         return not (self.fairness or self.min_rate) and self.objective is None
 
     @property
+    def admits(self) -> bool:
+        """Whether admission control is on, and has minimum rates to go by."""
+        return self.admission_control and bool(self.min_rate) and self.objective is None
+
+    @property
+    def n_sleepers(self) -> int:
+        """How many chains may sleep."""
+        fewest = self.min_bits
+        return fewest.count(0) if isinstance(fewest, tuple) else 0 if fewest else self.n_chains
+
+    @property
     def format_version(self) -> int:
         """The first format of datasets, policies and recordings that can describe it."""
         return max((VARIATIONS[name].format for name in variations_of(self)), default=1)
@@ -255,7 +280,9 @@ class SystemConfig(CheckedFields):
     @property
     def noise_floor(self) -> float:
         """The noise power in watts when `snr_db` is None."""
-        return _watts(self.noise_dbm)
+        if self.noise_figure_db is None:
+            return _watts(self.noise_dbm)
+        return self.sample_rate * _watts(_THERMAL_DBM + self.noise_figure_db)
 
     def describe(self) -> str:
         """A few lines to read: the sizes, and the other settings that differ from the paper's."""

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 def idle_settings(config: "SystemConfig") -> dict[str, str]:
     """The settings that have no effect because of others, each with the reason."""
     replaced = {
-        "snr_db": ("noise_dbm",),
-        "objective": ("kappa", "fairness", "min_rate"),
+        "snr_db": ("noise_dbm", "noise_figure_db"),
+        "objective": ("kappa", "fairness", "min_rate", "admission_control"),
         "adc_distortion": ("quantizer",),
         "adc_power": ("adc_step_energy",),
     }
@@ -29,6 +29,12 @@ def idle_settings(config: "SystemConfig") -> dict[str, str]:
         idle["codebook"] = "every beam is a codeword"
     if config.n_subcarriers == 1:
         idle["delay_spread"] = "n_subcarriers is 1"
+    if not config.n_sleepers:
+        idle["sleep_power"] = "no chain has min_bits=0"
+    if not config.min_rate:
+        idle["admission_control"] = "there is no min_rate"
+    if config.csi_error_db is None:
+        idle["detector_csi"] = "there is no csi_error_db, unless each Problem is given an estimate"
     return idle
 
 
@@ -37,6 +43,7 @@ def check_consistent(config: "SystemConfig") -> None:
     _check_beams(config)
     _require_order(config, "min_distance", "cell_radius", "users stand between them")
     _check_bit_limits(config)
+    _check_receiver(config)
     if config.n_user_antennas > 1:
         check_supported("A user with several antennas", config)
     if config.n_subcarriers > 1 and config.sample_rate >= 2 * config.carrier_frequency:
@@ -44,6 +51,16 @@ def check_consistent(config: "SystemConfig") -> None:
             f"A band of sample_rate={config.sample_rate:g} Hz around carrier_frequency="
             f"{config.carrier_frequency:g} Hz would reach below zero. Set {option('sample_rate')} "
             f"below {2 * config.carrier_frequency:g}, or raise {option('carrier_frequency')}."
+        )
+
+
+def _check_receiver(config: "SystemConfig") -> None:
+    if config.noise_figure_db is not None and config.noise_dbm != type(config).noise_dbm:
+        raise ValueError("noise_figure_db takes the place of noise_dbm. Give only one of them.")
+    if config.detector == "sic" and config.detector_csi == "estimate":
+        raise ValueError(
+            "detector='sic' does not support detector_csi='estimate', since it would cancel with "
+            "the wrong channel. Leave detector_csi out."
         )
 
 

@@ -1,5 +1,7 @@
 """Where the watts go."""
 
+from typing import Any
+
 import numpy as np
 
 from jbqa_env.base.arrays import FloatArray, IntArray
@@ -14,13 +16,20 @@ def adc_power(bits: FloatArray | IntArray, config: SystemConfig) -> FloatArray:
     """
     if (table := config.adc_power) is not None:
         logs = np.log(np.maximum(table, 1e-12))
-        return np.asarray(np.exp(np.interp(bits, np.arange(1, len(table) + 1), logs)))
-    return config.adc_step_energy * config.sample_rate * 2.0 ** (bits + 1.0)
+        watts = np.exp(np.interp(bits, np.arange(1, len(table) + 1), logs))
+    else:
+        watts = config.adc_step_energy * config.sample_rate * 2.0 ** (bits + 1.0)
+    return np.asarray(watts * (bits > 0))
 
 
-def fixed_power(config: SystemConfig, front_end: FrontEnd = "switches") -> dict[str, float]:
-    """Watts of each part that draws the same under any allocation. Their sum is P_o."""
-    chains = config.n_antennas if front_end == "digital" else config.n_chains
+def fixed_power(
+    config: SystemConfig, front_end: FrontEnd = "switches", asleep: Any = 0
+) -> dict[str, Any]:
+    """Watts of each part that depends on no bits or powers, while so many chains are `asleep`.
+
+    With all awake, their sum is P_o.
+    """
+    chains = (config.n_antennas if front_end == "digital" else config.n_chains) - asleep
     parts = {
         "baseband": config.baseband_power,
         "RF chains": chains * config.rf_chain_power,
@@ -30,6 +39,8 @@ def fixed_power(config: SystemConfig, front_end: FrontEnd = "switches") -> dict[
         parts[front_end] = chains * config.switch_power
     elif front_end == "phase shifters":
         parts[front_end] = chains * config.n_antennas * config.phase_shifter_power
+    if config.sleep_power and config.n_sleepers:
+        parts["sleeping chains"] = asleep * config.sleep_power
     if config.user_circuit_power:
         parts["users' circuits"] = config.n_users * config.user_circuit_power
     return parts
@@ -41,7 +52,8 @@ def total_power(
     """P_C for a batch of receivers: bits [n, M], and the users' watts [n, K]."""
     sent = powers.sum(axis=-1) / config.amplifier_efficiency
     variable = sent + adc_power(bits, config).sum(axis=-1)
-    return np.asarray(variable + sum(fixed_power(config, front_end).values()))
+    asleep = (bits == 0).sum(axis=-1) if config.n_sleepers else 0
+    return np.asarray(variable + sum(fixed_power(config, front_end, asleep).values()))
 
 
 def power_breakdown(
@@ -51,5 +63,5 @@ def power_breakdown(
     return {
         "users": float(allocation.powers.sum()) / config.amplifier_efficiency,
         "ADCs": float(adc_power(allocation.bits, config).sum()),
-        **fixed_power(config, allocation.front_end),
+        **fixed_power(config, allocation.front_end, int((allocation.bits == 0).sum())),
     }

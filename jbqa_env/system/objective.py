@@ -1,9 +1,13 @@
 """From users' rates and the watts that they cost, to the one number that is maximized."""
 
+import functools
+import logging
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray
+from jbqa_env.base.spelling import option
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.custom import call_objective
 
@@ -17,14 +21,22 @@ def objective_of(
     watts = np.asarray(watts, float)
     if config.objective is not None:
         return call_objective(config.objective, rates, watts)
-    return np.asarray(utility(rates, config, present) / watts**config.kappa)
+    return np.asarray(utility(rates, config, present) / np.maximum(watts, 1e-300) ** config.kappa)
 
 
 def utility(
     rates: FloatArray, config: SystemConfig, present: BoolArray | bool = True
 ) -> FloatArray:
-    """U = K·(mean of r^(1-α))^(1/(1-α))·Π min(1, r / min_rate), over the users who are present."""
+    """U = K·(mean of r^(1-α))^(1/(1-α))·Π min(1, r / min_rate), over the users who are present.
+
+    Under admission control, a user in outage counts for nothing and halves U instead.
+    """
     present, floors = np.broadcast_to(present, rates.shape), np.asarray(config.min_rate)
+    if config.admits:
+        is_out = _is_in_outage(rates, config)
+        return np.asarray(
+            fair_sum(rates, config.fairness, present & ~is_out) / 2.0 ** is_out.sum(-1)
+        )
     shortfalls = np.divide(rates, floors, np.ones(rates.shape), where=present & (rates < floors))
     return np.asarray(fair_sum(rates, config.fairness, present) * shortfalls.prod(axis=-1))
 
@@ -50,7 +62,25 @@ def outage(rates: FloatArray, config: SystemConfig) -> IntArray:
     """How many users are more than 0.1% below their minimum rate."""
     if not config.min_rate:
         return np.zeros(rates.shape[:-1], np.int64)
-    return np.asarray((rates < np.multiply(config.min_rate, 1 - OUTAGE_MARGIN)).sum(axis=-1))
+    return np.asarray(_is_in_outage(rates, config).sum(axis=-1))
+
+
+def _is_in_outage(rates: FloatArray, config: SystemConfig) -> BoolArray:
+    return np.asarray(rates < np.multiply(config.min_rate, 1 - OUTAGE_MARGIN))
+
+
+def point_to_admission(outages: ArrayLike, config: SystemConfig) -> None:
+    """For a result that a user is shown."""
+    if config.min_rate and not config.admission_control and np.any(outages):
+        _advise_admission()
+
+
+@functools.cache
+def _advise_admission() -> None:
+    logging.getLogger("jbqa").warning(
+        "Some users are below min_rate. This objective spreads a shortfall over all users, which "
+        f"can put more of them in outage. {option('admission_control', True)} turns a few away."
+    )
 
 
 def jain_index(rates: FloatArray) -> FloatArray:

@@ -4,17 +4,25 @@ import math
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.system.config import SystemConfig
+
+Belief = tuple[ComplexArray, ComplexArray]  # the gains and the noise that a detector assumes
 
 
 def user_rates(
-    gains: ComplexArray, noise: ComplexArray, bits: IntArray, sent: Array, config: SystemConfig
+    gains: ComplexArray,
+    noise: ComplexArray,
+    bits: IntArray,
+    sent: Array,
+    config: SystemConfig,
+    belief: Belief | None = None,
 ) -> FloatArray:
     """[K] in bit/s/Hz. `sent` is the users' powers [K] in watts, or their precoders [K, T, T].
 
     Here and below, gains are [M, K·T] and noise is QᴴQ. All may have leading axes, for a batch.
-    With several subcarriers the gains are [F, M, K], and a rate is the mean over them.
+    With several subcarriers the gains are [F, M, K], and a rate is the mean over them. The detector
+    is built from the `belief`, if there is one.
     """
     beta, size = config.distortion(bits), config.n_user_antennas
     if size == 1:
@@ -23,14 +31,51 @@ def user_rates(
         precoders = sent / np.sqrt(np.reshape(config.max_power, (-1, 1, 1)))
         gains = steer(gains, decouple(gains, noise, beta, precoders))
         powers = np.ones(config.n_streams)
-    if is_wideband := config.n_subcarriers > 1:
-        beta, powers, noise = beta[..., None, :], powers[..., None, :], noise[..., None, :, :]
-    disturbed = disturbance(gains, noise, beta, powers, is_wideband)
-    link = (1 - beta)[..., None] * gains, disturbed, powers
-    rates = np.log1p(_ratio(*_detect(*link, _receive(*link)))) / math.log(2)
+    is_wideband = config.n_subcarriers > 1
+    link = after_converters(gains, noise, beta, powers, is_wideband)
+    assumed = link if belief is None else after_converters(*belief, beta, powers, is_wideband)
+    receivers, meets = detector_of(config.detector, *assumed)
+    rates = np.log1p(_ratio(*_detect(*link, receivers, meets))) / math.log(2)
     if is_wideband:
         return np.asarray(rates.mean(axis=-2))
     return rates if size == 1 else rates.reshape(*rates.shape[:-1], -1, size).sum(axis=-1)
+
+
+def after_converters(
+    gains: ComplexArray,
+    noise: ComplexArray,
+    beta: FloatArray,
+    powers: FloatArray,
+    is_wideband: bool,
+) -> tuple[ComplexArray, ComplexArray, FloatArray]:
+    """The gains there, the covariance Z of all else, and powers with the same leading axes."""
+    if is_wideband:
+        beta, powers, noise = beta[..., None, :], powers[..., None, :], noise[..., None, :, :]
+    return (
+        (1 - beta)[..., None] * gains,
+        disturbance(gains, noise, beta, powers, is_wideband),
+        powers,
+    )
+
+
+def detector_of(
+    name: str, quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArray
+) -> tuple[ComplexArray, BoolArray | None]:
+    """The filters u_k as columns, and for "sic" [K, K] whether user k still meets user j."""
+    if name == "mmse":
+        return _receive(quantized, disturbed, powers), None
+    if name == "mrc":
+        return quantized, None
+    if name == "zf":
+        return np.linalg.pinv(quantized * (powers > 0)[..., None, :], rtol=1e-12).conj().mT, None
+    strength = powers * (np.abs(quantized) ** 2).sum(axis=-2)
+    places = np.argsort(np.argsort(-strength, kind="stable"))
+    meets = places[..., :, None] < places[..., None, :]
+    filters = [
+        _receive(quantized, disturbed, powers * meets[..., k, :])[..., k]
+        for k in range(meets.shape[-1])
+    ]
+    return np.stack(filters, axis=-1), meets
 
 
 def steer(gains: ComplexArray, precoders: ComplexArray) -> ComplexArray:
@@ -75,7 +120,7 @@ def disturbance(
     if is_wideband:  # A converter sees the whole band, and its noise is white.
         received = received.mean(axis=-2, keepdims=True)
     covariance = alpha[..., :, None] * alpha[..., None, :] * noise
-    _diagonal(covariance)[:] += alpha * beta * received
+    _diagonal(covariance)[:] += alpha * beta * received + (alpha == 0)  # A sleeping chain is idle.
     return np.asarray(covariance)
 
 
@@ -115,11 +160,17 @@ def _receive(quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArra
 
 
 def _detect(
-    quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArray, receivers: ComplexArray
+    quantized: ComplexArray,
+    disturbed: ComplexArray,
+    powers: FloatArray,
+    receivers: ComplexArray,
+    meets: BoolArray | None = None,
 ) -> tuple[ComplexArray, FloatArray]:
     conjugates = receivers.conj()
     amplitudes = (conjugates.mT @ quantized) * np.sqrt(powers)[..., None, :]
     interference = np.abs(amplitudes) ** 2
+    if meets is not None:
+        interference *= meets
     _diagonal(interference)[:] = 0
     filtered = (conjugates * (disturbed @ receivers)).real
     return amplitudes.diagonal(0, -2, -1), interference.sum(axis=-1) + filtered.sum(axis=-2)

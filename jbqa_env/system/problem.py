@@ -33,9 +33,12 @@ class Problem:
         gains: WᴴH·√(P_max / σ²) of the estimate, complex [S, users]. The squared magnitude of a
             gain is a user's SNR on a codeword at full power.
         beam_noise: WᴴW, the covariance of the codewords' noise, or None for orthonormal beams.
+        error_variance: of the error in each user's gains, [K], as far as the estimate and
+            `csi_error_db` tell it. It is None without an estimate.
     """
 
     beam_noise: ComplexArray | None = None
+    error_variance: FloatArray | None = None
     gains: ComplexArray
     _estimate: ComplexArray | None = None
     _true_gains: ComplexArray | None = None
@@ -78,7 +81,8 @@ class Problem:
         self.codebook, self.gains = posed.codebook[row], posed.gains[row]
         if posed.beam_noise is not None:
             self.beam_noise = posed.beam_noise[row]
-        if posed.estimate is not None:
+        if posed.estimate is not None and posed.error_variance is not None:
+            self.error_variance = posed.error_variance[row]
             self._estimate, self._true_gains = posed.estimate[row], posed.true_gains[row]
         for array in (self.channel, self.estimate, self.codebook, self.gains, self.true_gains):
             array.setflags(write=False)
@@ -92,6 +96,7 @@ class Problem:
         *,
         named: bool = False,
         beam_noise: ComplexArray | None = None,
+        error_variance: FloatArray | None = None,
     ) -> Self:
         """The problem whose codeword s is beam s, and has these gains [S, users] for certain.
 
@@ -99,12 +104,13 @@ class Problem:
             named: whether the gains really are those beams'. If not, an allocation's codewords
                 are taken as they stand.
             beam_noise: as in the problem that the gains are from, if its beams are not orthogonal.
+            error_variance: likewise, if its detector is built from an estimate.
         """
         if beam_noise is None and not config.has_orthogonal_beams:
             raise ValueError("These beams are not orthogonal, so gains need their beam_noise too.")
         problem = cls.__new__(cls)
         problem.config, problem._names_beams, problem.beam_noise = config, named, beam_noise
-        problem.codebook = np.arange(config.n_codewords)
+        problem.codebook, problem.error_variance = np.arange(config.n_codewords), error_variance
         problem.noise_power = float(noise_power or config.noise_floor)
         problem.gains = np.array(gains, dtype=complex)
         scale = np.sqrt(problem.noise_power / config.power_limits)
@@ -208,12 +214,14 @@ def stack_of(problems: Sequence[Problem]) -> Stack:
         return arrays[0][None] if len(arrays) == 1 else np.array(arrays)
 
     config, gains = problems[0].config, gathered("gains")
+    doubts = config.detector_csi == "estimate" and problems[0].error_variance is not None
     return Stack(
         config,
         gains,
         gathered("true_gains") if any(each.is_estimated for each in problems) else gains,
         None if problems[0].beam_noise is None else gathered("beam_noise"),
         config.maximizes_sum_rate or gathered("present"),
+        gathered("error_variance") if doubts else None,
     )
 
 

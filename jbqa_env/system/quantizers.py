@@ -34,13 +34,13 @@ def distortion(bits: ArrayLike, quantizer: str | Sequence[float]) -> FloatArray:
     """β for each entry of `bits`, under a model's name or a table that begins at one bit.
 
     Between whole bits, which only relaxations visit, log β is linear. The paper's (π√3/2)·4^-b is
-    such a line already.
+    such a line already. A chain with no bits sleeps, and has β = 1.
     """
     bits = np.asarray(bits, dtype=float)
     if quantizer == "paper":
-        return np.asarray(_PAPER_COEFFICIENT * 4.0**-bits)
+        return np.where(bits > 0, _PAPER_COEFFICIENT * 4.0**-bits, 1.0)
     table = _TABLES[quantizer] if isinstance(quantizer, str) else np.maximum(quantizer, _LEAST)
-    return np.asarray(np.exp(np.interp(bits, np.arange(1, len(table) + 1), np.log(table))))
+    return np.asarray(np.exp(np.interp(bits, np.arange(len(table) + 1), np.log([1, *table]))))
 
 
 def checked_table(high: float) -> Callable[[str, Any], tuple[float, ...]]:

@@ -10,8 +10,8 @@ from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.system.allocation import Allocation, CombinerAllocation, FrontEnd, check_feasible
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import total_power
-from jbqa_env.system.objective import objective_of, outage
-from jbqa_env.system.physics import user_rates
+from jbqa_env.system.objective import objective_of, outage, point_to_admission
+from jbqa_env.system.physics import Belief, user_rates
 from jbqa_env.system.problem import Problem, checked_problem, stack_of
 from jbqa_env.system.stack import Stack
 
@@ -56,11 +56,12 @@ class Scores(NamedTuple):
     ) -> Self:
         """For rates [n, K] and watts [n], be they the model's, a kernel's or measured."""
         sum_rate = rates.sum(axis=-1)
+        drawn = np.maximum(watts, 1e-300) if config.n_sleepers else watts  # All may be off.
         if config.maximizes_sum_rate:
-            objective = sum_rate / (watts if config.kappa == 1 else watts**config.kappa)
+            objective = sum_rate / (drawn if config.kappa == 1 else drawn**config.kappa)
         else:
             objective = objective_of(rates, watts, config, present)
-        return cls(objective, sum_rate / watts, sum_rate, rates, watts, outage(rates, config))
+        return cls(objective, sum_rate / drawn, sum_rate, rates, watts, outage(rates, config))
 
     def row(self, index: int) -> Evaluation:
         values: list[Any] = [c.item(index) if c.ndim == 1 else c[index] for c in self]
@@ -79,8 +80,21 @@ def score(
     config, powers = stack.config, sent
     if sent.ndim == 4:
         powers = (sent.real**2 + sent.imag**2).sum(axis=(2, 3))
-    rates = user_rates(*on_chains(stack.true_gains, stack.noise, codewords), bits, sent, config)
+    gains, noise = on_chains(stack.true_gains, stack.noise, codewords)
+    belief = belief_of(stack, codewords, powers)
+    if belief is not None and not stack.is_estimated:  # The plan is all that is known.
+        gains, noise = belief
+    rates = user_rates(gains, noise, bits, sent, config, belief)
     return Scores.of(rates, total_power(bits, powers, config, front_end), config, stack.present)
+
+
+def belief_of(stack: Stack, codewords: IntArray, powers: FloatArray) -> Belief | None:
+    """What a detector assumes that knows only the estimate. It counts the error as noise."""
+    if stack.errors is None:
+        return None
+    gains, noise = on_chains(stack.gains, stack.noise, codewords)
+    raised = 1 + (stack.errors * powers / stack.config.max_power).sum(axis=-1)
+    return gains, noise * raised[:, None, None]
 
 
 def on_chains(
@@ -106,9 +120,9 @@ def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> E
     sent: Array = allocation.powers
     if isinstance(allocation, Allocation) and stack.config.n_user_antennas > 1:
         sent = allocation.precoders
-    return score(
-        stack, codewords[None], allocation.bits[None], sent[None], allocation.front_end
-    ).row(0)
+    scores = score(stack, codewords[None], allocation.bits[None], sent[None], allocation.front_end)
+    point_to_admission(scores.outage, stack.config)
+    return scores.row(0)
 
 
 def seen_by(

@@ -26,6 +26,7 @@ class Stack(NamedTuple):
     true_gains: ComplexArray  # Scores are computed on these. Without an estimate, the same array.
     noise: ComplexArray | None = None  # [n, S, S], unless the beams are orthonormal
     present: BoolArray | bool = True  # [n, K] as `Problem.present`, if the objective asks for it
+    errors: FloatArray | None = None  # [n, K] as `Problem.error_variance`, if the detector minds
 
     @property
     def is_estimated(self) -> bool:
@@ -52,6 +53,7 @@ class Posed(NamedTuple):
     gains: ComplexArray
     true_gains: ComplexArray
     beam_noise: ComplexArray | None
+    error_variance: FloatArray | None
 
 
 def pose(
@@ -70,7 +72,7 @@ def pose(
     if estimates is None and (error := error_of(config)) is not None:
         draw_estimates(by_user, config.n_users, error, known := np.empty_like(by_user))
     selected = blank_selection(config, len(by_user), len(known))
-    selection = *selection_of(config), oblique_of(config)
+    selection = *selection_of(config), oblique_of(config), error_of(config) or 0.0
     select_beams(by_user, known, plain(snr_db, float), *selection, selected)
     check_scales(selected.scales, config)
     gains = from_columns(selected.gains, config)
@@ -81,6 +83,7 @@ def pose(
         gains,
         from_columns(selected.true_gains, config) if len(known) else gains,
         None if config.has_orthogonal_beams else selected.noise,
+        selected.errors if len(known) else None,
     )
 
 
@@ -100,6 +103,7 @@ def blank_selection(config: SystemConfig, count: int, n_estimated: int) -> Selec
         np.zeros((count, overlapping, overlapping), complex),
         np.zeros(count),
         np.zeros((count, config.n_codewords), np.int64),
+        np.zeros((count, config.n_users if n_estimated else 0)),
     )
 
 

@@ -7,6 +7,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class Variation(NamedTuple):
     settings: tuple[str, ...]
@@ -31,32 +33,43 @@ VARIATIONS = {
     "estimate": Variation(("csi_error_db",), 3),
     "wideband": Variation(("n_subcarriers",), 3),
     "user antennas": Variation(("n_user_antennas",), 2),
+    "receiver constants": Variation(("sleep_power", "noise_figure_db"), 4),
+    "sleeping chains": Variation(("min_bits",), 4, lambda bits: 0 in np.atleast_1d(bits)),
+    "other detectors": Variation(("detector",), 4),
+    "estimated detector": Variation(("detector_csi",), 4),
+    "admission control": Variation(("admission_control",), 4),
 }
 LATER_SETTINGS = {name for v in VARIATIONS.values() if not v.is_on for name in v.settings}
 
-_BASIC = {"unequal limits", "power model", "channel model"}  # They only change numbers in tables.
+# These only change numbers in tables, which every part reads.
+_BASIC = {"unequal limits", "power model", "channel model", "receiver constants"}
+_SLEEP = _BASIC | {"sleeping chains"}
 _GOALS = {"fairness", "minimum rates", "own objective"}
-_ONE_ANTENNA = _BASIC | _GOALS | {"codebook", "estimate", "wideband"}
+_RECEIVERS = {"other detectors", "estimated detector", "admission control"}
+_ONE_ANTENNA = _SLEEP | _GOALS | _RECEIVERS | {"codebook", "estimate", "wideband"}
 # What posing, power control and scoring handle, and so every part that only chooses their input.
 _POSED = _ONE_ANTENNA | {"user antennas"}
 
 SOLVERS = {
-    **dict.fromkeys(["search", "shc-search", "shrinkage", "best-action"], _POSED),
-    **dict.fromkeys(["rhc", "mmsqe-ba", "leverage"], _POSED),
+    **dict.fromkeys(["search", "shc-search", "shrinkage", "best-action", "genetic"], _POSED),
+    **dict.fromkeys(["rhc", "mmsqe-ba", "leverage", "max-magnitude"], _POSED),
+    **dict.fromkeys(["interference-aware", "greedy-capacity", "qafas"], _POSED),
     **dict.fromkeys(["fmp", "shc"], _POSED - {"own objective"}),
-    "fmp-reference": _BASIC | {"estimate", "user antennas"},
-    "exact": _BASIC,
+    "fmp-reference": _SLEEP | _RECEIVERS - {"admission control"} | {"estimate", "user antennas"},
+    "exact": _SLEEP,
     **dict.fromkeys(["fdc", "phc"], _ONE_ANTENNA),
-    "eigenbeam": _POSED - {"codebook", "wideband"},
+    "eigenbeam": _POSED - {"codebook", "wideband", "estimated detector"},
 }
 PARTS = SOLVERS | {
     "An environment": _POSED,
     "powers='agent'": _ONE_ANTENNA,
-    "Tracking": _BASIC | {"fairness", "minimum rates"},
-    "A hardware receiver": _ONE_ANTENNA - {"wideband"},
+    "Tracking": _SLEEP | {"fairness", "minimum rates"},
+    "A hardware receiver": _SLEEP | _GOALS | {"codebook", "estimate"},
+    "simulate_link": _ONE_ANTENNA - {"wideband"},
     "A receiver without a codebook": _ONE_ANTENNA,
-    "A user with several antennas": _BASIC | {"user antennas"},
+    "A user with several antennas": _SLEEP | {"user antennas"},
     "A policy": _ONE_ANTENNA,
+    "train_on_reward": _ONE_ANTENNA,
     "Training or exporting a policy": _ONE_ANTENNA - {"wideband"},
     "TorchModel": _ONE_ANTENNA,
 }

@@ -60,7 +60,7 @@ class TrackingBatch(Batch):
             settings.step_time,
             settings.blockage_rate,
             settings.n_pilots,
-            self.config.bit_budget // self.config.n_chains,
+            max(1, self.config.bit_budget // self.config.n_chains),
         )
         self._histories = [deque[rendering.Moment](maxlen=rendering.WINDOW) for _ in range(count)]
 

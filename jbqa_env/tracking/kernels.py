@@ -196,13 +196,13 @@ def _listen(
     """Measure the chains' beams, or in a sweep all of them."""
     for row in range(first, end):
         bits, ages, codewords = tracks.bits[row], tracks.ages[row], episodes.codewords[row]
-        kept = held = 0
-        for s in codewords:
-            kept += bits[s] > 0
+        held = added = 0
+        for m in range(len(codewords)):
+            added += episodes.bits[row, m] > 0 and bits[codewords[m]] == 0
         for s in range(len(bits)):
-            held += bits[s] > 0
+            held += ages[s] > 0 or bits[s] > 0  # None is after the initial sweep.
             bits[s] = 0
-        tracks.switched[row] = kept < held
+        tracks.switched[row] = added > 0 and held > 0
         for m in range(0 if sweeps else len(codewords)):
             bits[codewords[m]] = episodes.bits[row, m]
         for s in range(len(bits)):

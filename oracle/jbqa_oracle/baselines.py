@@ -1,14 +1,18 @@
 """The baselines that need no search. All get the environment's power control."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from jbqa_env import CombinerAllocation, Problem, SystemConfig
-from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.arrays import ComplexArray, IntArray
 from jbqa_env.control.power import control, control_problems
 from jbqa_env.interface.features import leverage_choice
 from jbqa_env.system.beamspace import band_energy, dft_beams, power_shares
 from jbqa_env.system.chains import Chains, chain_ranks
 from jbqa_env.system.scoring import behind
+from jbqa_oracle.awake import best_prefix
 from jbqa_oracle.bits import fixed_bits, uniform_bits
 from jbqa_oracle.solution import Solution
 
@@ -31,6 +35,18 @@ def mmsqe_ba(problem: Problem, stream: np.random.Generator) -> Solution:
 def leverage(problem: Problem, stream: np.random.Generator) -> Solution:
     """The codewords that an MMSE receiver on all of them leans on most, with even bits."""
     return _powered(problem, leverage_chains(problem, stream))
+
+
+class SelectionRule(NamedTuple):
+    """A rule that lists codewords, as a solver. If chains may sleep, it keeps the best number."""
+
+    order: Callable[[Problem], IntArray]
+
+    def __call__(self, problem: Problem, stream: np.random.Generator) -> Solution:
+        return _powered(problem, self.choose(problem, stream))
+
+    def choose(self, problem: Problem, stream: np.random.Generator) -> Chains:
+        return best_prefix(problem, self.order(problem))
 
 
 def _powered(problem: Problem, chains: Chains) -> Solution:

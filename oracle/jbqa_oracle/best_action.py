@@ -89,7 +89,8 @@ def _picks_of(key: bytes) -> IntArray:
 def _neighbors(picks: IntArray, config: SystemConfig) -> IntArray:
     """All that differ by one beam, by one bit, or by a bit moved between two chains.
 
-    Where chains are unlike, two beams may also exchange theirs.
+    Where chains are unlike, two beams may also exchange theirs. Where they may sleep, one may
+    also do so, or wake.
     """
     used, unit = picks > 0, np.eye(len(picks), dtype=np.int8)
     on, off = unit[used], unit[~used]
@@ -97,7 +98,12 @@ def _neighbors(picks: IntArray, config: SystemConfig) -> IntArray:
     moves = on[None] - on[:, None]
     gaps = (picks[used, None] - picks[used]).astype(np.int8)[..., None]
     exchanges = () if config.chains_are_alike else moves * gaps
-    found = picks.astype(np.int8) + np.vstack([*swaps, *moves, on, -on, *exchanges])
-    in_range = (config.fewest_bits <= found) & (found <= config.most_bits)
-    feasible = (in_range.sum(axis=1) == config.n_chains) & (found.sum(axis=1) <= config.bit_budget)
+    steps = [*swaps, *moves, on, -on, *exchanges]
+    if config.n_sleepers:
+        steps += [-on * picks[used, None], *(off * bits for bits in {1, *picks[used].tolist()})]
+    found = picks.astype(np.int8) + np.vstack(steps).astype(np.int8)
+    in_range = (found == 0) | (config.fewest_bits <= found) & (found <= config.most_bits)
+    asleep = config.n_chains - np.count_nonzero(found, axis=1)
+    feasible = in_range.all(axis=1) & (asleep >= 0) & (asleep <= config.n_sleepers)
+    feasible &= found.sum(axis=1) <= config.bit_budget
     return np.asarray(found[feasible])

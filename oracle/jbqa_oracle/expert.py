@@ -56,12 +56,15 @@ class Expert:
     ) -> tuple[Array, None]:
         """The action for an observation, or a batch of actions for a batch. The rest is unused."""
         gains, picks = decode(self._seat.with_gains(observation), self.config)
-        rows, noise = (
-            gains.reshape(-1, *self.config.gains_shape),
-            self._seat.beam_noise(observation),
-        )
+        rows = gains.reshape(-1, *self.config.gains_shape)
+        noise, errors = self._seat.beam_noise(observation), self._seat.error_variance(observation)
         batch = [
-            Problem.from_gains(each, self.config, beam_noise=None if noise is None else noise[i])
+            Problem.from_gains(
+                each,
+                self.config,
+                beam_noise=None if noise is None else noise[i],
+                error_variance=None if errors is None else errors[i],
+            )
             for i, each in enumerate(rows)
         ]
         if picks is None:
@@ -86,7 +89,7 @@ class Expert:
         return thread_map(lambda row: self._next_pick(*row), rows)
 
     def _next_pick(self, problem: Problem, picks: IntArray, plan: Allocation) -> IntArray:
-        fixed = {int(codeword): int(picks[codeword]) for codeword in np.flatnonzero(picks)}
+        fixed = {int(codeword): max(int(picks[codeword]), 0) for codeword in np.flatnonzero(picks)}
         planned = list(zip(plan.codewords.tolist(), plan.bits.tolist(), strict=True))
         if not fixed.items() <= set(
             planned if self.config.chains_are_alike else planned[: len(fixed)]

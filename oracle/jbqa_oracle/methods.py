@@ -8,17 +8,19 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jbqa_env import Problem, SystemConfig
+from jbqa_env.base.arrays import IntArray
 from jbqa_env.base.checks import imported, one_of, refuse_swapped, whole_number
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
 from jbqa_env.system.problem import checked_problem
 from jbqa_env.system.variations import check_supported
-from jbqa_oracle import baselines
+from jbqa_oracle import baselines, selection_rules
 from jbqa_oracle.best_action import best_action
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.eigenbeam import eigenbeam
 from jbqa_oracle.exact import check_monotone, exact
 from jbqa_oracle.fmp import fmp, fmp_reference, shc
+from jbqa_oracle.genetic import genetic
 from jbqa_oracle.own_solvers import MethodError, OwnSolver
 from jbqa_oracle.search import search, shc_search
 from jbqa_oracle.shrinkage import shrinkage
@@ -43,6 +45,11 @@ class Method(NamedTuple):
         return list(inspect.signature(self.solver).parameters)[2:]
 
 
+def _rule(order: Callable[[Problem], IntArray]) -> Method:
+    rule = baselines.SelectionRule(order)
+    return Method(rule, choose=rule.choose)
+
+
 METHODS = {
     "fmp": Method(fmp),
     "fmp-reference": Method(fmp_reference),
@@ -58,6 +65,11 @@ METHODS = {
     "best-action": Method(best_action),
     "eigenbeam": Method(eigenbeam),
     "shrinkage": Method(shrinkage),
+    "max-magnitude": _rule(selection_rules.max_magnitude),
+    "interference-aware": _rule(selection_rules.interference_aware),
+    "greedy-capacity": _rule(selection_rules.greedy_capacity),
+    "qafas": _rule(selection_rules.qafas),
+    "genetic": Method(genetic),
 }
 
 

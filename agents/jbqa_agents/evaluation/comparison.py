@@ -53,6 +53,11 @@ STANDARD_SOLVERS = (
     "phc",
     "fdc",
     "leverage",
+    "max-magnitude",
+    "interference-aware",
+    "greedy-capacity",
+    "qafas",
+    "genetic",
     "best-action",
 )
 CEILING = "best label, replayed"

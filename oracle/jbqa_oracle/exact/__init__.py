@@ -7,9 +7,10 @@ import numpy as np
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.control.power import chain_table
-from jbqa_env.interface.actions import to_chains
+from jbqa_env.interface.actions import from_chains, to_chains
 from jbqa_env.runtime.pulse import supervised
 from jbqa_env.runtime.threads import listening
+from jbqa_oracle.awake import all_asleep, every_set, expanded, reduced
 from jbqa_oracle.exact.bounds import Space
 from jbqa_oracle.exact.tree import branch_and_bound
 from jbqa_oracle.search import search
@@ -36,27 +37,43 @@ def exact(
     """
     gap = real_number("gap", gap, 1e-6, 1e3)
     max_nodes = whole_number("max_nodes", max_nodes, 1, 2e9)
-    config = problem.config
-    incumbent, value = _first_incumbent(problem, stream, warm_start)
-    picks = np.zeros(config.n_codewords, dtype=np.int64)
-    picks[incumbent.codewords] = incumbent.bits
-    powers = incumbent.powers / config.max_power
+    config, inner_gap = problem.config, gap - 4 * _ROUNDING_MARGIN * (1 + gap)
+    sets = list(every_set(config))  # Where chains may sleep, each number of them has its own tree.
+    smaller = [reduced(problem, awake) for awake in sets]
+    incumbents = [_first_incumbent(each, stream, warm_start) for each in smaller]
+    best, value, bound = all_asleep(config), -1.0 if sets else 0.0, 0.0
+    known = max((own for _, own in incumbents), default=0.0)
+    for awake, each, (incumbent, _) in zip(sets, smaller, incumbents, strict=True):
+        nodes = max(max_nodes // len(sets), 1)
+        allocation, own, limit = _prove(
+            each, incumbent, max(known, value), inner_gap, nodes, 1 / max_nodes
+        )
+        if own > value:
+            best, value = expanded(allocation, awake, config), own
+        bound = max(bound, limit, own)
+    bound *= 1 + _ROUNDING_MARGIN
+    return Solution.of(problem, best, converged=bound <= (1 + gap) * value, upper_bound=bound)
 
-    inner_gap = gap - 4 * _ROUNDING_MARGIN * (1 + gap)
-    tree = Space.of(problem), picks, powers, value * math.log(2), inner_gap, max_nodes
-    nats = supervised(lambda pulse: branch_and_bound(*tree, pulse), 1 / max_nodes)
-    allocation, value = polish(problem, *to_chains(picks, config), powers * config.max_power)
-    bound = max(nats / math.log(2), value) * (1 + _ROUNDING_MARGIN)
-    converged = bound <= (1 + gap) * value
-    return Solution.of(problem, allocation, converged=converged, upper_bound=bound)
+
+def _prove(
+    problem: Problem, incumbent: Allocation, known: float, gap: float, max_nodes: int, pace: float
+) -> tuple[Allocation, float, float]:
+    """The best allocation, its objective, and a bound. Nothing below `known` is looked for."""
+    config = problem.config
+    picks = from_chains(incumbent.codewords, incumbent.bits, config)
+    powers = incumbent.powers / config.max_power
+    tree = Space.of(problem), picks, powers, known * math.log(2), gap, max_nodes
+    nats = supervised(lambda pulse: branch_and_bound(*tree, pulse), pace)
+    return *polish(problem, *to_chains(picks, config), powers * config.max_power), nats / math.log(
+        2
+    )
 
 
 def check_monotone(config: SystemConfig) -> None:
     """The bound takes it that a further bit never distorts more, and never draws less."""
-    excess, watts = np.diff(chain_table(config))
-    for name in ["adc_distortion"] * bool((excess > 0).any()) + ["adc_power"] * bool(
-        (watts < 0).any()
-    ):
+    excess, watts = np.diff(chain_table(config)[:, 1:])
+    if (excess > 0).any() or (watts < 0).any():
+        name = "adc_distortion" if (excess > 0).any() else "adc_power"
         raise ValueError(f"Its bound does not hold where {name} is not monotonic in the bits.")
 
 

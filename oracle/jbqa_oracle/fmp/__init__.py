@@ -14,7 +14,7 @@ from jbqa_oracle.fmp.algorithm import FMPSettings, best_of_starts
 from jbqa_oracle.fmp.state import Model
 from jbqa_oracle.solution import Solution
 
-__all__ = ["FMPSettings", "fmp", "fmp_reference", "shc"]
+__all__ = ["FMPSettings", "Model", "fmp", "fmp_reference", "shc"]
 
 STARTS = 8
 _PAPER = FMPSettings()
@@ -29,9 +29,9 @@ def fmp(
     trace: bool = False,
 ) -> Solution:
     """The paper's Algorithm 1, compiled, as the best of several starts. The paper has one."""
-    settings = FMPSettings.of(settings)
-    model = Model.of(problem, settings.proximal)
-    return best_of_starts(problem, model, compiled.inner_loop, stream, starts, settings, trace)
+    return best_of_starts(
+        problem, compiled.inner_loop, stream, starts, FMPSettings.of(settings), trace
+    )
 
 
 def fmp_reference(
@@ -47,9 +47,9 @@ def fmp_reference(
         raise MissingExtraError("fmp-reference needs CVXPY. fmp is the same algorithm without it.")
     from jbqa_oracle.fmp import reference  # CVXPY takes a second to import.
 
-    settings = FMPSettings.of(settings)
-    model = Model.of(problem, settings.proximal)
-    return best_of_starts(problem, model, reference.inner_loop, stream, starts, settings, trace)
+    return best_of_starts(
+        problem, reference.inner_loop, stream, starts, FMPSettings.of(settings), trace
+    )
 
 
 def shc(
@@ -61,6 +61,5 @@ def shc(
     trace: bool = False,
 ) -> Solution:
     """FMP with every chain held at `avg_bits`."""
-    settings = FMPSettings.of(settings)
-    model = Model.of(problem, settings.proximal, fixed_bits(problem.config))
-    return best_of_starts(problem, model, compiled.inner_loop, stream, starts, settings, trace)
+    settings, bits = FMPSettings.of(settings), fixed_bits(problem.config)
+    return best_of_starts(problem, compiled.inner_loop, stream, starts, settings, trace, bits)

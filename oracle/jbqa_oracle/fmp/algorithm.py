@@ -9,20 +9,23 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from jbqa_env import Problem
-from jbqa_env.base.arrays import FloatArray, IntArray, plain
+from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import CheckedFields, one_of, real_number, whole_number
 from jbqa_env.control.power import as_watts, control_problems
 from jbqa_env.control.precoding import equalized_streams
 from jbqa_env.runtime.threads import breathe
 from jbqa_env.system.chains import chain_ranks
+from jbqa_oracle.awake import all_asleep, expanded, nested_sets, prefixes, reduced, worth_of
 from jbqa_oracle.fmp.state import Duals, Model, State, violation
 from jbqa_oracle.search.starts import first_choices
+from jbqa_oracle.selection_rules import qafas
 from jbqa_oracle.solution import Solution, Trace, polish
 
 # Runs the blocks for at most so many iterations, or until the Lagrangian changes by less than the
 # given fraction. Returns the objective and the violation after each, [iterations, 2].
 InnerLoop = Callable[[Model, State, Duals, int, float], FloatArray]
 
+_AWAKE_SETS = 3
 _STALL_WINDOW = 8  # outer iterations
 _STALL_PENALTY = 1e-2  # Above this ρ, the rate still outweighs the penalty, and G need not settle.
 
@@ -66,29 +69,50 @@ class Run(NamedTuple):
 
 def best_of_starts(
     problem: Problem,
-    model: Model,
     inner_loop: InnerLoop,
     stream: np.random.Generator,
     starts: int,
     settings: FMPSettings,
     trace: bool,
+    frozen_bits: IntArray | None = None,
 ) -> Solution:
-    """Run FMP from the strongest beams and then from random ones, and keep the best result."""
-    config = problem.config
-    results, ranks = [], chain_ranks(np.array([model.min_bits, model.max_bits], dtype=int))
+    """Run FMP from the strongest beams and then from random ones, and keep the best result.
+
+    The relaxation has no sleeping chains, so the starts take turns among a few numbers of chains.
+    """
+    config, results = problem.config, []
+    sets = _promising_sets(problem) if frozen_bits is None else frozen_bits[None] > 0
+    if not sets.any():
+        return Solution.of(problem, all_asleep(config))
     for start in range(whole_number("starts", starts, 1)):
-        order = stream.permutation(config.n_codewords) if start else first_choices(problem)
+        smaller = reduced(problem, awake := sets[start % len(sets)])
+        model = Model.of(
+            smaller, settings.proximal, None if frozen_bits is None else frozen_bits[awake]
+        )
+        ranks = chain_ranks(np.array([model.min_bits, model.max_bits], dtype=int))
+        order = (
+            first_choices(smaller) if start < len(sets) else stream.permutation(config.n_codewords)
+        )
         state = initial_state(model, order[ranks], settings.start_mix)
         run = run_fmp(model, state, inner_loop, settings)
         codewords, bits = nearest_codewords(state.selection), round_bits(state.bits, model.budget)
-        if not config.chains_are_alike:
-            codewords = exchange_beams(problem, codewords, bits)
+        if not smaller.config.chains_are_alike:
+            codewords = exchange_beams(smaller, codewords, bits)
         sent = as_watts(state.powers, state.directions, config)
-        results.append((*polish(problem, codewords, bits, sent), run))
+        allocation, objective = polish(smaller, codewords, bits, sent)
+        results.append((expanded(allocation, awake, config), objective, run))
         breathe(1 / starts)
     allocation, _, run = max(results, key=lambda result: result[1])
     facts = run._asdict() | {"trace": run.trace if trace else None}
     return Solution.of(problem, allocation, **facts)
+
+
+def _promising_sets(problem: Problem) -> BoolArray:
+    """[n, M]: the awake chains under which a quick rule does best, the best first."""
+    if len(sets := nested_sets(problem.config)) == 1:
+        return sets
+    worth = worth_of(problem, *prefixes(qafas(problem), problem.config))
+    return sets[np.argsort(-worth, kind="stable")[:_AWAKE_SETS]]
 
 
 def initial_state(model: Model, codewords: IntArray, mix: float) -> State:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env.base.arrays import FloatArray, IntArray, plain
+from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import real_number
 from jbqa_env.control.power import Goal, as_watts, control_problems
 from jbqa_env.control.power import costs_of as costs_of
@@ -20,6 +20,7 @@ from jbqa_oracle.search.annealing import HOT, Walkers, anneal
 from jbqa_oracle.search.moves import Rules
 from jbqa_oracle.search.starts import (
     Seeds,
+    fewer_chains,
     promising_beams,
     serves_everyone,
     strongest_beams,
@@ -33,7 +34,7 @@ _ITERATIONS = 5  # of warm-started power control after each move
 # Minimum rates make many narrow hills. So a run is hotter and longer, its steps are shorter, and
 # its walkers stay apart for longer.
 _FLOOR_HEAT, _FLOOR_ROUNDS, _FLOOR_ITERATIONS, _FLOOR_CULL = 2.0, 1.8, 4, 24
-_STIFFNESS = 3.0  # as in `Utility`
+_STIFFNESS, _ADMISSION_STIFFNESS = 3.0, 20.0  # as in `Utility`
 _FINALISTS = 16  # walkers
 
 Found = tuple[Allocation, float]  # and its objective
@@ -89,7 +90,8 @@ def improve(
     """Anneal from feasible seeds. Seeds that are good already want less `heat`."""
     config = problem.config
     rules = rules or Rules.of(0, config.bit_limits, config.bit_budget)
-    rules, steps = rules._replace(can_switch=not serves_everyone(config)), _ITERATIONS
+    serves_all, steps = serves_everyone(config), _ITERATIONS
+    rules = rules._replace(can_switch=config.admits or not serves_all, serves_all=serves_all)
     if config.min_rate:
         rules, heat, steps = (
             rules._replace(cull_every=_FLOOR_CULL),
@@ -100,16 +102,19 @@ def improve(
     kind: type[np.generic] = np.complex128
     costs = goal.costs
     if costs.utility is not None:
-        costs = costs._replace(utility=costs.utility._replace(stiffness=_STIFFNESS))
+        stiffness = _ADMISSION_STIFFNESS if config.admits else _STIFFNESS
+        costs = costs._replace(utility=costs.utility._replace(stiffness=stiffness))
     if _single_precision_steers(problem):
         kind, costs = np.complex64, costs._replace(table=costs.table.astype(np.float32))
     system = (
         plain(to_columns(problem.gains[None])[0], kind),
         plain(_energy(problem), float),
         plain(np.empty((0, 0)) if noise is None else noise, kind),
+        plain(np.empty(0) if problem.error_variance is None else problem.error_variance, float),
         costs,
         rules,
         Seeds(*(plain(s, np.int64) for s in seeds)),
+        _first_users(problem, seeds),
     )
     n_chains, n_streams = config.n_chains, config.n_streams
 
@@ -135,6 +140,13 @@ def improve(
     )
 
 
+def _first_users(problem: Problem, seeds: Seeds) -> BoolArray:
+    """[seeds, K·T]: all, unless power control has to select them."""
+    if not (problem.config.admits or problem.config.detector == "zf"):
+        return np.ones((len(seeds.bits), problem.config.n_streams), bool)
+    return control_problems([problem], *seeds).powers > 0
+
+
 def _truly_best(problem: Problem, everyone: Walkers) -> int:
     """Under minimum rates, walkers are ranked by a guess at where power control would end."""
     start = problem.config.power_limits * np.exp(everyone.log_powers)
@@ -157,6 +169,8 @@ def _search(
         )
     else:
         seeds = strongest_beams(problem, fixed, limits)
+    if not fixed and not limits[0].all():
+        seeds = fewer_chains(problem)
     rules = Rules.of(len(fixed), limits, problem.config.bit_budget)
     return Solution.of(problem, improve(problem, stream, seeds, effort, rules)[0])
 
@@ -189,4 +203,5 @@ def _single_precision_steers(problem: Problem) -> bool:
     """Whether float32 resolves the smallest errors, and holds the squares of the largest gains."""
     config = problem.config
     is_coarse = config.most_bits <= 8 and min(config.adc_distortion or [1]) > 1e-5
-    return is_coarse and bool(1e-3 < np.abs(problem.gains).max() < 1e4)
+    inverts_all = config.detector == "zf" and not config.maximizes_sum_rate
+    return is_coarse and not inverts_all and bool(1e-3 < np.abs(problem.gains).max() < 1e4)

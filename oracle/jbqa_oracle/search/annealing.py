@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.bank import Balance, allocate, load
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from jbqa_env.kernels.bank import LOG_FLOOR, Balance, allocate, load, load_errors, selects
 from jbqa_env.kernels.power import Costs, aim, ascend, equalize, put_directions
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
 from jbqa_env.runtime.lane_arrays import get, put, width
 from jbqa_env.runtime.pulse import Pulse, beat
 from jbqa_env.runtime.streams import Handle, uniform
-from jbqa_oracle.search.moves import OFF, Candidate, Rules, mutate
+from jbqa_oracle.search.moves import OFF, Candidate, Rules, is_silent, mutate
 from jbqa_oracle.search.starts import Seeds
 
 HOT, _COLD = 0.08, 0.008  # temperatures, in units of one chain's part of the objective
@@ -47,9 +47,11 @@ def anneal(
     gains: ComplexArray,
     energy: FloatArray,
     noise: ComplexArray,
+    errors: FloatArray,
     costs: Costs,
     rules: Rules,
     seeds: Seeds,
+    users: BoolArray,
     rounds: int,
     iterations: int,
     heat: float,
@@ -61,7 +63,8 @@ def anneal(
 
     In a round, every walker tries one move, with so many `iterations` of power control. Now and
     then the worst walker is replaced by a copy of a better one, so that the effort goes where the
-    objective is high. Any further rows of `best` get the walkers as they end.
+    objective is high. Any further rows of `best` get the walkers as they end. `users` [seeds, K]
+    are those that a seed starts with.
     """
     (n_seeds, n_chains), table, watts = seeds.bits.shape, costs.table, costs.watts
     bank, scratch, ascent = allocate(n_chains, costs, table.dtype)
@@ -69,9 +72,12 @@ def anneal(
     walkers, trials = _walkers(count, best), _walkers(count, best)
     odds = np.empty(len(gains) + len(watts))
     for lane in range(count):
+        load_errors(bank.balance, lane, errors)
         for m in range(n_chains):
             walkers.codewords[lane, m] = seeds.codewords[lane % n_seeds, m]
             walkers.bits[lane, m] = seeds.bits[lane % n_seeds, m]
+        for k in range(len(watts)):
+            walkers.log_powers[lane, k] = 0.0 if users[lane % n_seeds, k] else LOG_FLOOR
 
     for turn in range(rounds + 1):
         if not beat(pulse, turn):
@@ -87,14 +93,18 @@ def anneal(
             # The first round spreads the walkers out, and leaves one at each seed.
             for _ in range(1 if turn else lane // n_seeds):
                 mutate(trial, rules, energy, odds, stream)
+            for k in range(len(watts) if selects(bank.balance) else 0):
+                trial.log_powers[k] = LOG_FLOOR if is_silent(trial, k) else trial.log_powers[k]
             load(bank, lane, gains, trial.codewords, trial.bits, table, noise)
             put_directions(ascent, lane, trials.directions[lane])
         aim(bank, scratch, ascent, turn == 0, costs.steers)
-        equalize(bank.gains, n_chains, 1, powers.current)
+        equalize(bank.gains, bank.awake[0], 1, powers.current)
         for lane in range(count):
             for k in range(len(watts)):
                 level = trials.levels[lane, k] = get(powers.current, k, lane)
-                if turn:
+                if selects(bank.balance) and trials.log_powers[lane, k] == LOG_FLOOR:
+                    put(powers.current, k, lane, LOG_FLOOR)
+                elif turn:
                     put(powers.current, k, lane, max(trials.log_powers[lane, k], level + OFF))
         _carry_prices(bank.balance, trials.prices, True)
         ascend(bank, scratch, ascent, iterations if turn else 3 * iterations)

@@ -10,6 +10,7 @@ from jbqa_env.runtime.streams import Handle, uniform
 
 # Log powers. A user is set no lower than OFF, from where a few updates can bring it back.
 OFF = -14.0
+_SLEEP_SHARE = 0.25  # of the moves, where chains may sleep
 _SILENT = -7.0  # relative to the user's standard start
 
 
@@ -21,12 +22,19 @@ class Rules(NamedTuple):
     can_exchange: bool  # whether open chains differ, so that it matters which has which beam
     can_switch: bool = True  # whether users are switched on and off, or all have to be served
     cull_every: int = 2  # rounds
+    serves_all: bool = False  # whether every user counts, so that beams go to the unheard
+    can_sleep: bool = False
 
     @classmethod
     def of(cls, n_fixed: int, limits: IntArray, budget: int) -> "Rules":
         fewest, most = limits[:, n_fixed:].tolist()
         return cls(
-            n_fixed, limits, budget, fewest != most, len({*zip(fewest, most, strict=True)}) > 1
+            n_fixed,
+            limits,
+            budget,
+            fewest != most,
+            len({*zip(fewest, most, strict=True)}) > 1,
+            can_sleep=0 in fewest,
         )
 
 
@@ -47,11 +55,16 @@ def mutate(
 ) -> None:
     """Apply one move. `energy` is |gains|² [S, K], and `odds` is scratch of length S + K.
 
-    Where no user is switched, each user's energies sum to one.
+    Where all users are served, each user's energies sum to one.
     """
     n_open = len(candidate.codewords) - rules.n_fixed
     chain = rules.n_fixed + int(uniform(stream) * n_open)
-    can_swap = n_open > 0 and len(energy) > len(candidate.codewords)
+    if rules.can_sleep:
+        if uniform(stream) < _SLEEP_SHARE:
+            _sleep_or_wake(candidate, chain, rules, energy, odds, stream)
+            return
+        chain = _awake_chain(candidate.bits, rules, odds, stream)
+    can_swap = n_open > 0 and (rules.can_sleep or len(energy) > len(candidate.codewords))
     shares = 0.45 * can_swap + 0.35 * rules.can_rebit + 0.2
     move = uniform(stream) * (shares + 0.25 * rules.can_exchange)
     if not rules.can_switch and (can_swap or rules.can_rebit):
@@ -62,6 +75,8 @@ def mutate(
         _swap_beam(candidate, chain, rules, energy, odds, stream)
     elif move < shares:
         other = rules.n_fixed + int(uniform(stream) * n_open)
+        if rules.can_sleep:
+            other = _awake_chain(candidate.bits, rules, odds, stream)
         _shift_bits(candidate.bits, chain, other, rules, stream)
     else:
         _exchange_beams(candidate.codewords, chain, rules, odds, stream)
@@ -89,39 +104,107 @@ def _swap_beam(
     stream: Handle,
 ) -> None:
     """Give a chain another beam; often also trade the old beam's main user for the new one's."""
-    codewords, _, log_powers, levels = candidate
-    n_codewords, n_users = energy.shape
-    for s in range(n_codewords):
-        odds[s] = 1.0 / (1.0 + s / len(codewords))
-    if not rules.can_switch:
-        _favor_the_unheard(codewords, chain, energy, odds)
-    for s in codewords:
-        odds[s] = 0.0
-    old, new = codewords[chain], _choose(odds, n_codewords, stream)
-    codewords[chain] = new
-    if rules.can_switch and uniform(stream) < 0.4:
-        for k in range(n_users):
-            odds[k] = _is_silent(candidate, k) * energy[new, k] * np.exp(levels[k])
-        joining = _choose(odds, n_users, stream)
+    old = candidate.codewords[chain]
+    _take_beam(candidate, chain, rules, energy, odds, stream)
+    if rules.can_switch and not rules.serves_all and uniform(stream) < 0.4:
+        joining = _joining_user(candidate, energy[candidate.codewords[chain]], odds, stream)
         if uniform(stream) < 0.6:
-            for k in range(n_users):
-                odds[k] = (energy[old, k] * np.exp(log_powers[k])) ** 2
-            leaving = _choose(odds, n_users, stream)
-            log_powers[leaving] = levels[leaving] + OFF
-        log_powers[joining] = levels[joining]
+            _silence_main_user(candidate, energy[old], odds, stream)
+        candidate.log_powers[joining] = candidate.levels[joining]
+
+
+@subroutine
+def _sleep_or_wake(
+    candidate: Candidate,
+    chain: int,
+    rules: Rules,
+    energy: FloatArray,
+    odds: FloatArray,
+    stream: Handle,
+) -> None:
+    """A chain usually has to go to sleep together with a user, and to wake with one."""
+    bits, with_user = candidate.bits, rules.can_switch and uniform(stream) < 0.85
+    if bits[chain]:
+        bits[chain] = bits[chain] if rules.limits[0, chain] else 0
+        if with_user and not bits[chain]:
+            _silence_main_user(candidate, energy[candidate.codewords[chain]], odds, stream)
+        return
+    like = bits[_awake_chain(bits, rules, odds, stream)] or 3
+    _take_beam(candidate, chain, rules, energy, odds, stream)
+    bits[chain] = min(like, rules.limits[1, chain], rules.budget - bits.sum())
+    for _ in range(like - bits[chain] if bits[chain] < rules.limits[1, chain] else 0):
+        donor = _awake_chain(bits, rules, odds, stream)
+        if bits[donor] > max(bits[chain], rules.limits[0, donor]):
+            bits[donor], bits[chain] = bits[donor] - 1, min(bits[chain] + 1, rules.limits[1, chain])
+    if with_user:
+        joining = _joining_user(candidate, energy[candidate.codewords[chain]], odds, stream)
+        candidate.log_powers[joining] = candidate.levels[joining]
+
+
+@subroutine
+def _awake_chain(bits: IntArray, rules: Rules, odds: FloatArray, stream: Handle) -> int:
+    """An open chain, which is awake if any is."""
+    for m in range(len(bits)):
+        odds[m] = 0.0 if m < rules.n_fixed else 1.0 if bits[m] else 1e-9
+    return _choose(odds, len(bits), stream)
+
+
+@subroutine
+def _take_beam(
+    candidate: Candidate,
+    chain: int,
+    rules: Rules,
+    energy: FloatArray,
+    odds: FloatArray,
+    stream: Handle,
+) -> None:
+    """One that is free, or that an open chain has in its sleep, which then gets the old one."""
+    codewords, bits = candidate.codewords, candidate.bits
+    for s in range(len(energy)):
+        odds[s] = 1.0 / (1.0 + s / len(codewords))
+    if rules.serves_all:
+        _favor_the_unheard(codewords, bits, chain, energy, odds)
+    for m in range(len(codewords)):
+        if bits[m] or m < rules.n_fixed:
+            odds[codewords[m]] = 0.0
+    new = _choose(odds, len(energy), stream)
+    if odds[new] > 0:
+        for m in range(len(codewords)):
+            codewords[m] = codewords[chain] if codewords[m] == new else codewords[m]
+        codewords[chain] = new
+
+
+@subroutine
+def _joining_user(
+    candidate: Candidate, energy: FloatArray, odds: FloatArray, stream: Handle
+) -> int:
+    """A silent user, by what one beam would receive of it."""
+    for k in range(len(energy)):
+        odds[k] = is_silent(candidate, k) * energy[k] * np.exp(candidate.levels[k])
+    return _choose(odds, len(energy), stream)
+
+
+@subroutine
+def _silence_main_user(
+    candidate: Candidate, energy: FloatArray, odds: FloatArray, stream: Handle
+) -> None:
+    for k in range(len(energy)):
+        odds[k] = (energy[k] * np.exp(candidate.log_powers[k])) ** 2
+    leaving = _choose(odds, len(energy), stream)
+    candidate.log_powers[leaving] = candidate.levels[leaving] + OFF
 
 
 @subroutine
 def _favor_the_unheard(
-    codewords: IntArray, chain: int, shares: FloatArray, odds: FloatArray
+    codewords: IntArray, bits: IntArray, chain: int, shares: FloatArray, odds: FloatArray
 ) -> None:
     """Odds by what a beam adds to each user, over what the other chains receive of that user."""
     n_codewords, n_users = shares.shape
     needs = odds[n_codewords:]
     for k in range(n_users):
-        heard = 0.02 - shares[codewords[chain], k]
-        for s in codewords:
-            heard += shares[s, k]
+        heard = 0.02
+        for m in range(len(codewords)):
+            heard += shares[codewords[m], k] if bits[m] and m != chain else 0.0
         needs[k] = 1 / heard
     for s in range(n_codewords):
         worth = 1e-3
@@ -157,7 +240,7 @@ def _switch_users(candidate: Candidate, odds: FloatArray, stream: Handle) -> Non
             log_powers[k] = levels[k]
         return
     for k in range(n_users):
-        odds[k] = _is_silent(candidate, k)
+        odds[k] = is_silent(candidate, k)
     joining = _choose(odds, n_users, stream)
     if move < 0.7:
         for k in range(n_users):
@@ -169,7 +252,7 @@ def _switch_users(candidate: Candidate, odds: FloatArray, stream: Handle) -> Non
 
 
 @subroutine
-def _is_silent(candidate: Candidate, user: int) -> bool:
+def is_silent(candidate: Candidate, user: int) -> bool:
     return bool(candidate.log_powers[user] < candidate.levels[user] + _SILENT)
 
 

@@ -14,6 +14,10 @@ from jbqa_env.system.allocation import integers
 from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.chains import chain_ranks, match, spread_within
 from jbqa_env.system.objective import objective_of
+from jbqa_oracle.awake import prefixes, worth_of
+from jbqa_oracle.selection_rules import qafas
+
+_SLEEPING_SEEDS = 4
 
 
 class Seeds(NamedTuple):
@@ -52,6 +56,16 @@ def promising_beams(problem: Problem, limits: IntArray) -> Seeds:
     finest, *coarser = _even_spreads(limits.tobytes(), problem.config.bit_budget)[::-1]
     bits = np.array([finest, finest, *coarser[:-1]])
     return Seeds(np.array([leaned_on, strongest] + [leaned_on] * (len(bits) - 2)), bits)
+
+
+def fewer_chains(problem: Problem) -> Seeds:
+    """Where chains may sleep: the best few among all numbers of them, for two orders of beams."""
+    orders = qafas(problem), first_choices(problem)[: problem.config.n_chains]
+    codewords, bits = map(
+        np.vstack, zip(*(prefixes(o, problem.config) for o in orders), strict=True)
+    )
+    best = np.argsort(-worth_of(problem, codewords, bits), kind="stable")[:_SLEEPING_SEEDS]
+    return Seeds(codewords[best], bits[best])
 
 
 def serves_everyone(config: SystemConfig) -> bool:
@@ -101,7 +115,7 @@ def _checked(fixed: Mapping[int, int], config: SystemConfig) -> tuple[IntArray, 
     codewords, bits = integers("fixed", list(fixed)), integers("fixed", list(fixed.values()))
     own, others = np.split(config.bit_limits, [len(fixed)], axis=1)
     if len(fixed) <= config.n_chains and all(0 <= s < config.n_codewords for s in fixed):
-        if not config.chains_are_alike and ((bits >= 1) & (bits <= config.most_bits)).all():
+        if not config.chains_are_alike and ((bits >= 0) & (bits <= config.most_bits)).all():
             codewords, bits = match(codewords, bits, own)
         in_range = ((own[0] <= bits) & (bits <= own[1])).all()
         if in_range and bits.sum() + others[0].sum() <= config.bit_budget:
