@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from jbqa_agents.evaluation.comparison import TrainingOverlapWarning, compare
 from jbqa_agents.evaluation.predictors import AsTrained
 from jbqa_agents.evaluation.report import Report
+from jbqa_agents.one_step.coverage import UntrainedWarning
 from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.onnx_export import export_onnx
 from jbqa_agents.one_step.policy import Policy
@@ -39,6 +40,7 @@ __all__ = [
     "Tracker",
     "TrackingReport",
     "TrainingOverlapWarning",
+    "UntrainedWarning",
     "compare",
     "compare_trackers",
     "export_episodes",

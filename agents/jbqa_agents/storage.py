@@ -10,6 +10,7 @@ import numpy as np
 import safetensors.numpy
 import torch
 
+from jbqa_agents.one_step.coverage import goal_of
 from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.trust import Trust
@@ -24,6 +25,8 @@ FORMAT_VERSION = 4  # An earlier format is written where it suffices.
 PRETRAINED = Path(__file__).with_name("pretrained")
 BUNDLED = {
     "pretrained": PRETRAINED,
+    "pretrained-small": PRETRAINED / "small",
+    "pretrained-2": PRETRAINED / "2",
     "pretrained-1": PRETRAINED / "1",
     "pretrained-trust": PRETRAINED / "trust",
     "pretrained-tracker": PRETRAINED / "tracker",
@@ -47,6 +50,10 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
         if policy.trust is not None:
             version, state = 3, policy.trust.state_dict(prefix=_TRUST)
             tensors |= {name: value.cpu().numpy() for name, value in state.items()}
+        if {"versatile", "starts_powers"} & sizes.keys() or not sizes["min_bits"]:
+            version = 4
+        if policy.trained_for != goal_of(policy.config):
+            facts["trained_for"] = dict(policy.trained_for)
     weights = safetensors.numpy.save(tensors)
     description = {
         "format_version": max(version, policy.config.format_version),
@@ -97,6 +104,8 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
             facts["trust"] = trust
         network.load_state_dict(state)
         trained_in = SystemConfig.from_stored(description["config"])
+        if not is_tracker:
+            facts["trained_for"] = description.get("trained_for", goal_of(trained_in))
     except (FileNotFoundError, ValueError, KeyError, TypeError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
         raise ValueError(

@@ -15,6 +15,8 @@ from jbqa_env.control.own_objective import answer
 from jbqa_env.control.precoding import as_precoders, as_streams
 from jbqa_env.kernels.bank import Utility
 from jbqa_env.kernels.power import (
+    ADMISSION_ITERATIONS,
+    ADMISSION_PRICE,
     FLOOR_ITERATIONS,
     ITERATIONS,
     LOG_FLOOR,
@@ -192,6 +194,8 @@ class Goal:
 
 def final_iterations(config: SystemConfig) -> int:
     """Of the environment's last ascent."""
+    if config.admits:
+        return ADMISSION_ITERATIONS
     return FLOOR_ITERATIONS if config.min_rate or config.objective is not None else ITERATIONS
 
 
@@ -243,6 +247,7 @@ def costs_of(config: SystemConfig, front_end: FrontEnd = "switches") -> Costs:
             config.admits or config.detector == "zf",
             np.full(config.n_users, floors) * math.log(2),
         )
-        utility = Utility(fairness, nats, 0, 0.0, config.admits, selects, doubts)
+        price = ADMISSION_PRICE if config.admits else 1.0
+        utility = Utility(fairness, nats, 0, 0.0, config.admits, selects, doubts, price)
     users = config.power_limits / efficiency, config.kappa, size, size > 1 or None
     return Costs(table, *users, utility, config.n_subcarriers, efficiency, detector)

@@ -33,6 +33,7 @@ class Utility(NamedTuple):
     admits: bool = False  # whether a user in outage counts for nothing, and halves the objective
     selects: bool = False  # whether users are on or off, as that and zero forcing need
     doubts: bool = False  # whether an estimate's error counts as noise
+    most_price: float = 1.0  # of a floor: ∂ln U/∂ln r of a user who is below it
 
 
 class Costs(NamedTuple):

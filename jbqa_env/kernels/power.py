@@ -48,6 +48,8 @@ LOWEST_LEVEL = 25.0  # the summed SNR below which a start holds no user down
 SCOUT_ITERATIONS = 7
 ITERATIONS = 12
 FLOOR_ITERATIONS = 22  # in place of those, where there are minimum rates
+ADMISSION_ITERATIONS = 48  # for each set of users that admission control tries
+ADMISSION_PRICE = 4.0  # as `Utility.most_price`
 TRIAL_ITERATIONS = 3  # for each set of users under zero forcing, without minimum rates
 PATIENCE = 2  # such sets in a row that are no better
 FIRST_TRUST, MOST_TRUST = 0.8, 1.5  # of the step under another objective than the sum rate
@@ -274,7 +276,8 @@ def _climb(bank: Bank, scratch: Scratch, ascent: Ascent, scouts: int, iterations
             iterations if is_over else _prepare(bank, scratch, ascent, scouts, turn, bank.balance)
         )
         _forget_multipliers(bank.balance)
-        ascend(bank, scratch, ascent, steps)
+        # Whether all who are admitted can be served shows only at the end of an ascent.
+        ascend(bank, scratch, ascent, iterations if _admits(bank.balance) else steps)
         if is_over:
             return
         if selects(bank.balance):
@@ -296,7 +299,7 @@ def _prepare(
     """Set the start of a turn, and return its iterations."""
     start = ascent.powers.current
     if turn and selects(balance):
-        return _trial_iterations(balance)
+        return TRIAL_ITERATIONS
     aim(bank, scratch, ascent, True, bank.steers)
     equalize(bank.gains, bank.awake[0], bank.n_user_antennas, start)
     for k in range(0 if selects(balance) else len(start)):
@@ -308,10 +311,10 @@ def _prepare(
 
 
 @subroutine
-def _trial_iterations(balance: Balance | None) -> int:
+def _admits(balance: Balance | None) -> bool:
     if balance is None:
-        return 0
-    return SCOUT_ITERATIONS if balance.utility.admits else TRIAL_ITERATIONS
+        return False
+    return balance.utility.admits
 
 
 @subroutine

@@ -21,7 +21,6 @@ LONGEST_STEP = 2.0
 LEAST_CURVATURE = 0.5  # which gives a weak user the step of the paper's update
 MARGIN = 2e-4  # above a floor, at which a rate is aimed
 SERVED = 1 - 1e-3  # of its floor, which keeps a user out of outage
-ADMISSION_PRICE = 6.0  # the most that a floor may cost if its user is admitted, and else 1
 
 _LEAST_LOG = -80.0  # whose exponential single precision still holds
 _LEAST_RATE = 1e-20
@@ -108,19 +107,16 @@ def _weigh_users(
     for k in range(len(logs)):
         if utility.floors[k] > 0 and not is_exact:
             logs[k] = counted[k] * (logs[k] - math.log(utility.floors[k]))
-            short, cost = clip(logs[k], -HUGE, 0.0), zero + _most_price(balance)
+            short, cost = clip(logs[k], -HUGE, 0.0), zero + balance.utility.most_price
             if utility.stiffness:
                 cost = clip(
-                    balance.multipliers[k] - utility.stiffness * short, 0.0, _most_price(balance)
+                    balance.multipliers[k] - utility.stiffness * short,
+                    0.0,
+                    balance.utility.most_price,
                 )
             value += cost * short
         balance.shares[k], balance.bends[k] = balance.shares[k] / total, zero + (1 - order)
     return count * exp(clip(value - bank.kappa * log(consumed), _LEAST_LOG, -_LEAST_LOG))
-
-
-@subroutine
-def _most_price(balance: Balance) -> float:
-    return ADMISSION_PRICE if balance.utility.admits else 1.0
 
 
 @subroutine
@@ -191,7 +187,7 @@ def _price_floor(balance: Balance, powers: Track, i: int) -> None:
     for k in range(len(slopes)):
         miss -= slopes[k] * _step(balance, powers, k)
         response += slopes[k] * slopes[k] * balance.reaches[k]
-    multiplier = clip(balance.multipliers[i] + miss / response, 0.0, _most_price(balance))
+    multiplier = clip(balance.multipliers[i] + miss / response, 0.0, balance.utility.most_price)
     multiplier *= balance.on[i]
     change, balance.multipliers[i] = multiplier - balance.multipliers[i], multiplier
     for k in range(len(slopes)):

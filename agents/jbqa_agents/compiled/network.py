@@ -8,17 +8,18 @@ import torch
 
 from jbqa_agents.compiled.layers import LANES, Layers, add_and_normalize, dense, mlp, relu, sigmoid
 from jbqa_agents.compiled.probe import Probe, blank_probe, decode, look
-from jbqa_agents.one_step.architecture import FACTS, TRAITS, Briefing, brief
+from jbqa_agents.one_step.architecture import TRAITS, Briefing, brief
 from jbqa_agents.one_step.network import EquivariantNetwork
 from jbqa_agents.one_step.probe import BEAM_FEATURES
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray, plain
-from jbqa_env.runtime.compiler import array_maker, kernel
+from jbqa_env.runtime.compiler import Pinned, array_maker, kernel
 from jbqa_env.runtime.elementary import clip, exp
 from jbqa_env.runtime.lane_arrays import get, put, zeros
 from jbqa_env.runtime.lanes import LaneArray, constant, total, where
 
-# The table of layers has those of the ends, then those of each round, then perhaps the informed.
+# The table of layers has those of the ends, then those of each round, then perhaps the informed,
+# and then perhaps those for the powers.
 _ENDS = "embed_picks", "head.0", "head.2"
 _ROUND = (
     *("beam_controls", "user_controls", "edge_of_findings", "edge_of_beam", "edge_of_user"),
@@ -26,7 +27,8 @@ _ROUND = (
     *("beam_update.0", "beam_update.2", "beam_norm", "user_update.0", "user_update.2", "user_norm"),
 )
 _INFORMED = "embed_facts", "embed_price", "tastes"
-_N_ENDS, _N_ROUND = len(_ENDS), len(_ROUND)
+_POWERS = "power_head.0", "power_head.2"
+_N_ENDS, _N_ROUND, _N_INFORMED = len(_ENDS), len(_ROUND), len(_INFORMED)
 
 
 class CompiledNetwork:
@@ -34,6 +36,8 @@ class CompiledNetwork:
         self.network, self._architecture = network, network.architecture
         rounds = [f"rounds.{i}.{name}" for i in range(len(network.rounds)) for name in _ROUND]
         names = [*_ENDS, *rounds, *(_INFORMED if network.architecture.informed else ())]
+        names += _POWERS if network.architecture.starts_powers else ()
+        self._kernels = Pinned()
         self._layers = Layers([network.get_submodule(name) for name in names])
 
     @staticmethod
@@ -45,16 +49,30 @@ class CompiledNetwork:
 
     def logits(self, observations: FloatArray, config: SystemConfig) -> FloatArray:
         """[n, S, B] for observations [n, size]."""
+        return self.decide(observations, config)[0]
+
+    def decide(
+        self, observations: FloatArray, config: SystemConfig
+    ) -> tuple[FloatArray, FloatArray]:
+        """The logits, and the log powers [n, K]."""
         architecture, n_codewords = self._architecture, config.n_codewords
-        architecture.check_fits(config)
         size = 2 * n_codewords * config.n_users
         if observations.ndim != 2 or observations.shape[1] not in (size, size + n_codewords):
             raise ValueError(f"Observations of shape {observations.shape} need {size} columns.")
         logits = np.empty((len(observations), n_codewords, config.n_resolutions), np.float32)
         table, briefing = self._layers.table(), brief(config, architecture)
-        observations = plain(observations, np.float32)
-        _forward(observations, table, architecture.rounds, briefing, config.most_bits, logits)
-        return logits
+        given, outputs = (
+            plain(observations, np.float32),
+            (logits, np.empty((len(logits), config.n_users))),
+        )
+        self._kernels.call(
+            forward, given, table, architecture.rounds, briefing, config.most_bits, *outputs
+        )
+        return outputs
+
+    @property
+    def table(self) -> IntArray:
+        return self._layers.table()
 
 
 class _Side(NamedTuple):
@@ -67,21 +85,22 @@ class _Side(NamedTuple):
 
 
 @kernel
-def _forward(
+def forward(
     observations: FloatArray,
     layers: IntArray,
     n_rounds: int,
     briefing: Briefing,
     most_bits: int,
     logits: FloatArray,
+    log_powers: FloatArray,
 ) -> None:
     n_codewords, n_users, width = logits.shape[1], len(briefing.prices), layers[0, 2]
     informed, probe = layers[_N_ENDS + n_rounds * _N_ROUND :], blank_probe(n_codewords, n_users)
     beams, users = _side(len(probe.gains), width), _side(len(probe.users), width)
-    bits, work = zeros((len(probe.gains),), np.float32), zeros((4, 2 * width + 16), np.float32)
+    bits, work = zeros((len(probe.gains),), np.float32), zeros((4, 2 * width + 32), np.float32)
     context = zeros(((3 + n_rounds) * width,), np.float32)
     if len(informed):
-        for f in range(FACTS):
+        for f in range(len(briefing.facts)):
             work[0, f] = constant(briefing.facts[f], work[0, f])
         dense(informed[0], work[0], context)
 
@@ -104,6 +123,11 @@ def _forward(
         _read_out(
             layers[1:], informed, briefing, context[2 * width : 3 * width], beams, work, logits[row]
         )
+        for k in range(n_users):
+            if len(informed) > _N_INFORMED and k % LANES == 0:
+                mlp(informed[_N_INFORMED:], users.state[k // LANES], work[0], work[1])
+            boost = get(work, (1, 0), k % LANES) if len(informed) > _N_INFORMED else 0.0
+            log_powers[row, k] = -math.log1p(math.exp(-equalized[k] - boost))
 
 
 @array_maker
@@ -135,8 +159,9 @@ def _embed(
         for f in range(width):
             beams.state[b, f] += context[f]
     for b in range(len(users.state)):
-        for lane, price in enumerate(briefing.prices[b * LANES : (b + 1) * LANES]):
-            put(work, (0, 0), lane, price)
+        prices = briefing.prices[b * LANES : (b + 1) * LANES]
+        for lane, f in np.ndindex(prices.shape):
+            put(work, (0, f), lane, prices[lane, f])
         if len(informed):
             dense(informed[1], work[0], work[1])
         for f in range(width):
@@ -174,10 +199,9 @@ def _propose_beams(
         picked = clip(bits[b] - briefing.usual_bits, -12.0, 2.0)
         extra_bits = where(bits[b] > 0.0, picked, 4.0 * sigmoid(out[1]) - 2.0)
         probe.excess[b] = briefing.usual_excess * exp(extra_bits * -math.log(4))
+    scale = min(n_open / wishes, 1.0) if briefing.may_sleep else n_open / wishes
     for b in range(len(bits)):
-        probe.gates[b] = where(
-            bits[b] > 0.0, 1.0, clip(probe.gates[b] * (n_open / wishes), 0.0, 1.0)
-        )
+        probe.gates[b] = where(bits[b] > 0.0, 1.0, clip(probe.gates[b] * scale, 0.0, 1.0))
 
 
 @array_maker

@@ -12,9 +12,11 @@ from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import whole_number
 from jbqa_env.control.power import chain_table
 from jbqa_env.system.consumption import adc_power
+from jbqa_env.system.stack import error_of
 from jbqa_env.system.variations import check_supported
 
 FACTS, TRAITS = 14, 4
+MORE_FACTS = 14  # that a versatile network is told
 
 _PAPER_BITS, _PAPER_EXCESS = 3, 0.044  # what a network that is not informed takes for granted
 _FINEST_PROBE = 6  # bits. Beyond, the probe's matrices would outrun single precision.
@@ -24,22 +26,30 @@ _OUT_OF_REACH = 3.0  # the logit that each bit costs beyond the ends of the head
 
 @dataclass(frozen=True)
 class Architecture:
-    """An `informed` network is told the system's costs and limits. Others see only its gains."""
+    """An `informed` network is told the system's costs and limits. Others see only its gains.
+
+    A `versatile` one is also told the objective, the minimum rates, the detector, the estimation
+    error and the price of a sleeping chain. One that `starts_powers` proposes the users' powers.
+    """
 
     width: int = 48
     rounds: int = 2
     min_bits: int = 1
     max_bits: int = 8
     informed: bool = False
+    versatile: bool = False
+    starts_powers: bool = False
 
     def __post_init__(self) -> None:
         for name, limit in (("width", 1024), ("rounds", 32), ("min_bits", 12), ("max_bits", 12)):
-            low = {"width": 2, "max_bits": self.min_bits}.get(name, 1)
+            low = {"width": 2, "min_bits": 0, "max_bits": max(self.min_bits, 1)}.get(name, 1)
             object.__setattr__(self, name, whole_number(name, getattr(self, name), low, limit))
+        if (self.versatile or self.starts_powers) and not self.informed:
+            raise ValueError("versatile and starts_powers need an informed network.")
 
     def check_fits(self, config: SystemConfig) -> None:
         check_supported("A policy", config)
-        if config.fewest_bits < self.min_bits or config.most_bits > self.max_bits:
+        if max(config.fewest_bits, 1) < self.min_bits or config.most_bits > self.max_bits:
             raise ValueError(
                 f"The policy chooses from {self.min_bits} to {self.max_bits} bits, but this system "
                 f"has min_bits={config.min_bits} and max_bits={config.max_bits}. Narrow that "
@@ -47,7 +57,7 @@ class Architecture:
             )
 
     def to_dict(self) -> dict[str, int]:
-        """The fields, without the one that format 1 lacks where that format suffices."""
+        """The fields, without those that an earlier format lacks where that format suffices."""
         return {name: value for name, value in vars(self).items() if value is not False}
 
 
@@ -57,21 +67,24 @@ class Briefing(NamedTuple):
     n_chains: int
     usual_bits: float
     usual_excess: float  # β / (1 - β) there
-    facts: FloatArray  # [FACTS]
-    prices: FloatArray  # [K] what each user's full power would cost
+    facts: FloatArray  # [FACTS], and then perhaps [MORE_FACTS]
+    prices: FloatArray  # [K, 1] what each user's full power would cost, and perhaps its floor
     places: IntArray  # [B] each resolution's output of the head
     offsets: FloatArray  # [B]
     traits: FloatArray  # [B, TRAITS] what each resolution gains and costs
+    may_sleep: bool  # whether its proposals may use fewer than all chains
 
 
 @functools.lru_cache(maxsize=64)
 def brief(config: SystemConfig, architecture: Architecture) -> Briefing:
+    architecture.check_fits(config)
     n_chains, kappa, (fewest, most) = config.n_chains, config.kappa, config.bit_limits
     bits, (excess, watts) = np.arange(config.fewest_bits, config.most_bits + 1), chain_table(config)
     excess = excess.clip(1e-12)
     rates = np.log1p(1 / (excess + _USUAL_DISTURBANCE))
+    rates[0] = 0
     budget = config.bit_budget / n_chains
-    affordable = np.arange(round(fewest.mean()), round(budget) + 1)
+    affordable = np.arange(round(fewest.mean()), round(budget) + 1).clip(1)
     usual = int(affordable[(rates / watts**kappa)[affordable].argmax()])
 
     facts = [
@@ -91,6 +104,10 @@ def brief(config: SystemConfig, architecture: Architecture) -> Briefing:
         math.log(n_chains / 8),
     ]
     prices = np.log1p(10 * kappa * config.power_limits / config.amplifier_efficiency / watts[usual])
+    by_user = [prices]
+    if architecture.versatile:
+        facts += _more_facts(config, kappa * (1 - watts[0] / watts[usual]))
+        by_user.append(np.log1p(np.full(config.n_users, config.min_rate)))
     traits = [
         3 * (rates[bits] / rates[usual] - 1),
         (kappa * (watts[bits] / watts[usual] - 1)).clip(max=4),
@@ -108,8 +125,29 @@ def brief(config: SystemConfig, architecture: Architecture) -> Briefing:
         float(center),
         level,
         np.array(facts, np.float32),
-        prices.astype(np.float32),
+        np.column_stack(by_user).astype(np.float32),
         reached - low,
         (-_OUT_OF_REACH * np.abs(wanted - reached)).astype(np.float32),
         np.column_stack(traits).astype(np.float32),
+        architecture.versatile and config.n_sleepers > 0,
     )
+
+
+def _more_facts(config: SystemConfig, saving: float) -> list[float]:
+    """All are zero in the paper's system. `saving` is the part of its watts that sleep saves."""
+    error = error_of(config) or 0.0
+    doubt, sleepers = 2 * math.sqrt(error / (1 + error)), config.n_sleepers / config.n_chains
+    return [
+        math.tanh(2 * config.fairness),
+        2 * math.tanh(config.fairness / 3),
+        np.mean(np.asarray(config.min_rate) > 0),
+        math.log1p(np.mean(config.min_rate) * config.n_users / config.n_chains),
+        config.admits,
+        *(config.detector == name for name in ("zf", "mrc", "sic")),
+        doubt,
+        doubt * (config.detector_csi == "estimate"),
+        sleepers,
+        2 * sleepers * saving,
+        config.n_subcarriers > 1,
+        not config.has_orthogonal_beams,
+    ]

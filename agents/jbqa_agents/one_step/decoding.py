@@ -1,9 +1,9 @@
 """From a score per codeword and resolution to feasible allocations, by dynamic programming.
 
-An allocation is written as `picks`: each codeword's bits, or 0 where no chain takes it. Its score
-is the sum of its logits, and its probability is proportional to e^score among the feasible ones.
-Where chains are unlike, feasible means within the widest of their limits, and `to_chains` does the
-rest.
+An allocation is written as `picks`: each codeword's bits, or 0 where no awake chain has it. Its
+score is the sum of its logits, and its probability is proportional to e^score among the feasible
+ones. Where chains are unlike, feasible means within the widest of their limits, and `to_chains`
+does the rest. Chains that are left over sleep, so the logit of 0 bits is not used.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray
-from jbqa_env.interface.actions import from_chains, to_chains
+from jbqa_env.interface.actions import ASLEEP, from_chains, to_chains
 from jbqa_env.runtime.compiler import kernel, subroutine
 
 __all__ = [
@@ -82,46 +82,59 @@ def _decode_checked(
     uniforms: FloatArray = _NO_DRAWS,
     also_best: bool = False,
 ) -> IntArray:
-    # Option 0 is "off", and option 1 + r is fewest_bits + r bits.
     options = np.zeros((*logits.shape[:-1], 1 + logits.shape[-1]))
     options[..., 1:] = logits
     if not math.isfinite(options.sum()):
         raise ValueError("The network's output is not finite. Its training has diverged.")
-    n_chains, fewest = config.n_chains, config.fewest_bits
+    fewest, asleep = config.fewest_bits, np.zeros(len(logits), np.int64)
     if fixed is not None:
-        bits = np.array([0, *range(fewest, config.most_bits + 1)])
-        options[(fixed[..., None] > 0) & (fixed[..., None] != bits)] = -np.inf
+        bits, asleep = (
+            np.array([ASLEEP, *range(fewest, config.most_bits + 1)]),
+            (fixed == ASLEEP).sum(1),
+        )
+        options[(fixed[..., None] != 0) & (fixed[..., None] != bits)] = -np.inf
     picks = np.empty((len(logits), also_best + uniforms.shape[1], config.n_codewords), np.int64)
-    if not _decode(options, uniforms, n_chains, fewest, config.bit_budget, picks):
+    if not decode(options, uniforms, asleep, limits_of(config), picks):
         raise ValueError("The picks in the observation cannot be completed in this system.")
     return picks
 
 
+def limits_of(config: SystemConfig) -> tuple[int, int, int, int]:
+    return config.n_chains, config.n_sleepers, config.fewest_bits, config.bit_budget
+
+
+def options_of(picks: IntArray, config: SystemConfig) -> IntArray:
+    """Each codeword's option: 0 is "off", and 1 + r is `fewest_bits` + r bits."""
+    return np.where(picks > 0, picks - config.fewest_bits + 1, 0)
+
+
 @kernel
-def _decode(
+def decode(
     options: FloatArray,
     uniforms: FloatArray,
-    n_chains: int,
-    fewest: int,
-    budget: int,
+    asleep: IntArray,
+    limits: tuple[int, int, int, int],
     picks: IntArray,
 ) -> bool:
-    """Fill picks [n, count, S], unless none are feasible.
+    """Fill picks [n, count, S], unless none are feasible. `asleep` [n] chains already are.
 
     They end with a draw for each row of `uniforms` [n or 1, draws, S]. One before is the best.
     """
-    (count, n_codewords, n_options), spare = options.shape, budget - n_chains * fewest
+    (count, n_codewords, n_options), (n_chains, n_sleepers, fewest, budget) = options.shape, limits
     n_best, terms = picks.shape[1] - uniforms.shape[1], np.empty(n_options)
     # table[s, c, b]: the total for filling c chains from codewords s and up, with b spare bits.
-    table = np.full((n_codewords + 1, n_chains + 1, spare + 1), -np.inf)
-    table[n_codewords, 0], sums = 0.0, np.empty(spare + 1)
+    spare = budget - n_chains * fewest
+    table, sums = np.full((n_codewords + 1, n_chains + 1, spare + 1), -np.inf), np.empty(spare + 1)
     for row, draw in np.ndindex(count, picks.shape[1]):
-        greedy = draw < n_best
+        greedy, chains, bits = draw < n_best, n_chains - asleep[row], spare
         if draw in (0, n_best):
-            _tabulate(options[row], greedy, table, sums)
-        if table[0, n_chains, spare] == -np.inf:
+            for left in range(n_sleepers + 1):
+                table[n_codewords, left] = 0.0 if left + asleep[row] <= n_sleepers else -np.inf
+            for s in range(n_codewords if n_sleepers else 0):
+                options[row, s, 1] = -np.inf
+            _tabulate(options[row], greedy, n_sleepers, table, sums)
+        if table[0, chains, bits] == -np.inf:
             return False
-        chains, bits = n_chains, spare
         for s in range(n_codewords):
             _continuations(options[row, s], table[s + 1], chains, bits, terms)
             if greedy:
@@ -136,11 +149,15 @@ def _decode(
 
 
 @subroutine
-def _tabulate(options: FloatArray, greedy: bool, table: FloatArray, sums: FloatArray) -> None:
+def _tabulate(
+    options: FloatArray, greedy: bool, n_sleepers: int, table: FloatArray, sums: FloatArray
+) -> None:
     """A total is the largest of its continuations if `greedy`, and else their log-sum-exp."""
     (n_codewords, n_options), n_chains, size = options.shape, table.shape[1] - 1, len(sums)
     for s in range(n_codewords - 1, -1, -1):
-        for chains in range(max(0, n_chains - s), min(n_chains, n_codewords - s) + 1):
+        for chains in range(
+            max(0, n_chains - n_sleepers - s), min(n_chains, n_codewords - s + n_sleepers) + 1
+        ):
             totals, usable = table[s, chains], n_options if chains else 1
             for bits in range(size):
                 totals[bits], sums[bits] = -np.inf, 0.0

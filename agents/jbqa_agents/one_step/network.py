@@ -2,12 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from jbqa_agents.one_step.architecture import FACTS, TRAITS, Architecture, Briefing, brief
+from jbqa_agents.one_step.architecture import (
+    FACTS,
+    MORE_FACTS,
+    TRAITS,
+    Architecture,
+    Briefing,
+    brief,
+)
 from jbqa_agents.one_step.probe import (
     BEAM_FEATURES,
     EDGE_FEATURES,
@@ -40,12 +47,22 @@ class EquivariantNetwork(nn.Module):
         self.critic = _mlp(2 * width, width, 1)
         if architecture.informed:
             # A vector each for the beams, the users, the head, and the summary of every round.
-            self.embed_facts = _silent(nn.Linear(FACTS, (3 + architecture.rounds) * width))
-            self.embed_price = _silent(nn.Linear(1, width))
+            facts = FACTS + MORE_FACTS * architecture.versatile
+            self.embed_facts = _silent(nn.Linear(facts, (3 + architecture.rounds) * width))
+            self.embed_price = _silent(nn.Linear(1 + architecture.versatile, width))
             self.tastes = _silent(nn.Linear(width, TRAITS))
+        if architecture.starts_powers:
+            self.power_head = _mlp(width, width, 1)
 
     def forward(self, observations: Tensor, config: SystemConfig) -> Output:
         """Score a batch of observations from either environment."""
+        return self.decide(observations, config)[0]
+
+    def decide(self, observations: Tensor, config: SystemConfig) -> tuple[Output, Tensor]:
+        """The same, and the logarithms of the users' powers over their limits, [n, K].
+
+        They are near the equalized ones, unless the network `starts_powers`.
+        """
         n_codewords, n_users, n_chains = config.n_codewords, config.n_users, config.n_chains
         size = 2 * n_codewords * n_users
         gains = Gains.decode(observations[:, :size].reshape(-1, n_codewords, n_users, 2))
@@ -57,7 +74,7 @@ class EquivariantNetwork(nn.Module):
         architecture = self.architecture
         briefing = brief(config, architecture)
         facts, prices, places, offsets, traits = (
-            torch.tensor(each, device=observations.device) for each in briefing[3:]
+            torch.tensor(each, device=observations.device) for each in briefing[3:-1]
         )
         beams = self.embed_picks(torch.stack([picked, bits / 4], -1))
         users = torch.zeros_like(gains.heard)[..., None].expand(-1, -1, architecture.width)
@@ -65,7 +82,7 @@ class EquivariantNetwork(nn.Module):
         if architecture.informed:
             context = self.embed_facts(facts.to(beams.dtype)).reshape(-1, architecture.width)
             beams = beams + context[0]
-            users = users + context[1] + self.embed_price(prices.to(beams.dtype)[:, None])
+            users = users + context[1] + self.embed_price(prices.to(beams.dtype))
         level = gains.heard.topk(min(n_chains, n_users)).values[:, -1:]
         # Where fewer users are heard than there are chains, this keeps the level from vanishing.
         level = torch.maximum(level, gains.heard.amax(-1, keepdim=True).clamp(max=1))
@@ -80,20 +97,27 @@ class EquivariantNetwork(nn.Module):
         if architecture.informed:
             logits = logits + self.tastes(beams) @ traits.to(beams.dtype).T
         summary = torch.cat([summary, (beams * gates[..., None]).sum(1) / n_chains], -1)
-        return Output(logits, self.critic(summary)[:, 0])
+        if architecture.starts_powers:
+            equalized = equalized + self.power_head(users)[..., 0]
+        return Output(logits, self.critic(summary)[:, 0]), _log_sigmoid(equalized)
 
 
-def inform(network: EquivariantNetwork, rounds: int | None, seed: int) -> EquivariantNetwork:
-    """An informed network of at least as many rounds, which in the paper's system begins by
-    deciding much as this one does."""
+def inform(
+    network: EquivariantNetwork, rounds: int | None, seed: int, **abilities: bool
+) -> EquivariantNetwork:
+    """An informed network that in the paper's system begins by deciding much as this one does.
+
+    It has at least as many rounds, and these further flags of `Architecture`.
+    """
     before = network.architecture
     rounds = whole_number("rounds", rounds or before.rounds, before.rounds, 32)
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
-        grown = EquivariantNetwork(replace(before, rounds=rounds, informed=True))
+        flags: Any = {name: True for name, is_wanted in abilities.items() if is_wanted}
+        grown = EquivariantNetwork(replace(before, rounds=rounds, informed=True, **flags))
     with torch.no_grad():
         for name, value in network.state_dict().items():
-            grown.get_parameter(name)[: len(value)] = value
+            grown.get_parameter(name)[tuple(map(slice, value.shape))] = value
     for step in grown.rounds[before.rounds :]:
         assert isinstance(step, _Round)
         step.load_state_dict(network.rounds[-1].state_dict())
@@ -120,9 +144,11 @@ class _Round(nn.Module):
         """Gates that share out the open chains, quantization noise, and log powers."""
         wish, fineness = self.beam_controls(beams).unbind(-1)
         picked = bits > 0
-        wish = torch.where(picked, 0, _log_sigmoid(wish).exp())
-        n_open = briefing.n_chains - picked.sum(-1, keepdim=True)
-        gates = torch.where(picked, 1, (wish * n_open / (wish.sum(-1, keepdim=True) + 1e-6)))
+        wish = torch.where(bits != 0, 0, _log_sigmoid(wish).exp())
+        scale = (briefing.n_chains - picked.sum(-1, keepdim=True)) / (
+            wish.sum(-1, keepdim=True) + 1e-6
+        )
+        gates = torch.where(picked, 1, wish * (scale.clamp(max=1) if briefing.may_sleep else scale))
         extra_bits = torch.where(
             picked, (bits - briefing.usual_bits).clamp(max=2), 2 * (fineness / 2).tanh()
         )

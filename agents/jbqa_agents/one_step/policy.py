@@ -1,9 +1,9 @@
 """A trained allocator."""
 
-import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from jbqa_agents.compiled.network import CompiledNetwork
+from jbqa_agents.one_step import quick
+from jbqa_agents.one_step.coverage import UntrainedWarning, complaint, goal_of
 from jbqa_agents.one_step.decoding import (
     SAMPLING_TEMPERATURE,
     best_picks,
@@ -23,9 +25,9 @@ from jbqa_agents.one_step.network import EquivariantNetwork
 from jbqa_agents.one_step.trust import Trust
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.checks import real_number, warn, whole_number
 from jbqa_env.control.power import control_powers, control_problems
-from jbqa_env.interface.actions import pick_masks, to_pick
+from jbqa_env.interface.actions import ASLEEP, pick_masks, to_pick
 from jbqa_env.interface.observations import decode, encode, with_picks
 from jbqa_env.interface.seat import Seat
 from jbqa_env.runtime.threads import thread_map
@@ -36,6 +38,7 @@ from jbqa_oracle.search.starts import Seeds
 
 _BLOCK_ROWS = 256  # candidates that are scored at a time
 _SUBCARRIERS = 8  # that the network looks at
+_WAKING = 100.0  # added to the logits of a policy that does not know when to let a chain sleep
 _SEEDS = 8  # candidates that a polish starts from
 _POLISH_EFFORT, _POLISH_HEAT = 0.2, 0.03  # as `improve` takes them
 
@@ -49,10 +52,15 @@ class Policy:
         training: how it was made.
         seen: the `fingerprint` of each channel that it was trained on.
         trust: a network that `allocate` first puts an estimated channel through, or None.
+        trained_for: the objective and the receiver that it knows. For others, it warns once.
     """
 
     trust: Trust | None = None
+    trained_for: Mapping[str, Any] = MappingProxyType(goal_of(SystemConfig()))
     _compiled: CompiledNetwork | None = None
+    _quick: quick.QuickDecider | None = None
+    _latest: SystemConfig | None = None  # the system that `_check_trained` has last seen
+    _complaints: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -63,11 +71,16 @@ class Policy:
         training: Mapping[str, Any] | None = None,
         seen: ArrayLike = (),
         trust: Trust | None = None,
+        trained_for: Mapping[str, Any] | None = None,
     ) -> None:
         self.network, self.config, self.sequential = network, config, sequential
         self.training, self.trust = dict(training or {}), trust
         self.seen = np.asarray(seen, dtype=np.uint64)
         self._stream = np.random.default_rng(0)
+        self.trained_for = goal_of(self.config) if trained_for is None else dict(trained_for)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": None, "_quick": None}
 
     @property
     def config(self) -> SystemConfig:
@@ -82,13 +95,23 @@ class Policy:
     def allocate(
         self, problem: Problem, samples: int = 1, seed: int = 0, *, polish: float = 0.0
     ) -> Allocation:
-        """Codewords, bits and the environment's powers, in the problem's own system.
+        """Codewords, bits and powers, in the problem's own system.
+
+        The powers are the environment's. A network that starts them itself needs fewer iterations.
 
         Args:
             samples: above one, it is the best of the likeliest allocation and samples - 1 draws.
             polish: above zero, the effort of a short search from the best of at least eight
                 samples. That chooses the powers too, and the result is never worse than they are.
         """
+        decider = self._quick
+        if (
+            decider
+            and samples == 1
+            and not polish
+            and getattr(problem, "config", 0) is decider.config
+        ):
+            return decider.allocate(problem)
         return self._allocate_alike([problem], *_checked([problem], samples, seed, polish))[0]
 
     def allocate_many(
@@ -124,6 +147,7 @@ class Policy:
         It never needs repair, since the masks are worked out from the observation.
         """
         config, shown = self.config, self._seat.with_gains(observation)
+        self._check_trained(config)
         gains, picks = decode(shown, config)
         encoded = np.atleast_2d(np.asarray(shown, dtype=np.float32))
         encoded = encoded[:, : 2 * math.prod(config.gains_shape)]
@@ -145,35 +169,66 @@ class Policy:
 
         The network knows flat channels. Over a band, it is the mean of a few subcarriers' scores.
         """
-        if (count := config.n_subcarriers) > 1:
-            size, looks = 2 * config.n_codewords * config.n_users, min(count, _SUBCARRIERS)
-            band, notes = np.split(np.asarray(observations), [count * size], axis=1)
-            views = band.reshape(-1, count, size)[
-                :, (2 * np.arange(looks) + 1) * count // (2 * looks)
-            ]
-            flat = np.hstack([views.reshape(-1, size), notes.repeat(looks, axis=0)])
-            scores = self.logits(flat, _flat(config))
-            return np.asarray(scores.reshape(-1, looks, *scores.shape[1:]).mean(axis=1))
-        network = self.network
-        if CompiledNetwork.suits(network):
-            if self._compiled is None or self._compiled.network is not network:
-                self._compiled = CompiledNetwork(network)
-            return self._compiled.logits(np.asarray(observations), config)
-        weight = network.embed_picks.weight
-        with torch.inference_mode():
-            output = network(torch.tensor(observations).to(weight), config)
-        return np.asarray(output.logits.cpu())
+        return self._decide(np.asarray(observations), config)[0]
+
+    def _decide(
+        self, observations: FloatArray, config: SystemConfig
+    ) -> tuple[FloatArray, FloatArray]:
+        """The logits, and the log powers [n, K]."""
+        network, views = self.network, flat_views(observations, config, _SUBCARRIERS)
+        if compiled := self._compile():
+            logits, log_powers = compiled.decide(views, config)
+        else:
+            with torch.inference_mode():
+                output, powers = network.decide(
+                    torch.tensor(views).to(network.embed_picks.weight), config
+                )
+            logits, log_powers = output.logits.cpu().numpy(), powers.cpu().numpy()
+        if config.n_subcarriers > 1:
+            logits = logits.reshape(len(observations), -1, *logits.shape[1:]).mean(axis=1)
+        if config.n_sleepers and self.trained_for.get("min_bits", "0") != "0":
+            logits[..., 1:] += _WAKING
+        return logits, log_powers
+
+    def _compile(self) -> CompiledNetwork | None:
+        if not CompiledNetwork.suits(self.network):
+            self._compiled = self._quick = None
+        elif self._compiled is None or self._compiled.network is not self.network:
+            self._compiled, self._quick = CompiledNetwork(self.network), None
+        return self._compiled
+
+    def _check_trained(self, config: SystemConfig) -> None:
+        if config is not self._latest:
+            self.network.architecture.check_fits(config)
+            self._latest, message = config, complaint(self.trained_for, config)
+            if message and message not in self._complaints:
+                self._complaints |= {message}
+                warn(message, UntrainedWarning)
 
     def _allocate_alike(
         self, problems: Sequence[Problem], samples: int, seed: int, polish: float
     ) -> list[Allocation]:
-        config = problems[0].config
-        self.network.architecture.check_fits(config)
+        config, architecture = problems[0].config, self.network.architecture
+        self._check_trained(config)
+        starts = (
+            architecture.starts_powers and not self.sequential and quick.starts_powers_in(config)
+        )
+        is_single = starts and samples == 1 and self.trust is None
+        if is_single and quick.QuickDecider.suits(config) and (compiled := self._compile()):
+            self._quick = decider = quick.QuickDecider(compiled, config)
+            return list(map(decider.allocate, problems))
         problems = list(map(self._known, problems))
         encoded = encode(np.array([problem.gains for problem in problems]))
-        picks = self._candidates(problems, encoded.reshape(len(problems), -1), samples, seed)
-        codewords, bits = to_chains(picks, config)
-        outcomes = control_problems(problems, codewords, bits)
+        picks, log_powers = self._candidates(
+            problems, encoded.reshape(len(problems), -1), samples, seed
+        )
+        (codewords, bits), options = to_chains(picks, config), dict[str, Any]()
+        if is_single:  # Other samples would need other powers.
+            options = {
+                "start": np.exp(log_powers) * config.power_limits,
+                "iterations": quick.ITERATIONS,
+            }
+        outcomes = control_problems(problems, codewords, bits, **options)
         allocations = []
         for i, problem in enumerate(problems):
             own = outcomes.objective[i * samples : (i + 1) * samples]
@@ -198,29 +253,33 @@ class Policy:
 
     def _candidates(
         self, problems: Sequence[Problem], encoded: FloatArray, samples: int, seed: int
-    ) -> IntArray:
-        """Picks [n·samples, S], of which each problem's first is its likeliest."""
+    ) -> tuple[IntArray, FloatArray]:
+        """Picks [n·samples, S], of which each problem's first is its likeliest, and log powers."""
         config = problems[0].config
         streams = (p.random_stream(seed) if samples > 1 else self._stream for p in problems)
         if self.sequential:
             noise = np.array([0.0] + [SAMPLING_TEMPERATURE] * (samples - 1))
             pairs = zip(encoded[:, None].repeat(samples, axis=1), streams, strict=True)
-            return np.concatenate([self._roll_out(rows, config, noise, s) for rows, s in pairs])
-        logits = self.logits(encoded, config)
+            plans = [self._roll_out(rows, config, noise, s) for rows, s in pairs]
+            return np.concatenate(plans), np.empty(0)
+        logits, log_powers = self._decide(encoded, config)
         if samples == 1:
-            return best_picks(logits, config)
+            return best_picks(logits, config), log_powers
         if self.network.architecture.informed:
-            return distinct_candidates(logits, config, samples, seed)
+            return distinct_candidates(logits, config, samples, seed), log_powers
         pairs = zip(logits, streams, strict=True)  # Format 1 keeps its draws, repeats and all.
-        return np.concatenate([candidates(own, config, samples, s) for own, s in pairs])
+        return np.concatenate([candidates(own, config, samples, s) for own, s in pairs]), log_powers
 
     def _one_step(self, picks: IntArray, gains: ComplexArray, observation: ArrayLike) -> Array:
         """The actions for complete picks. Where the agent sets powers, they are power control's."""
         interface, chains, powers = self._seat.interface, to_chains(picks, self.config), None
         rows = gains.reshape(-1, *self.config.gains_shape)
         if interface.powers == "agent":
-            noise = self._seat.beam_noise(observation)
-            powers = control_powers(rows, *chains, self.config, noise=noise).powers
+            noise, errors = (
+                self._seat.beam_noise(observation),
+                self._seat.error_variance(observation),
+            )
+            powers = control_powers(rows, *chains, self.config, noise=noise, errors=errors).powers
         return interface.to_action(*chains, powers, rows)
 
     def _plan(self, encoded: FloatArray, fixed: IntArray | None, deterministic: bool) -> IntArray:
@@ -240,8 +299,9 @@ class Policy:
         for _ in range(config.n_chains):
             actions = self._next_picks(encoded, picks, config, noise, stream)
             codewords, levels = np.divmod(actions, config.n_resolutions)
-            picks[np.arange(len(picks)), codewords] = levels + config.fewest_bits
-        return picks
+            bits = levels + config.fewest_bits
+            picks[np.arange(len(picks)), codewords] = np.where(bits > 0, bits, ASLEEP)
+        return picks.clip(0)
 
     def _next_picks(
         self,
@@ -267,9 +327,14 @@ def _checked(
     return max(samples, _SEEDS) if polish else samples, whole_number("seed", seed, 0), polish
 
 
-@functools.lru_cache(maxsize=16)
-def _flat(config: SystemConfig) -> SystemConfig:
-    return config.replace(n_subcarriers=1)
+def flat_views(observations: FloatArray, config: SystemConfig, most: int) -> FloatArray:
+    """Each observation as those of at most so many subcarriers, which spread over the band."""
+    if (count := config.n_subcarriers) == 1:
+        return observations
+    size, looks = 2 * config.n_codewords * config.n_users, min(count, most)
+    band, notes = np.split(observations, [count * size], axis=1)
+    views = band.reshape(-1, count, size)[:, (2 * np.arange(looks) + 1) * count // (2 * looks)]
+    return np.hstack([views.reshape(-1, size), notes.repeat(looks, axis=0)])
 
 
 def _system_of(problem: Problem) -> dict[str, Any]:
@@ -280,11 +345,17 @@ def _system_of(problem: Problem) -> dict[str, Any]:
 def _follow(plans: IntArray, picks: IntArray, config: SystemConfig) -> IntArray:
     """The next action toward each plan, [n, S], from the picks that have been made."""
     is_open = (plans > 0) & (picks == 0)
-    codewords = is_open.argmax(axis=1)
+    codewords = np.where(is_open, 2, picks == 0).argmax(axis=1)  # Sleeping chains come last.
     bits = np.maximum(plans[np.arange(len(plans)), codewords], config.fewest_bits)
-    for row in () if config.chains_are_alike else np.flatnonzero(is_open.any(axis=1)):
-        beams, budget = np.flatnonzero(is_open[row]), config.bit_budget - picks[row].sum()
-        limits = config.bit_limits[:, -len(beams) :]
+    n_left = config.n_chains - np.count_nonzero(picks, axis=1)
+    for row in () if config.chains_are_alike else np.flatnonzero(n_left):
+        beams = np.sort(
+            np.argsort(-np.where(is_open[row], 2, picks[row] == 0), kind="stable")[: n_left[row]]
+        )
+        limits, budget = (
+            config.bit_limits[:, -len(beams) :],
+            config.bit_budget - picks[row].clip(0).sum(),
+        )
         chains = fit(beams, plans[row, beams], limits, budget, config.n_codewords)
         codewords[row], bits[row] = chains[0][0], chains[1][0]
     return to_pick(codewords, bits, config)

@@ -109,7 +109,8 @@ class _Feasible(Distribution):
     def log_prob(self, actions: Tensor) -> Tensor:
         codewords, levels = actions.long().chunk(2, 1)
         chosen = self.logits.flatten(1).gather(1, codewords * self.config.n_resolutions + levels)
-        return chosen.sum(1) - log_partition(self.logits, self.config)
+        is_awake = levels + self.config.fewest_bits > 0
+        return (chosen * is_awake).sum(1) - log_partition(self.logits, self.config)
 
     def entropy(self) -> None:
         """None, which makes PPO estimate it from the log probabilities."""

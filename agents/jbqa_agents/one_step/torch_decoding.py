@@ -12,7 +12,7 @@ _IMPOSSIBLE = -1e9  # Finite, because -inf would make the gradient NaN.
 def log_partition(logits: Tensor, config: SystemConfig) -> Tensor:
     """ln Σ e^score over the feasible allocations, [n], for logits [n, S, B]."""
     table = _last_table(logits, config)
-    for scores in logits.unbind(1):
+    for scores in _awake(logits, config).unbind(1):
         table = _continuations(table, scores).logsumexp(-1)
     return table[:, -1, -1]
 
@@ -20,7 +20,7 @@ def log_partition(logits: Tensor, config: SystemConfig) -> Tensor:
 def best_action(logits: Tensor, config: SystemConfig) -> Tensor:
     """The JBQA-v0 action [n, 2M] of the likeliest feasible allocation."""
     table, choices = _last_table(logits, config), []
-    for scores in reversed(logits.unbind(1)):
+    for scores in reversed(_awake(logits, config).unbind(1)):
         table, choice = _continuations(table, scores).max(-1)
         choices.append(choice.flatten(1))
     # A state is chains·(spare + 1) + bits, and the walk begins with all of both in hand.
@@ -30,9 +30,11 @@ def best_action(logits: Tensor, config: SystemConfig) -> Tensor:
         options.append(option := choice.gather(1, state))
         state = torch.where(option > 0, state - n_spares - (option - 1), state)
     chosen = torch.cat(options, 1)
-    urgency = (chosen > 0) * torch.arange(config.n_codewords, 0, -1, device=logits.device)
+    ranks = torch.arange(config.n_codewords, 0, -1, device=logits.device)
+    urgency = (chosen > 0) * config.n_codewords + ranks  # Sleeping chains take the first free ones.
     codewords = urgency.topk(config.n_chains).indices
-    bits = chosen.gather(1, codewords) - 1 + config.fewest_bits
+    codewords = codewords.sort().values if config.n_sleepers else codewords
+    bits = (chosen.gather(1, codewords) - 1).clamp(min=0) + config.fewest_bits
     if not config.chains_are_alike:
         codewords, bits = _fit(codewords, bits, config)
     return torch.cat([codewords, bits - config.fewest_bits], 1)
@@ -56,10 +58,14 @@ def _fit(codewords: Tensor, bits: Tensor, config: SystemConfig) -> tuple[Tensor,
 
 
 def _last_table(logits: Tensor, config: SystemConfig) -> Tensor:
-    """[n, M + 1, spare + 1]: with no codeword left, only zero chains can be filled."""
+    """[n, M + 1, spare + 1]: with no codeword left, only chains that may sleep can be left over."""
     spare = config.bit_budget - config.n_chains * config.fewest_bits
-    no_chains = torch.zeros_like(logits[:, :1, :1]).expand(-1, 1, spare + 1)
-    return pad(no_chains, (0, 0, 0, config.n_chains), value=_IMPOSSIBLE)
+    no_chains = torch.zeros_like(logits[:, :1, :1]).expand(-1, 1 + config.n_sleepers, spare + 1)
+    return pad(no_chains, (0, 0, 0, config.n_chains - config.n_sleepers), value=_IMPOSSIBLE)
+
+
+def _awake(logits: Tensor, config: SystemConfig) -> Tensor:
+    return pad(logits[..., 1:], (1, 0), value=_IMPOSSIBLE) if config.n_sleepers else logits
 
 
 def _continuations(table: Tensor, scores: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
-from jbqa_agents.one_step.decoding import best_picks, from_chains, to_chains
+from jbqa_agents.one_step.decoding import best_picks, from_chains, options_of, to_chains
 from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import checked_device
@@ -138,9 +138,7 @@ def _loss(network: EquivariantNetwork, examples: Examples, rows: IntArray) -> Te
     """Cross-entropy per codeword, over "off" and each resolution."""
     config, device = examples.config, network.embed_picks.weight.device
     logits = network(torch.tensor(examples.observations[rows], device=device), config).logits
-    labels = torch.tensor(
-        np.maximum(examples.picks[rows] - config.fewest_bits + 1, 0), device=device
-    )
+    labels = torch.tensor(options_of(examples.picks[rows], config), device=device)
     total = cross_entropy(pad(logits, (1, 0)).mT, labels, reduction="sum")
     return total / (len(rows) * config.n_chains)
 

@@ -11,30 +11,37 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jbqa_agents.one_step.architecture import Architecture
-from jbqa_agents.one_step.decoding import sample_picks, to_chains
+from jbqa_agents.one_step.coverage import goal_of
+from jbqa_agents.one_step.decoding import options_of, sample_picks, to_chains
 from jbqa_agents.one_step.network import EquivariantNetwork, inform
-from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.one_step.policy import Policy, flat_views
+from jbqa_agents.one_step.quick import starts_powers_in
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, count_units, initial_network, pool_fingerprints
 from jbqa_agents.training.systems import draw_system
 from jbqa_env import Problem, ProblemSource, SystemConfig, open_source
-from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.channels.sources import given_fields
-from jbqa_env.control.power import earned
+from jbqa_env.control.power import control, earned
+from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.interface.observations import encode
 from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.config import FIELDS
 from jbqa_env.system.problem import stack_of
+from jbqa_env.system.stack import Stack
 
 _SAMPLES = 16  # per channel
+_SUBCARRIERS = 4  # that the network looks at
 _STAGE_STEPS = 2**19
 # In units of log objective. Samples further than the first below a channel's best are all just
 # bad, and the second is the temperature at which near ties stay alive for best-of-n to choose from.
 _HORIZON, _TEMPERATURE = 0.05, 0.0015
+_COUNT_SPREAD = 3.0  # of a shift of all logits, which lets samples differ in their awake chains
+_POWER_WEIGHT, _OFF = 0.1, 0.01  # of the loss on powers, and below which part of it a user is off
 
 
 @one_thread()
@@ -47,6 +54,8 @@ def train_on_reward(
     width: int = Architecture.width,
     rounds: int | None = None,
     init: PathLike | None = None,
+    versatile: bool = False,
+    starts_powers: bool = False,
     seed: int = 0,
     device: str = "cpu",
     progress: Progress = lambda done, total: None,
@@ -60,6 +69,8 @@ def train_on_reward(
         steps: allocations to score, rounded up to two or more whole batches.
         batch_size: channels per gradient step. Large systems get fewer.
         init: a policy to start from, which `rounds` may deepen.
+        versatile: let the objective, the receiver and the estimate vary too, and tell the network.
+        starts_powers: have the network propose the powers too, for quicker decisions.
         source_options: as for `open_source`. Every setting that they leave open varies.
     """
     steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
@@ -69,8 +80,12 @@ def train_on_reward(
     named = {*given_fields(source_options.get("config")), *source_options}
     named |= set() if source.uses_paper_model else {"n_antennas", "n_users"}
     fixed = {name: getattr(source.config, name) for name in FIELDS if name in named}
-    network, seen = initial_network(source.config, seed, init, width, rounds or Architecture.rounds)
-    network = inform(network, rounds, seed).to(checked_device(device))
+    network, seen = initial_network(
+        source.config, seed, init, width, rounds or Architecture.rounds, "train_on_reward"
+    )
+    network = inform(network, rounds, seed, versatile=versatile, starts_powers=starts_powers).to(
+        checked_device(device)
+    )
     optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0, fused=True)
     settings = {
         "algo": "reward",
@@ -82,7 +97,7 @@ def train_on_reward(
         "architecture": network.architecture.to_dict(),
         "init": None if init is None else Path(init).name,
         "seed": seed,
-    }
+    } | ({"versatile": True} if versatile else {})
     run = Run(out, settings, network, optimizer)
 
     unit = batch_size * _SAMPLES
@@ -90,7 +105,7 @@ def train_on_reward(
     for stretch, stream in run.stretches(n_batches, per_stage):
         leads: list[float] = []
         for done in stretch:
-            config = _system(stream, fixed, network.architecture)
+            config = _system(stream, fixed, network.architecture, versatile)
             problems = _problems(dataclasses.replace(source, config=config), batch_size, stream)
             loss, objectives = _loss(network, problems, stream)
             descend(optimizer, loss, learning_rate * schedule((done + 0.5) / n_batches))
@@ -98,15 +113,19 @@ def train_on_reward(
                 leads.append(np.median(objectives.max(axis=1) / _by_leverage(problems)))
             progress((done + 1) * unit, n_batches * unit)
         run.record(steps=(done + 1) * unit, best_sample_over_leverage=float(np.median(leads)))
-    return run.finish(source.config, seen=sorted({*seen, *pool_fingerprints(source)}))
+    goal = goal_of(source.config)
+    if versatile:
+        goal = {name: value for name, value in goal.items() if name in ("objective", *fixed)}
+    seen = sorted({*seen, *pool_fingerprints(source)})
+    return run.finish(source.config, seen=seen, trained_for=goal)
 
 
 def _system(
-    stream: np.random.Generator, fixed: dict[str, Any], architecture: Architecture
+    stream: np.random.Generator, fixed: dict[str, Any], architecture: Architecture, versatile: bool
 ) -> SystemConfig:
     """A system of the family that is within the network's range of bits."""
-    config = draw_system(stream, fixed)
-    low, high = architecture.min_bits, architecture.max_bits
+    config = draw_system(stream, fixed, versatile)
+    low, high = architecture.min_bits * (architecture.min_bits > 1), architecture.max_bits
     if low <= config.fewest_bits and config.most_bits <= high:
         return config
     fewest, most = config.bit_limits.clip(low, high)
@@ -116,7 +135,8 @@ def _system(
 
 def _problems(source: ProblemSource, batch_size: int, stream: np.random.Generator) -> list[Problem]:
     config = source.config
-    streams = [stream] * math.ceil(batch_size * min(1, 240 / (config.n_codewords * config.n_users)))
+    size = config.n_codewords * config.n_users * min(config.n_subcarriers, _SUBCARRIERS)
+    streams = [stream] * math.ceil(batch_size * min(1, 240 / size))
     return Problem.many(source.draw_channels(streams), config, source.draw_snr_db(streams))
 
 
@@ -135,21 +155,46 @@ def _loss(
     A channel's advantages sum to zero, so the probabilities' common denominator has no gradient.
     """
     config, device = problems[0].config, network.embed_picks.weight.device
-    gains = np.array([problem.gains for problem in problems])
-    logits = network(torch.tensor(encode(gains), device=device), config).logits
-    picks = sample_picks(logits.detach().cpu().numpy(), config, _SAMPLES, stream)
-    chains = to_chains(picks.reshape(-1, config.n_codewords), config)
-    objectives = earned(stack_of(problems).repeated(_SAMPLES), *chains).objective.reshape(
-        -1, _SAMPLES
+    stack, count = stack_of(problems), len(problems)
+    views = flat_views(encode(stack.gains).reshape(count, -1), config, _SUBCARRIERS)
+    output, log_powers = network.decide(torch.tensor(views, device=device), config)
+    logits = output.logits.unflatten(0, (count, -1)).mean(1)
+    picks = _samples(logits.detach().cpu().numpy(), config, stream)
+    chains, stacks = (
+        to_chains(picks.reshape(-1, config.n_codewords), config),
+        stack.repeated(_SAMPLES),
     )
+    outcomes = control(stacks, *chains)
+    objectives = earned(stacks, *chains, outcomes).objective.reshape(-1, _SAMPLES)
     if (objectives < 0).any():
         raise ValueError("Training compares objectives by their ratio, so none may be negative.")
     objectives = objectives.clip(1e-300)
 
-    options = torch.tensor(np.maximum(picks - config.fewest_bits + 1, 0), device=device)
+    options = torch.tensor(options_of(picks, config), device=device)
     scores = pad(logits, (1, 0)).gather(2, options.mT).sum(1)
     merits = _HORIZON * (objectives / objectives.max(axis=1, keepdims=True)) ** (1 / _HORIZON)
     merits = torch.tensor(merits, dtype=scores.dtype, device=device)
     advantages = merits - _TEMPERATURE * scores.detach()
     advantages = advantages - advantages.mean(1, keepdim=True)
-    return -(advantages * scores).mean() / _HORIZON, objectives
+    loss = -(advantages * scores).mean() / _HORIZON
+    if network.architecture.starts_powers and starts_powers_in(config):
+        best = outcomes.powers.reshape(count, _SAMPLES, -1)[range(count), objectives.argmax(axis=1)]
+        loss = loss + _POWER_WEIGHT * _power_loss(log_powers, best, stack)
+    return loss, objectives
+
+
+def _samples(logits: FloatArray, config: SystemConfig, stream: np.random.Generator) -> IntArray:
+    """Picks [n, samples, S]."""
+    if not config.n_sleepers:
+        return sample_picks(logits, config, _SAMPLES, stream)
+    shifts = _COUNT_SPREAD * np.array([0, 0, -1, 1]) * stream.exponential(size=4)
+    return np.hstack(
+        [sample_picks(logits + s, config, _SAMPLES // len(shifts), stream) for s in shifts]
+    )
+
+
+def _power_loss(log_powers: Tensor, watts: FloatArray, stack: Stack) -> Tensor:
+    """The squared error in the logarithms, which does not mind how far off a user is."""
+    off = log_powers.new_tensor(_OFF * equalized_powers(stack.gains, stack.config.n_chains))
+    wanted = log_powers.new_tensor(watts / stack.config.power_limits)
+    return ((log_powers.exp() + off).log() - (wanted + off).log()).square().mean()

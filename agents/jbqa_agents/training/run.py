@@ -137,11 +137,16 @@ class Run:
 
 
 def initial_network(
-    config: SystemConfig, seed: int, init: PathLike | None, width: int, rounds: int
+    config: SystemConfig,
+    seed: int,
+    init: PathLike | None,
+    width: int,
+    rounds: int,
+    part: str = "Training or exporting a policy",
 ) -> tuple[EquivariantNetwork, list[int]]:
     """A fresh network, or that of the policy `init`, with the channels that it has seen."""
     check_supported("A policy", config)
-    check_supported("Training or exporting a policy", config)
+    check_supported(part, config)
     if init is not None:
         policy = load_policy(init)
         if not isinstance(policy, Policy):

@@ -9,12 +9,31 @@ import numpy as np
 from jbqa_env import SystemConfig
 
 _PAPER = SystemConfig()
+_ODDS = {
+    "none": 0.2,
+    "fairness": 0.17,
+    "floors": 0.15,
+    "admission": 0.03,
+    "sleep": 0.14,
+    "detector": 0.1,
+    "estimate": 0.04,
+    "wideband": 0.03,
+    "sum rate": 0.07,
+    "mixed converters": 0.07,
+}
 
 
-def draw_system(stream: np.random.Generator, fixed: Mapping[str, Any]) -> SystemConfig:
-    """A random system with these settings. Each group of the others is often the paper's."""
+def draw_system(
+    stream: np.random.Generator, fixed: Mapping[str, Any], versatile: bool = False
+) -> SystemConfig:
+    """A random system with these settings. Each group of the others is often the paper's.
+
+    Args:
+        versatile: whether the objective, the receiver and what is known of the channel vary too.
+    """
     for _ in range(100):
-        settings = _sizes(stream) | _channels(stream) | _costs(stream) | dict(fixed)
+        settings = _sizes(stream) | _channels(stream) | _costs(stream)
+        settings |= (_variations(stream, settings) if versatile else {}) | dict(fixed)
         with suppress(ValueError):  # The draws may contradict each other, or what is fixed.
             return SystemConfig.restore(settings | _limits(stream, settings) | dict(fixed))
     return SystemConfig.restore(fixed)
@@ -59,6 +78,50 @@ def _costs(stream: np.random.Generator) -> dict[str, Any]:
     }
 
 
+def _variations(stream: np.random.Generator, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Mostly one at a time, and now and then two."""
+    found: dict[str, Any] = {}
+    for kind in stream.choice(list(_ODDS), 1 + (stream.random() < 0.15), p=list(_ODDS.values())):
+        found |= _variation(str(kind), stream)
+    serves_all = found.get("fairness", 0) >= 1 or "min_rate" in found
+    if serves_all and "n_chains" not in settings and stream.random() < 0.6:
+        found["n_codewords"] = int(stream.choice([32, 48, 64, 64]))  # Weak users need far beams.
+    return found
+
+
+def _variation(kind: str, stream: np.random.Generator) -> dict[str, Any]:
+    match kind:
+        case "fairness":
+            return {"fairness": stream.choice([1, 1, 2, 2, _log_uniform(stream, 0.3, 4)])}
+        case "floors":
+            return {"min_rate": _log_uniform(stream, 0.25, 1)}
+        case "admission":
+            return {"min_rate": _log_uniform(stream, 0.7, 2.5), "admission_control": True}
+        case "sleep":
+            return {"min_bits": 0, "sleep_power": 0.05 * max(stream.uniform(-2, 1), 0)}
+        case "detector":
+            return {"detector": str(stream.choice(["zf", "zf", "zf", "mrc", "sic"]))}
+        case "estimate":
+            csi = str(stream.choice(["true", "estimate"]))
+            return {"csi_error_db": stream.uniform(-15, 0), "detector_csi": csi}
+        case "wideband":
+            return {"n_subcarriers": 4, "sample_rate": _log_uniform(stream, 2e8, 2e9)}
+        case "sum rate":
+            return {"kappa": 0.0}
+        case "mixed converters":
+            bits = np.where(
+                np.arange(8) < stream.integers(1, 5), stream.integers(4, 9), stream.integers(1, 3)
+            )
+            fewest = np.where(stream.random() < 0.6, bits, 1)
+            return {
+                "n_chains": 8,
+                "min_bits": fewest,
+                "max_bits": bits,
+                "avg_bits": max(bits.mean(), 3),
+            }
+    return {}
+
+
 def _limits(stream: np.random.Generator, settings: Mapping[str, Any]) -> dict[str, Any]:
     n_users, n_chains = (
         settings.get(name, getattr(_PAPER, name)) for name in ("n_users", "n_chains")
@@ -66,7 +129,7 @@ def _limits(stream: np.random.Generator, settings: Mapping[str, Any]) -> dict[st
     limits: dict[str, Any] = {}
     if stream.random() < 0.1:
         limits["max_power_dbm"] = stream.choice(stream.uniform(0, 26, 3), n_users)
-    if stream.random() < 0.15:
+    if stream.random() < 0.15 and "min_bits" not in settings:
         ranges = np.sort(stream.integers(1, 9, (2, 2)), axis=0)
         if stream.random() < 0.5:  # a mixed-ADC receiver, whose resolutions are fixed
             ranges[:] = stream.integers(1, 4), stream.integers(4, 9)

@@ -41,6 +41,13 @@ def train(
         int | None, _count("Environment steps. Default: 100000; reward 2000000; trust 16000.", _RL)
     ] = None,
     num_envs: Annotated[int | None, _count("Environments. Default: 256; tracker 64.", _RL)] = None,
+    versatile: Annotated[
+        bool,
+        typer.Option("--versatile", help="With reward: vary the objective and the receiver too."),
+    ] = False,
+    starts_powers: Annotated[
+        bool, typer.Option("--starts-powers", help="With reward: learn to propose the powers too.")
+    ] = False,
     channels: options.Channels = None,
     key: options.Key = None,
     axes: options.Axes = None,
@@ -69,8 +76,10 @@ def train(
     tracking = settings.keys() - set(FIELDS) if algo != "tracker" else ()
     unused = {"reward": {"num_envs"}, "trust": {"num_envs", "width", "rounds"}}.get(algo, set())
     idle = unused & {*rl, *shared}
-    for name in (*(rl if algo == "imitation" else imitation), *tracking, *idle):
-        raise ValueError(f"--{name.replace('_', '-')} does not apply to --algo {algo}.")
+    abilities = options.given(versatile=versatile or None, starts_powers=starts_powers or None)
+    idle |= set() if algo == "reward" else abilities.keys()
+    if misplaced := [*(rl if algo == "imitation" else imitation), *tracking, *idle]:
+        raise ValueError(f"--{misplaced[0].replace('_', '-')} does not apply to --algo {algo}.")
     if init is not None and (width or (rounds and algo != "reward")):
         raise ValueError("--init brings its own network, so leave out --width and --rounds.")
     if algo == "tracker" and data:
@@ -93,5 +102,5 @@ def train(
             rl |= datasets[0].env_options() if datasets else {}
             learners: dict[str, Any] = {"reward": train_on_reward, "trust": train_trust}
             learn = learners.get(algo, functools.partial(train_rl, algo))
-            learn(out, progress=bar.update, **shared, **rl)
+            learn(out, progress=bar.update, **shared, **rl, **abilities)
     print(f"Wrote the policy to {out}, with its learning curve in {out / 'curve.png'}.")
