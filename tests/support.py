@@ -52,6 +52,11 @@ def share(cases, allocations, best_ee):
     return np.mean([evaluate(p, a).ee for p, a in zip(cases, allocations, strict=True)] / best_ee)
 
 
+def numbers_of(result):
+    """A sweep's summary, without the times."""
+    return [line | {"seconds": None} for line in result.summary()]
+
+
 def textbook_rates(problem, combiner, bits, sent):
     """log2 det(I + VᴴHᴴ·R⁻¹·HV) user by user, with the paper's β, for powers or precoders."""
     beta = np.pi * np.sqrt(3) / 2 * 4.0 ** -np.asarray(bits)

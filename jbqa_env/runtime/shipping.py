@@ -6,6 +6,7 @@ A job travels as bytes, since an error while Dask unpickles one would shut the w
 """
 
 import contextlib
+import functools
 import hashlib
 import importlib.util
 import io
@@ -31,6 +32,7 @@ Package = tuple[tuple[str, int], bytes, set[str]]  # its sender, the job, and th
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 _SHARED = {*PACKAGES, *sys.stdlib_module_names, "__main__", "__mp_main__", "cloudpickle", "numpy"}
 _IMPORT = uuid.uuid4().hex
+_MEMOIZED: Any = type(functools.cache(len))  # which would be pickled by its name
 
 _runs, _lock = set[str](), threading.Lock()  # the runs that this process has served for others
 
@@ -41,22 +43,24 @@ def is_worker() -> bool:
 
 
 def pack(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Package:
-    named, content = set[str](), io.BytesIO()
+    named, content, own = set[str](), io.BytesIO(), _own_modules()
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, value: Any) -> Any:
             if isinstance(value, FunctionType | type):
                 named.add(str(value.__module__))
+            elif type(value) is _MEMOIZED and value.__module__ in ("__main__", *own):
+                return _memoized, (value.__wrapped__, value.cache_parameters())
             return super().reducer_override(value)
 
     with contextlib.ExitStack() as stack:
-        for name in _own_modules() - cloudpickle.list_registry_pickle_by_value():
+        for name in own - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         try:
             Pickler(content).dump((function, arguments))
         except Exception as error:
-            modules = ", ".join(sorted(named & {"__main__", *_own_modules()}))
+            modules = ", ".join(sorted(named & {"__main__", *own}))
             raise ValueError(
                 f"The code of {modules} cannot be sent to a cluster: {error}."
             ) from None
@@ -103,6 +107,10 @@ def check_same_code(modules: dict[str, str]) -> None:
             raise ValueError(
                 f"A worker has another version of the module {name}. Give the workers this one."
             )
+
+
+def _memoized(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
 
 
 def _begin(run: str) -> None:

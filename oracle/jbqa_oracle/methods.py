@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -86,9 +86,14 @@ def register_solver(name: str, function: Callable[..., Any], version: str | None
 
 
 def own_solvers(names: Iterable[str]) -> list[OwnSolver]:
-    """Those that a user has registered, which another process has to be sent."""
+    """Those that are a user's."""
     solvers = (METHODS[name].solver for name in names if name in METHODS)
     return [solver for solver in solvers if isinstance(solver, OwnSolver)]
+
+
+def solvers_to_send(names: Collection[str]) -> list[OwnSolver]:
+    """A user's among these, with all that are registered, since one may call another by name."""
+    return own_solvers({*names, *METHODS.keys() - _IMPORTED}) if own_solvers(names) else []
 
 
 def adopt(solvers: Iterable[OwnSolver]) -> None:

@@ -192,7 +192,7 @@ def test_a_writer_that_was_taken_over_stops(tmp_path):
 
 
 def test_parts_grow_while_they_are_quick_and_any_of_them_may_be_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr("jbqa_datasets.generation._SHORT_SECONDS", np.inf)
+    monkeypatch.setattr("jbqa_oracle.studies.jobs._SHORT_SECONDS", np.inf)
     path, sizes = tmp_path / "d.h5", []
 
     def interrupt(rows):
@@ -207,7 +207,7 @@ def test_parts_grow_while_they_are_quick_and_any_of_them_may_be_lost(tmp_path, m
     make(path, solvers="rhc", progress=sizes.append)
     assert sum(sizes[4:]) == ROWS
 
-    monkeypatch.setattr("jbqa_datasets.generation._SHORT_SECONDS", 0)
+    monkeypatch.setattr("jbqa_oracle.studies.jobs._SHORT_SECONDS", 0)
     assert_same(path, make(tmp_path / "slow.h5", solvers="rhc", progress=sizes.append))
     assert sizes[-3:] == [64, 64, ROWS % 64]
 

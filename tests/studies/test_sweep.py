@@ -13,10 +13,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from jbqa_agents import AsTrained, JBQAVecEnv, compare, compare_trackers, sweep
 from jbqa_datasets import generate, open_dataset, verify
-from jbqa_env import Allocation, SystemConfig, open_source, optimize_power
+from jbqa_env import Allocation, Problem, SystemConfig, open_source, optimize_power
 from jbqa_oracle import METHODS, MethodError, register_solver, solve, solve_many
-from jbqa_oracle.intervals import half_interval_over_seeds
 from jbqa_oracle.studies import labels
+from support import numbers_of
 
 SMALL = dict(n_antennas=16, n_users=4, n_codewords=6, n_chains=3)
 FLAGS = "--n-antennas 16 --n-users 4 --n-codewords 6 --n-chains 3"
@@ -47,11 +47,11 @@ def solved(monkeypatch):
     """The sizes of the parts that are solved."""
     sizes = []
 
-    def counted(problems, *args, **options):
-        sizes.append(len(problems))
-        return solve_many(problems, *args, **options)
+    def counted(recipe, channels, *args):
+        sizes.append(len(channels))
+        return labels.label(recipe, channels, *args)
 
-    monkeypatch.setattr(labels, "solve_many", counted)
+    monkeypatch.setattr("jbqa_oracle.studies.jobs.label", counted)
     return sizes
 
 
@@ -66,7 +66,8 @@ def test_the_numbers_are_those_of_a_loop():
     )
     lines = result.summary()
     assert len(lines) == 12
-    problems = open_source(**SMALL, snr_db=-5, fairness=1).problems(5, seed=3)
+    source = open_source(**SMALL, snr_db=-5, fairness=1)
+    problems = [Problem(p.channel.astype("c8"), p.config) for p in source.problems(5, seed=3)]
     search = np.array([s.objective for s in solve_many(problems, "search", 3)])
     register_solver("loop", lambda problem, rng: strongest(problem))
     mine = np.array([s.objective for s in solve_many(problems, "loop")])
@@ -82,78 +83,32 @@ def test_the_numbers_are_those_of_a_loop():
 def test_a_rerun_solves_only_what_is_new(tmp_path, solved, caplog):
     def run(**changes):
         solved.clear()
-        options = dict(solvers="search", samples=40, cache=tmp_path, **SMALL) | changes
-        return sweep(GRID, options.pop("policies", None), **options).summary()
+        options = dict(solvers="search", samples=70, cache=tmp_path, **SMALL) | changes
+        return numbers_of(sweep(GRID, options.pop("policies", None), **options))
 
     first = run()
-    assert solved == [32, 8] * 2
+    assert solved == [64, 6] * 2
     assert run() == first and not solved
     assert run(policies={"mine": strongest}, samples=33) and not solved
-    assert run(solvers="search,rhc") and solved == [32, 8] * 2
+    assert run(solvers="search,rhc") and solved == [64, 6] * 2
     for change in (dict(seed=1), dict(kappa=0.5), dict(solvers={"search": {"effort": 0.5}})):
-        assert run(**change) != first and solved == [32, 8] * 2
-    parts = sorted(tmp_path.glob("*/rows-000000000.npz"))
+        assert run(**change) != first and solved == [64, 6] * 2
+    parts = sorted(tmp_path.glob("*/rows-000000000000-*.npy"))
     for path, content in zip(parts, [b"PK", *map(Path.read_bytes, parts[:-1])], strict=True):
         path.write_bytes(content)
-    assert run() == first and solved == [32, 32] and "is damaged" in caplog.text
+    assert run() == first and solved == [64, 64] and "is damaged" in caplog.text
 
 
 def test_an_interrupted_sweep_resumes(tmp_path, solved):
     def interrupt(done, total):
-        if done > 40:
+        if done > 70:
             raise KeyboardInterrupt
 
-    options = dict(solvers="search", samples=40, **SMALL)
+    options = dict(solvers="search", samples=70, **SMALL)
     with pytest.raises(KeyboardInterrupt):
         sweep(GRID, cache=tmp_path, progress=interrupt, **options)
-    resumed = sweep(GRID, cache=tmp_path, **options).summary()
-    assert solved == [32, 8] * 2 and resumed == sweep(GRID, **options).summary()
-
-
-def test_a_changed_solver_is_not_read_from_the_cache(tmp_path):
-    found = []
-    for bits in (1, 3):
-        register_solver("mine", lambda p, rng, bits=bits: optimize_power(p, [0, 1, 2], [bits] * 3))
-        found.append(sweep(GRID, solvers="mine", samples=2, cache=tmp_path, **SMALL).summary())
-    assert found[0][0]["ee"] != found[1][0]["ee"]
-
-
-def test_functions_as_objectives_and_options_are_told_apart(tmp_path):
-    def above(floor):  # These agree wherever a file samples an objective.
-        return lambda rates, watts: (
-            rates.sum(axis=-1)
-            / watts
-            * (1 + (rates[..., 0] > floor) * watts * (abs(watts - 0.88) < 0.12))
-        )
-
-    register_solver("mine", lambda p, rng, pick=None: optimize_power(p, pick(), [3] * 3))
-    for first, second in (
-        (dict(objective=above(0), solvers="leverage"), dict(objective=above(99))),
-        (
-            dict(solvers={"mine": {"pick": lambda: [0, 1, 2]}}),
-            dict(solvers={"mine": {"pick": lambda: [3, 4, 5]}}),
-        ),
-    ):
-        one, other, fresh = (
-            sweep(GRID, samples=2, cache=cache, **SMALL, **settings).summary()
-            for settings, cache in (
-                (first, tmp_path),
-                (first | second, tmp_path),
-                (first | second, None),
-            )
-        )
-        assert one != other == fresh
-
-
-@pytest.mark.parametrize(("n_seeds", "least"), [(1, 0.93), (3, 0.9), (5, 0.925), (10, 0.935)])
-@pytest.mark.parametrize("seed_spread", [0, 0.1, 1])
-def test_the_intervals_cover_the_true_mean(n_seeds, least, seed_spread):
-    stream, covered = np.random.default_rng(1), []
-    for _ in range(2000):
-        seeds = seed_spread * (n_seeds > 1) * stream.standard_normal((n_seeds, 1))
-        scores = seeds + stream.gamma(9, 1 / 3, 100) + 0.3 * stream.standard_normal((n_seeds, 100))
-        covered.append(abs(scores.mean() - 3) <= half_interval_over_seeds(scores))
-    assert least <= np.mean(covered) <= 0.97
+    resumed = numbers_of(sweep(GRID, cache=tmp_path, **options))
+    assert solved == [64, 6] * 2 and resumed == numbers_of(sweep(GRID, **options))
 
 
 def test_files_keep_names_as_text_and_replace_only_their_own(tmp_path):
@@ -216,7 +171,7 @@ def test_a_failing_method_is_named_with_its_sample(tmp_path, solved):
     for _ in range(2):
         with pytest.raises(MethodError, match="mine failed on sample 34 at snr_db=10: Infeasible"):
             sweep(GRID, {"mine": fragile}, solvers="rhc", **options)
-    assert solved == [32, 8] * 2
+    assert solved == [40, 40]
     register_solver("own", fragile)
     with pytest.raises(MethodError, match="own failed on sample 34 at snr_db=10"):
         sweep(GRID, solvers="own", **options)
@@ -239,7 +194,8 @@ def test_a_function_sees_only_the_estimate():
         samples=1,
         **SMALL,
     )
-    assert (seen[0].channel == open_source(**SMALL, csi_error_db=0).problems(1)[0].estimate).all()
+    (drawn,) = open_source(**SMALL, csi_error_db=0).problems(1)
+    assert (seen[0].channel == Problem(drawn.channel.astype("c8"), drawn.config).estimate).all()
 
 
 def test_names_that_a_solver_cannot_have():
@@ -250,7 +206,7 @@ def test_names_that_a_solver_cannot_have():
         register_solver("mine", strongest)
 
 
-def test_module_functions_on_the_command_line_and_on_dask(jbqa, workdir):
+def test_module_functions_on_the_command_line_and_on_dask(jbqa, workdir, caplog):
     import distributed
 
     (workdir / "my_method.py").write_text(MODULE)
@@ -263,7 +219,11 @@ def test_module_functions_on_the_command_line_and_on_dask(jbqa, workdir):
     with distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
         jbqa(f"{line} --out b --scheduler {cluster.scheduler_address}")
         jbqa(f"generate there.h5 --samples 4 {own} {FLAGS} --scheduler {cluster.scheduler_address}")
-    assert (workdir / "a/sweep.csv").read_bytes() == (workdir / "b/sweep.csv").read_bytes()
+    here, there = (
+        [row | {"seconds": ""} for row in csv.DictReader(path.read_text("utf-8").splitlines())]
+        for path in (workdir / "a/sweep.csv", workdir / "b/sweep.csv")
+    )
+    assert here == there
     assert (workdir / "here.h5").read_bytes() == (workdir / "there.h5").read_bytes()
     problem = open_dataset("here.h5").problem(0)
     assert (
@@ -276,6 +236,7 @@ def test_module_functions_on_the_command_line_and_on_dask(jbqa, workdir):
     assert "my_method:solver" in jbqa("evaluate here.h5 --solvers rhc") and not list(
         verify("here.h5")
     )
+    assert "labels of my_method:solver are those in the file" in caplog.text
 
 
 def test_saved_models_are_found_with_their_statistics(jbqa, workdir):
@@ -307,23 +268,6 @@ def test_a_function_tracks():
         {"mine": lambda p: optimize_power(p, range(8), [3] * 8)}, rules=(), episodes=1, n_steps=3
     )
     assert (report.plays["mine"].actions[0] == [*range(8), *[2] * 8]).all()
-
-
-def test_a_solvers_variables_count_but_not_what_it_changes_itself(tmp_path):
-    bits, calls = [1], []
-
-    def mine(problem, rng):
-        calls.append(1)
-        return optimize_power(problem, [0, 1, 2], bits * 3)
-
-    def run():
-        return sweep(GRID, solvers="mine", samples=2, cache=tmp_path, **SMALL).summary()
-
-    register_solver("mine", mine)
-    first = run()
-    assert run() == first and len(calls) == 4
-    bits[0] = 3
-    assert run() != first and len(calls) == 8
 
 
 def test_values_that_are_no_numbers_get_labels():

@@ -102,6 +102,12 @@ def compare(
         raise ValueError(f"The name {taken.pop()!r} is taken by a solver. Rename the policy.")
     contestants |= _solver_contestants(data, table)
     notes = _overlap_notes(data, policies, count)
+    if unchecked := [method for method in table if contestants[method].decide is None]:
+        notes.append(
+            f"The labels of {', '.join(unchecked)} are those in the file, although the code may "
+            f"have changed since. To run it, name it in {option('solvers')}, with its options."
+        )
+        logger.warning(notes[-1])
     if (
         receiver != "model"
         and data.config.quantizer != "uniform"

@@ -16,7 +16,7 @@ from jbqa_env.base.spelling import option
 from jbqa_env.runtime.cluster import is_worker, map_on_cluster
 from jbqa_env.runtime.threads import count_workers
 from jbqa_env.version import build
-from jbqa_oracle.methods import METHODS, adopt, find_method, own_solvers
+from jbqa_oracle.methods import adopt, find_method, solvers_to_send
 from jbqa_oracle.own_solvers import MethodError, OwnSolver
 from jbqa_oracle.studies.keys import advise_versions, key_of, unversioned
 from jbqa_oracle.studies.labels import Columns, Recipe, joined, label
@@ -125,8 +125,7 @@ def label_on_cluster(
 
     def tasks() -> Iterator[tuple[tuple[int, range], tuple[Any, ...]]]:
         for index, (source, recipe, place) in enumerate(jobs):
-            size = part_size(source.config)
-            own = own_solvers(METHODS if own_solvers(recipe.solvers) else ())  # It may call others.
+            size, own = part_size(source.config), solvers_to_send(recipe.solvers)
             for rows in (
                 gap[i : i + size] for gap in gaps[index] for i in range(0, len(gap), size)
             ):
@@ -161,12 +160,14 @@ def _stores(jobs: Sequence[Job], cache: PathLike | None) -> list[Parts | None]:
         return [None] * len(jobs)
     if Path(cache).is_file():
         raise ValueError(f"{option('cache')} must be a folder, but {cache} is a file.")
-    stores, roles = list[Parts | None](), list[str]()
+    stores, roles, taken = list[Parts | None](), list[str](), set[str]()
     for source, recipe, _ in jobs:
         key: dict[str, Any] = key_of(source, recipe.seed, recipe.solvers) | {"jbqa": build()}
         name = hashlib.blake2b(json.dumps(key, sort_keys=True).encode(), digest_size=10).hexdigest()
         roles += (lacking := unversioned(key["versions"]))
-        stores.append(None if lacking else Parts(Path(cache) / name, key))
+        # Two points with one key may still differ, in functions that share a name and a version.
+        stores.append(None if lacking or name in taken else Parts(Path(cache) / name, key))
+        taken.add(name)
     advise_versions(roles)
     return stores
 

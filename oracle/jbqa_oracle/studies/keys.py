@@ -28,7 +28,9 @@ CODE = "python object"  # the key that marks the record of one
 def described(value: Any) -> Any:
     """A setting or an option as JSON can hold it. Code is there by its name and version alone."""
     if isinstance(value, np.generic):
-        return value.item()
+        value = value.item()
+    if isinstance(value, complex):
+        value = np.array(value)
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, Mapping):
@@ -83,9 +85,11 @@ def key_of(
 ) -> dict[str, Any]:
     """All that the labels of a source's numbered series depend on, apart from JBQA's own code."""
     config, versions = source.config, versions_of(source.config, solvers)
+    facts = {"config": settings_of(config), "seed": seed, "solvers": solvers, **source.provenance()}
     if source.function is not None:
         versions["the channel function"] = _version_of(source.function)
-    facts = {"config": settings_of(config), "seed": seed, "solvers": solvers, **source.provenance()}
+        # One model has one name and version, whichever parameters it was given.
+        facts["first_channel"] = source.rows(seed, range(1))[0].astype(np.complex64)
     return dict(described(facts), versions=versions)
 
 

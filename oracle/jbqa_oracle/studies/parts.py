@@ -41,7 +41,8 @@ class Parts:
                 done = rows.stop
 
     def save(self, rows: range, records: Array) -> None:
-        np.save(content := io.BytesIO(), records)
+        content = io.BytesIO()  # Only version 3 takes any name for a field.
+        np.lib.format.write_array(content, records, version=(3, 0))
         draft = self.folder / f"draft-{secrets.token_hex(8)}"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
