@@ -60,7 +60,7 @@ def test_the_numbers_and_their_files(labeled, tmp_path):
         assert {row["method"]: float(row["ee"]) for row in csv.DictReader(file)} == {
             k: v["ee"] for k, v in lines.items()
         }
-    assert len(list(tmp_path.glob("*.png"))) == 3
+    assert len(list(tmp_path.glob("*.png"))) == 3 and (tmp_path / "rates.pdf").exists()
 
 
 def test_shares_go_by_the_objective_and_unfit_baselines_are_left_out(tmp_path, caplog):
@@ -94,7 +94,7 @@ def test_it_warns_about_rows_that_were_trained_on(labeled, tmp_path):
 
 def test_scoring_through_a_receiver(labeled):
     report = compare(labeled.path, {"net": load_policy()}, solvers=(), rows=4, receiver="bit-true")
-    assert "--quantizer uniform" in report.warnings[0]
+    assert 'quantizer="uniform"' in report.warnings[0]
     lines = report.summary()
     for name in ("net", "search", "rhc"):
         assert 0.85 < lines[name]["measured_ee"] / lines[name]["ee"] < 1.15

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -68,3 +70,27 @@ def test_soft_outputs_become_a_feasible_allocation():
         model(batch.gains, selection, bits, bits)
     with pytest.raises(ValueError, match="not orthogonal"):
         TorchModel(SystemConfig(oversampling=2))(batch.gains, selection, bits, bits)
+
+
+@pytest.mark.parametrize("fairness", [0.999999, 1 - 2**-53, 1 + 2**-52])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_fairness_next_to_one_gives_the_geometric_mean(fairness, dtype):
+    model = TorchModel(SystemConfig(**SMALL, fairness=fairness)).to(dtype)
+    batch, powers = next(model.batches(1)), [1e-3, 2e-3, 3e-3]
+    inputs = (torch.tensor([row], dtype=dtype) for row in ([0, 1, 0, 1], [0, 2, 7, 3], powers))
+    score = evaluate(batch.problems[0], Allocation([3, 1], [3, 2], powers))
+    expected = 3 * score.rates.prod() ** (1 / 3) / score.total_power
+    assert model(batch.gains, *inputs).item() == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_advised_objective_has_finite_gradients_at_zero_power():
+    def gradient(objective):
+        model, batch = model_and_batch({"objective": objective}, 1)
+        selection = torch.full((1, 4), 0.5, dtype=torch.float64, requires_grad=True)
+        value = model(batch.gains, selection, 6 * selection, torch.tensor([[0, 1e-3, 1e-3]]))
+        return torch.autograd.grad(value, selection)[0]
+
+    with pytest.raises(ValueError, match="as in") as refusal:
+        gradient(lambda rates, watts: np.sqrt(rates).sum(axis=-1) / watts)
+    advice = re.search(r"as in (.*/ watts)", str(refusal.value))[1]
+    assert gradient(eval(f"lambda rates, watts: {advice}")).isfinite().all()

@@ -113,7 +113,10 @@ class Report:
         runs = {
             n: [s._asdict() | self.users.get(n, blank)._asdict()] for n, s in self.scores.items()
         }
-        return ScoreTable(SystemConfig(), runs, self.best)
+        table = ScoreTable(SystemConfig(), runs, self.best)
+        for columns in table.values():  # These need the system, which is not known.
+            columns["mbit_per_joule"] = columns["all_rates_met"] = blank.outage[None]
+        return table
 
     def shares(self, name: str) -> FloatArray:
         return shares_of(self.scores[name].objective, self.best)

@@ -60,6 +60,8 @@ class SweepResult:
                 line = scores.line(method)
                 for metric in (each for each in metrics if each not in (*SUMMARIZED, "seconds")):
                     name = metric if isinstance(metric, str) else label_of(metric)
+                    while callable(metric) and name in (*line, "method"):
+                        name = f"own_{name}"
                     line[name], line[f"{name}_ci95"] = scores.estimate(method, metric, **options)
                 renamed = {f"{n}{s}": f"{n}_value{s}" for n in settings for s in ("", "_ci95")}
                 line = {renamed.get(name, name): value for name, value in line.items()}

@@ -59,13 +59,13 @@ AXIS_NAMES = {
     "jain": "Jain's fairness index",
     "outage": "Users in outage",
     "mbit_per_joule": "Energy efficiency (Mbit/J)",
-    "all_rates_met": "Channels with all minimum rates met",
+    "all_rates_met": "All minimum rates met",
     "outage_probability": "Outage probability",
     "users_served": "Users served",
     "active_chains": "Active RF chains",
     "ber": "Bit error rate",
     "seconds": "Time per decision (s)",
-    "rates": "A user's rate (bit/s/Hz)",
+    "rates": "Rate per user (bit/s/Hz)",
     "noise_figure_db": "Noise figure (dB)",
     "cell_radius": "Cell radius (m)",
 }
@@ -141,7 +141,7 @@ def draw_distributions(axes: Axes, rates: Mapping[str, FloatArray]) -> None:
         axes.plot(
             ordered[shown], ranks[shown], label=as_label(name), drawstyle="steps-post", **look
         )
-    axes.set(xlabel=AXIS_NAMES["rates"], ylabel="Share of users at or below it", ylim=(0, 1))
+    axes.set(xlabel=AXIS_NAMES["rates"], ylabel="Empirical CDF", ylim=(0, 1))
     axes.grid(alpha=0.3, linewidth=0.5)
 
 

@@ -62,8 +62,6 @@ def sweep(
     settings: options.Settings,
 ) -> None:
     """Plot methods against a setting, for a paper. A rerun solves nothing again."""
-    from jbqa_env.hardware.simulation import MODULATIONS
-
     import jbqa_agents
     from jbqa_agents.evaluation.scores import METRICS
     from jbqa_agents.sweeps.files import check_replaceable
@@ -72,7 +70,10 @@ def sweep(
     grid = options.parse_grid(vary)
     one_of("metric", metric, PLOTTED)
     one_of("metric", x or "ee", METRICS)
-    one_of("modulation", modulation or "qpsk", MODULATIONS)
+    if modulation is not None:
+        from jbqa_env.hardware.simulation import MODULATIONS
+
+        one_of("modulation", modulation, MODULATIONS)
     if (
         "outage_probability" in (metric, x)
         and rate_threshold is None
@@ -109,9 +110,8 @@ def _table(lines: list[dict[str, Any]], varied: list[str], metric: str) -> Table
     columns = []
     for name in dict.fromkeys([f"{metric}_value" if metric in varied else metric, "share"]):
         form = ".3g" if name in ("ber", "seconds") else ".3f"
-        columns.append((name, [format(line[name], form) for line in lines]))
-        columns.append(
-            ("±95%", [format(line.get(f"{name}_ci95", math.nan), form) for line in lines])
-        )
+        for heading, key in ((name, name), ("±95%", f"{name}_ci95")):
+            values = [line.get(key, math.nan) for line in lines]
+            columns.append((heading, ["" if math.isnan(v) else format(v, form) for v in values]))
     keys = {name: [str(line[name]) for line in lines] for name in (*varied, "method")}
-    return fitted_table(keys, columns)
+    return fitted_table(keys, [column for column in columns if any(column[1])])
