@@ -1,8 +1,9 @@
 """Kernels mean what their Python means, although they take a shorter way through Numba."""
 
-from typing import NamedTuple
+import os
+import subprocess
+import sys
 
-import numba
 import numpy as np
 import pytest
 
@@ -57,10 +58,46 @@ def test_new_arrays_are_zero_and_contiguous(shape):
     assert np.array_equal(count_up(*shape), np.arange(np.prod(shape)).reshape(shape))
 
 
-def test_other_programs_keep_numbas_way_of_passing_tuples():
-    class Theirs(NamedTuple):
-        count: int
-        weight: float
+THEIR_PROGRAM = """
+from typing import NamedTuple
+import numba, numpy
+from numba.core.datamodel import default_manager
 
-    model = numba.core.datamodel.default_manager[numba.typeof(Theirs(1, 2.0))]
-    assert type(model) is numba.core.datamodel.models.TupleModel
+class Theirs(NamedTuple):
+    values: numpy.ndarray
+    index: int
+
+def pick(pair):
+    return pair.values[pair.index] + sum([i for i in range(3)])
+
+def signature_in_llvm():
+    compiled = numba.njit(pick)
+    assert compiled(Theirs(numpy.arange(4.0), -1)) == 6
+    (result,) = compiled.overloads.values()
+    return str(result.target_context.call_conv.get_function_type(numba.f8, result.signature.args))
+
+before, models = signature_in_llvm(), dict(default_manager._handlers)
+import jbqa_env, jbqa_oracle
+jbqa_env.optimize_power(jbqa_env.open_source().problems(1)[0], range(8), [3] * 8)
+assert signature_in_llvm() == before
+for kind, model in default_manager._handlers.items():
+    assert model is models.get(kind) or kind.__module__.startswith("jbqa_env."), kind
+"""
+UNKNOWN_NUMBA = """
+import numba, numpy
+numba.__version__ = "0.999.0"
+from jbqa_env.runtime import compiler, seeding
+seeding.fill_normal(numpy.uint64(7), values := numpy.zeros(99))
+assert compiler.staging is None and (values == numpy.random.default_rng(7).normal(size=99)).all()
+print(len(seeding.fill_normal.stats.cache_hits))
+"""
+
+
+def test_a_users_own_numba_code_compiles_as_before():
+    subprocess.run([sys.executable, "-c", THEIR_PROGRAM], check=True)
+
+
+def test_an_unknown_numba_gives_the_same_numbers_and_keeps_them(tmp_path):
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", UNKNOWN_NUMBA]
+    assert [int(subprocess.check_output(command, env=variables)) for _ in range(2)] == [0, 1]
