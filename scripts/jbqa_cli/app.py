@@ -32,6 +32,7 @@ COMMANDS = (
     "device",
     "conform",
     "calibrate",
+    "compile",
 )
 
 

@@ -6,11 +6,12 @@ import sys
 import h5py
 import numpy as np
 import pytest
+from rich.cells import cell_len
 
 from jbqa_cli.app import COMMANDS
 from jbqa_datasets import open_dataset
 from jbqa_env import Problem, SystemConfig, __version__
-from jbqa_oracle import METHODS, solve
+from jbqa_oracle import METHODS, register_solver, solve
 from support import JBQA, SMALL, SMALL_FLAGS, UNEQUAL, device, random_channels
 
 SYSTEM = " ".join(SMALL_FLAGS)
@@ -134,6 +135,8 @@ def test_hardware_commands(jbqa):
         ("evaluate d.h5 --out h.npy", "already exists"),
         ("export pretrained p.onnx --format onx", "Did you mean 'onnx'"),
         ("reproduce --avg-bits 2.5", "whole number"),
+        ("compile --n-chains 13", "exceeds n_codewords"),
+        ("sweep --vary snr_db=0 --metric outage_probability", "needs --rate-threshold"),
         ("demo --out .", "already exists"),
     ],
 )
@@ -166,3 +169,29 @@ def test_solve_takes_fixed_picks_and_says_what_it_left(jbqa):
     (result,) = json.loads(jbqa(f"{line} --json"))
     assert (result["codewords"][-1], result["bits"][-1]) == (5, 1)
     assert f"Solved 1 of the file's {len(H)} samples" in jbqa(line)
+
+
+def test_solve_counts_the_draws_from_one_set_of_users(jbqa):
+    results = json.loads(jbqa("solve munich --samples 3 --method leverage --json"))
+    assert [result["sample"] for result in results] == [0, 1, 2]
+    assert len({tuple(result["users"]) for result in results}) == 3
+    assert all(r["total_power"] == pytest.approx(r["sum_rate"] / r["ee"]) for r in results)
+
+
+def test_tables_fit_80_columns_and_cut_no_number(jbqa, workdir):
+    name, system = "波束选择_" + "long_" * 8, f"{SYSTEM} --kappa 0.5"
+    register_solver(name, lambda problem, rng: solve(problem, "rhc"), version="1")
+    solvers = f"--samples 3 --solvers leverage,{name}"
+    jbqa(f"generate d.h5 {system} {solvers}")
+    ee = open_dataset("d.h5").column(f"{name}/ee").mean()
+    for line, number in {
+        "info d.h5": ee,
+        "evaluate d.h5 --solvers leverage": ee,
+        f"sweep --vary snr_db=0,10 --vary sample_rate=1e9,2e9 {system} {solvers} --out s": None,
+        f"sweep --vary snr_db=0,10 {system} {solvers} --out s --name ee": ee,
+        f"solve h.npy {system} --method exact --option max_nodes=9 --samples 2": None,
+        "track --rules greedy,first-candidates --episodes 2 --n-steps 3": None,
+    }.items():
+        printed = jbqa(line)
+        assert max(map(cell_len, printed.splitlines())) <= 80 and "…" not in printed
+        assert number is None or f" {number:.3f} " in printed
