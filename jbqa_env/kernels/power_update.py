@@ -17,7 +17,9 @@ from jbqa_env.kernels.bank import (
 )
 from jbqa_env.runtime.compiler import subroutine
 from jbqa_env.runtime.elementary import clip, log
-from jbqa_env.runtime.lanes import Lanes, abs2, cartesian, conj, constant
+from jbqa_env.runtime.lanes import Lanes, abs2, cartesian, conj, constant, real
+
+_MANY_USERS = 3  # for each chain
 
 
 @subroutine
@@ -40,7 +42,11 @@ def clear_sums(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
 def add_subcarrier(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
     """Add the terms of the subcarrier that has been whitened."""
     _add_rates(scratch, zero, balance)
-    _add_interference(scratch, zero, balance)
+    n_chains, n_users = scratch.solved.shape
+    if balance is None and n_users > _MANY_USERS * n_chains:
+        _add_crowd(scratch, zero)
+    else:
+        _add_interference(scratch, zero, balance)
     _add_reliance(scratch, zero, balance)
 
 
@@ -96,6 +102,26 @@ def _add_interference(scratch: Scratch, zero: Lanes, balance: Balance | None) ->
             else:
                 balance.slopes[i, k] += weights[i] * coupling
                 balance.slopes[k, i] += weights[k] * coupling
+
+
+@subroutine
+def _add_crowd(scratch: Scratch, zero: Lanes) -> None:
+    """The same sums by way of an M x M matrix, in a time that is linear in the users."""
+    white, weights, harm = scratch.solved, scratch.weights, scratch.harm
+    n_chains, n_users = white.shape
+    for k in range(n_users):  # Its harm to itself is counted already.
+        gain = zero
+        for m in range(n_chains):
+            gain += abs2(white[m, k])
+        harm[k] -= weights[k] * gain * gain
+    for m in range(n_chains):
+        for j in range(m + 1):
+            entry = cartesian(zero, zero)
+            for k in range(n_users):
+                entry += white[m, k] * conj(white[j, k]) * weights[k]
+            entry = conj(entry) * (1.0 if j == m else 2.0)
+            for k in range(n_users):
+                harm[k] += real(entry * white[m, k] * conj(white[j, k]))
 
 
 @subroutine

@@ -90,9 +90,7 @@ def best_of_starts(
             smaller, settings.proximal, None if frozen_bits is None else frozen_bits[awake]
         )
         ranks = chain_ranks(np.array([model.min_bits, model.max_bits], dtype=int))
-        order = (
-            first_choices(smaller) if start < len(sets) else stream.permutation(config.n_codewords)
-        )
+        order = first_choices(smaller, None if start < len(sets) else stream)
         state = initial_state(model, order[ranks], settings.start_mix)
         run = run_fmp(model, state, inner_loop, settings)
         codewords, bits = nearest_codewords(state.selection), round_bits(state.bits, model.budget)
@@ -102,7 +100,11 @@ def best_of_starts(
         allocation, objective = polish(smaller, codewords, bits, sent)
         results.append((expanded(allocation, awake, config), objective, run))
         breathe(1 / starts)
-    allocation, _, run = max(results, key=lambda result: result[1])
+    allocation, objective, run = max(results, key=lambda result: result[1])
+    if config.min_rate:
+        codewords = replace_beams(problem, allocation.codewords, allocation.bits)
+        mended, value = polish(problem, codewords, allocation.bits, allocation.powers)
+        allocation = mended if value > objective else allocation
     facts = run._asdict() | {"trace": run.trace if trace else None}
     return Solution.of(problem, allocation, **facts)
 
@@ -201,6 +203,19 @@ def exchange_beams(problem: Problem, codewords: IntArray, bits: IntArray) -> Int
         if not (best := scores.objective.argmax()):
             return codewords
         codewords = codewords[orders[best]]
+
+
+def replace_beams(problem: Problem, codewords: IntArray, bits: IntArray) -> IntArray:
+    """Give one chain after another the free beam that pays most, if any does.
+
+    The relaxation feels a minimum rate only as a gentle pull, and so misjudges some weak users.
+    """
+    for chain in np.flatnonzero(bits):
+        free = np.setdiff1d(np.arange(problem.config.n_codewords), codewords)
+        trials = np.tile(codewords, (1 + len(free), 1))
+        trials[1:, chain] = free
+        codewords = trials[worth_of(problem, trials, np.broadcast_to(bits, trials.shape)).argmax()]
+    return codewords
 
 
 def _has_stalled(gaps: list[float]) -> bool:

@@ -2,24 +2,28 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig
+from jbqa_env import evaluate as evaluate
 from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import real_number
 from jbqa_env.control.power import Goal, as_watts, control_problems
 from jbqa_env.control.power import costs_of as costs_of
 from jbqa_env.runtime.pulse import Pulse, supervised
 from jbqa_env.runtime.streams import handles
-from jbqa_env.runtime.threads import breathe
+from jbqa_env.runtime.threads import breathe, listening
 from jbqa_env.system.allocation import check_feasible
 from jbqa_env.system.beamspace import band_energy, to_columns
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.search.annealing import HOT, Walkers, anneal
+from jbqa_oracle.search.crowds import among, is_crowded, shortlist, with_all_users
 from jbqa_oracle.search.moves import Rules
 from jbqa_oracle.search.starts import (
     Seeds,
+    concentrated,
     fewer_chains,
     promising_beams,
     serves_everyone,
@@ -30,11 +34,33 @@ from jbqa_oracle.solution import POLISH_ITERATIONS, Solution, polish
 
 _LONG_RUN = 10**7  # in rounds·F·M·K·(M + K): a few tenths of a second
 _OVERHEAD = 0.09  # what a run spends before and after its rounds, over what it spends on them
-_ITERATIONS = 5  # of warm-started power control after each move
-# Minimum rates make many narrow hills. So a run is hotter and longer, its steps are shorter, and
-# its walkers stay apart for longer.
-_FLOOR_HEAT, _FLOOR_ROUNDS, _FLOOR_ITERATIONS, _FLOOR_CULL = 2.0, 1.8, 4, 24
-_STIFFNESS, _ADMISSION_STIFFNESS = 3.0, 20.0  # as in `Utility`
+
+
+class Schedule(NamedTuple):
+    """How a run goes under some kind of objective."""
+
+    iterations: int = 5  # of warm-started power control after each move
+    heat: float = 1.0  # over the usual
+    rounds: float = 1.0  # likewise
+    cull_every: int = 2  # rounds
+    retiring: float = 0.15  # as in `Rules`
+    stiffness: float = 3.0  # as in `Utility`
+    runs: int = 1  # at an effort of one
+
+
+# Minimum rates make many narrow hills, so a run is hotter and longer, and its walkers stay apart.
+# Where quantization and not noise or watts sets the limit, the hills are far from each other.
+SCHEDULES = {
+    "usual": Schedule(cull_every=5),
+    "high SNR": Schedule(8, cull_every=6, runs=2),
+    "sum rate": Schedule(10, runs=5),
+    "floors": Schedule(4, 2.0, 1.8, 24, 0.0),
+    "admission": Schedule(7, 30.0, 1.8, 24, 0.0, 8.0, runs=3),
+}
+_HIGH_SNR = 400.0  # of the M-th strongest user, on all codewords together
+_RETIRING_TO_SLEEP = 0.25
+_OTHER_STARTS, _CROWD_RUNS = 4, 5
+
 _FINALISTS = 16  # walkers
 
 Found = tuple[Allocation, float]  # and its objective
@@ -90,20 +116,22 @@ def improve(
     """Anneal from feasible seeds. Seeds that are good already want less `heat`."""
     config = problem.config
     rules = rules or Rules.of(0, config.bit_limits, config.bit_budget)
-    serves_all, steps = serves_everyone(config), _ITERATIONS
-    rules = rules._replace(can_switch=config.admits or not serves_all, serves_all=serves_all)
-    if config.min_rate:
-        rules, heat, steps = (
-            rules._replace(cull_every=_FLOOR_CULL),
-            heat * _FLOOR_HEAT,
-            _FLOOR_ITERATIONS,
-        )
+    if is_crowded(config):
+        return _improve_in_a_crowd(problem, stream, seeds, effort, rules, heat)
+    serves_all, schedule = serves_everyone(config), schedule_of(problem)
+    rules = rules._replace(
+        can_switch=config.admits or not serves_all,
+        cull_every=schedule.cull_every,
+        serves_all=serves_all,
+        retiring=_RETIRING_TO_SLEEP
+        if rules.can_sleep
+        else schedule.retiring * (rules.can_rebit and not serves_all),
+    )
     goal, noise = Goal(config), problem.beam_noise
     kind: type[np.generic] = np.complex128
     costs = goal.costs
     if costs.utility is not None:
-        stiffness = _ADMISSION_STIFFNESS if config.admits else _STIFFNESS
-        costs = costs._replace(utility=costs.utility._replace(stiffness=stiffness))
+        costs = costs._replace(utility=costs.utility._replace(stiffness=schedule.stiffness))
     if _single_precision_steers(problem):
         kind, costs = np.complex64, costs._replace(table=costs.table.astype(np.float32))
     system = (
@@ -113,31 +141,78 @@ def improve(
         plain(np.empty(0) if problem.error_variance is None else problem.error_variance, float),
         costs,
         rules,
-        Seeds(*(plain(s, np.int64) for s in seeds)),
-        _first_users(problem, seeds),
     )
     n_chains, n_streams = config.n_chains, config.n_streams
 
-    def run(length: float) -> Found:
-        rounds = math.ceil(length * standard_rounds(config))
+    total = effort * schedule.runs if effort >= 1 else effort
+
+    def run(length: float, own: Seeds) -> Found:
+        starts = Seeds(*(plain(each, np.int64) for each in own)), _first_users(problem, own)
+        rounds = math.ceil(length * standard_rounds(config) * schedule.rounds)
         best = Walkers.blank(n_chains, costs, 1 + _FINALISTS * bool(config.min_rate))
 
         def walk(pulse: Pulse) -> None:
-            anneal(*system, rounds, steps, heat, best, handles([stream])[0], pulse)
+            anneal(
+                *system,
+                *starts,
+                rounds,
+                schedule.iterations,
+                heat * schedule.heat,
+                best,
+                handles([stream])[0],
+                pulse,
+            )
 
         work = rounds * config.n_subcarriers * n_chains * n_streams * (n_chains + n_streams)
-        supervised(walk, length / effort / rounds, is_long := work > _LONG_RUN)
+        supervised(walk, length / total / rounds, is_long := work > _LONG_RUN)
         goal.check()
-        breathe(0 if is_long else length / effort)
+        breathe(0 if is_long else length / total)
         row = _truly_best(problem, best) if config.min_rate else 0
         sent = as_watts(np.exp(best.log_powers[row]), best.directions[row], config)
         iterations = POLISH_ITERATIONS if effort >= 1 else min(POLISH_ITERATIONS, 10 + rounds)
         return polish(problem, best.codewords[row], best.bits[row], sent, iterations)
 
     # Walkers soon gather on one hill, so a second run finds more than one of twice the length.
-    return max(
-        (run(min(1.0, effort - spent)) for spent in range(math.ceil(effort))), key=_objective
-    )
+    found = [run(min(1.0, total), seeds)]
+    others = [seeds] if rules.n_fixed or total <= 1 else [*_other_starts(problem, rules), seeds]
+    for spent in range(1, math.ceil(total)):
+        found.append(run(min(1.0, total - spent), others[(spent - 1) % len(others)]))
+    return max(found, key=_objective)
+
+
+def _other_starts(problem: Problem, rules: Rules) -> list[Seeds]:
+    """For the sum rate: the budget on a few numbers of chains, the most promising first."""
+    if schedule_of(problem) is not SCHEDULES["sum rate"] or not rules.can_rebit:
+        return []
+    codewords, bits = concentrated(problem, rules.limits)
+    return [Seeds(codewords[[row]], bits[[row]]) for row in range(min(len(bits), _OTHER_STARTS))]
+
+
+def _improve_in_a_crowd(
+    problem: Problem,
+    stream: np.random.Generator,
+    seeds: Seeds,
+    effort: float,
+    rules: Rules,
+    heat: float,
+) -> Found:
+    """Several runs, each among the users that the best so far has and a new draw of others."""
+    config, runs = problem.config, math.ceil(effort * _CROWD_RUNS)
+    outcomes = control_problems([problem], *seeds)
+    row = int(outcomes.objective.argmax())
+    best = outcomes.allocation(row, seeds.codewords[row], seeds.bits[row]), outcomes.objective[row]
+    for _ in range(runs):
+        chains = best[0].codewords, best[0].bits
+        start = Seeds(chains[0][None], chains[1][None])
+        rates = control_problems([problem], *start, start=best[0].powers[None], iterations=1).rates
+        users = shortlist(problem, *chains, rates[0], stream)
+        with listening(None):
+            found = improve(
+                among(problem, users), stream, start, min(1, effort * _CROWD_RUNS), rules, heat
+            )
+        best = max(best, (with_all_users(found[0], users, config), found[1]), key=_objective)
+        breathe(1 / runs)
+    return polish(problem, best[0].codewords, best[0].bits, best[0].powers)
 
 
 def _first_users(problem: Problem, seeds: Seeds) -> BoolArray:
@@ -186,8 +261,17 @@ def _objective(found: Found) -> float:
 def standard_rounds(config: SystemConfig) -> float:
     """In step with the number of moves, except that swaps to weak beams count for less."""
     swaps = min(config.n_codewords, 10 * math.sqrt(config.n_codewords) - 16)
-    rounds = config.n_chains * max(8, swaps) + 5 * config.n_streams
-    return rounds * _FLOOR_ROUNDS if config.min_rate else rounds
+    return config.n_chains * max(8, swaps) + 5 * config.n_streams
+
+
+def schedule_of(problem: Problem) -> Schedule:
+    config = problem.config
+    if config.min_rate:
+        return SCHEDULES["admission" if config.admits else "floors"]
+    if config.kappa < 0.5 and config.objective is None:
+        return SCHEDULES["sum rate"]
+    heard = np.sort(band_energy(problem.gains, config).sum(axis=0))[-config.n_chains :]
+    return SCHEDULES["high SNR" if heard[0] > _HIGH_SNR else "usual"]
 
 
 def _energy(problem: Problem) -> FloatArray:

@@ -10,7 +10,6 @@ from jbqa_env.runtime.streams import Handle, uniform
 
 # Log powers. A user is set no lower than OFF, from where a few updates can bring it back.
 OFF = -14.0
-_SLEEP_SHARE = 0.25  # of the moves, where chains may sleep
 _SILENT = -7.0  # relative to the user's standard start
 
 
@@ -24,6 +23,7 @@ class Rules(NamedTuple):
     cull_every: int = 2  # rounds
     serves_all: bool = False  # whether every user counts, so that beams go to the unheard
     can_sleep: bool = False
+    retiring: float = 0.0  # the part of the moves that retire a chain or revive one
 
     @classmethod
     def of(cls, n_fixed: int, limits: IntArray, budget: int) -> "Rules":
@@ -59,10 +59,10 @@ def mutate(
     """
     n_open = len(candidate.codewords) - rules.n_fixed
     chain = rules.n_fixed + int(uniform(stream) * n_open)
+    if rules.retiring and uniform(stream) < rules.retiring:
+        _retire_or_revive(candidate, rules, energy, odds, stream)
+        return
     if rules.can_sleep:
-        if uniform(stream) < _SLEEP_SHARE:
-            _sleep_or_wake(candidate, chain, rules, energy, odds, stream)
-            return
         chain = _awake_chain(candidate.bits, rules, odds, stream)
     can_swap = n_open > 0 and (rules.can_sleep or len(energy) > len(candidate.codewords))
     shares = 0.45 * can_swap + 0.35 * rules.can_rebit + 0.2
@@ -106,36 +106,43 @@ def _swap_beam(
     """Give a chain another beam; often also trade the old beam's main user for the new one's."""
     old = candidate.codewords[chain]
     _take_beam(candidate, chain, rules, energy, odds, stream)
-    if rules.can_switch and not rules.serves_all and uniform(stream) < 0.4:
+    if rules.can_switch and uniform(stream) < (0.25 if rules.serves_all else 0.4):
         joining = _joining_user(candidate, energy[candidate.codewords[chain]], odds, stream)
-        if uniform(stream) < 0.6:
+        if uniform(stream) < (0.3 if rules.serves_all else 0.6):
             _silence_main_user(candidate, energy[old], odds, stream)
         candidate.log_powers[joining] = candidate.levels[joining]
 
 
 @subroutine
-def _sleep_or_wake(
-    candidate: Candidate,
-    chain: int,
-    rules: Rules,
-    energy: FloatArray,
-    odds: FloatArray,
-    stream: Handle,
+def _retire_or_revive(
+    candidate: Candidate, rules: Rules, energy: FloatArray, odds: FloatArray, stream: Handle
 ) -> None:
-    """A chain usually has to go to sleep together with a user, and to wake with one."""
-    bits, with_user = candidate.bits, rules.can_switch and uniform(stream) < 0.85
-    if bits[chain]:
-        bits[chain] = bits[chain] if rules.limits[0, chain] else 0
-        if with_user and not bits[chain]:
+    """Take a chain down to its fewest bits, at which it may sleep, or bring it back from there.
+
+    That pays only together with a user, and with the bits going to or coming from other chains.
+    """
+    bits, (fewest, most) = candidate.bits, (rules.limits[0], rules.limits[1])
+    with_user = rules.can_switch and uniform(stream) < 0.85
+    chain = _some_chain(bits, rules, uniform(stream) < 0.5, odds, stream)
+    if bits[chain] > fewest[chain]:
+        freed, bits[chain] = bits[chain] - fewest[chain], fewest[chain]
+        for _ in range(freed if uniform(stream) < 0.4 else 0):
+            heir = _some_chain(bits, rules, True, odds, stream)
+            bits[heir] += bits[heir] < most[heir]
+        if with_user:
             _silence_main_user(candidate, energy[candidate.codewords[chain]], odds, stream)
         return
-    like = bits[_awake_chain(bits, rules, odds, stream)] or 3
-    _take_beam(candidate, chain, rules, energy, odds, stream)
-    bits[chain] = min(like, rules.limits[1, chain], rules.budget - bits.sum())
-    for _ in range(like - bits[chain] if bits[chain] < rules.limits[1, chain] else 0):
-        donor = _awake_chain(bits, rules, odds, stream)
-        if bits[donor] > max(bits[chain], rules.limits[0, donor]):
-            bits[donor], bits[chain] = bits[donor] - 1, min(bits[chain] + 1, rules.limits[1, chain])
+    like = min(
+        max(bits[_some_chain(bits, rules, True, odds, stream)], fewest[chain] + 2), most[chain]
+    )
+    if not bits[chain] or uniform(stream) < 0.5:
+        _take_beam(candidate, chain, rules, energy, odds, stream)
+    for _ in range(like - bits[chain]):
+        donor = _some_chain(bits, rules, True, odds, stream)
+        if bits.sum() < rules.budget:
+            bits[chain] += 1
+        elif bits[donor] > max(bits[chain], fewest[donor]):
+            bits[donor], bits[chain] = bits[donor] - 1, bits[chain] + 1
     if with_user:
         joining = _joining_user(candidate, energy[candidate.codewords[chain]], odds, stream)
         candidate.log_powers[joining] = candidate.levels[joining]
@@ -146,6 +153,17 @@ def _awake_chain(bits: IntArray, rules: Rules, odds: FloatArray, stream: Handle)
     """An open chain, which is awake if any is."""
     for m in range(len(bits)):
         odds[m] = 0.0 if m < rules.n_fixed else 1.0 if bits[m] else 1e-9
+    return _choose(odds, len(bits), stream)
+
+
+@subroutine
+def _some_chain(
+    bits: IntArray, rules: Rules, is_working: bool, odds: FloatArray, stream: Handle
+) -> int:
+    """An open chain: if possible, one that is above its fewest bits, or one that is not."""
+    for m in range(len(bits)):
+        suits = (bits[m] > rules.limits[0, m]) == is_working
+        odds[m] = 0.0 if m < rules.n_fixed else 1.0 if suits else 1e-9
     return _choose(odds, len(bits), stream)
 
 

@@ -18,6 +18,7 @@ from jbqa_oracle.awake import prefixes, worth_of
 from jbqa_oracle.selection_rules import qafas
 
 _SLEEPING_SEEDS = 4
+_BLUR = 0.2
 
 
 class Seeds(NamedTuple):
@@ -68,6 +69,16 @@ def fewer_chains(problem: Problem) -> Seeds:
     return Seeds(codewords[best], bits[best])
 
 
+def concentrated(problem: Problem, limits: IntArray) -> Seeds:
+    """For each number of chains, the whole budget on so many. The best come first."""
+    ranks = chain_ranks(limits)
+    tops = np.where(ranks < np.arange(1, len(ranks) + 1)[:, None], *limits[::-1])
+    spreads = [spread_within(problem.config.bit_budget, np.array([limits[0], top])) for top in tops]
+    codewords, bits = np.tile(qafas(problem)[ranks], (len(spreads), 1)), np.array(spreads)
+    order = np.argsort(-worth_of(problem, codewords, bits), kind="stable")
+    return Seeds(codewords[order], bits[order])
+
+
 def serves_everyone(config: SystemConfig) -> bool:
     """Whether the objective is of a kind that can do without no user."""
     if config.objective is not None:  # It is, if it would give up half of all rates to keep each.
@@ -83,14 +94,19 @@ def user_shares(problem: Problem) -> FloatArray:
     return np.asarray(energy / np.maximum(energy.sum(axis=0), 1e-300))
 
 
-def first_choices(problem: Problem) -> IntArray:
-    """The codewords by strength, or where all users count, by what they add to each one's."""
+def first_choices(problem: Problem, stream: np.random.Generator | None = None) -> IntArray:
+    """The codewords by strength, or where all users count, by what they add to each one's.
+
+    With a stream, it is a random order instead, or one in which what they add is blurred.
+    """
     if not serves_everyone(problem.config):
-        return np.arange(problem.config.n_codewords)
+        count = problem.config.n_codewords
+        return np.arange(count) if stream is None else stream.permutation(count)
     shares, order = user_shares(problem), list[int]()
     heard = np.full(shares.shape[1], 0.01)
     for _ in range(problem.config.n_chains):
         worth = np.log1p(shares / heard).sum(axis=1)
+        worth *= 1 if stream is None else stream.lognormal(0, _BLUR, len(worth))
         worth[order] = -1
         order.append(int(worth.argmax()))
         heard += shares[order[-1]]
