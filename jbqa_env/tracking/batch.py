@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections import deque
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from jbqa_env.base.checks import NoEffectWarning, warn
 from jbqa_env.channels.sources import ConfigLike, ProblemSource, given_fields, open_source
 from jbqa_env.control.power import Outcomes
 from jbqa_env.envs.batch import Batch
-from jbqa_env.kernels.episodes import DRAW
+from jbqa_env.kernels.episodes import DRAW, PAY
 from jbqa_env.system.beamspace import check_scales
+from jbqa_env.system.chains import even_bits
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.problem import Problem
 from jbqa_env.system.variations import check_supported
@@ -23,6 +24,8 @@ from jbqa_env.tracking.frames import Clip, Routes, checked_clip
 from jbqa_env.tracking.kernels import LOOK, Tracks, World, serve
 from jbqa_env.tracking.knowledge import NOTES, on_all_beams, with_notes
 from jbqa_env.tracking.settings import TrackingSettings
+
+FORESIGHT = 200  # steps, so that looking ahead in a very long episode fits in memory
 
 _SETTINGS = [spec.name for spec in dataclasses.fields(TrackingSettings)]
 
@@ -129,6 +132,10 @@ class TrackingBatch(Batch):
                 return self.episodes.gains.copy()
             case "coming_gains":
                 return self._look_ahead()
+            case "future_gains":
+                return self._look_far_ahead()
+            case "steps_left":
+                return self.horizon - self.steps
             case "speed":
                 return self.tracks.strides / self.settings.step_time
         return super().of_each(name)
@@ -176,14 +183,38 @@ class TrackingBatch(Batch):
                 by_user[row] = clip.by_user(steps[row])
 
     def _look_ahead(self) -> ComplexArray:
-        """The gains that the next step will be scored on. A copy of the batch finds them."""
-        twin, live = copy.copy(self), self.steps < self.horizon
-        private = self._episodes, self._tracks, self.streams
-        twin._episodes, twin._tracks, streams = copy.deepcopy(private)
+        """The gains that the next step will be scored on."""
+        return self._twin()._advance(LOOK)
+
+    def _look_far_ahead(self) -> Array:
+        """For each row, the gains [steps, N, K] of its remaining steps, up to `FORESIGHT`."""
+        twin, counts = self._twin(), np.minimum(self.horizon - self.steps, FORESIGHT)
+        # Measurements draw from the channel's stream, so the twin has to take whole steps.
+        twin.episodes.codewords[:] = np.arange(self.config.n_chains)
+        twin.episodes.bits[:] = even_bits(self.config)
+        frames = np.empty((counts.max(), *self.episodes.gains.shape), complex)
+        for frame in frames:
+            frame[:] = twin._advance(PAY)
+        by_row = np.empty(len(counts), object)
+        for row, count in enumerate(counts):
+            by_row[row] = frames[:count, row]
+        return by_row
+
+    def _twin(self) -> Self:
+        """A copy whose steps leave this batch as it is."""
+        twin = copy.copy(self)
+        private = self._episodes, self._tracks, self._aids, self.steps, self.streams
+        twin._episodes, twin._tracks, twin._aids, twin.steps, streams = copy.deepcopy(private)
         twin.__setstate__({"streams": streams, "workers": 1})
-        twin._load_frames(live, self.steps + 1)
-        twin._run(LOOK, live)
-        return twin.episodes.gains
+        return twin
+
+    def _advance(self, job: int) -> ComplexArray:
+        """Move the episodes that are not over to their next frames, and return all gains."""
+        live = self.steps < self.horizon
+        self.steps += live
+        self._load_frames(live, self.steps)
+        self._run(job, live)
+        return self.episodes.gains
 
     def _remember(self, rows: BoolArray) -> None:
         for row in np.flatnonzero(rows).tolist() if self.is_watched else ():

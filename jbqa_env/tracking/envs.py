@@ -40,6 +40,16 @@ class TrackingEnv(ReceiverEnv):
         return self._own("coming_gains")
 
     @property
+    def future_gains(self) -> ComplexArray:
+        """Those of the remaining steps, or of the next 200 if there are more: [steps, N, K]."""
+        return self._own("future_gains")
+
+    @property
+    def steps_left(self) -> int:
+        """Until the episode is truncated."""
+        return int(self._own("steps_left"))
+
+    @property
     def noise_power(self) -> float:
         """σ² in watts, which frame 0 sets for the episode."""
         return float(self._own("noise_power"))
