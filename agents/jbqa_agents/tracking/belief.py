@@ -75,3 +75,8 @@ def curiosities(belief: Belief, ages: FloatArray, levels: FloatArray) -> FloatAr
 
 def pace_of(stride: FloatArray) -> FloatArray:
     return stride / _USUAL_STRIDE
+
+
+def stride_of(belief: Belief) -> float:
+    """Meters per step, by the NumPy belief of one episode."""
+    return _USUAL_STRIDE * float(belief.pace[0])

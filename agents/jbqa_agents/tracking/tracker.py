@@ -2,23 +2,38 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_agents.compiled.belief import CompiledBelief
-from jbqa_agents.tracking.belief import BeliefNetwork, curiosities
+from jbqa_agents.tracking.belief import BeliefNetwork, curiosities, stride_of
 from jbqa_agents.tracking.memory import Memory
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import Array, FloatArray
+from jbqa_env.base.checks import real_number
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge
-from jbqa_oracle.tracking.agent import TrackingSeat, present_chains, stream_of
-from jbqa_oracle.tracking.planner import plan
+from jbqa_oracle.tracking.agent import TrackingSeat, stream_of
+from jbqa_oracle.tracking.planner import guess
+from jbqa_oracle.tracking.switching import least_gain, planned
 
 BONUS_UNIT = 0.01  # A curiosity of one is worth this share of the objective.
+
+
+@dataclass(frozen=True)
+class Switching:
+    """How a tracker weighs the cost of new beams. The defaults won a search on a grid."""
+
+    margin: float = 0.1  # as in `least_gain`
+    curiosity: float = 0.6  # multiplies the bonus, since a look commits a chain for many steps
+
+    def __post_init__(self) -> None:
+        for name in ("margin", "curiosity"):
+            object.__setattr__(self, name, real_number(name, getattr(self, name), 0, 100))
 
 
 class Tracker:
@@ -26,14 +41,21 @@ class Tracker:
 
     Attributes:
         config: the system whose observations `predict` expects.
+        switching: how it weighs the `switch_time` of its environment, or None if it ignores that.
         training: how it was made.
         workers: threads for a batch; by default, one per core.
     """
 
     def __init__(
-        self, network: BeliefNetwork, config: Any, *, training: Mapping[str, Any] | None = None
+        self,
+        network: BeliefNetwork,
+        config: Any,
+        *,
+        training: Mapping[str, Any] | None = None,
+        switching: Switching | None = None,
     ) -> None:
         self.network, self.training = network, dict(training or {})
+        self.switching = switching
         self.workers: int | None = None
         self._seat, frozen = TrackingSeat(config), copy.deepcopy(network).cpu().float()
         self._believe, self._curiosity = CompiledBelief(frozen), frozen.curiosity.numpy()
@@ -82,4 +104,8 @@ class Tracker:
         curiosity = self._curiosity if curiosity is None else curiosity
         bonus = BONUS_UNIT * curiosities(belief, memory.ages, levels) @ curiosity
         amplitudes = np.sinh(belief.quantiles[0].clip(0, 10)) * levels[:, None]
-        return plan(amplitudes, bonus, present_chains(known, config), config, stream_of(known, 0))
+        threshold, switch_time = 0.0, self._seat.switch_time
+        if switch_time and self.switching is not None:
+            threshold = least_gain(switch_time, stride_of(belief), self.switching.margin)
+            bonus = self.switching.curiosity * bonus
+        return planned(guess(amplitudes, stream_of(known, 0)), bonus, known, config, threshold)

@@ -13,7 +13,7 @@ from jbqa_env.control.power import control_powers
 from jbqa_env.interface import Interface
 from jbqa_env.interface.actions import to_chains
 from jbqa_env.interface.features import leverage_choice
-from jbqa_env.interface.seat import Seat
+from jbqa_env.interface.seat import Seat, per_env
 from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge, decode
 from jbqa_env.tracking.knowledge import NOTES, on_all_beams
@@ -24,11 +24,14 @@ class TrackingSeat(Seat):
 
     def __init__(self, system: Any) -> None:
         super().__init__(system)
+        self.switch_time = 0.0
         if not hasattr(system, "action_space"):
             self.config = on_all_beams(self.config)
             self.interface = Interface(self.config, notes=NOTES)
         elif self.interface.notes != NOTES:
             raise ValueError("This agent tracks users over time. Give it JBQA-Tracking-v0.")
+        else:
+            self.switch_time = per_env(system, "settings")[0].switch_time
 
     def read(self, observation: ArrayLike) -> tuple[list[Knowledge], bool]:
         """What each episode knows, and whether the observation is a batch."""

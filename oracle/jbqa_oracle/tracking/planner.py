@@ -18,14 +18,16 @@ from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
 from jbqa_env.runtime.elementary import clip, log
 from jbqa_env.runtime.lane_arrays import get, put, width, zeros
 from jbqa_env.runtime.lanes import LaneArray, constant
+from jbqa_env.system.chains import Chains
 from jbqa_oracle.search.moves import Rules
 
 QUANTILES = 8  # of each amplitude, at probabilities (i + ½) / 8
-
-_GUESSES = 16
-_PATTERNS = 2048
+GUESSES = 16
 # Single precision resolves amplitudes up to here. Power control would hold larger ones down.
-_LARGEST_AMPLITUDE = 1e4
+LARGEST_AMPLITUDE = 1e4
+
+_PATTERNS = 2048
+_EVEN_WEIGHTS = np.full(GUESSES, 1 / GUESSES)
 
 
 class Effort(NamedTuple):
@@ -38,8 +40,14 @@ class Effort(NamedTuple):
     careful: int = 12
 
 
+class Plan(NamedTuple):
+    chains: Chains
+    value: float  # the mean log objective, plus the bonus
+
+
 class _Judge(NamedTuple):
     guesses: LaneArray  # [S, K]
+    weights: FloatArray  # [GUESSES]
     bonus: FloatArray  # [S]
     table: FloatArray
     bank: Bank
@@ -47,26 +55,32 @@ class _Judge(NamedTuple):
     ascent: Ascent
 
 
-def plan(
-    amplitudes: FloatArray,
+def guess(amplitudes: FloatArray, stream: np.random.Generator) -> ComplexArray:
+    """Gains [S, K, GUESSES] with random phases, for magnitudes [S, K, QUANTILES]."""
+    (quantiles, phasors), dealt = _patterns(), stream.integers(_PATTERNS, size=amplitudes.shape[:2])
+    sizes = np.clip(amplitudes, 0, LARGEST_AMPLITUDE).astype(np.float32)
+    return np.asarray(np.take_along_axis(sizes, quantiles[dealt], axis=2) * phasors[dealt])
+
+
+def improve(
+    guesses: ComplexArray,
     bonus: FloatArray,
-    start: tuple[IntArray, IntArray],
+    start: Chains,
     config: SystemConfig,
-    stream: np.random.Generator,
-    effort: Effort = Effort(),  # noqa: B008
-) -> tuple[IntArray, IntArray]:
+    effort: Effort,
+    weights: FloatArray = _EVEN_WEIGHTS,
+) -> Plan:
     """Codewords and bits [M] that improve on those of `start`.
 
     Args:
-        amplitudes: [S, K, QUANTILES], the belief about each gain's magnitude.
+        guesses: gains [S, K, GUESSES], whose `weights` sum to one.
         bonus: [S], what listening to a beam is worth besides, as a share of the objective.
     """
     codewords, bits = (np.array(each, np.int64) for each in start)
     costs = costs_of(config)
-    _improve(
-        np.clip(amplitudes, 0, _LARGEST_AMPLITUDE).astype(np.float32, order="C"),
-        stream.integers(_PATTERNS, size=amplitudes.shape[:2]),
-        *_patterns(),
+    value = _improve(
+        plain(guesses, np.complex64),
+        plain(weights, float),
         plain(bonus, float),
         costs._replace(table=costs.table.astype(np.float32)),
         Rules.of(0, config.bit_limits, config.bit_budget),
@@ -74,57 +88,51 @@ def plan(
         codewords,
         bits,
     )
-    return codewords, bits
+    return Plan((codewords, bits), value)
 
 
 @functools.cache
 def _patterns() -> tuple[IntArray, ComplexArray]:
     """Ways to deal the quantiles and the phases out to the guesses, each of them evenly."""
-    stream, order = np.random.default_rng(0), np.tile(np.arange(_GUESSES), (_PATTERNS, 1))
-    turns = (stream.permuted(order, axis=1) + stream.random((_PATTERNS, 1))) / _GUESSES
+    stream, order = np.random.default_rng(0), np.tile(np.arange(GUESSES), (_PATTERNS, 1))
+    turns = (stream.permuted(order, axis=1) + stream.random((_PATTERNS, 1))) / GUESSES
     quantiles = stream.permuted(order % QUANTILES, axis=1)
     return quantiles, np.exp(2j * np.pi * turns).astype(np.complex64)
 
 
 @kernel
 def _improve(
-    amplitudes: FloatArray,
-    patterns: IntArray,
-    quantiles: IntArray,
-    phasors: ComplexArray,
+    gains: ComplexArray,
+    weights: FloatArray,
     bonus: FloatArray,
     costs: Costs,
     rules: Rules,
     effort: Effort,
     codewords: IntArray,
     bits: IntArray,
-) -> None:
-    (n_codewords, n_users), n_chains = patterns.shape, len(codewords)
-    guesses = zeros((n_codewords, n_users), np.complex64)
-    for s, k in np.ndindex(n_codewords, n_users):
-        dealt = patterns[s, k]
-        for lane in range(_GUESSES):
-            put(
-                guesses,
-                (s, k),
-                lane,
-                amplitudes[s, k, quantiles[dealt, lane]] * phasors[dealt, lane],
-            )
-    judge = _judge(guesses, bonus, costs, n_chains)
-    wider = _judge(guesses, bonus, costs, n_chains + 1)
+) -> float:
+    guesses, n_chains = zeros(gains.shape[:2], np.complex64), len(codewords)
+    for s, k, lane in np.ndindex(gains.shape):
+        put(guesses, (s, k), lane, gains[s, k, lane])
+    judge = _judge(guesses, weights, bonus, costs, n_chains)
+    wider = _judge(guesses, weights, bonus, costs, n_chains + 1)
 
     value = _value(judge, codewords, bits, effort.careful)
     for _ in range(effort.rounds):
-        value = _swap(judge, wider, codewords, bits, value, effort)
+        before, value = value, _swap(judge, wider, codewords, bits, value, effort)
+        if value == before:
+            break
     if rules.can_exchange:
         value = _exchange_beams(judge, codewords, bits, value, effort.careful)
-    _adjust_bits(judge, codewords, bits, value, rules, effort.careful)
+    return _adjust_bits(judge, codewords, bits, value, rules, effort.careful)
 
 
 @array_maker
-def _judge(guesses: LaneArray, bonus: FloatArray, costs: Costs, n_chains: int) -> _Judge:
+def _judge(
+    guesses: LaneArray, weights: FloatArray, bonus: FloatArray, costs: Costs, n_chains: int
+) -> _Judge:
     bank, scratch, ascent = allocate(n_chains, costs, np.float32)
-    return _Judge(guesses, bonus, costs.table, bank, scratch, ascent)
+    return _Judge(guesses, weights, bonus, costs.table, bank, scratch, ascent)
 
 
 @array_maker
@@ -189,7 +197,7 @@ def _adjust_bits(
     value: float,
     rules: Rules,
     iterations: int,
-) -> None:
+) -> float:
     """Take a bit from each chain that does better without, and then give one where it pays."""
     fewest, most, budget = rules.limits[0], rules.limits[1], rules.budget
     for change in (-1, 1):
@@ -201,11 +209,12 @@ def _adjust_bits(
                     value = offer
                 else:
                     bits[m] -= change
+    return value
 
 
 @kernel
 def _value(judge: _Judge, codewords: IntArray, bits: IntArray, iterations: int) -> float:
-    guesses, bonus, table, bank, scratch, ascent = judge
+    guesses, weights, bonus, table, bank, scratch, ascent = judge
     total, bank.circuit[0] = 0.0, constant(0.0, bank.circuit[0])
     for m in range(len(codewords)):
         total += bonus[codewords[m]]
@@ -217,7 +226,7 @@ def _value(judge: _Judge, codewords: IntArray, bits: IntArray, iterations: int) 
     ascend(bank, scratch, ascent, iterations)
     ascent.value[0] = log(clip(ascent.value[0], 1e-30, 1e30))
     for lane in range(width(guesses)):
-        total += get(ascent.value, 0, lane) / width(guesses)
+        total += get(ascent.value, 0, lane) * weights[lane]
     return total
 
 

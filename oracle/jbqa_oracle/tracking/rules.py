@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, Problem, SystemConfig, optimize_power
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import one_of, real_number, refuse_swapped, whole_number
+from jbqa_env.interface.actions import from_chains
 from jbqa_env.interface.candidates import list_candidates
 from jbqa_env.interface.features import features
 from jbqa_env.interface.seat import per_env
@@ -19,9 +20,12 @@ from jbqa_env.system.chains import Chains, even_bits, evenly
 from jbqa_env.tracking import Knowledge, TrackingSettings
 from jbqa_oracle.search import search, standard_rounds
 from jbqa_oracle.tracking.agent import TrackingSeat, present_chains, stream_of
-from jbqa_oracle.tracking.planner import QUANTILES, plan
+from jbqa_oracle.tracking.genie import Pool, plan_episode
+from jbqa_oracle.tracking.planner import QUANTILES, guess
+from jbqa_oracle.tracking.switching import least_gain, planned, weighed
 
 _EFFORT = 0.25  # of `search`, which starts from the last step's answer
+_MARGIN = 0.19  # as in `least_gain`, for the rules that solve what they have measured
 _DEFAULT_SYSTEM = SystemConfig(n_codewords=64)
 
 
@@ -30,6 +34,7 @@ class Situation(NamedTuple):
     config: SystemConfig
     stride: float  # meters that users move in a step, as the settings have it
     stream: np.random.Generator
+    switch_time: float = 0.0
 
     def solve(self, gains: ComplexArray, effort: float) -> Chains:
         problem = Problem.from_gains(gains, self.config)
@@ -40,6 +45,11 @@ class Situation(NamedTuple):
         assert isinstance(best, Allocation)
         return best.codewords, best.bits
 
+    def weigh(self, offer: Chains, gains: ComplexArray, margin: float) -> Chains:
+        """The offer, unless by these gains its new beams are not worth their cost."""
+        threshold = least_gain(self.switch_time, self.stride, margin)
+        return weighed(offer, gains, self.known, self.config, threshold)
+
     def staleness(self, distance: float) -> FloatArray:
         """[N, 1], from 0 to 1: how much of each beam has changed, if it takes this distance."""
         return np.asarray(-np.expm1(-(self.known.ages[:, None] + 1) * self.stride / distance))
@@ -49,13 +59,40 @@ class Situation(NamedTuple):
         return np.asarray((np.abs(self.known.gains) ** 2).mean(axis=0))
 
 
-def greedy(now: Situation, *, effort: float = _EFFORT) -> Chains:
-    """Solves the gains that it knows, as if they were true."""
+def genie(now: Situation, *, effort: float = _EFFORT) -> Chains:
+    """Solves the next frame. That is all there is to do where new beams cost nothing."""
     return now.solve(now.known.gains, effort)
 
 
+def genie_ahead(now: Situation, frames: ComplexArray, *, effort: float = _EFFORT) -> list[Chains]:
+    """The genie's chains for all of these frames, where new beams have a cost."""
+    starts, held = [], now.known.bits > 0
+    pool = Pool(frames, held, now.switch_time, now.config)
+    if held.any():
+        pool.add(present_chains(now.known, now.config), range(len(frames)))
+    for gains in frames:
+        starts.append(now.solve(gains, effort))
+        now = now._replace(known=now.known._replace(bits=from_chains(*starts[-1], now.config)))
+    return plan_episode(pool, starts, effort / _EFFORT, now.stream)
+
+
+def greedy(now: Situation, *, effort: float = _EFFORT, margin: float = _MARGIN) -> Chains:
+    """Solves the gains that it knows, as if they were true."""
+    return now.weigh(now.solve(now.known.gains, effort), now.known.gains, margin)
+
+
+def delayed(now: Situation, *, effort: float = _EFFORT, margin: float = 0.16) -> Chains:
+    """As `greedy`, for one who knows the last frame on all beams."""
+    return greedy(now, effort=effort, margin=margin)
+
+
 def thompson(
-    now: Situation, *, distance: float = 12.0, spread: float = 0.5, effort: float = _EFFORT
+    now: Situation,
+    *,
+    distance: float = 12.0,
+    spread: float = 0.5,
+    effort: float = _EFFORT,
+    margin: float = _MARGIN,
 ) -> Chains:
     """Solves a draw around them, which widens with age."""
     stale, (real, imaginary) = (
@@ -63,13 +100,16 @@ def thompson(
         now.stream.normal(size=(2, *now.known.gains.shape)),
     )
     fresh = spread * np.sqrt(stale * now.usual_energy() / 2) * (real + 1j * imaginary)
-    return now.solve(np.sqrt(1 - stale) * now.known.gains + fresh, effort)
+    draw = np.sqrt(1 - stale) * now.known.gains + fresh
+    return now.weigh(now.solve(draw, effort), draw, margin)
 
 
-def sweep(now: Situation, *, period: float = 40, effort: float = _EFFORT) -> Chains:
+def sweep(
+    now: Situation, *, period: float = 40, effort: float = _EFFORT, margin: float = _MARGIN
+) -> Chains:
     """As `greedy`, but listens to the oldest beams whenever one is `period` steps old."""
     if now.known.ages.max() < period:
-        return greedy(now, effort=effort)
+        return greedy(now, effort=effort, margin=margin)
     oldest = np.argsort(-now.known.ages, kind="stable")[: now.config.n_chains]
     return oldest, even_bits(now.config)
 
@@ -88,29 +128,37 @@ def random(now: Situation) -> Chains:
     )
 
 
-def first_candidates(now: Situation) -> Chains:
+def first_candidates(now: Situation, *, margin: float = 0.1) -> Chains:
     """Takes the beams that head the list of `candidates`, with even bits."""
     found, n_chains = features(now.known.gains[None], now.config), now.config.n_chains
-    return evenly(list_candidates(found, n_chains, n_chains)[0], now.config)
+    offer = evenly(list_candidates(found, n_chains, n_chains)[0], now.config)
+    return now.weigh(offer, now.known.gains, margin)
 
 
 def planner(
-    now: Situation, *, distance: float = 24.0, spread: float = 0.5, bonus: float = 0.05
+    now: Situation,
+    *,
+    distance: float = 24.0,
+    spread: float = 0.5,
+    bonus: float = 0.05,
+    margin: float = 0.15,
 ) -> Chains:
     """Trusts old magnitudes less and less, and phases never, and pays a bonus for stale beams."""
     if not now.stride:  # Then phases last too.
-        return greedy(now)
+        return greedy(now, margin=margin)
     stale, levels = now.staleness(distance), (np.arange(QUANTILES) + 0.5) / QUANTILES
     kept = (1 - stale) * np.abs(now.known.gains) ** 2
     fresh = (spread**2 * stale * now.usual_energy())[..., None] * -np.log1p(-levels)
-    start = present_chains(now.known, now.config)
-    amplitudes = np.sqrt(kept[..., None] + fresh)
-    return plan(amplitudes, bonus * stale[:, 0], start, now.config, now.stream)
+    guesses = guess(np.sqrt(kept[..., None] + fresh), now.stream)
+    threshold = least_gain(now.switch_time, now.stride, margin)
+    return planned(guesses, bonus * stale[:, 0], now.known, now.config, threshold)
 
 
 class Rule(NamedTuple):
     decide: Callable[..., Chains]
     reads: str | None = None  # the environment's property that takes the place of what is known
+    # What takes the place of `decide` where new beams have a cost. It is shown the coming frames.
+    plan: Callable[..., list[Chains]] | None = None
 
     @property
     def options(self) -> list[str]:
@@ -118,8 +166,8 @@ class Rule(NamedTuple):
 
 
 TRACKING_RULES = {
-    "genie": Rule(greedy, "coming_gains"),
-    "delayed": Rule(greedy, "true_gains"),
+    "genie": Rule(genie, "coming_gains", genie_ahead),
+    "delayed": Rule(delayed, "true_gains"),
     "planner": Rule(planner),
     "thompson": Rule(thompson),
     "greedy": Rule(greedy),
@@ -128,6 +176,19 @@ TRACKING_RULES = {
     "hold": Rule(hold),
     "random": Rule(random),
 }
+
+
+class _Step(NamedTuple):
+    """One step of a plan, with what the plan expects of it."""
+
+    gains: ComplexArray
+    held: BoolArray  # [N] the beams of the step before
+    chains: Chains
+
+    def fits(self, known: Knowledge) -> bool:
+        """At the start of an episode it never does, since only the first frame may be the same."""
+        is_same = np.array_equal(self.held, known.bits > 0) and (self.gains == known.gains).all()
+        return bool(is_same and self.held.any())
 
 
 class TrackingRule:
@@ -160,6 +221,12 @@ class TrackingRule:
         settings: TrackingSettings = per_env(env, "settings")[0]
         speed = math.fsum(settings.speed_range) / 2 if settings.speed_range else settings.speed
         self._stride = speed * settings.step_time
+        self._plans: dict[int, dict[int, _Step]] = {}  # by the environment, and the steps left
+
+    @property
+    def plans_ahead(self) -> bool:
+        """Whether one decision does the work of many steps."""
+        return self._rule.plan is not None and self._seat.switch_time > 0
 
     def predict(
         self,
@@ -174,9 +241,48 @@ class TrackingRule:
             places = self._seat.locate(self._env, observation)
             truth = np.array(per_env(self._env, self._rule.reads))[places]
             rows = [known._replace(gains=gains) for known, gains in zip(rows, truth, strict=True)]
-        decisions = thread_map(self._decide, rows, self.workers)
+        if self.plans_ahead:
+            decisions = self._follow_plans(rows, places)
+        else:
+            decisions = thread_map(self._decide, rows, self.workers)
         return self._seat.actions(decisions, [known.gains for known in rows], is_batch), None
 
     def _decide(self, known: Knowledge) -> Chains:
-        now = Situation(known, self._seat.config, self._stride, stream_of(known, self.seed))
-        return self._rule.decide(now, **self.options)
+        return self._rule.decide(self._situation(known), **self.options)
+
+    def _situation(self, known: Knowledge) -> Situation:
+        stream = stream_of(known, self.seed)
+        return Situation(known, self._seat.config, self._stride, stream, self._seat.switch_time)
+
+    def _follow_plans(self, rows: list[Knowledge], places: IntArray) -> list[Chains]:
+        """Each row's next chains. A row gets a new plan if it is not where its plan expects."""
+        steps_left, known_at = (
+            per_env(self._env, "steps_left"),
+            dict(zip(places, rows, strict=True)),
+        )
+        lost = []
+        for place, known in known_at.items():
+            step = self._plans.get(place, {}).get(steps_left[place])
+            if step is None or not step.fits(known):
+                lost.append(place)
+        futures = per_env(self._env, "future_gains") if lost else []
+        plans = thread_map(
+            lambda place: self._plan(known_at[place], futures[place], steps_left[place]),
+            lost,
+            self.workers,
+        )
+        self._plans.update(zip(lost, plans, strict=True))
+        return [self._plans[place][steps_left[place]].chains for place in places]
+
+    def _plan(self, known: Knowledge, frames: ComplexArray, steps_left: int) -> dict[int, _Step]:
+        held, config = known.bits > 0, self._seat.config
+        if not steps_left:  # A vector environment ignores this action, and starts a new episode.
+            return {0: _Step(known.gains, held, present_chains(known, config))}
+        assert self._rule.plan is not None
+        steps = {}
+        for ahead, chains in enumerate(
+            self._rule.plan(self._situation(known), frames, **self.options)
+        ):
+            steps[steps_left - ahead] = _Step(frames[ahead], held, chains)
+            held = from_chains(*chains, config) > 0
+        return steps
