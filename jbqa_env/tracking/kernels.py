@@ -212,6 +212,10 @@ def _listen(
                 true, measured = episodes.gains[row, s], tracks.measured[row, s]
                 episodes.strength[row, s] = _measure(true, measured, excess, world, streams[row])
                 ages[s] = 0
+        for m in range(0 if sweeps else len(codewords)):
+            if episodes.bits[row, m] == 0:  # A sleeping chain skips what `_measure` would draw.
+                for _ in range(2 * tracks.measured.shape[2]):
+                    uniform(streams[row])
 
 
 @subroutine
