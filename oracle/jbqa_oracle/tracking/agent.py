@@ -22,9 +22,10 @@ from jbqa_env.tracking.knowledge import NOTES, on_all_beams
 class TrackingSeat(Seat):
     """A `Seat` at a tracking environment. A config stands for JBQA-Tracking-v0's."""
 
+    switch_time = 0.0
+
     def __init__(self, system: Any) -> None:
         super().__init__(system)
-        self.switch_time = 0.0
         if not hasattr(system, "action_space"):
             self.config = on_all_beams(self.config)
             self.interface = Interface(self.config, notes=NOTES)

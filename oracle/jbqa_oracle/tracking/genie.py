@@ -5,6 +5,7 @@ it. The pool starts with each step's best set. It grows by local search over tho
 steps that are on the best path, or nearly so. The result is a good plan, and not a bound.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -19,16 +20,22 @@ from jbqa_env.system.scoring import Scores
 from jbqa_oracle.tracking.planner import GUESSES, LARGEST_AMPLITUDE, Effort, improve
 from jbqa_oracle.tracking.schedule import Rewards, best_path, best_through
 
-_PASSES = 12  # over the episode, per unit of effort
+_PASSES = 10  # over the episode, per unit of effort
 _FIRST_LENGTHS = (4, 8, 16, 48)  # steps
 _MARGIN = 5  # steps on each side of its stretch in which a set is scored, at least
 _DETOUR = 0.02  # of a step's reward: by so much a stretch may miss the best path, and be tried
 _KICK = 5  # beams that are replaced at random before a search
+_FINALISTS = 3  # beam sets of each stretch, which are compared with their best bits in each step
 _SEARCH = Effort(rounds=6, newcomers=12, finalists=20, careful=20)
 
 
 class Pool:
-    """Beam sets with their bits, and what the environment would pay for them in each step."""
+    """Beam sets with their bits, and what the environment would pay for them in each step.
+
+    Args:
+        frames: the gains of the steps, [T, N, K].
+        held: [N], the beams that are not new in the first step.
+    """
 
     def __init__(
         self, frames: ComplexArray, held: BoolArray, switch_time: float, config: SystemConfig
@@ -68,8 +75,9 @@ class Pool:
         new = (~held).astype(np.float32) @ self.beams().T.astype(np.float32)
         return np.asarray(new == 0)
 
-    def free_at_first(self) -> BoolArray:
-        return self.free_after(self.held) | ~self.held.any()
+    def best_path(self) -> IntArray:
+        """[T]: the member of each step."""
+        return best_path(self.rewards(), self.free_after(self.beams()), self.free_after(self.held))
 
     def _picks(self, chains: Chains) -> IntArray:
         picks = np.zeros(self.config.n_codewords, np.int64)
@@ -95,10 +103,13 @@ def plan_episode(
             if turn % 2:
                 chains = _kicked(chains, pool.config, stream)
             _search(pool, chains, stretch)
-    path = best_path(pool.rewards(), pool.free_after(pool.beams()), pool.free_at_first())
+    changes = np.flatnonzero(np.diff(pool.beams()[pool.best_path()], axis=0).any(axis=1)) + 1
+    for first, end in itertools.pairwise([0, *changes, count]):
+        _add_best_bits(pool, range(first, end))
+    path = pool.best_path()
     plan, held = [], pool.held
     for step, (member, beams) in enumerate(zip(path, pool.beams()[path], strict=True)):
-        is_switch = bool(held.any() and (beams & ~held).any())
+        is_switch = bool((beams & ~held).any())
         plan.append(_with_best_bits(pool, pool.members[member], step, is_switch))
         held = beams
     return plan
@@ -108,7 +119,7 @@ def _promising(
     pool: Pool, tries: FloatArray, stream: np.random.Generator
 ) -> Iterator[tuple[Chains, range]]:
     """Stretches that cover the episode, each with its best set. Those often tried come last."""
-    totals, sets = best_through(pool.rewards(), pool.free_at_first())
+    totals, sets = best_through(pool.rewards(), pool.free_after(pool.held))
     count = len(totals)
     unit = _DETOUR * abs(totals.max()) / count
     merits, is_open = totals - unit * (tries + stream.random(totals.shape)), np.ones(count, bool)
@@ -138,18 +149,30 @@ def _search(pool: Pool, start: Chains, stretch: range) -> None:
 
 
 def _kicked(chains: Chains, config: SystemConfig, stream: np.random.Generator) -> Chains:
-    codewords = chains[0].copy()
+    codewords, awake = chains[0].copy(), np.flatnonzero(chains[1])
     others = np.setdiff1d(np.arange(config.n_codewords), codewords)
-    count = min(_KICK, len(others), len(codewords))
-    codewords[stream.permutation(len(codewords))[:count]] = stream.permutation(others)[:count]
+    count = min(_KICK, len(others), len(awake))
+    codewords[stream.permutation(awake)[:count]] = stream.permutation(others)[:count]
     return codewords, chains[1]
+
+
+def _add_best_bits(pool: Pool, stretch: range) -> None:
+    """So far a member kept its bits through a stretch, which may have hidden the best beams."""
+    for member in np.flatnonzero(np.isfinite(pool.rewards().kept[stretch]).any(axis=0)):
+        pool.add(pool.members[member], stretch)
+    ranking = np.argsort(-pool.rewards().kept[stretch].sum(axis=0), kind="stable")
+    _, places = np.unique(pool.beams()[ranking], axis=0, return_index=True)
+    for member in ranking[np.sort(places)[:_FINALISTS]]:
+        chains = pool.members[member]
+        for step in range(max(stretch.start - 1, 0), min(stretch.stop + 1, len(pool.frames))):
+            pool.add(_with_best_bits(pool, chains, step, is_switch=False), range(step, step + 1))
 
 
 def _with_best_bits(pool: Pool, chains: Chains, step: int, is_switch: bool) -> Chains:
     """Steepest ascent over one step's bits, which are free to change. The same chains are awake."""
     (codewords, bits), config = chains, pool.config
     changes = np.vstack([np.zeros(len(bits), np.int64), np.eye(len(bits), dtype=np.int64)])
-    moves = np.unique((changes[:, None] - changes).reshape(-1, len(bits)), axis=0)
+    moves = (changes[:, None] - changes)[~np.eye(len(changes), dtype=bool)]
     fewest, most = config.bit_limits
     while True:
         trials = np.vstack([bits, bits + moves])

@@ -1,7 +1,7 @@
 """Choosing beams and bits when magnitudes are known roughly, and phases not at all.
 
-Each SIMD lane holds one guess at the channel. A local search raises the mean log objective over
-the guesses, plus a bonus for each beam that is listened to, which is what makes it explore.
+A local search raises the mean log objective over some guesses at the channel, plus a bonus for
+each beam that is listened to, which is what makes it explore.
 """
 
 import functools
@@ -12,14 +12,10 @@ import numpy as np
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.control.power import costs_of
-from jbqa_env.kernels.bank import Ascent, Bank, Costs, Scratch, allocate
-from jbqa_env.kernels.power import ascend, equalize
-from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
-from jbqa_env.runtime.elementary import clip, log
-from jbqa_env.runtime.lane_arrays import get, put, width, zeros
-from jbqa_env.runtime.lanes import LaneArray, constant
 from jbqa_env.system.chains import Chains
 from jbqa_oracle.search.moves import Rules
+from jbqa_oracle.tracking.local_search import Effort as Effort
+from jbqa_oracle.tracking.local_search import search_locally
 
 QUANTILES = 8  # of each amplitude, at probabilities (i + ½) / 8
 GUESSES = 16
@@ -30,29 +26,26 @@ _PATTERNS = 2048
 _EVEN_WEIGHTS = np.full(GUESSES, 1 / GUESSES)
 
 
-class Effort(NamedTuple):
-    """A swap is found in three stages, each with fewer candidates and more power iterations."""
-
-    rounds: int = 1
-    newcomers: int = 10  # beams that go on from their trial as an extra chain
-    finalists: int = 16  # swaps that go on from their quick trial
-    quick: int = 4  # iterations
-    careful: int = 12
-
-
 class Plan(NamedTuple):
     chains: Chains
     value: float  # the mean log objective, plus the bonus
 
 
-class _Judge(NamedTuple):
-    guesses: LaneArray  # [S, K]
-    weights: FloatArray  # [GUESSES]
-    bonus: FloatArray  # [S]
-    table: FloatArray
-    bank: Bank
-    scratch: Scratch
-    ascent: Ascent
+def plan(
+    amplitudes: FloatArray,
+    bonus: FloatArray,
+    start: Chains,
+    config: SystemConfig,
+    stream: np.random.Generator,
+    effort: Effort = Effort(),  # noqa: B008
+) -> Chains:
+    """Codewords and bits [M] that improve on those of `start`.
+
+    Args:
+        amplitudes: [S, K, QUANTILES], the belief about each gain's magnitude.
+        bonus: [S], what listening to a beam is worth besides, as a share of the objective.
+    """
+    return improve(guess(amplitudes, stream), bonus, start, config, effort).chains
 
 
 def guess(amplitudes: FloatArray, stream: np.random.Generator) -> ComplexArray:
@@ -70,24 +63,75 @@ def improve(
     effort: Effort,
     weights: FloatArray = _EVEN_WEIGHTS,
 ) -> Plan:
-    """Codewords and bits [M] that improve on those of `start`.
+    """`plan` for given gains [S, K, GUESSES], whose `weights` sum to one.
 
-    Args:
-        guesses: gains [S, K, GUESSES], whose `weights` sum to one.
-        bonus: [S], what listening to a beam is worth besides, as a share of the objective.
+    With no rounds of effort, only the bits change, and the same chains stay awake.
     """
-    codewords, bits = (np.array(each, np.int64) for each in start)
-    costs = costs_of(config)
-    value = _improve(
+    guesses, weights, bonus = (
         plain(guesses, np.complex64),
         plain(weights, float),
         plain(bonus, float),
-        costs._replace(table=costs.table.astype(np.float32)),
-        Rules.of(0, config.bit_limits, config.bit_budget),
-        effort,
-        codewords,
-        bits,
     )
+
+    def search(chains: Chains, rounds: int) -> Plan:
+        return _search_awake(
+            guesses, weights, bonus, chains, config, effort._replace(rounds=rounds)
+        )
+
+    best = search(start, effort.rounds)
+    while config.n_sleepers and effort.rounds:
+        offers = [search(chains, 0) for chains in _with_one_asleep(best.chains, config)]
+        if not any(offer.value > best.value for offer in offers):
+            offers = [search(chains, 1) for chains in _with_one_woken(best.chains, guesses, config)]
+        offer = max(offers, key=lambda each: each.value, default=best)
+        if not offer.value > best.value:
+            break
+        best = offer
+    return best
+
+
+def _with_one_asleep(chains: Chains, config: SystemConfig) -> list[Chains]:
+    codewords, bits = chains
+    may_sleep = np.flatnonzero((bits > 0) & (config.bit_limits[0] == 0))
+    return [(codewords, np.where(np.arange(len(bits)) == m, 0, bits)) for m in may_sleep]
+
+
+def _with_one_woken(chains: Chains, guesses: ComplexArray, config: SystemConfig) -> list[Chains]:
+    """The finest sleeping chain on the strongest free beam, if the budget leaves it a bit."""
+    codewords, bits = (each.copy() for each in chains)
+    room = np.minimum(config.bit_limits[1], config.bit_budget - bits.sum()) * (bits == 0)
+    if not room.any():
+        return []
+    energy = (np.abs(guesses) ** 2).sum(axis=(1, 2))
+    energy[codewords[bits > 0]] = -1
+    chain = room.argmax()
+    codewords[chain], bits[chain] = energy.argmax(), min(room[chain], max(bits.max(), 1))
+    return [(codewords, bits)]
+
+
+def _search_awake(
+    guesses: ComplexArray,
+    weights: FloatArray,
+    bonus: FloatArray,
+    start: Chains,
+    config: SystemConfig,
+    effort: Effort,
+) -> Plan:
+    """The local search, as if the chains that are awake were all that there is."""
+    codewords, bits = (np.array(each, np.int64) for each in start)
+    awake, costs = bits > 0, costs_of(config)
+    if not awake.any():
+        return Plan((codewords, bits), -np.inf)
+    table, beams, levels = costs.table.astype(np.float32), codewords[awake], bits[awake]
+    table[1] += table[1, 0] * (~awake).sum() / awake.sum()  # the sleeping chains' watts
+    limits = plain(config.bit_limits[:, awake].clip(1), np.int64)
+    rules = Rules.of(0, limits, config.bit_budget)
+    value = search_locally(
+        guesses, weights, bonus, costs._replace(table=table), rules, effort, beams, levels
+    )
+    codewords[awake], bits[awake] = beams, levels
+    if not awake.all():
+        codewords[~awake] = np.setdiff1d(np.arange(len(bonus)), beams)[: (~awake).sum()]
     return Plan((codewords, bits), value)
 
 
@@ -98,143 +142,3 @@ def _patterns() -> tuple[IntArray, ComplexArray]:
     turns = (stream.permuted(order, axis=1) + stream.random((_PATTERNS, 1))) / GUESSES
     quantiles = stream.permuted(order % QUANTILES, axis=1)
     return quantiles, np.exp(2j * np.pi * turns).astype(np.complex64)
-
-
-@kernel
-def _improve(
-    gains: ComplexArray,
-    weights: FloatArray,
-    bonus: FloatArray,
-    costs: Costs,
-    rules: Rules,
-    effort: Effort,
-    codewords: IntArray,
-    bits: IntArray,
-) -> float:
-    guesses, n_chains = zeros(gains.shape[:2], np.complex64), len(codewords)
-    for s, k, lane in np.ndindex(gains.shape):
-        put(guesses, (s, k), lane, gains[s, k, lane])
-    judge = _judge(guesses, weights, bonus, costs, n_chains)
-    wider = _judge(guesses, weights, bonus, costs, n_chains + 1)
-
-    value = _value(judge, codewords, bits, effort.careful)
-    for _ in range(effort.rounds):
-        before, value = value, _swap(judge, wider, codewords, bits, value, effort)
-        if value == before:
-            break
-    if rules.can_exchange:
-        value = _exchange_beams(judge, codewords, bits, value, effort.careful)
-    return _adjust_bits(judge, codewords, bits, value, rules, effort.careful)
-
-
-@array_maker
-def _judge(
-    guesses: LaneArray, weights: FloatArray, bonus: FloatArray, costs: Costs, n_chains: int
-) -> _Judge:
-    bank, scratch, ascent = allocate(n_chains, costs, np.float32)
-    return _Judge(guesses, weights, bonus, costs.table, bank, scratch, ascent)
-
-
-@array_maker
-def _swap(
-    judge: _Judge, wider: _Judge, codewords: IntArray, bits: IntArray, value: float, effort: Effort
-) -> float:
-    """Try the most promising swaps in turn, and keep those that raise `value`. Returns that."""
-    n_chains = len(codewords)
-    beams, levels = np.empty(n_chains + 1, np.int64), np.empty(n_chains + 1, np.int64)
-    for m in range(n_chains):
-        beams[m], levels[m] = codewords[m], bits[m]
-    levels[-1] = bits.sum() // n_chains
-    promise = np.zeros(len(judge.bonus))
-    for s in codewords:
-        promise[s] = -np.inf
-    for s in range(len(promise)):
-        if promise[s] == 0:
-            beams[-1] = s
-            promise[s] = _value(wider, beams, levels, effort.quick)
-
-    trial, quick = beams[:-1], np.full(len(promise) * n_chains, -np.inf)
-    for _ in range(min(effort.newcomers, len(promise) - n_chains)):
-        s = _pop_best(promise)
-        for m in range(n_chains):
-            trial[m] = s
-            quick[s * n_chains + m] = _value(judge, trial, bits, effort.quick)
-            trial[m] = codewords[m]
-
-    for _ in range(min(effort.finalists, len(promise) - n_chains)):
-        s, m = divmod(_pop_best(quick), n_chains)
-        if s in codewords:
-            continue
-        trial[m] = s
-        offer = _value(judge, trial, bits, effort.careful)
-        if offer > value:
-            value, codewords[m] = offer, s
-        trial[m] = codewords[m]
-    return value
-
-
-@subroutine
-def _exchange_beams(
-    judge: _Judge, codewords: IntArray, bits: IntArray, value: float, iterations: int
-) -> float:
-    """Have chains of different resolution trade beams where that raises `value`. Returns that."""
-    for m, other in np.ndindex(len(bits), len(bits)):
-        if bits[m] > bits[other]:
-            codewords[m], codewords[other] = codewords[other], codewords[m]
-            offer = _value(judge, codewords, bits, iterations)
-            if offer > value:
-                value = offer
-            else:
-                codewords[m], codewords[other] = codewords[other], codewords[m]
-    return value
-
-
-@subroutine
-def _adjust_bits(
-    judge: _Judge,
-    codewords: IntArray,
-    bits: IntArray,
-    value: float,
-    rules: Rules,
-    iterations: int,
-) -> float:
-    """Take a bit from each chain that does better without, and then give one where it pays."""
-    fewest, most, budget = rules.limits[0], rules.limits[1], rules.budget
-    for change in (-1, 1):
-        for m in range(len(bits)):
-            if fewest[m] <= bits[m] + change <= most[m] and bits.sum() + change <= budget:
-                bits[m] += change
-                offer = _value(judge, codewords, bits, iterations)
-                if offer > value:
-                    value = offer
-                else:
-                    bits[m] -= change
-    return value
-
-
-@kernel
-def _value(judge: _Judge, codewords: IntArray, bits: IntArray, iterations: int) -> float:
-    guesses, weights, bonus, table, bank, scratch, ascent = judge
-    total, bank.circuit[0] = 0.0, constant(0.0, bank.circuit[0])
-    for m in range(len(codewords)):
-        total += bonus[codewords[m]]
-        bank.excess[m] = constant(table[0, bits[m]], bank.excess[m])
-        bank.circuit[0] += table[1, bits[m]]
-        for k in range(guesses.shape[1]):
-            bank.gains[m, k] = guesses[codewords[m], k]
-    equalize(bank.gains, len(codewords), 1, ascent.powers.current)
-    ascend(bank, scratch, ascent, iterations)
-    ascent.value[0] = log(clip(ascent.value[0], 1e-30, 1e30))
-    for lane in range(width(guesses)):
-        total += get(ascent.value, 0, lane) * weights[lane]
-    return total
-
-
-@subroutine
-def _pop_best(values: FloatArray) -> int:
-    best = 0
-    for i in range(len(values)):
-        if values[i] > values[best]:
-            best = i
-    values[best] = -np.inf
-    return best

@@ -21,8 +21,8 @@ from jbqa_env.tracking import Knowledge, TrackingSettings
 from jbqa_oracle.search import search, standard_rounds
 from jbqa_oracle.tracking.agent import TrackingSeat, present_chains, stream_of
 from jbqa_oracle.tracking.genie import Pool, plan_episode
-from jbqa_oracle.tracking.planner import QUANTILES, guess
-from jbqa_oracle.tracking.switching import least_gain, planned, weighed
+from jbqa_oracle.tracking.planner import QUANTILES
+from jbqa_oracle.tracking.switching import free_beams, least_gain, planned, weighed
 
 _EFFORT = 0.25  # of `search`, which starts from the last step's answer
 _MARGIN = 0.19  # as in `least_gain`, for the rules that solve what they have measured
@@ -66,9 +66,8 @@ def genie(now: Situation, *, effort: float = _EFFORT) -> Chains:
 
 def genie_ahead(now: Situation, frames: ComplexArray, *, effort: float = _EFFORT) -> list[Chains]:
     """The genie's chains for all of these frames, where new beams have a cost."""
-    starts, held = [], now.known.bits > 0
-    pool = Pool(frames, held, now.switch_time, now.config)
-    if held.any():
+    pool, starts = Pool(frames, free_beams(now.known), now.switch_time, now.config), []
+    if now.known.bits.any():
         pool.add(present_chains(now.known, now.config), range(len(frames)))
     for gains in frames:
         starts.append(now.solve(gains, effort))
@@ -149,9 +148,9 @@ def planner(
     stale, levels = now.staleness(distance), (np.arange(QUANTILES) + 0.5) / QUANTILES
     kept = (1 - stale) * np.abs(now.known.gains) ** 2
     fresh = (spread**2 * stale * now.usual_energy())[..., None] * -np.log1p(-levels)
-    guesses = guess(np.sqrt(kept[..., None] + fresh), now.stream)
+    amplitudes = np.sqrt(kept[..., None] + fresh)
     threshold = least_gain(now.switch_time, now.stride, margin)
-    return planned(guesses, bonus * stale[:, 0], now.known, now.config, threshold)
+    return planned(amplitudes, bonus * stale[:, 0], now.known, now.config, now.stream, threshold)
 
 
 class Rule(NamedTuple):
@@ -182,13 +181,13 @@ class _Step(NamedTuple):
     """One step of a plan, with what the plan expects of it."""
 
     gains: ComplexArray
-    held: BoolArray  # [N] the beams of the step before
+    held: BoolArray  # [N] as from `free_beams`
     chains: Chains
 
     def fits(self, known: Knowledge) -> bool:
         """At the start of an episode it never does, since only the first frame may be the same."""
-        is_same = np.array_equal(self.held, known.bits > 0) and (self.gains == known.gains).all()
-        return bool(is_same and self.held.any())
+        is_same = (self.held == free_beams(known)).all() and (self.gains == known.gains).all()
+        return bool(is_same and known.bits.any())
 
 
 class TrackingRule:
@@ -275,7 +274,7 @@ class TrackingRule:
         return [self._plans[place][steps_left[place]].chains for place in places]
 
     def _plan(self, known: Knowledge, frames: ComplexArray, steps_left: int) -> dict[int, _Step]:
-        held, config = known.bits > 0, self._seat.config
+        held, config = free_beams(known), self._seat.config
         if not steps_left:  # A vector environment ignores this action, and starts a new episode.
             return {0: _Step(known.gains, held, present_chains(known, config))}
         assert self._rule.plan is not None

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from jbqa_env import SystemConfig
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray
 from jbqa_env.control.power import control_powers
 from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge
 from jbqa_oracle.tracking.agent import present_chains
-from jbqa_oracle.tracking.planner import Effort, improve
+from jbqa_oracle.tracking.planner import Effort, guess, improve, plan
 
 _USUAL_SWITCH_TIME, _USUAL_STRIDE = 0.3, 0.2  # at which `margin` is given; m
 _LEAST_STRIDE = 0.004  # m. Even where nothing moves, a switch has to pay within the episode.
@@ -40,16 +40,18 @@ def weighed(
 
 
 def planned(
-    guesses: ComplexArray,
+    amplitudes: FloatArray,
     bonus: FloatArray,
     known: Knowledge,
     config: SystemConfig,
+    stream: np.random.Generator,
     threshold: float,
 ) -> Chains:
-    """The planner's chains. The bonus counts as a gain, so a look at other beams can pay."""
+    """`plan`, weighed in the same way. The bonus counts as a gain, so that a look can pay."""
     present = present_chains(known, config)
     if not threshold:
-        return improve(guesses, bonus, present, config, Effort()).chains
+        return plan(amplitudes, bonus, present, config, stream)
+    guesses = guess(amplitudes, stream)
     offer = improve(guesses, bonus, present, config, _AT_ONCE)
     if is_free(offer.chains, known):
         return offer.chains
@@ -57,7 +59,12 @@ def planned(
     return offer.chains if -np.expm1(kept.value - offer.value) > threshold else kept.chains
 
 
+def free_beams(known: Knowledge) -> BoolArray:
+    """[N]: the beams that are not new. They are the last step's, or after the initial sweep all."""
+    return np.asarray(known.ages == 0)
+
+
 def is_free(chains: Chains, known: Knowledge) -> bool:
-    """Whether the chains take no new beam. The first step's never count as new."""
+    """Whether no awake chain takes a new beam."""
     codewords, bits = chains
-    return bool(not known.bits.any() or known.bits[codewords[bits > 0]].all())
+    return bool(free_beams(known)[codewords[bits > 0]].all())
