@@ -53,10 +53,13 @@ pretrain-1: .venv/.core
 	$(BIN)/jbqa train $(foreach part,a b c d e,$(RUN)/$(part).h5) --algo imitation \
 		--epochs 10 --width 64 --seed 0 --out $(RUN)/policy
 
+# Weights that equal those of pretrained-tracker-1 are bundled only once.
 pretrain-tracker: .venv/.core
 	$(BIN)/jbqa train --algo tracker --out $(RUN)/tracker
 	cp $(RUN)/tracker/policy.json $(RUN)/tracker/weights.safetensors \
 		agents/jbqa_agents/pretrained/tracker/
+	cd agents/jbqa_agents/pretrained && if cmp -s tracker/weights.safetensors \
+		tracker-1/weights.safetensors; then rm tracker/weights.safetensors; fi
 
 pretrain-trust: .venv/.core
 	$(BIN)/jbqa train --algo trust --steps 24000 --seed 4100 --out $(RUN)/trust

@@ -1,5 +1,6 @@
 """The pretrained tracker and the rules, on episodes that none was tuned on."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +9,8 @@ from PIL import Image
 
 from benchmarks.reporting import FIGURES, print_table
 from jbqa_agents import TrackingReport, compare_trackers, load_policy
+from jbqa_env.base.checks import NoEffectWarning
+from jbqa_oracle.intervals import half_interval
 
 _SEED = 500_000
 _EPISODES, _FEWER_EPISODES = 200, 16
@@ -19,10 +22,25 @@ _CONDITIONS: dict[str, dict[str, Any]] = {
     "blockage": {"blockage_rate": 1},
     "Munich": {"channels": "munich-routes"},
 }
+# The margins of the rules and the tracker were tuned on the seeds from 1000 to 1039.
+_COST_SEED, _COST_EPISODES, _FEWER_COST_EPISODES = 0, 48, 8
+_COST_CONDITIONS: dict[str, dict[str, Any]] = {
+    "`switch_time=0.05`": {"switch_time": 0.05},
+    "`switch_time=1`": {"switch_time": 1},
+    "1 m/s": {"switch_time": 0.3, "speed": 1},
+    "`min_bits=0`": {"switch_time": 0.3, "min_bits": 0},
+}
 
 
 def run() -> None:
     torch.set_num_threads(1)
+    without_a_cost()
+    with_a_cost()
+    with_other_costs()
+    animate()
+
+
+def without_a_cost() -> None:
     policies = {"tracker": load_policy("pretrained-tracker")}
     report = compare_trackers(policies, episodes=_EPISODES, seed=_SEED)
     print_table(
@@ -47,7 +65,51 @@ def run() -> None:
         ["", *names],
         ([label, *(_percent(each.share(n)) for n in names)] for label, each in reports),
     )
-    animate()
+
+
+def with_a_cost() -> None:
+    policies = {"tracker": "pretrained-tracker", "tracker-1": "pretrained-tracker-1"}
+    with warnings.catch_warnings(action="ignore", category=NoEffectWarning):
+        report = compare_trackers(
+            {name: load_policy(source) for name, source in policies.items()},
+            episodes=_COST_EPISODES,
+            seed=_COST_SEED,
+            workers=1,
+            switch_time=0.3,
+        )
+    genie = report.plays["genie"].objective.mean(axis=1)
+    print_table(
+        ["", "EE", "share", "over hold", "the tracker's lead", "episodes above the genie", "ms"],
+        [
+            [
+                name,
+                f"{plays.ee.mean():.2f}",
+                _percent(report.share(name)),
+                _over_hold(report, name),
+                _lead(report, name),
+                (plays.objective.mean(axis=1) > genie).sum(),
+                f"{1e3 * plays.seconds:.1f}",
+            ]
+            for name, plays in report.plays.items()
+        ],
+    )
+
+
+def with_other_costs() -> None:
+    policies, rows = {"tracker": load_policy("pretrained-tracker")}, []
+    for label, options in _COST_CONDITIONS.items():
+        report = compare_trackers(
+            policies,
+            rules="planner,hold",
+            episodes=_FEWER_COST_EPISODES,
+            seed=_COST_SEED,
+            workers=1,
+            **options,
+        )
+        shares = (_percent(report.share(name)) for name in ("tracker", "planner", "hold"))
+        milliseconds = f"{1e3 * report.plays['genie'].seconds:.0f}"
+        rows.append([label, *shares, _lead(report, "planner"), milliseconds])
+    print_table(["", "tracker", "planner", "hold", "lead over planner", "the genie's ms"], rows)
 
 
 def animate() -> None:
@@ -74,6 +136,13 @@ def animate() -> None:
 
 def _lead(report: TrackingReport, name: str) -> str:
     return "" if name == "tracker" else _percent(report.lead("tracker", name))
+
+
+def _over_hold(report: TrackingReport, name: str) -> str:
+    """The ratio of the means, with an interval that is paired by episode."""
+    own, hold = (report.plays[each].objective.mean(axis=1) for each in (name, "hold"))
+    ratio = own.mean() / hold.mean()
+    return f"{ratio:.3f} ± {half_interval(own - ratio * hold) / hold.mean():.3f}"
 
 
 def _percent(estimate: tuple[float, float]) -> str:

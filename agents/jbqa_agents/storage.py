@@ -14,7 +14,7 @@ from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.trust import Trust
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork
-from jbqa_agents.tracking.tracker import Tracker
+from jbqa_agents.tracking.tracker import Switching, Tracker
 from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.outputs import PathLike, check_free, commit
@@ -27,8 +27,11 @@ BUNDLED = {
     "pretrained-1": PRETRAINED / "1",
     "pretrained-trust": PRETRAINED / "trust",
     "pretrained-tracker": PRETRAINED / "tracker",
+    "pretrained-tracker-1": PRETRAINED / "tracker-1",
 }
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
+# A bundled folder without weights of its own has those of another.
+_SHARED_WEIGHTS = {BUNDLED["pretrained-tracker"]: BUNDLED["pretrained-tracker-1"]}
 _TRUST = "trust."  # before the names of that network's weights
 
 
@@ -41,6 +44,8 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     facts: dict[str, Any]
     if isinstance(policy, Tracker):
         version, sizes, facts = 2, vars(policy.network.architecture), {"kind": "tracker"}
+        if policy.switching is not None:
+            version, facts["switching"] = 4, vars(policy.switching)
     else:
         sizes, facts = policy.network.architecture.to_dict(), {"sequential": policy.sequential}
         version, tensors["seen"] = 2 if "informed" in sizes else 1, policy.seen
@@ -76,7 +81,8 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
     folder = BUNDLED.get(source, Path(source)) if isinstance(source, str) else Path(source)
     description = _read_description(folder)
     try:
-        weights = (folder / WEIGHTS).read_bytes()
+        home = folder if (folder / WEIGHTS).exists() else _SHARED_WEIGHTS.get(folder, folder)
+        weights = (home / WEIGHTS).read_bytes()
         if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
             raise ValueError(f"{WEIGHTS} does not match the checksum in {DESCRIPTION}")
         tensors = safetensors.numpy.load(weights)
@@ -84,6 +90,8 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
         facts = {"training": description["training"]}
         if not is_tracker:
             facts |= {"seen": tensors.pop("seen"), "sequential": description["sequential"]}
+        elif "switching" in description:
+            facts["switching"] = Switching(**description["switching"])
         with torch.random.fork_rng([]):  # Initial weights must not use up the user's seed.
             network: Any = (
                 BeliefNetwork(BeliefArchitecture(**sizes))

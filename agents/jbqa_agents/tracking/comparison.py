@@ -174,6 +174,7 @@ def _play(
 ) -> Plays:
     with gym.make(ENV_IDS["indices"], **options) as plain:
         candidates = every_interface(plain.get_wrapper_attr("config"), ENV_IDS, NOTES)
+        plans_ahead = _plans_ahead(entrant, plain)
     interface = interface_of(entrant, list(candidates))
     options = {**options, **interface.options}
     env_id = ENV_IDS[interface.action]
@@ -191,7 +192,15 @@ def _play(
     objective, ee, actions, seconds = map(
         np.array, zip(*first, *itertools.chain(*parts), strict=True)
     )
-    return Plays(objective, ee, actions, float(np.median(seconds[0])), env_id, dict(options))
+    usual = np.median(seconds[0])
+    if plans_ahead:  # A median would miss the planning, and the first episode may compile.
+        usual = seconds.mean(axis=1).min()
+    return Plays(objective, ee, actions, float(usual), env_id, dict(options))
+
+
+def _plans_ahead(entrant: Entrant, env: gym.Env[Any, Any]) -> bool:
+    name = entrant.name if isinstance(entrant, TrackingRule) else entrant
+    return isinstance(name, str) and TrackingRule(env, name).plans_ahead
 
 
 def _seated(entrant: Entrant, env: gym.Env[Any, Any]) -> Predictor:
@@ -204,7 +213,7 @@ def _seated(entrant: Entrant, env: gym.Env[Any, Any]) -> Predictor:
         case _OnKnownGains():
             return replace(entrant, seat=TrackingSeat(env))
         case Tracker():
-            return Tracker(entrant.network, env)
+            return Tracker(entrant.network, env, switching=entrant.switching)
     return entrant
 
 

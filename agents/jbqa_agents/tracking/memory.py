@@ -46,7 +46,7 @@ class Memory(NamedTuple):
 
     def leads_to(self, known: Knowledge) -> bool:
         """Whether `known` can be what the next step shows."""
-        return bool(known.bits.any() and (known.ages == (self.ages + 1) * (known.bits == 0)).all())
+        return bool((known.ages == (self.ages + 1) * (known.bits == 0)).all())
 
     def levels(self) -> FloatArray:
         """[K]: each user's typical magnitude, in which the network measures all of its own."""

@@ -26,7 +26,7 @@ class Plays(NamedTuple):
     objective: FloatArray  # [episodes, steps]
     ee: FloatArray  # [episodes, steps]
     actions: Array  # [episodes, steps, size]
-    seconds: float  # the median of one decision
+    seconds: float  # the median of one decision, or the mean for a genie that plans
     env_id: str
     env_options: dict[str, Any]
 

@@ -13,12 +13,11 @@ from jbqa_agents.tracking.belief import BeliefNetwork, curiosities, stride_of
 from jbqa_agents.tracking.memory import Memory
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import Array, FloatArray
-from jbqa_env.base.checks import real_number
+from jbqa_env.base.checks import NoEffectWarning, real_number, warn
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge
 from jbqa_oracle.tracking.agent import TrackingSeat, stream_of
-from jbqa_oracle.tracking.planner import guess
 from jbqa_oracle.tracking.switching import least_gain, planned
 
 BONUS_UNIT = 0.01  # A curiosity of one is worth this share of the objective.
@@ -46,6 +45,8 @@ class Tracker:
         workers: threads for a batch; by default, one per core.
     """
 
+    switching: Switching | None = None
+
     def __init__(
         self,
         network: BeliefNetwork,
@@ -59,6 +60,12 @@ class Tracker:
         self.workers: int | None = None
         self._seat, frozen = TrackingSeat(config), copy.deepcopy(network).cpu().float()
         self._believe, self._curiosity = CompiledBelief(frozen), frozen.curiosity.numpy()
+        if self._seat.switch_time and switching is None:
+            warn(
+                "This tracker ignores switch_time, and takes new beams as if they were free. "
+                "pretrained-tracker weighs their cost.",
+                NoEffectWarning,
+            )
 
     @property
     def config(self) -> SystemConfig:
@@ -108,4 +115,4 @@ class Tracker:
         if switch_time and self.switching is not None:
             threshold = least_gain(switch_time, stride_of(belief), self.switching.margin)
             bonus = self.switching.curiosity * bonus
-        return planned(guess(amplitudes, stream_of(known, 0)), bonus, known, config, threshold)
+        return planned(amplitudes, bonus, known, config, stream_of(known, 0), threshold)

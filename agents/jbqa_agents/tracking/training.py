@@ -10,7 +10,7 @@ import torch
 
 from jbqa_agents.storage import checked_device, load_policy
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork, pace_of
-from jbqa_agents.tracking.tracker import Tracker
+from jbqa_agents.tracking.tracker import Switching, Tracker
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, count_units
 from jbqa_env.base.arrays import FloatArray
@@ -102,14 +102,16 @@ def train_tracker(
 
         if stage < _BELIEF_STAGES:
             is_green = stage == 0 and init is None
-            lessons, reward = _collect(envs, Tracker(network, envs), is_green, stream, tick)
+            lessons, reward = _collect(
+                envs, Tracker(network, envs, switching=Switching()), is_green, stream, tick
+            )
             rate, updates = learning_rate / 2**stage, int(_UPDATES_PER_STEP * per_stage)
             _fit(network, optimizer, lessons, updates, batch_size, rate, stream)
         else:
             rate = _CURIOSITY_RATE * (n_stages - stage) / (n_stages - _BELIEF_STAGES)
             reward = _evolve(envs, network, rate, stream, tick)
         run.record(steps=(stage + 1) * per_stage, ratio_to_first_frame=reward)
-    return run.save(Tracker(network, envs.config, training=run.settings))
+    return run.save(Tracker(network, envs.config, training=run.settings, switching=Switching()))
 
 
 def _initial_network(init: PathLike | None, seed: int, width: int, rounds: int) -> BeliefNetwork:
@@ -192,7 +194,7 @@ def _evolve(
     tick: Callable[[int], None],
 ) -> float:
     """Play the same channels under opposite nudges of the curiosity, and follow the gains."""
-    tracker, pairs = Tracker(network, envs), envs.num_envs // 2
+    tracker, pairs = Tracker(network, envs, switching=Switching()), envs.num_envs // 2
     nudges = stream.normal(size=(pairs, len(network.curiosity)))
     tried = network.curiosity.cpu().numpy() + _NUDGE * np.vstack([nudges, -nudges])
     observations, _ = envs.reset(seed=2 * stream.integers(2**62, size=pairs).tolist())
