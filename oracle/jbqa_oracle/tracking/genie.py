@@ -59,7 +59,7 @@ class Pool:
     def paid(self, gains: ComplexArray, codewords: IntArray, bits: IntArray) -> FloatArray:
         """[2, n]: the rewards of chains [n, M] on gains [n or 1, N, K], kept and switched."""
         scores = control_powers(gains, codewords, bits, self.config).scores
-        rates, present = (1 - self.switch_time) * scores.rates, gains.any(axis=1)
+        rates, present = (1 - self.switch_time) * scores.rates, np.asarray(gains.any(axis=1))
         switched = Scores.of(rates, scores.total_power, self.config, present)
         return np.array([scores.objective, switched.objective])
 
