@@ -13,7 +13,7 @@ from jbqa_env.control.power import control_powers
 from jbqa_env.interface import Interface
 from jbqa_env.interface.actions import to_chains
 from jbqa_env.interface.features import leverage_choice
-from jbqa_env.interface.seat import Seat
+from jbqa_env.interface.seat import Seat, per_env
 from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge, decode
 from jbqa_env.tracking.knowledge import NOTES, on_all_beams
@@ -22,6 +22,8 @@ from jbqa_env.tracking.knowledge import NOTES, on_all_beams
 class TrackingSeat(Seat):
     """A `Seat` at a tracking environment. A config stands for JBQA-Tracking-v0's."""
 
+    switch_time = 0.0
+
     def __init__(self, system: Any) -> None:
         super().__init__(system)
         if not hasattr(system, "action_space"):
@@ -29,6 +31,8 @@ class TrackingSeat(Seat):
             self.interface = Interface(self.config, notes=NOTES)
         elif self.interface.notes != NOTES:
             raise ValueError("This agent tracks users over time. Give it JBQA-Tracking-v0.")
+        else:
+            self.switch_time = per_env(system, "settings")[0].switch_time
 
     def read(self, observation: ArrayLike) -> tuple[list[Knowledge], bool]:
         """What each episode knows, and whether the observation is a batch."""
