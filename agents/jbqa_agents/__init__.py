@@ -12,6 +12,15 @@ from jbqa_agents.one_step.onnx_export import export_onnx
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.storage import load_policy, save_policy
+from jbqa_agents.suite import (
+    TASKS,
+    SuiteResult,
+    Task,
+    check_result,
+    export_task,
+    load_task,
+    run_suite,
+)
 from jbqa_agents.sweeps import SweepResult, sweep
 from jbqa_agents.torch_model import TorchBatch, TorchModel
 from jbqa_agents.tracking.comparison import compare_trackers, export_episodes
@@ -26,6 +35,7 @@ from jbqa_agents.vec_env import JBQAVecEnv
 from jbqa_env.moved import moved_attribute
 
 __all__ = [
+    "TASKS",
     "Architecture",
     "AsTrained",
     "EquivariantNetwork",
@@ -34,18 +44,24 @@ __all__ = [
     "MaskableEquivariantPolicy",
     "Policy",
     "Report",
+    "SuiteResult",
     "SweepResult",
+    "Task",
     "TorchBatch",
     "TorchModel",
     "Tracker",
     "TrackingReport",
     "TrainingOverlapWarning",
     "UntrainedWarning",
+    "check_result",
     "compare",
     "compare_trackers",
     "export_episodes",
     "export_onnx",
+    "export_task",
     "load_policy",
+    "load_task",
+    "run_suite",
     "save_policy",
     "sweep",
     "train_imitation",

@@ -1,15 +1,22 @@
 """The objective in PyTorch, for training without labels."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.interpolate import PchipInterpolator
 from torch import Tensor, nn
 
+from jbqa_agents.torch_physics import (
+    BitTable,
+    Chains,
+    detector_rates,
+    mismatched_rates,
+    mmse_rates,
+    own_objective,
+    utility,
+)
 from jbqa_env import Allocation, Problem, SystemConfig, open_source, optimize_power
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.base.checks import whole_number
@@ -35,6 +42,13 @@ class TorchBatch(NamedTuple):
     features: Tensor  # [n, S, 9] as `observation="features"` shows them
     equalized_powers: Tensor  # [n, K] W, where power control starts
 
+    @property
+    def errors(self) -> Tensor | None:
+        """[n, K]: each problem's `error_variance`, if the channels are estimated."""
+        if self.problems[0].error_variance is None:
+            return None
+        return self.equalized_powers.new_tensor(np.array([p.error_variance for p in self.problems]))
+
 
 class TorchModel(nn.Module):
     """`evaluate`, relaxed so that it has gradients. It computes in its inputs' precision.
@@ -42,6 +56,7 @@ class TorchModel(nn.Module):
     `selection` [n, S] runs from 0 to 1, and scales a beam's signal-to-noise ratio and its
     converters' watts. `bits` [n, S] are real, and `powers` [n, K] are in watts. With M ones in
     `selection`, zeros elsewhere, and whole bits, the results are `evaluate`'s. It checks no limit.
+    The relaxation is loose, so train on `rounded`.
     """
 
     _place: Tensor
@@ -52,7 +67,7 @@ class TorchModel(nn.Module):
         check_supported("TorchModel", config)
         levels = np.arange(1, config.most_bits + 1)
         beta = config.distortion(levels)
-        self._excess, self._watts = _Table(beta / (1 - beta)), _Table(adc_power(levels, config))
+        self._excess, self._watts = BitTable(beta / (1 - beta)), BitTable(adc_power(levels, config))
         self.register_buffer("_place", torch.empty(0), persistent=False)  # It follows `to`.
 
     def forward(
@@ -63,20 +78,28 @@ class TorchModel(nn.Module):
         powers: Tensor,
         noise: Tensor | None = None,
         present: Tensor | None = None,
+        *,
+        estimate: Tensor | None = None,
+        errors: Tensor | None = None,
     ) -> Tensor:
         """The objective, [n].
 
         Args:
             noise: the beams' covariance, if they are not orthonormal.
             present: the users who count toward fairness, [n, K]. By default, those with any gain.
+            estimate, errors: with `detector_csi="estimate"`, a batch's `gains` and `errors`, to
+                score on its `true_gains`. With `errors` alone, it is what a solver plans with.
         """
-        config, rates = self.config, self.rates(gains, selection, bits, powers, noise)
+        config, rates = (
+            self.config,
+            self.rates(gains, selection, bits, powers, noise, estimate=estimate, errors=errors),
+        )
         watts = self.total_power(*(each.to(rates.dtype) for each in (selection, bits, powers)))
         if config.objective is not None:
-            return _own_objective(config.objective, rates, watts)
+            return own_objective(config.objective, rates, watts)
         if present is None:
             present = (gains != 0).flatten(1, -2).any(dim=1)
-        objective: Tensor = _utility(rates, present, config) / watts**config.kappa
+        objective: Tensor = utility(rates, present, config) / watts**config.kappa
         return objective
 
     def rates(
@@ -86,34 +109,93 @@ class TorchModel(nn.Module):
         bits: Tensor,
         powers: Tensor,
         noise: Tensor | None = None,
+        *,
+        estimate: Tensor | None = None,
+        errors: Tensor | None = None,
     ) -> Tensor:
         """Each user's, [n, K], in bit/s/Hz."""
+        if self.config.detector_csi == "true":
+            estimate = errors = None
+        elif self.config.csi_error_db is not None and errors is None:
+            raise ValueError("This detector needs estimate=batch.gains and errors=batch.errors.")
         self._check(gains, selection, bits, powers, noise)
         selection, bits, powers = (each.to(gains.real.dtype) for each in (selection, bits, powers))
         band = gains.reshape(len(gains), -1, *gains.shape[-2:])
-        fractions = (powers / powers.new_tensor(self.config.power_limits))[:, None, None]
-        received = 1 + ((band.real**2 + band.imag**2) * fractions).sum(dim=3).mean(dim=1)
-        disturbed = 1 + self._excess(bits) * received
-        weighted = (selection / disturbed)[:, None, :, None] * band
-        if noise is not None:  # An unselected beam drops out of the others' noise too.
-            eye = torch.eye(noise.shape[-1], device=noise.device)
-            coupling = eye + (selection / disturbed)[..., None] * noise.to(band.dtype) * (1 - eye)
-            weighted = torch.linalg.solve(coupling[:, None], weighted)
-        # In this form no power is under a root, so its gradient is finite at zero.
-        heard = band.mH @ weighted * fractions
-        errors = torch.linalg.inv(torch.eye(heard.shape[-1], device=heard.device) + heard)
-        captured = (errors * heard.mT).sum(dim=3).real
-        sinr = captured / errors.diagonal(dim1=2, dim2=3).real
-        return torch.log1p(sinr.clamp(min=0)).mean(dim=1) / math.log(2)
+        fractions = powers / powers.new_tensor(self.config.power_limits)
+        selection, bits = self._awake(selection, bits)
+        chains = Chains(selection, self._excess(bits), noise)
+        if estimate is not None:
+            known = estimate.reshape(band.shape)
+            return mismatched_rates(
+                self.config.detector, band, known, errors, fractions, chains
+            ).to(powers.dtype)
+        if errors is not None:  # The plan for an estimate, whose error counts as noise.
+            fractions = fractions / (1 + (errors * fractions).sum(dim=1, keepdim=True))
+        if self.config.detector == "mmse":
+            return mmse_rates(band, fractions, chains)
+        return detector_rates(self.config.detector, band, fractions, chains).to(powers.dtype)
 
     def total_power(self, selection: Tensor, bits: Tensor, powers: Tensor) -> Tensor:
         """P_C in watts, [n]."""
-        sent = powers.sum(dim=1) / self.config.amplifier_efficiency
-        return (
-            sent
-            + (selection * self._watts(bits)).sum(dim=1)
-            + sum(fixed_power(self.config).values())
-        )
+        config, (selection, bits) = self.config, self._awake(selection, bits)
+        asleep = config.n_chains - selection.sum(dim=1) if config.n_sleepers else 0
+        variable = powers.sum(dim=1) / config.amplifier_efficiency + (
+            selection * self._watts(bits)
+        ).sum(dim=1)
+        watts: Tensor = variable + sum(fixed_power(config, asleep=asleep).values())
+        return watts.clamp(min=1e-30)
+
+    def round(self, scores: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
+        """A `selection` of the M highest scores [n, S], and whole bits within limits and budget.
+
+        Gradients pass as through a sigmoid whose values sum to M, and through the unrounded bits.
+        """
+        config = self.config
+        if not (scores.isfinite().all() and bits.isfinite().all()):
+            raise ValueError("The scores or the bits are not finite. Has the training diverged?")
+        order = scores.detach().argsort(dim=1, descending=True, stable=True)[:, : config.n_chains]
+        hard = torch.zeros_like(scores).scatter(1, order, 1)
+        real = bits.clamp(config.fewest_bits, config.most_bits).detach() + bits - bits.detach()
+        surplus = ((hard * real).sum(dim=1, keepdim=True) - config.bit_budget).clamp(min=0)
+        real = real - surplus / config.n_chains
+        whole = real.detach().round().clamp(config.fewest_bits, config.most_bits)
+        chains = order.cpu().numpy(), whole.gather(1, order).long().cpu().numpy()
+        codewords, granted = fit(*chains, config.bit_limits, config.bit_budget, config.n_codewords)
+        whole = whole.scatter(1, order.new_tensor(codewords), whole.new_tensor(granted))
+        soft = _soft_selection(scores, config.n_chains)
+        return hard + (soft - soft.detach()), whole + (real - real.detach())
+
+    def rounded(
+        self,
+        gains: Tensor,
+        scores: Tensor,
+        bits: Tensor,
+        powers: Tensor,
+        noise: Tensor | None = None,
+        **given: Tensor | None,
+    ) -> Tensor:
+        """The objective [n] of the feasible allocation that `round` makes, with gradients.
+
+        A slope says little about a beam that is all on or all off. So each score's gradient comes
+        from the objective with that beam, less that without it. The rest is as in `forward`.
+        """
+        selection, whole = self.round(scores, bits)
+        hard, count = selection.detach(), selection.shape[1]
+        value: Tensor = self(gains, hard, whole, powers, noise, **given)
+        with torch.no_grad():
+            named = given | {"gains": gains, "bits": whole, "powers": powers, "noise": noise}
+            copies = {k: v.repeat_interleave(count, 0) for k, v in named.items() if v is not None}
+            flipped = (hard[:, None] - torch.eye(count).to(hard)).abs().flatten(0, 1)
+            worth = (self(selection=flipped, **copies).reshape(hard.shape) - value[:, None]) * (
+                1 - 2 * hard
+            )
+        return torch.add(value, (worth * (selection - hard)).sum(dim=1))
+
+    def _awake(self, selection: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
+        """Where chains may sleep, less than one bit counts as that part of a chain with one."""
+        if not self.config.n_sleepers:
+            return selection, bits
+        return selection * bits.clamp(0, 1), bits.clamp(min=1)
 
     def batches(self, size: int, seed: int = 0, **channels: Any) -> Iterator[TorchBatch]:
         """Fresh problems without end, in this module's precision and on its device.
@@ -181,66 +263,22 @@ class TorchModel(nn.Module):
                 raise ValueError(f"{name} has shape {tuple(values.shape)}, not {(count, *shape)}.")
 
 
+def _soft_selection(scores: Tensor, count: int) -> Tensor:
+    """Sigmoids of the scores less a threshold, which moves so as to keep their sum."""
+    ranked = scores.detach().sort(dim=1, descending=True).values
+    threshold = ranked[:, count - 1 : count + 1].mean(dim=1, keepdim=True)
+    slopes = (soft := torch.sigmoid(scores.detach() - threshold)) * (1 - soft) + 1e-12
+    shift = (slopes * (scores - scores.detach())).sum(dim=1, keepdim=True) / slopes.sum(
+        dim=1, keepdim=True
+    )
+    return torch.sigmoid(scores - threshold - shift)
+
+
 def _heard(gains: ComplexArray, problems: list[Problem]) -> ComplexArray:
     """A user who is present but on no codeword gets a gain without effect, so as to count."""
     shape = len(gains), *[1] * (gains.ndim - 2), -1
     present = np.reshape([problem.present for problem in problems], shape)
     return np.where(present & (np.abs(gains) < _FAINT), _FAINT, gains)
-
-
-class _Table:
-    """Values at 1, 2, ... bits, with a smooth curve through their logarithms, and straight ends."""
-
-    def __init__(self, values: FloatArray) -> None:
-        logs = np.log(np.maximum(values, 1e-30))
-        logs = logs.repeat(2) if len(logs) == 1 else logs
-        cubics = PchipInterpolator(np.arange(len(logs)), logs)
-        first, last = cubics([0, len(logs) - 1], nu=1)
-        before, after = [0, 0, first, logs[0] - first], [0, 0, last, logs[-1]]
-        self._pieces = np.vstack([before, cubics.c.T, after])  # Piece b begins at b bits.
-
-    def __call__(self, bits: Tensor) -> Tensor:
-        piece = bits.detach().floor().nan_to_num().clamp(0, len(self._pieces) - 1)
-        a, b, c, d = bits.new_tensor(self._pieces)[piece.long()].unbind(dim=-1)
-        offset = bits - piece
-        return torch.exp(((a * offset + b) * offset + c) * offset + d)
-
-
-def _utility(rates: Tensor, present: Tensor, config: SystemConfig) -> Tensor:
-    """As `jbqa_env.system.objective.utility`. A rate of zero is kept out of the logarithms."""
-    floors = rates.new_tensor(np.full(config.n_users, config.min_rate))
-    is_short = present & (rates < floors)
-    shortfall = torch.where(is_short, rates / floors.clamp(min=1e-30), 1).prod(dim=1)
-    if not config.fairness:
-        return rates.sum(dim=1) * shortfall
-    served, order = present & (rates > torch.finfo(rates.dtype).tiny ** 0.5), 1 - config.fairness
-    logs, count = torch.log(torch.where(served, rates, 1)), present.sum(dim=1).to(rates.dtype)
-    if order == 0:
-        mean = logs.sum(dim=1) / count
-    else:  # Around its largest term, so that nothing overflows, nor cancels near α = 1.
-        terms = torch.where(served, order * logs, -torch.inf)
-        peak = terms.amax(dim=1, keepdim=True).detach().nan_to_num(neginf=0)
-        rest = torch.where(present, torch.expm1(terms - peak), 0).sum(dim=1) / count
-        mean = (peak[:, 0] + torch.log1p(torch.where(served.any(dim=1), rest, 0))) / order
-    is_positive = served.any(dim=1) if order > 0 else (served == present).all(dim=1)
-    utility: Tensor = count * mean.exp() * is_positive * shortfall
-    return utility
-
-
-def _own_objective(function: Any, rates: Tensor, watts: Tensor) -> Tensor:
-    try:
-        # A root has an infinite slope at zero, which would make every gradient NaN.
-        values = function(
-            torch.where(rates > torch.finfo(rates.dtype).tiny ** 0.5, rates, rates.detach()), watts
-        )
-    except (TypeError, RuntimeError) as error:
-        values = error
-    if not (isinstance(values, Tensor) and values.shape == watts.shape):
-        raise ValueError(
-            f"For TorchModel, objective must map tensors to a tensor [n], not {values!r:.200}. "
-            "Use what NumPy and torch share, as in (rates ** 0.5).sum(-1) / watts."
-        )
-    return values
 
 
 def _numbers(values: Tensor, count: int) -> FloatArray:

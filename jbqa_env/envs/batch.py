@@ -35,7 +35,7 @@ from jbqa_env.system.variations import check_supported
 _OFF = 1e-100  # of P_max: a power of zero has no logarithm
 
 # These shape only the gains, which an agent observes, so a replayed problem may differ in them.
-_SETTINGS_BEHIND_THE_GAINS = frozenset(
+SETTINGS_BEHIND_THE_GAINS = frozenset(
     {
         "n_antennas",
         "snr_db",
@@ -351,7 +351,7 @@ class Batch:
     def _check_fits(self, config: SystemConfig, owner: str) -> None:
         for name in FIELDS:
             theirs = getattr(config, name)
-            if name not in _SETTINGS_BEHIND_THE_GAINS and theirs != getattr(self.config, name):
+            if name not in SETTINGS_BEHIND_THE_GAINS and theirs != getattr(self.config, name):
                 raise ValueError(
                     f"The {owner} has {name}={theirs!r}, but this environment has "
                     f"{getattr(self.config, name)!r}. Make it with config={owner}.config."

@@ -115,7 +115,7 @@ def _decided(
     """The nearest levels [n, K, 2] behind each user's filter, with its bias taken out."""
     found, wanted = (
         np.empty((len(outputs), filters.shape[1], 2), np.int64),
-        np.vecdot(filters, signals, axis=0),
+        np.vecdot(filters.T, signals.T),
     )
     for k in range(len(wanted)) if meets is None else np.argsort(-meets.sum(axis=1)):
         estimates = outputs @ filters[:, k].conj() / (wanted[k] or 1)

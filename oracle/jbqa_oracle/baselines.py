@@ -1,7 +1,7 @@
 """The baselines that need no search. All get the environment's power control."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,7 +37,8 @@ def leverage(problem: Problem, stream: np.random.Generator) -> Solution:
     return _powered(problem, leverage_chains(problem, stream))
 
 
-class SelectionRule(NamedTuple):
+@dataclass(frozen=True)
+class SelectionRule:
     """A rule that lists codewords, as a solver. If chains may sleep, it keeps the best number."""
 
     order: Callable[[Problem], IntArray]

@@ -25,6 +25,7 @@ COMMANDS = (
     "evaluate",
     "sweep",
     "track",
+    "suite",
     "reproduce",
     "raytrace",
     "channels",
@@ -64,7 +65,11 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_global_options)
     for name in COMMANDS:
-        app.command(name)(getattr(importlib.import_module(f"jbqa_cli.commands.{name}"), name))
+        command = getattr(importlib.import_module(f"jbqa_cli.commands.{name}"), name)
+        if isinstance(command, typer.Typer):  # It has subcommands of its own.
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
     return app
 
 

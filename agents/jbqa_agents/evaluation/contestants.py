@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from jbqa_agents.evaluation.predictors import Predictor, act, as_trained, interface_of, is_function
+from jbqa_agents.one_step.onnx_agent import OnnxAgent
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets import Dataset
@@ -88,6 +89,8 @@ def for_policy(policy: Any, config: SystemConfig, samples: int, polish: float = 
         own = gym.make(ENV_IDS["indices"], config=config, disable_env_checker=True)
         expert = Expert(own, policy.method, policy.seed, **policy.options)
         return Contestant(lambda problem: _play(expert, own, problem))
+    if isinstance(policy, OnnxAgent):
+        policy.check_fits(config)
     policy = as_trained(policy)
     interface = interface_of(policy, list(every_interface(config, ENV_IDS)))
     options = interface.options

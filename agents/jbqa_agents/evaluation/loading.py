@@ -1,4 +1,4 @@
-"""A contestant by its name: a policy's folder, a Stable-Baselines3 file, or module:function."""
+"""A contestant by its name: a policy's folder, a .zip or .onnx file, or module:function."""
 
 import base64
 import json
@@ -15,6 +15,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from jbqa_agents.evaluation.normalization import statistics_beside, was_normalized
 from jbqa_agents.evaluation.predictors import AsTrained
+from jbqa_agents.one_step.onnx_agent import OnnxAgent
 from jbqa_agents.storage import load_policy
 from jbqa_env.base.checks import imported, search_working_folder
 
@@ -47,6 +48,8 @@ def load_contestant(source: Any, config: Any = None) -> Any:
     text = os.fspath(source)
     if found := re.fullmatch(r"(?i)(.*\.zip)(?:\+(.+))?", text):
         return _load_model(Path(found[1]), found[2])
+    if text.lower().endswith(".onnx") and not Path(text).is_dir():
+        return OnnxAgent(Path(text))
     if re.fullmatch(r"[\w.]+:[\w.]+", text) and not Path(text).exists():
         return imported("The policy", text)
     return load_policy(source, config)

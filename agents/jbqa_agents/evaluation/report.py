@@ -45,7 +45,7 @@ class UserScores(NamedTuple):
     outage: FloatArray  # [rows] users who are below their minimum rate
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
 
 
@@ -58,7 +58,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
     "share": ("share", "{:.1%}".format),
     "share_ci95": ("±95%", "{:.1%}".format),
     "share_worst": ("worst", "{:.1%}".format),
-    "seconds": ("time", _duration),
+    "seconds": ("time", duration),
     "mbit_per_joule": ("Mbit/J", "{:.5g}".format),
     "sum_rate": ("rate", "{:.2f}".format),
     "total_power": ("watts", "{:.2f}".format),

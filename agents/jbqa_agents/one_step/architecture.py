@@ -140,7 +140,7 @@ def _more_facts(config: SystemConfig, saving: float) -> list[float]:
     return [
         math.tanh(2 * config.fairness),
         2 * math.tanh(config.fairness / 3),
-        np.mean(np.asarray(config.min_rate) > 0),
+        float(np.mean(np.asarray(config.min_rate) > 0)),
         math.log1p(np.mean(config.min_rate) * config.n_users / config.n_chains),
         config.admits,
         *(config.detector == name for name in ("zf", "mrc", "sic")),

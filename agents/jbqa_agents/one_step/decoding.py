@@ -126,7 +126,7 @@ def decode(
     spare = budget - n_chains * fewest
     table, sums = np.full((n_codewords + 1, n_chains + 1, spare + 1), -np.inf), np.empty(spare + 1)
     for row, draw in np.ndindex(count, picks.shape[1]):
-        greedy, chains, bits = draw < n_best, n_chains - asleep[row], spare
+        greedy, chains, bits = draw < n_best, n_chains - int(asleep[row]), spare
         if draw in (0, n_best):
             for left in range(n_sleepers + 1):
                 table[n_codewords, left] = 0.0 if left + asleep[row] <= n_sleepers else -np.inf

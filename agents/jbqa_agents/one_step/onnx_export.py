@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from jbqa_agents.one_step.onnx_agent import metadata_of
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.torch_decoding import best_action
 from jbqa_env import SystemConfig, open_source
@@ -16,7 +17,7 @@ from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, new_output
-from jbqa_env.interface.actions import next_limits
+from jbqa_env.interface.actions import ASLEEP, next_limits
 from jbqa_env.interface.observations import encode, with_picks
 from jbqa_env.system.variations import check_supported
 
@@ -27,7 +28,8 @@ def export_onnx(policy: Policy, path: PathLike) -> float:
     """Write the graph for `policy.config`, once ONNX Runtime has reproduced the policy with it.
 
     It takes `observation` [batch, size], and gives `action` and `logits`: for JBQA-Sequential-v0
-    if the policy was trained there, and else for JBQA-v0. Returns the largest logit difference.
+    if the policy was trained there, and else for JBQA-v0. Its metadata record the system.
+    Returns the largest logit difference.
     """
     refuse_swapped(policy, str | os.PathLike, "export_onnx(policy, path)")
     if not isinstance(policy, Policy):
@@ -39,7 +41,9 @@ def export_onnx(policy: Policy, path: PathLike) -> float:
     require("onnxscript", "export")
     observations = _test_observations(policy.config, policy.sequential)
     with new_output(path) as draft:
-        _export(_Graph(policy).eval(), observations).save(draft, external_data=False)
+        program = _export(_Graph(policy).eval(), observations)
+        program.model.metadata_props.update(metadata_of(policy))
+        program.save(draft, external_data=False)
         session = runtime.InferenceSession(str(draft), providers=["CPUExecutionProvider"])
         actions, logits = session.run(["action", "logits"], {"observation": observations})
         difference = float(np.abs(logits - policy.logits(observations, policy.config)).max())
@@ -57,18 +61,21 @@ class _Graph(nn.Module):
     def __init__(self, policy: Policy) -> None:
         super().__init__()
         self.config, self.sequential = policy.config, policy.sequential
+        self.waking = policy.waking_in(policy.config)
         self.network = copy.deepcopy(policy.network).cpu()
         self.network.invert = _invert_by_sweeps
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         config = self.config
         logits = self.network(observation, config).logits
+        if self.waking:
+            logits = torch.cat([logits[..., :1], logits[..., 1:] + self.waking], -1)
         if not self.sequential:
             return best_action(logits, config), logits
         picks = (observation[:, -config.n_codewords :] * config.most_bits).round()
-        chain = (picks > 0).sum(1).clamp(max=config.n_chains - 1)
+        chain = (picks != 0).sum(1).clamp(max=config.n_chains - 1)
         fewest, most, allowance = torch.tensor(next_limits(config))[:, chain, None, None]
-        most = torch.minimum(most, allowance - picks.sum(1).long()[:, None, None])
+        most = torch.minimum(most, allowance - picks.clamp(min=0).sum(1).long()[:, None, None])
         resolutions = torch.arange(config.fewest_bits, config.most_bits + 1)
         allowed = (picks == 0)[..., None] & (fewest <= resolutions) & (resolutions <= most)
         return torch.where(allowed, logits, -torch.inf).flatten(1).argmax(1), logits
@@ -90,7 +97,7 @@ def _test_observations(config: SystemConfig, sequential: bool) -> FloatArray:
     problems = open_source(config, snr_db=10.0).problems(16)
     encoded = encode(np.stack([problem.gains for problem in problems]))
     picks = np.zeros((len(problems), config.n_codewords), dtype=np.int64)
-    picks[::2, 0] = config.bit_limits[0, 0]
+    picks[::2, 0] = config.bit_limits[0, 0] or ASLEEP
     return with_picks(encoded, picks, config) if sequential else encoded
 
 

@@ -38,7 +38,7 @@ from jbqa_oracle.search.starts import Seeds
 
 _BLOCK_ROWS = 256  # candidates that are scored at a time
 _SUBCARRIERS = 8  # that the network looks at
-_WAKING = 100.0  # added to the logits of a policy that does not know when to let a chain sleep
+_WAKING = 100.0
 _SEEDS = 8  # candidates that a polish starts from
 _POLISH_EFFORT, _POLISH_HEAT = 0.2, 0.03  # as `improve` takes them
 
@@ -186,9 +186,15 @@ class Policy:
             logits, log_powers = output.logits.cpu().numpy(), powers.cpu().numpy()
         if config.n_subcarriers > 1:
             logits = logits.reshape(len(observations), -1, *logits.shape[1:]).mean(axis=1)
-        if config.n_sleepers and self.trained_for.get("min_bits", "0") != "0":
-            logits[..., 1:] += _WAKING
+        if config.n_sleepers:
+            logits[..., 1:] += self.waking_in(config)
         return logits, log_powers
+
+    def waking_in(self, config: SystemConfig) -> float:
+        """What is added to the logits, so that a policy which knows no sleep keeps chains awake."""
+        return (
+            _WAKING if config.n_sleepers and self.trained_for.get("min_bits", "0") != "0" else 0.0
+        )
 
     def _compile(self) -> CompiledNetwork | None:
         if not CompiledNetwork.suits(self.network):

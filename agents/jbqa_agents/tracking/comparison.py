@@ -18,6 +18,7 @@ from jbqa_agents.tracking.report import GENIE, Plays, TrackingReport
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets.minari_export import Script, store_episodes, with_absolute_paths
 from jbqa_env import Allocation, Problem
+from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import checked_keywords, one_of, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.interface import OPTIONS, Interface, every_interface
@@ -124,18 +125,17 @@ def _entrants(policies: Mapping[str, Any], rules: str | Iterable[str] | None) ->
         for name in (TRACKING_RULES if rules is None else rules)
     }
     names = [name for name in TRACKING_RULES if name in wanted or name == GENIE]
-    loaded = {name: load_contestant(each) for name, each in policies.items()}
-    for name, policy in loaded.items():
-        if name in names:
-            raise ValueError(f"The name {name!r} is taken by a rule. Rename the policy.")
-        if isinstance(policy, Policy):
-            raise ValueError(
-                f"{name} decides on one fully known channel. Give a tracker, such as "
-                "pretrained-tracker."
-            )
-        if is_function(policy):
-            loaded[name] = _OnKnownGains(name, policy)
-    return {name: as_trained(each) for name, each in loaded.items()} | {n: n for n in names}
+    if taken := policies.keys() & names:
+        raise ValueError(f"The name {taken.pop()!r} is taken by a rule. Rename the policy.")
+    return {name: as_entrant(name, each) for name, each in policies.items()} | {n: n for n in names}
+
+
+def as_entrant(name: str, policy: Any) -> Any:
+    if isinstance(policy := load_contestant(policy), Policy):
+        raise ValueError(
+            f"{name} decides on one fully known channel. Give a tracker, like pretrained-tracker."
+        )
+    return as_trained(_OnKnownGains(name, policy) if is_function(policy) else policy)
 
 
 @dataclass(frozen=True)
@@ -173,16 +173,18 @@ def _play(
     tick: Callable[[], object],
 ) -> Plays:
     with gym.make(ENV_IDS["indices"], **options) as plain:
-        candidates = every_interface(plain.get_wrapper_attr("config"), ENV_IDS, NOTES)
-        plans_ahead = _plans_ahead(entrant, plain)
-    interface = interface_of(entrant, list(candidates))
+        interface, sample = interface_for(entrant, plain), seated(entrant, plain)
     options = {**options, **interface.options}
     env_id = ENV_IDS[interface.action]
 
     def play_some(chosen: range) -> list[_Episode]:
         with closing(gym.make(env_id, **options)) as env:
-            agent = _seated(entrant, env)
-            return [_play_one(agent, env, seed, tick) for seed in chosen]
+            agent = seated(entrant, env)
+            episodes = []
+            for seed in chosen:
+                episodes.append(play_episode(agent, env, env.reset(seed=seed)[0]))
+                tick()
+            return episodes
 
     # The first plays alone, to be timed. Nothing says that a user's agent or device can share.
     can_share = isinstance(entrant, str | Tracker | TrackingRule) and "receiver" not in options
@@ -192,18 +194,23 @@ def _play(
     objective, ee, actions, seconds = map(
         np.array, zip(*first, *itertools.chain(*parts), strict=True)
     )
-    usual = np.median(seconds[0])
-    if plans_ahead:  # A median would miss the planning, and the first episode may compile.
-        usual = seconds.mean(axis=1).min()
-    return Plays(objective, ee, actions, float(usual), env_id, dict(options))
+    return Plays(objective, ee, actions, usual_seconds(sample, seconds), env_id, dict(options))
 
 
-def _plans_ahead(entrant: Entrant, env: gym.Env[Any, Any]) -> bool:
-    name = entrant.name if isinstance(entrant, TrackingRule) else entrant
-    return isinstance(name, str) and TrackingRule(env, name).plans_ahead
+def interface_for(entrant: Entrant, env: gym.Env[Any, Any]) -> Interface:
+    return interface_of(
+        entrant, list(every_interface(env.get_wrapper_attr("config"), ENV_IDS, NOTES))
+    )
 
 
-def _seated(entrant: Entrant, env: gym.Env[Any, Any]) -> Predictor:
+def usual_seconds(agent: Predictor, seconds: FloatArray) -> float:
+    """Of one decision, from [episodes, steps], of which the first episode was played alone."""
+    if isinstance(agent, TrackingRule) and agent.plans_ahead:  # A median would miss the planning.
+        return float(seconds.mean(axis=1).min())
+    return float(np.median(seconds[0]))
+
+
+def seated(entrant: Entrant, env: gym.Env[Any, Any]) -> Predictor:
     """The agent for this environment. Our own kinds may be tied to another one."""
     match entrant:
         case str():
@@ -217,10 +224,8 @@ def _seated(entrant: Entrant, env: gym.Env[Any, Any]) -> Predictor:
     return entrant
 
 
-def _play_one(
-    agent: Predictor, env: gym.Env[Any, Any], seed: int, tick: Callable[[], object]
-) -> _Episode:
-    (observation, _), state, is_over = env.reset(seed=seed), None, False
+def play_episode(agent: Predictor, env: gym.Env[Any, Any], observation: Any) -> _Episode:
+    state, is_over = None, False
     episode = _Episode([], [], [], [])
     while not is_over:
         breathe()
@@ -231,5 +236,4 @@ def _play_one(
         episode.objective.append(float(reward))
         episode.ee.append(info["ee"])
         episode.actions.append(np.array(action, env.action_space.dtype))
-    tick()
     return episode

@@ -158,7 +158,7 @@ def _loss(
     stack, count = stack_of(problems), len(problems)
     views = flat_views(encode(stack.gains).reshape(count, -1), config, _SUBCARRIERS)
     output, log_powers = network.decide(torch.tensor(views, device=device), config)
-    logits = output.logits.unflatten(0, (count, -1)).mean(1)
+    logits = output.logits.reshape(count, -1, *output.logits.shape[1:]).mean(1)
     picks = _samples(logits.detach().cpu().numpy(), config, stream)
     chains, stacks = (
         to_chains(picks.reshape(-1, config.n_codewords), config),

@@ -54,7 +54,13 @@ def label(
     for method in recipe.solvers:
         own = _solved(recipe, method, problems, workers, first)
         columns |= {f"{method}/{name}": values for name, values in own.items()}
-    records = np.zeros(len(problems), [(n, v.dtype, v.shape[1:]) for n, v in columns.items()])
+    return as_records(columns)
+
+
+def as_records(columns: Columns) -> Array:
+    records = np.zeros(
+        len(next(iter(columns.values()))), [(n, v.dtype, v.shape[1:]) for n, v in columns.items()]
+    )
     for name, values in columns.items():
         records[name] = values
     return records

@@ -26,6 +26,7 @@ Job = Callable[[ProblemSource], object]  # It runs a part of JBQA once, which co
 _BATCH = 64  # enough for the wide vectors, and for two threads
 _SLOW_SOLVERS = ("fmp", "search")  # to compile. Most others then find their kernels in the cache.
 _SHORT_RUNS: dict[str, Any] = {
+    "genetic": {"effort": 0.02},
     "exact": {"max_nodes": 10},
     "fmp-reference": {"settings": {"max_outer": 1, "max_inner": 1}},
 }

@@ -17,7 +17,7 @@ def evaluate(
     policy: Annotated[
         list[str] | None,
         typer.Option(
-            help="A policy's folder, pretrained, a .zip or module:function. May be repeated."
+            help="A policy's folder, pretrained, .zip, .onnx or module:function. May be repeated."
         ),
     ] = None,
     solvers: Annotated[
