@@ -27,11 +27,11 @@ test-lowest: .venv-lowest/.done
 		.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks speed decisions policies scaling datasets files device radio
+	$(BIN)/python -m benchmarks speed decisions policies scaling datasets files device radio settings
 
 studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates extensions ceiling converters \
-		reinforcement learning options tracking variations
+		reinforcement learning options tracking variations receiver leaderboard
 
 # Rebuilds the policy that ships in the package, in about 40 minutes on one core.
 pretrain: .venv/.core

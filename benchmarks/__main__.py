@@ -8,6 +8,7 @@ NAMES = (
     *("speed", "decisions", "scaling", "datasets", "files", "device", "radio", "release"),
     *("solvers", "certificates", "extensions", "ceiling", "converters", "variations"),
     *("policies", "reinforcement", "learning", "options", "tracking"),
+    *("settings", "receiver", "leaderboard"),
 )
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.reporting import in_turns, print_table, seconds, spread
 
-RELEASE = "2ce3b6a"
+RELEASE = "088e023"
 
 _ROOT = Path(__file__).parents[1]
 _FOLDERS = (".", "oracle", "datasets", "agents", "scripts")

@@ -1,20 +1,18 @@
-"""The solvers and the policies under the variations of the problem: shares, and time."""
+"""Shares of a long search under the variations of the problem, on fresh channels."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from benchmarks.problem_sets import REFERENCE
-from benchmarks.reporting import in_turns, print_table, seconds, spread
+from benchmarks.reporting import print_table
 from jbqa_agents import load_policy
 from jbqa_env import Problem, SystemConfig, evaluate, open_source
 from jbqa_env.base.arrays import FloatArray
-from jbqa_env.system.objective import outage
-from jbqa_oracle import solve, solve_many
+from jbqa_oracle import solve_many
 
+# Those that have reference allocations.
 VARIATIONS: dict[str, dict[str, Any]] = {
     "proportional": {"fairness": 1},
     "harmonic": {"fairness": 2, "n_codewords": 64},
@@ -23,14 +21,42 @@ VARIATIONS: dict[str, dict[str, Any]] = {
     "wideband": {"n_subcarriers": 16},
     "wideband_low": {"n_subcarriers": 16, "snr_db": -10},
 }
-_FRESH, _SEED = 32, 4242
+_MIXED = [8, 8, 1, 1, 1, 1, 1, 1]
+# Each row's settings, and its number of channels.
+ROWS: dict[str, tuple[dict[str, Any], int]] = {
+    "the defaults": ({}, 200),
+    "`kappa=0`": ({"kappa": 0}, 64),
+    "`snr_db=30`": ({"snr_db": 30}, 64),
+    "two chains of 8 bits and six of 1": ({"min_bits": _MIXED, "max_bits": _MIXED}, 64),
+    "`fairness=1`": ({"fairness": 1}, 64),
+    "`fairness=2`, 64 codewords": (VARIATIONS["harmonic"], 32),
+    "`min_rate=0.5`, 64 codewords": (VARIATIONS["min_rate"], 32),
+    "`min_bits=0`": ({"min_bits": 0}, 64),
+    "`min_bits=0`, `snr_db=-10`": ({"min_bits": 0, "snr_db": -10}, 64),
+    '`detector="zf"`': ({"detector": "zf"}, 64),
+    '`detector="mrc"`, `snr_db=0`': ({"detector": "mrc", "snr_db": 0}, 64),
+    '`detector="sic"`': ({"detector": "sic"}, 32),
+    "admission at `min_rate=1.5`, 64 codewords": (
+        {"min_rate": 1.5, "admission_control": True, "n_codewords": 64},
+        24,
+    ),
+}
+_SEED, _LONG, _FMP_CHANNELS = 4242, 8, 16
 
 
 def run() -> None:
-    header = ["variation", "channels", "`search`", "rates met", "`fmp`", "policy, 8 samples"]
-    print_table(header, (row for name in VARIATIONS for row in _shares(name)))
-    print_table(["at `csi_error_db=-5`", "share of `search` on the true channel"], _estimates())
-    print_table(["over the plain system's time", "batched step", "`search`"], _times())
+    header = [
+        "system",
+        "channels",
+        "`search`",
+        "`fmp`",
+        "`pretrained`, best of 8",
+        "`pretrained-2`",
+    ]
+    print_table(
+        header,
+        ([name, count, *_shares(settings, count)] for name, (settings, count) in ROWS.items()),
+    )
 
 
 def reference(name: str) -> tuple[list[Problem], FloatArray, FloatArray]:
@@ -42,62 +68,15 @@ def reference(name: str) -> tuple[list[Problem], FloatArray, FloatArray]:
         return problems, file[f"{name}_objective"], file[f"{name}_rates"]
 
 
-def _shares(name: str) -> Iterator[list[str]]:
-    problems = open_source(**VARIATIONS[name]).problems(_FRESH, _SEED)
-    long = solve_many(problems, "search", 101, effort=8)
-    fresh = problems, np.array([s.objective for s in long]), np.array([s.rates for s in long])
-    for label, (problems, best, rates) in {"reference": reference(name), "fresh": fresh}.items():
-        config, found = problems[0].config, solve_many(problems)
-        met = [
-            each.outage == 0
-            for each, short in zip(found, outage(rates, config), strict=True)
-            if not short
-        ]
-        few = problems[: 8 if config.n_codewords > 32 else None]  # FMP is slow on those.
-        policy = map(evaluate, problems, load_policy().allocate_many(problems, 8))
-        search, fmp, learned = (
-            f"{np.mean(np.divide([each.objective for each in scores], best[: len(scores)])):.1%}"
-            for scores in (found, solve_many(few, "fmp"), list(policy))
-        )
-        floors = f"{sum(met)} of {len(met)}" if config.min_rate else ""
-        yield [f"`{name}`", label, search, floors, fmp, learned]
-
-
-def _estimates() -> Iterator[list[str]]:
-    problems = open_source(csi_error_db=-5).problems(400, _SEED)
-    best = [s.objective for s in solve_many([Problem(problem.channel) for problem in problems])]
-    scores: dict[str, Any] = {f"`{m}`": solve_many(problems, m) for m in ("search", "shrinkage")}
-    efforts: dict[str, dict[str, Any]] = {
-        "": {},
-        ", 8 samples": {"samples": 8},
-        ", polished": {"polish": 1},
-    }
-    for name in ("pretrained", "pretrained-trust"):
-        for label, effort in efforts.items():
-            allocations = load_policy(name).allocate_many(problems, **effort)
-            scores[f"`{name}`{label}"] = map(evaluate, problems, allocations)
-    for name, each in scores.items():
-        yield [name, f"{np.mean(np.divide([score.objective for score in each], best)):.1%}"]
-
-
-def _times() -> Iterator[list[str]]:
-    changes: list[dict[str, Any]] = [{"fairness": 1}, {"fairness": 2}, {"min_rate": 0.5}]
-    for change in [*changes, {"n_subcarriers": 16}, {"n_subcarriers": 160}]:
-        cells = []
-        for work in (_stepper, _searcher):
-            trials = {"plain": work({}), "varied": work(change)}
-            times = in_turns(
-                {name: partial(seconds, each, 0.1) for name, each in trials.items()}, 3
-            )
-            cells.append(spread(times["varied"] / times["plain"]))
-        yield [", ".join(f"`{name}={value}`" for name, value in change.items()), *cells]
-
-
-def _stepper(settings: dict[str, Any]) -> Any:
-    envs = gym.make_vec("JBQA-v0", 256, autoreset_mode="SameStep", **settings)
-    envs.reset(seed=0)
-    return partial(envs.step, envs.action_space.sample())
-
-
-def _searcher(settings: dict[str, Any]) -> Any:
-    return partial(solve, open_source(**settings).problems(1)[0], "search")
+def _shares(settings: dict[str, Any], count: int) -> Iterator[str]:
+    """Of the best that any of them finds, or `search` at a higher effort with another seed."""
+    problems = open_source(**settings).problems(count, _SEED)
+    solved = solve_many(problems), solve_many(problems[:_FMP_CHANNELS], "fmp")
+    found = [[solution.objective for solution in each] for each in solved]
+    for name in ("pretrained", "pretrained-2"):
+        allocations = load_policy(name).allocate_many(problems, 8)
+        found.append([score.objective for score in map(evaluate, problems, allocations)])
+    best = np.array([each.objective for each in solve_many(problems, "search", 101, effort=_LONG)])
+    for own in found:
+        best[: len(own)] = np.maximum(best[: len(own)], own)
+    return (f"{np.mean(own / best[: len(own)]):.1%}" for own in found)

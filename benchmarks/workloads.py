@@ -13,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from jbqa_agents import load_policy
+from jbqa_agents.storage import BUNDLED
 from jbqa_env import evaluate, open_source
 from jbqa_oracle import solve
 
@@ -35,6 +36,8 @@ def _single() -> Workload:
 
 def _workloads() -> dict[str, Workload]:
     cases, policy = open_source().problems(16, seed=5), load_policy("pretrained")
+    quickest = load_policy("pretrained-small") if "pretrained-small" in BUNDLED else policy
+    crowds = open_source(n_users=120).problems(1, seed=5)
     return {
         "16 decisions in a single env": _single(),
         "a step of 256 envs": _steps("JBQA-v0"),
@@ -44,6 +47,9 @@ def _workloads() -> dict[str, Workload]:
         "4 by `fmp`": lambda: [solve(case, "fmp").ee for case in cases[:4]],
         "16 by `rhc`": lambda: [solve(case, "rhc").ee for case in cases],
         "16 by the policy": lambda: [evaluate(c, policy.allocate(c, 8)).ee for c in cases],
+        "16 single passes of it": lambda: [policy.allocate(c).powers[0] for c in cases],
+        "the same of the quickest policy": lambda: [quickest.allocate(c).powers[0] for c in cases],
+        "`search` with 120 users": lambda: [solve(case, "search").ee for case in crowds],
     }
 
 

@@ -35,6 +35,7 @@ from jbqa_env.system.chains import fit
 from jbqa_env.system.problem import checked_problem
 from jbqa_oracle.search import improve
 from jbqa_oracle.search.starts import Seeds
+from jbqa_oracle.solution import polish as polished
 
 _BLOCK_ROWS = 256  # candidates that are scored at a time
 _SUBCARRIERS = 8  # that the network looks at
@@ -97,7 +98,8 @@ class Policy:
     ) -> Allocation:
         """Codewords, bits and powers, in the problem's own system.
 
-        The powers are the environment's. A network that starts them itself needs fewer iterations.
+        The powers are the environment's, but for two cases. A network that starts them itself needs
+        fewer iterations. A versatile one gives the best of its samples more, where those pay.
 
         Args:
             samples: above one, it is the best of the likeliest allocation and samples - 1 draws.
@@ -247,6 +249,10 @@ class Policy:
                     problem, stream, seeds, polish * _POLISH_EFFORT, heat=_POLISH_HEAT
                 )
                 allocation = found.sorted(config) if objective > own.max() else allocation
+            elif samples > 1 and architecture.versatile and _converges_slowly(config):
+                allocation = polished(
+                    problem, allocation.codewords, allocation.bits, allocation.powers
+                )[0]
             allocations.append(allocation.made_for(problem.name_beams(allocation.codewords)))
         return allocations
 
@@ -341,6 +347,11 @@ def flat_views(observations: FloatArray, config: SystemConfig, most: int) -> Flo
     band, notes = np.split(observations, [count * size], axis=1)
     views = band.reshape(-1, count, size)[:, (2 * np.arange(looks) + 1) * count // (2 * looks)]
     return np.hstack([views.reshape(-1, size), notes.repeat(looks, axis=0)])
+
+
+def _converges_slowly(config: SystemConfig) -> bool:
+    """Whether power control is often unfinished, as at high rates or against minimum rates."""
+    return config.kappa < 1 or bool(config.min_rate) or not config.chains_are_alike
 
 
 def _system_of(problem: Problem) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from jbqa_env.kernels.power import Results, Start, control_power
 from jbqa_env.runtime.compiler import Pinned, kernel
 from jbqa_env.runtime.lane_arrays import NARROW
 
-ITERATIONS = 5  # of power control, from the network's powers
+ITERATIONS = 8  # of power control, from the network's powers
 
 
 def starts_powers_in(config: SystemConfig) -> bool:

@@ -186,7 +186,8 @@ def as_markdown(results: Sequence[SuiteResult], tracks: bool, columns: Sequence[
     methods, found = ranking(results, tracks)
     kept = [(h, cells) for h, cells in found if h in columns or not columns]
     rows = [["Method", *(heading for heading, _ in kept)], ["---", *["---:"] * len(kept)]]
-    rows += ([name.replace("|", r"\|"), *(c[i] for _, c in kept)] for i, name in enumerate(methods))
+    lines = ([name.replace("|", r"\|"), *(c[i] for _, c in kept)] for i, name in enumerate(methods))
+    rows += (line for line in lines if set(line[1:]) - {"none", "not run", ""})
     return "".join(f"| {' | '.join(row)} |\n" for row in rows) if methods else ""
 
 
