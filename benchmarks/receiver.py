@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.recipes import FOR_STOCK_RL, RECIPES
 from benchmarks.reporting import FIGURES, print_table
+from jbqa_agents import sweep
 from jbqa_env import Problem, evaluate, open_source
 from jbqa_env.base.arrays import FloatArray
 from jbqa_oracle import solve_many
@@ -32,6 +34,7 @@ def run() -> None:
         "and planned for it",
     ]
     print_table(header, _estimates())
+    print_table(["at `snr_db=-10`", "mean EE", "awake chains"], _stock_ppo())
 
 
 def _searched(**settings: Any) -> FloatArray:
@@ -98,4 +101,23 @@ def _estimates() -> Iterator[list[str]]:
         yield [
             f"`csi_error_db={error_db}`",
             *(f"{mean:.2f}" for mean in (_searched().mean(), *means)),
+        ]
+
+
+def _stock_ppo() -> Iterator[list[str]]:
+    recipe, settings = RECIPES["PPO, centered"], dict[str, Any](snr_db=-10)
+    model = recipe.model("JBQA-Continuous-v0", 0, **FOR_STOCK_RL, **settings, min_bits=0)
+    model.learn(recipe.steps)
+    result = sweep(
+        {"min_bits": [1]}, solvers="search", samples=256, seed=_SEED, **settings
+    ).summary()
+    result += sweep(
+        {"min_bits": [0]}, {"PPO": model}, solvers="search", samples=256, seed=_SEED, **settings
+    ).summary()
+    for line in result:
+        ee = f"{line['ee']:.2f} ± {line['ee_ci95']:.2f}"
+        yield [
+            f"{line['method']}, `min_bits={line['min_bits']}`",
+            ee,
+            f"{line['active_chains']:.1f}",
         ]

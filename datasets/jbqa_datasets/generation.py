@@ -22,7 +22,7 @@ from jbqa_env.runtime.threads import count_workers
 from jbqa_env.version import build
 from jbqa_oracle.methods import Solvers, checked_solvers
 from jbqa_oracle.studies.jobs import PART_ROWS, Job, gaps_between, label_gaps
-from jbqa_oracle.studies.keys import advise_versions, key_of, unversioned
+from jbqa_oracle.studies.keys import advise_versions, key_of, series_of, unversioned
 from jbqa_oracle.studies.labels import Recipe, check_one_kind
 
 MAX_ROWS = 10**9
@@ -64,7 +64,10 @@ def generate(
         raise ValueError(
             "An allocation suits one problem, so a dataset takes none. Leave out start."
         )
-    recipe, key = Recipe(source.config, seed, table), key_of(source, seed, table)
+    recipe, key = (
+        Recipe(source.config, seed, table),
+        key_of(series_of(source, seed), source.config, table),
+    )
     checkpoint = Checkpoint(Path(path), {"jbqa": build(), "rows": samples} | key)
     settings = _settings(source.config, checkpoint.key)
 

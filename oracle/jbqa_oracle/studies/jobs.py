@@ -18,7 +18,7 @@ from jbqa_env.runtime.threads import count_workers
 from jbqa_env.version import build
 from jbqa_oracle.methods import adopt, find_method, solvers_to_send
 from jbqa_oracle.own_solvers import MethodError, OwnSolver
-from jbqa_oracle.studies.keys import advise_versions, key_of, unversioned
+from jbqa_oracle.studies.keys import advise_versions, key_of, series_of, unversioned
 from jbqa_oracle.studies.labels import Columns, Recipe, joined, label
 from jbqa_oracle.studies.parts import Parts
 
@@ -161,8 +161,11 @@ def _stores(jobs: Sequence[Job], cache: PathLike | None) -> list[Parts | None]:
     if Path(cache).is_file():
         raise ValueError(f"{option('cache')} must be a folder, but {cache} is a file.")
     stores, roles, taken = list[Parts | None](), list[str](), set[str]()
+    series: dict[int, dict[str, Any]] = {}  # Hashing a file of channels takes a while.
     for source, recipe, _ in jobs:
-        key: dict[str, Any] = key_of(source, recipe.seed, recipe.solvers) | {"jbqa": build()}
+        if id(source) not in series:
+            series[id(source)] = series_of(source, recipe.seed) | {"jbqa": build()}
+        key = key_of(series[id(source)], source.config, recipe.solvers)
         name = hashlib.blake2b(json.dumps(key, sort_keys=True).encode(), digest_size=10).hexdigest()
         roles += (lacking := unversioned(key["versions"]))
         # Two points with one key may still differ, in functions that share a name and a version.

@@ -80,17 +80,22 @@ def settings_of(config: SystemConfig) -> dict[str, Any]:
     return settings
 
 
+def series_of(source: ProblemSource, seed: int) -> dict[str, Any]:
+    """All that a source's numbered series of problems depends on."""
+    facts = {"config": settings_of(source.config), "seed": seed, **source.provenance()}
+    if source.function is None:
+        return dict(described(facts), versions={})
+    # One model has one name and version, whichever parameters it was given.
+    facts["first_channel"] = source.rows(seed, range(1))[0].astype(np.complex64)
+    return dict(described(facts), versions={"the channel function": _version_of(source.function)})
+
+
 def key_of(
-    source: ProblemSource, seed: int, solvers: Mapping[str, Mapping[str, Any]]
+    series: Mapping[str, Any], config: SystemConfig, solvers: Mapping[str, Mapping[str, Any]]
 ) -> dict[str, Any]:
-    """All that the labels of a source's numbered series depend on, apart from JBQA's own code."""
-    config, versions = source.config, versions_of(source.config, solvers)
-    facts = {"config": settings_of(config), "seed": seed, "solvers": solvers, **source.provenance()}
-    if source.function is not None:
-        versions["the channel function"] = _version_of(source.function)
-        # One model has one name and version, whichever parameters it was given.
-        facts["first_channel"] = source.rows(seed, range(1))[0].astype(np.complex64)
-    return dict(described(facts), versions=versions)
+    """All that the labels of such a series depend on, apart from JBQA's own code."""
+    versions = versions_of(config, solvers) | series["versions"]
+    return {**series, "solvers": described(solvers), "versions": versions}
 
 
 def unversioned(versions: Versions) -> list[str]:

@@ -70,6 +70,7 @@ def all_jobs() -> dict[str, Job]:
     return {
         **{name: solvers[name] for name in _SLOW_SOLVERS},
         "pretrained": functools.partial(_decide, "pretrained"),
+        "pretrained-small": functools.partial(_decide, "pretrained-small"),
         "pretrained-tracker": _track,
         "environments": functools.partial(_play, ENV_IDS, 1),
         "batches": functools.partial(_play, ENV_IDS, _BATCH),
