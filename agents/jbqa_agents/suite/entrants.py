@@ -67,7 +67,8 @@ class Entrant:
             with _unsuited():
                 contestant = self._contestant(task)
             return Player(lambda rows: self._decide(contestant, task, rows), {})
-        if self.kind == "solver" or (is_function(self.method) and not is_named):
+        is_unasked = self.kind == "agent" and is_function(self.method) and not is_named
+        if self.kind == "solver" or is_unasked:
             raise UnsuitedError("It decides on one known channel, and these tasks have episodes.")
         with _unsuited(), closing(task.make_env()) as env:
             if self.kind == "rule":
@@ -142,15 +143,9 @@ def entrant_of(
     else:
         method = load_contestant(method)
         name = name or getattr(method, "__name__", type(method).__name__)
-        if not (callable(method) or hasattr(method, "predict")):
-            raise ValueError(
-                f"A method is a name, a function or has predict, and {method!r} is none."
-            )
-        if callable(method) and not hasattr(method, "predict") and not takes(method, 1):
-            raise ValueError(
-                f"{name} must be a function of a problem. One that also takes a random generator "
-                "is a solver: give it a name with register_solver."
-            )
+        if callable(method) and takes(method, 2) and not takes(method, 1):
+            raise ValueError(f"{name} takes a generator too, so name it with register_solver.")
+        is_function(method)  # It refuses what is no agent at all.
         if options:
             raise ValueError(f"options are a solver's or a rule's, and {name} is neither.")
     if (best_of > 1 or polish) and not isinstance(method, Policy):
