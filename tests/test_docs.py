@@ -9,6 +9,9 @@ import matplotlib.pyplot as plt
 import pytest
 
 from benchmarks.recipes import RECIPES
+from jbqa_agents import TASKS
+from jbqa_agents.storage import BUNDLED
+from jbqa_agents.sweeps.result import PLOTTED
 from jbqa_cli.app import COMMANDS
 from jbqa_env.system.config import FIELDS
 from jbqa_env.system.variations import support_table
@@ -77,14 +80,24 @@ def test_the_quickstart_is_stored_with_its_plots_and_no_errors():
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("glossary", METHODS),
-        ("settings", FIELDS),
-        ("command-line", [f"jbqa {command}" for command in COMMANDS]),
+        ("reference/glossary", METHODS),
+        ("reference/settings", FIELDS),
+        ("reference/command-line", [f"jbqa {command}" for command in COMMANDS]),
+        ("how-to/suite", TASKS),
+        ("how-to/sweep", PLOTTED),
+        ("model/solvers", METHODS),
+        ("model/policy", [name for name in BUNDLED if "tracker" not in name]),
     ],
 )
 def test_the_reference_is_complete(page, names):
-    text = prose(DOCS / "reference" / f"{page}.md")
+    text = prose(DOCS / f"{page}.md")
     assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_every_figure_is_shown():
+    text = "".join(map(prose, PAGES))
+    figures = (path for path in (DOCS / "figures").iterdir() if path.suffix != ".csv")
+    assert [path.name for path in figures if f"figures/{path.name})" not in text] == []
 
 
 def test_the_support_table_is_the_codes():
