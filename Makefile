@@ -74,7 +74,7 @@ pretrain-tracker: .venv/.core
 		tracker-1/weights.safetensors; then rm tracker/weights.safetensors; fi
 
 pretrain-trust: .venv/.core
-	$(BIN)/jbqa train --algo trust --steps 24000 --seed 4100 --out $(RUN)/trust
+	$(BIN)/jbqa train --algo trust --init pretrained-2 --steps 24000 --seed 4100 --out $(RUN)/trust
 	cp $(RUN)/trust/policy.json $(RUN)/trust/weights.safetensors agents/jbqa_agents/pretrained/trust/
 
 $(BIN)/python:

@@ -83,7 +83,7 @@ class Outcomes:
 def optimize_power(problem: Problem, codewords: ArrayLike, bits: ArrayLike) -> Allocation:
     """Complete a feasible choice of codewords and bits with the environment's transmit powers.
 
-    Users with several antennas get its precoders. An estimated channel is taken as true.
+    Users with several antennas get its precoders. Of an estimated channel, it knows the estimate.
     """
     if isinstance(codewords, Problem) or isinstance(bits, Problem):
         refuse_swapped(problem, object, "optimize_power(problem, codewords, bits)")
