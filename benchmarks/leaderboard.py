@@ -14,15 +14,17 @@ ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "leaderboard"
 PAGE, README = ROOT / "docs" / "results" / "leaderboard.md", ROOT / "README.md"
 
-_SOLVERS = "search fmp genetic best-action shrinkage qafas greedy-capacity interference-aware"
+_SOLVERS = "search fmp genetic qafas greedy-capacity interference-aware"
 _SOLVERS += " max-magnitude leverage mmsqe-ba shc-search rhc"
 _RULES = "genie delayed planner thompson greedy sweep first-candidates hold random"
+_SMALL = ["paper-v1", "low-snr-v1", "munich-v1", "proven-v1"]
 # By name: the method, and the keywords of `run_suite`.
 ENTRIES: dict[str, tuple[str, dict[str, Any]]] = {
     **{name: (name, {}) for name in f"{_SOLVERS} {_RULES}".split()},
     **{name: (name, {}) for name in ("pretrained", "pretrained-small", "pretrained-2")},
     **{name: (name, {}) for name in ("pretrained-tracker", "pretrained-tracker-1")},
     "shrinkage": ("shrinkage", {"tasks": ["estimate-v1"]}),  # Elsewhere it is `search`.
+    **{name: (name, {"tasks": _SMALL}) for name in ("best-action", "shc")},  # They are slow.
     "exact": ("exact", {"tasks": ["proven-v1"]}),
     "pretrained-trust": ("pretrained-trust", {"tasks": ["estimate-v1"]}),
     "pretrained, best of 8": ("pretrained", {"best_of": 8}),
