@@ -26,7 +26,8 @@ from jbqa_oracle import solve
 
 _CHANNELS, _TIMED, _ROWS = 500, 50, 20_000
 _SETTINGS: dict[str, list[dict[str, Any]]] = {
-    "policy": [{"samples": n} for n in (1, 8, 16)] + [{"polish": p} for p in (0.5, 1, 2, 4)],
+    "pretrained-small": [{"samples": 1}],
+    "pretrained": [{"samples": n} for n in (1, 8, 16)] + [{"polish": p} for p in (0.5, 1, 2, 4)],
     "search": [{"effort": effort} for effort in (0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1)],
 }
 _LABELED = {"samples=1", "samples=8", "polish=1", "effort=0.1", "effort=0.3", "effort=1"}
@@ -42,7 +43,8 @@ def run() -> None:
 def _share_against_time(policy: Policy) -> None:
     known, cartpole, single = fresh(_CHANNELS), gym.make("CartPole-v1"), gym.make("JBQA-v0")
     methods: dict[str, Any] = {
-        "policy": policy.allocate,
+        "pretrained-small": load_policy("pretrained-small").allocate,
+        "pretrained": policy.allocate,
         "search": functools.partial(solve, method="search"),
     }
     deciders = {
@@ -103,10 +105,11 @@ def _plot(points: dict[str, tuple[float, float]]) -> None:
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes = figure.subplots()
     for method, (shift, side) in {
-        "policy": ((-4, 5), "right"),
+        "pretrained": ((-4, 5), "right"),
         "search": ((5, -9), "left"),
+        "pretrained-small": ((0, 6), "center"),
     }.items():
-        own = {name: (x, 100 * y) for name, (x, y) in points.items() if name.startswith(method)}
+        own = {n: (x, 100 * y) for n, (x, y) in points.items() if n.startswith(f"{method},")}
         (line,) = axes.plot(*zip(*own.values(), strict=True), "o-", markersize=4, label=method)
         style: Any = {"ha": side, "fontsize": 8, "color": line.get_color()}
         for name, point in own.items():
