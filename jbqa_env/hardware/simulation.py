@@ -66,7 +66,7 @@ def simulate_link(
     powers = allocation.powers / config.max_power
     gains, noise = on_chains(stack.true_gains, stack.noise, codewords)
     assumed = belief_of(stack, codewords, allocation.powers[None]) or (gains, noise)
-    link = after_converters(*assumed, distortion(bits, "uniform"), powers, False)
+    link = after_converters(*assumed, distortion(bits[None], "uniform"), powers, False)
     filters, meets = detector_of(config.detector, *link)
     arriving, signals = gains[0] * np.sqrt(powers), link[0][0] * np.sqrt(powers)
     values, vectors = np.linalg.eigh(noise.reshape(len(bits), len(bits)))
