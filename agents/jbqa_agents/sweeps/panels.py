@@ -71,15 +71,20 @@ def _draw(axes: Axes, panel: Panel, setting: str, values: Sequence[Any]) -> None
     if panel.rates is not None:
         draw_distributions(axes, panel.rates)
         return
+    curves, means = panel.curves, np.array([curve.mean for curve in panel.curves.values()])
+    floor = -np.inf
+    if is_logarithmic := panel.metric in _LOGARITHMIC and (means > 0).any():
+        # A mean of zero is left out. An interval that reaches zero runs to the axis.
+        floor = means[means > 0].min() / 2
+        curves = {n: Curve(np.where(c.mean > 0, c.mean, np.nan), c.half) for n, c in curves.items()}
     if panel.x is not None and panel.across is not None:
-        draw_trade_off(axes, panel.across, panel.curves)
+        draw_trade_off(axes, panel.across, curves)
         axes.set_xlabel(as_label(label_of(panel.x)))
     else:
-        draw_curves(axes, setting, values, panel.curves)
+        draw_curves(axes, setting, values, curves, floor)
     axes.set_ylabel(as_label(label_of(panel.metric)))
-    means = np.array([curve.mean for curve in panel.curves.values()])
-    if panel.metric in _LOGARITHMIC and (means > 0).any():
-        axes.set_yscale("log", nonpositive="mask")
-        axes.set_ylim(bottom=means[means > 0].min() / 2)
+    if is_logarithmic:
+        axes.set_yscale("log")
+        axes.set_ylim(bottom=floor)
     if panel.metric == "share":
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")

@@ -95,15 +95,19 @@ def print_style() -> AbstractContextManager[None]:
 
 
 def draw_curves(
-    axes: Axes, setting: str, values: Sequence[Any], curves: Mapping[str, Curve]
+    axes: Axes,
+    setting: str,
+    values: Sequence[Any],
+    curves: Mapping[str, Curve],
+    floor: float = -math.inf,
 ) -> None:
-    """Each method against a setting's values, with a band for its interval."""
+    """Each method against a setting's values, with a band for its interval down to `floor`."""
     is_numeric = all(isinstance(value, int | float) for value in values)
     x = np.array(values, float) if is_numeric else np.arange(len(values))
     order = np.argsort(x)
     for index, (name, (mean, half)) in enumerate(curves.items()):
         axes.plot(x[order], mean[order], label=as_label(name), **(look := look_of(index)))
-        band = (mean - half)[order], (mean + half)[order]
+        band = np.maximum(mean - half, floor)[order], (mean + half)[order]
         axes.fill_between(x[order], *band, color=look["color"], alpha=0.13, linewidth=0)
     steps = np.diff(x[order])
     if is_numeric and len(x) > 2 and x.min() > 0 and steps[-1] >= 4 * steps[0]:
