@@ -51,9 +51,10 @@ def prefixes(order: IntArray, config: SystemConfig) -> Chains:
     return codewords, bits
 
 
-def best_prefix(problem: Problem, order: IntArray) -> Chains:
-    """Chains with even bits for M codewords that are listed best first, of which some may sleep."""
-    codewords, bits = prefixes(order, problem.config)
+def best_prefix(problem: Problem, orders: list[IntArray]) -> Chains:
+    """The best of the `prefixes` of some orders, each of M codewords that are listed best first."""
+    options = (prefixes(order, problem.config) for order in orders)
+    codewords, bits = map(np.vstack, zip(*options, strict=True))
     best = worth_of(problem, codewords, bits).argmax() if len(bits) > 1 else 0
     return codewords[best], bits[best]
 

@@ -39,15 +39,18 @@ def leverage(problem: Problem, stream: np.random.Generator) -> Solution:
 
 @dataclass(frozen=True)
 class SelectionRule:
-    """A rule that lists codewords, as a solver. If chains may sleep, it keeps the best number."""
+    """A rule that lists codewords, as a solver.
 
-    order: Callable[[Problem], IntArray]
+    It keeps the best of the rule's forms, and if chains may sleep the best number of them.
+    """
+
+    forms: tuple[Callable[[Problem], IntArray], ...]
 
     def __call__(self, problem: Problem, stream: np.random.Generator) -> Solution:
         return _powered(problem, self.choose(problem, stream))
 
     def choose(self, problem: Problem, stream: np.random.Generator) -> Chains:
-        return best_prefix(problem, self.order(problem))
+        return best_prefix(problem, [form(problem) for form in self.forms])
 
 
 def _powered(problem: Problem, chains: Chains) -> Solution:

@@ -1,5 +1,6 @@
 """The table of methods, and the two calls that run them."""
 
+import functools
 import inspect
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -45,9 +46,13 @@ class Method(NamedTuple):
         return list(inspect.signature(self.solver).parameters)[2:]
 
 
-def _rule(order: Callable[[Problem], IntArray]) -> Method:
-    rule = baselines.SelectionRule(order)
+def _rule(*forms: Callable[[Problem], IntArray]) -> Method:
+    rule = baselines.SelectionRule(forms)
     return Method(rule, choose=rule.choose)
+
+
+def _greedy_rule(order: Callable[..., IntArray]) -> Method:
+    return _rule(order, functools.partial(order, equalized=False))
 
 
 METHODS = {
@@ -66,9 +71,9 @@ METHODS = {
     "eigenbeam": Method(eigenbeam),
     "shrinkage": Method(shrinkage),
     "max-magnitude": _rule(selection_rules.max_magnitude),
-    "interference-aware": _rule(selection_rules.interference_aware),
-    "greedy-capacity": _rule(selection_rules.greedy_capacity),
-    "qafas": _rule(selection_rules.qafas),
+    "interference-aware": _greedy_rule(selection_rules.interference_aware),
+    "greedy-capacity": _greedy_rule(selection_rules.greedy_capacity),
+    "qafas": _greedy_rule(selection_rules.qafas),
     "genetic": Method(genetic),
 }
 

@@ -1,7 +1,8 @@
 """Beam selection from the literature. Each rule lists M codewords, the best first.
 
-The papers assume users of equal strength, at full power and on one subcarrier. Here the rules see
-the gains at the equalized powers that power control starts from, and sum over the band.
+The papers assume users of equal strength, at full power and on one subcarrier. Here the greedy
+rules sum over the band. They see the gains at full power, or at the `equalized` powers that power
+control starts from. Neither is always better, so as baselines they try both.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,7 @@ def max_magnitude(problem: Problem) -> IntArray:
     return np.array(list(dict.fromkeys(wishes.tolist()))[: problem.config.n_chains])
 
 
-def interference_aware(problem: Problem) -> IntArray:
+def interference_aware(problem: Problem, equalized: bool = True) -> IntArray:
     """Gao et al.: keep the beams that no two users contest, and then lower tr (HᴴH + εI)⁻¹.
 
     With more users than chains, only the strongest M claim a beam. ε is the noise.
@@ -39,24 +40,31 @@ def interference_aware(problem: Problem) -> IntArray:
     users = np.argsort(-energy.max(axis=0), kind="stable")[: problem.config.n_chains]
     claims = energy.argmax(axis=0)[[user for user in users if energy[:, user].any()]].tolist()
     uncontested = [beam for beam in claims if claims.count(beam) == 1]
-    return greedy(problem, _error_saved, kept=uncontested)
+    return greedy(problem, _error_saved, equalized, kept=uncontested)
 
 
-def greedy_capacity(problem: Problem) -> IntArray:
+def greedy_capacity(problem: Problem, equalized: bool = True) -> IntArray:
     """Gharavi-Alkhansari and Gershman: add the beam that most raises log det (I + HᴴH)."""
-    return greedy(problem, _capacity_gained)
+    return greedy(problem, _capacity_gained, equalized)
 
 
-def qafas(problem: Problem) -> IntArray:
+def qafas(problem: Problem, equalized: bool = True) -> IntArray:
     """Choi et al.: the same, with each beam's quantization noise counted."""
-    return greedy(problem, _capacity_gained, usual_excess(problem.config))
+    return greedy(problem, _capacity_gained, equalized, usual_excess(problem.config))
 
 
 def greedy(
-    problem: Problem, gain: Gain, excess: float = 0.0, kept: list[int] | None = None
+    problem: Problem,
+    gain: Gain,
+    equalized: bool,
+    excess: float = 0.0,
+    kept: list[int] | None = None,
 ) -> IntArray:
     """After the `kept` beams, add that of most `gain` again and again. `excess` is β/(1 - β)."""
-    config, rows = problem.config, equalized_gains(problem)
+    config, rows = problem.config, problem.gains.reshape(-1, *problem.gains.shape[-2:])
+    if equalized:
+        levels = np.sqrt(band_energy(problem.gains, config)) + 0j
+        rows = rows * np.sqrt(equalized_powers(levels, config.n_chains))
     noise = np.eye(config.n_codewords) if problem.beam_noise is None else problem.beam_noise
     noise = noise + np.diag(excess * (1 + (np.abs(rows) ** 2).sum(axis=2).mean(axis=0)))
     errors = np.tile(np.eye(config.n_streams, dtype=complex), (len(rows), 1, 1))
@@ -77,13 +85,6 @@ def greedy(
             noise - np.outer(shared, noise[beam]),
         )
     return np.array(chosen)
-
-
-def equalized_gains(problem: Problem) -> ComplexArray:
-    """[F, S, K]."""
-    config = problem.config
-    powers = equalized_powers(np.sqrt(band_energy(problem.gains, config)) + 0j, config.n_chains)
-    return np.asarray(problem.gains.reshape(-1, *problem.gains.shape[-2:]) * np.sqrt(powers))
 
 
 def _capacity_gained(errors: ComplexArray, white: ComplexArray) -> FloatArray:
