@@ -61,15 +61,17 @@ class _Graph(nn.Module):
     def __init__(self, policy: Policy) -> None:
         super().__init__()
         self.config, self.sequential = policy.config, policy.sequential
-        self.waking = policy.waking_in(policy.config)
+        self.waking = policy.waking
         self.network = copy.deepcopy(policy.network).cpu()
         self.network.invert = _invert_by_sweeps
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         config = self.config
         logits = self.network(observation, config).logits
-        if self.waking:
-            logits = torch.cat([logits[..., :1], logits[..., 1:] + self.waking], -1)
+        if config.n_sleepers:
+            (least, top), awake = self.waking, logits[..., 1:]
+            lift = (top - awake.amax((1, 2), keepdim=True)).clamp(min=least)
+            logits = torch.cat([logits[..., :1], awake + lift], -1)
         if not self.sequential:
             return best_action(logits, config), logits
         picks = (observation[:, -config.n_codewords :] * config.most_bits).round()

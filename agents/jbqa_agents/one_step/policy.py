@@ -39,7 +39,7 @@ from jbqa_oracle.solution import polish as polished
 
 _BLOCK_ROWS = 256  # candidates that are scored at a time
 _SUBCARRIERS = 8  # that the network looks at
-_WAKING = 100.0
+_WAKING, _BARELY_AWAKE = 100.0, 0.01  # logits
 _SEEDS = 8  # candidates that a polish starts from
 _POLISH_EFFORT, _POLISH_HEAT = 0.2, 0.03  # as `improve` takes them
 
@@ -106,13 +106,8 @@ class Policy:
             polish: above zero, the effort of a short search from the best of at least eight
                 samples. That chooses the powers too, and the result is never worse than they are.
         """
-        decider = self._quick
-        if (
-            decider
-            and samples == 1
-            and not polish
-            and getattr(problem, "config", 0) is decider.config
-        ):
+        decider, is_single = self._quick, samples == 1 and not polish and self.trust is None
+        if decider and is_single and decider.serves(problem, self.network):
             return decider.allocate(problem)
         return self._allocate_alike([problem], *_checked([problem], samples, seed, polish))[0]
 
@@ -189,14 +184,20 @@ class Policy:
         if config.n_subcarriers > 1:
             logits = logits.reshape(len(observations), -1, *logits.shape[1:]).mean(axis=1)
         if config.n_sleepers:
-            logits[..., 1:] += self.waking_in(config)
+            least, top = self.waking
+            awake = logits[..., 1:]
+            awake += (top - awake.max(axis=(1, 2), keepdims=True)).clip(min=least)
         return logits, log_powers
 
-    def waking_in(self, config: SystemConfig) -> float:
-        """What is added to the logits, so that a policy which knows no sleep keeps chains awake."""
-        return (
-            _WAKING if config.n_sleepers and self.trained_for.get("min_bits", "0") != "0" else 0.0
-        )
+    @property
+    def waking(self) -> tuple[float, float]:
+        """The least that is added to the logits of awake chains, and what their highest must reach.
+
+        By the first, a policy that knows no sleep keeps its chains awake. By the second, one that
+        is in doubt about every beam keeps one chain awake, since none would earn nothing.
+        """
+        knows_sleep = self.trained_for.get("min_bits", "0") == "0"
+        return 0.0 if knows_sleep else _WAKING, -_WAKING if self.sequential else _BARELY_AWAKE
 
     def _compile(self) -> CompiledNetwork | None:
         if not CompiledNetwork.suits(self.network):

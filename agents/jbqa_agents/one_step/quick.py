@@ -1,10 +1,12 @@
 """One decision in a single call of compiled code, for a network that starts the powers."""
 
 import numpy as np
+import torch
 
 from jbqa_agents.compiled.network import CompiledNetwork, forward
 from jbqa_agents.one_step.architecture import Briefing, brief
 from jbqa_agents.one_step.decoding import decode, limits_of
+from jbqa_agents.one_step.network import EquivariantNetwork
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.control.power import costs_of
@@ -27,13 +29,22 @@ class QuickDecider:
 
     def __init__(self, network: CompiledNetwork, config: SystemConfig) -> None:
         self.config, self._network, self._kernels = config, network, Pinned()
-        architecture = network.network.architecture
+        architecture, self._bias = network.network.architecture, network.network.embed_picks.bias
         sizes = architecture.rounds, config.most_bits, config.n_resolutions
         self._system = sizes, brief(config, architecture), limits_of(config), costs_of(config)
 
     @staticmethod
     def suits(config: SystemConfig) -> bool:
         return starts_powers_in(config) and config.chains_are_alike and config.has_orthogonal_beams
+
+    def serves(self, problem: object, network: EquivariantNetwork) -> bool:
+        """Whether it is still for this system and this network, which may have been converted."""
+        return (
+            getattr(problem, "config", None) is self.config
+            and network is self._network.network
+            and self._bias.dtype is torch.float32
+            and self._bias.is_cpu
+        )
 
     def allocate(self, problem: Problem) -> Allocation:
         chains, powers = (
