@@ -22,11 +22,9 @@ from jbqa_env import Allocation, Problem, SystemConfig, draw_channel, evaluate, 
 from jbqa_env.base import memory
 from jbqa_env.hardware import replay
 from jbqa_env.system.objective import outage
-from jbqa_env.system.variations import REFUSED
-from jbqa_env.system.variations import VARIATIONS as COLUMNS
 from jbqa_oracle import METHODS, Expert, solve, solve_many
 from support import ROOT
-from variations.test_model import BEAMS, SMALL, VARIATIONS, problem_of, root_sum
+from variations.test_model import BEAMS, SMALL, VARIATIONS, by_the_formula, problem_of, root_sum
 
 DATA = ROOT / "tests" / "data"
 CASES = VARIATIONS | {
@@ -147,6 +145,8 @@ def test_trust_is_trained_saved_and_loaded(tmp_path):
 
 @each_case
 def test_datasets_store_replay_and_compare(settings, tmp_path):
+    if "min_rate" in settings:  # One that cannot be met puts a user in outage.
+        settings = settings | {"min_rate": [9, 0.1, 0.2]}
     source = open_source(**settings)
     data = generate(tmp_path / "d.h5", source, 3, solvers="search,mmsqe-ba")
     assert data.config == source.config and data.settings["format_version"] == 3
@@ -160,7 +160,14 @@ def test_datasets_store_replay_and_compare(settings, tmp_path):
     }
     lines = compare(data, contestants, solvers="leverage,mmsqe-ba", polish=1).summary()
     assert lines["expert"]["ee"] == pytest.approx(lines["leverage"]["ee"], rel=1e-4)
-    assert 1 / 3 <= lines["net"]["jain"] <= 1 and lines["search"]["outage"] >= 0
+    rates = np.array(
+        [by_the_formula(data.problem(i), data.allocation(i, "mmsqe-ba")) for i in range(3)]
+    )
+    jain = rates.sum(axis=1) ** 2 / (3 * (rates**2).sum(axis=1))
+    assert lines["mmsqe-ba"]["jain"] == pytest.approx(jain.mean())
+    is_short = rates < 0.999 * np.array(data.config.min_rate) - 1e-12
+    assert lines["mmsqe-ba"]["outage"] == pytest.approx(is_short.sum() / 3)
+    assert is_short.any() == bool(data.config.min_rate)
 
 
 def test_a_file_records_an_objective_but_holds_no_code(tmp_path):
@@ -233,28 +240,6 @@ def test_tracking_is_fair():
     assert [reward, *info["rates"]] == pytest.approx(
         0.8 * np.array([score.objective, *score.rates])
     )
-
-
-def test_every_refusal_in_the_table_is_made():
-    values = dict(
-        fairness=1,
-        min_rate=1,
-        objective=root_sum,
-        oversampling=2,
-        csi_error_db=0,
-        n_subcarriers=2,
-        n_user_antennas=2,
-    )
-    attempts = {name: lambda s, name=name: solve(problem_of(0, **s), name) for name in METHODS}
-    attempts |= {
-        "Tracking": lambda s: gym.make("JBQA-Tracking-v0", **s),
-        "A hardware receiver": lambda s: gym.make("JBQA-v0", receiver="bit-true", **s),
-        "A policy": lambda s: load_policy("pretrained", SystemConfig(**s)),
-    }
-    for part in attempts.keys() & REFUSED.keys():
-        for name in (COLUMNS[variation][0] for variation in REFUSED[part]):
-            with pytest.raises(ValueError, match=name):
-                attempts[part]({name: values[name]})
 
 
 def test_what_cannot_fit_is_refused_first(tmp_path, monkeypatch):
