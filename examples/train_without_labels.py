@@ -1,5 +1,9 @@
-"""Training by gradients through the system model. Usage: train_without_labels.py [BATCHES]"""
+"""Training beams and bits by gradients through the system model.
 
+Usage: train_without_labels.py [BATCHES [SETTINGS [TEST_CHANNELS]]], as in 400 '{"fairness": 1}'
+"""
+
+import json
 import sys
 
 import numpy as np
@@ -11,30 +15,35 @@ from jbqa_oracle import solve_many
 
 torch.manual_seed(0)
 torch.set_num_threads(1)
-model, steps = TorchModel(), int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-network = torch.nn.Sequential(torch.nn.Linear(9, 32), torch.nn.GELU(), torch.nn.Linear(32, 1))
-optimizer = torch.optim.Adam(network.parameters(), 1e-2)
+steps, settings, count = map(json.loads, sys.argv[1:] + ["400", "{}", "500"][len(sys.argv) - 1 :])
+model = TorchModel(settings)
+network = torch.nn.Sequential(torch.nn.Linear(9, 32), torch.nn.GELU(), torch.nn.Linear(32, 2))
+optimizer = torch.optim.Adam(network.parameters(), 2e-2)
 schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
 
 
 def decide(features: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """A soft choice of the 8 beams with the highest scores, and 3 bits for each."""
-    scores = network(features)[..., 0]  # All beams share the network.
-    cut = scores.topk(9).values[:, 7:].mean(dim=1, keepdim=True)
-    selection = torch.sigmoid(4 * (scores - cut) / scores.std(dim=1, keepdim=True)) ** 6
-    return selection, torch.full_like(scores, 3)
+    """A score and real-valued bits for each beam. All beams share the network."""
+    scores, extra_bits = network(features).unbind(dim=-1)
+    return scores, model.config.avg_bits + extra_bits
 
 
-for _, batch in zip(range(steps), model.batches(64, seed=1), strict=False):
-    selection, bits = decide(batch.features)
-    powers = np.array([a.powers for a in map(model.allocation, batch.problems, selection, bits)])
-    loss = -model(batch.gains, selection, bits, torch.tensor(powers)).log().mean()
+for _, batch in zip(range(steps), model.batches(32, seed=1), strict=False):
+    scores, bits = decide(batch.features)
+    chosen = map(model.allocation, batch.problems, *model.round(scores, bits))
+    powers = torch.tensor(np.array([allocation.powers for allocation in chosen]))  # power control's
+    loss = -model.rounded(batch.gains, scores, bits, powers, batch.noise).log().mean()
     optimizer.zero_grad()
     torch.autograd.backward(loss)
     optimizer.step()
     schedule.step()
 
-test = next(model.batches(500, seed=2))
-ours = map(evaluate, test.problems, map(model.allocation, test.problems, *decide(test.features)))
-best = solve_many(test.problems, "search", effort=4)
-print(f"share: {np.mean([a.ee / b.ee for a, b in zip(ours, best, strict=True)]):.1%}")
+test = next(model.batches(count, seed=2))
+ours = map(model.allocation, test.problems, *model.round(*decide(test.features)))
+objectives = {
+    "leverage": [solution.objective for solution in solve_many(test.problems, "leverage")],
+    "learned": [score.objective for score in map(evaluate, test.problems, ours)],
+}
+best = [solution.objective for solution in solve_many(test.problems, "search")]
+shares = {name: np.divide(values, best).mean() for name, values in objectives.items()}
+print("share of search:", ", ".join(f"{name} {share:.1%}" for name, share in shares.items()))

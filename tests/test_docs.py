@@ -91,10 +91,20 @@ def test_the_support_table_is_the_codes():
     assert support_table() in (DOCS / "model" / "variations.md").read_text("utf-8")
 
 
-def test_training_without_labels_learns(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["train_without_labels", "150"])
-    runpy.run_path(str(ROOT / "examples" / "train_without_labels.py"))
-    assert float(capsys.readouterr().out.split()[-1].strip("%")) > 93
+@pytest.mark.parametrize("settings", ['{"fairness": 1}', '{"snr_db": -10}'])
+def test_training_without_labels_beats_the_leverage_rule(settings, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["train_without_labels", "80", settings, "48"])
+    shares = runpy.run_path(str(ROOT / "examples" / "train_without_labels.py"))["shares"]
+    assert shares["learned"] > shares["leverage"] > 0.8
+
+
+def test_the_figures_of_a_paper(workdir, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["paper_figures", "2"])
+    runpy.run_path(str(script := ROOT / "examples" / "paper_figures.py"))
+    figures = sorted(path.stem for path in workdir.glob("figures/*.pdf"))
+    assert figures == ["bandwidth", "ber", "ee", "rates"]
+    assert "Proposed &" in (workdir / "figures" / "ee.tex").read_text("utf-8")
+    assert len(script.read_text("utf-8").splitlines()) < 60
 
 
 @pytest.mark.parametrize(
