@@ -139,7 +139,7 @@ def test_damaged_or_unfitting_policies(tmp_path, pretrained):
             json.dumps(description | {"architecture": {"width": 9}}).encode(),
             "damaged",
         ),
-        ("policy.json", json.dumps(description | {"format_version": 4}).encode(), "newer"),
+        ("policy.json", json.dumps(description | {"format_version": 5}).encode(), "newer"),
     ):
         folder = shutil.copytree(tmp_path / "whole", tmp_path / "copy", dirs_exist_ok=True)
         (folder / name).write_bytes(content)

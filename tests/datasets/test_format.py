@@ -117,7 +117,7 @@ def test_files_that_cannot_be_opened(editable):
     whole = editable.read_bytes()
     for change, message in (
         (lambda file: file.pop("rhc/ee"), "/rhc/ee is missing"),
-        (lambda file: file.attrs.create("format_version", 4), "format_version 4, newer"),
+        (lambda file: file.attrs.create("format_version", 5), "format_version 5, newer"),
         (lambda file: file.attrs.pop("format_version"), "not a JBQA dataset"),
     ):
         with h5py.File(editable, "r+") as file:

@@ -100,7 +100,7 @@ def test_actions_outside_the_space(action):
         ({"snr": 3}, "Did you mean 'snr_db'"),
         ({"snr_range": (5, -5)}, "low to high"),
         ({"receiver": "bittrue"}, "Did you mean 'bit-true'"),
-        ({"axes": "antenna,user"}, "Give channels too"),
+        ({"axes": "antenna,user"}, "Give one as channels"),
     ],
 )
 def test_bad_options(options, message):

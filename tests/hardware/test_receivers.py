@@ -141,7 +141,7 @@ def test_a_recording_is_valid_sigmf_and_replays_to_the_same_rewards(tmp_path):
     with pytest.raises(ValueError, match="truncated"), pytest.warns(UserWarning):
         replay(data)
     document = json.loads(meta.read_text()) | {"annotations": []}
-    document["global"]["jbqa:format_version"] = 4
+    document["global"]["jbqa:format_version"] = 5
     meta.write_text(json.dumps(document))
     with pytest.raises(ValueError, match="newer"):
         replay(meta)

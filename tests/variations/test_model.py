@@ -258,7 +258,7 @@ def test_repeated_beams_are_finite_and_add_no_noise_free_look(gap):
         (dict(objective=lambda rates, watts: rates), "objective returned float64 of shape"),
         (dict(objective=lambda rates, watts: np.nan * watts), "objective returned nan"),
         (dict(objective=lambda rates, watts: rates.sum() / watts), "when it is in a batch"),
-        (dict(n_subcarriers=2, carrier_frequency=4e8), "--sample-rate below 8e"),
+        (dict(n_subcarriers=2, carrier_frequency=4e8), "sample_rate below 8e"),
         (dict(n_user_antennas=2, fairness=1), "does not support fairness"),
     ],
 )
