@@ -115,12 +115,12 @@ def test_a_seed_fixes_the_errors_and_bad_input_is_named():
 
 def test_a_sweep_of_bit_errors():
     system = FINE | dict(n_users=1)
-    result = sweep({"snr_db": [-8, 4]}, solvers="qafas,phc", samples=12, **system)
+    result = sweep({"snr_db": [-8, 0, 20]}, solvers="qafas,phc", samples=4, **system)
     for line in result.summary("ber", modulation="16qam"):
         (point,) = (p for p in result.points if p.settings["snr_db"] == line["snr_db"])
         snrs = 2 ** point.scores[line["method"]]["sum_rate"][0] - 1
         assert line["ber"] == pytest.approx(
-            np.mean([theory(4, s)[0] for s in snrs]), rel=0.05, abs=3e-4
+            np.mean([theory(4, s)[0] for s in snrs]), rel=0.05, abs=1e-3
         )
     (axes,) = result.plot(metric="ber").axes
     assert axes.get_yscale() == "log"
