@@ -97,7 +97,7 @@ def _estimates() -> Iterator[list[str]]:
         means = [
             np.mean([each.ee for each in scores])
             for scores in (solutions, unplanned, solve_many(real))
-        ]  # type: ignore[attr-defined]
+        ]
         yield [
             f"`csi_error_db={error_db}`",
             *(f"{mean:.2f}" for mean in (_searched().mean(), *means)),
