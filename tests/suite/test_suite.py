@@ -15,7 +15,21 @@ from jbqa_env import evaluate, open_source, optimize_power
 from jbqa_oracle import MethodError
 from support import textbook_rates
 
-DIGESTS = {}
+DIGESTS = {
+    "paper-v1": "de9185844ba90040",
+    "low-snr-v1": "a3b764ae076cfe10",
+    "all-beams-v1": "dad4677a3e4d6aec",
+    "sleep-v1": "1622497299ea85d1",
+    "fair-v1": "05044c4316900ced",
+    "admission-v1": "429dd50d24e955bf",
+    "estimate-v1": "e61a370ce5814fc4",
+    "wideband-v1": "3090c8752b72e92e",
+    "munich-v1": "ae1400271af09dfd",
+    "large-v1": "74ffc6bb61b804d4",
+    "proven-v1": "7cb7b715610a2679",
+    "tracking-v1": "b6274cdb64eef1fb",
+    "switching-v1": "978a50ce17b93019",
+}
 ONE = "proven-v1"
 
 
