@@ -53,6 +53,7 @@ def test_channel_statistics_against_theory():
         {"snr_db": None},
         {"kappa": 0.3, "quantizer": "uniform"},
         {"n_users": 3},
+        {"n_users": 40},
         {"max_power_dbm": [0, 10, 23] * 4},
     ],
 )

@@ -16,8 +16,8 @@ FIGURES = ROOT / "docs" / "figures"
 def test_quick_mode_writes_what_the_solvers_give(tmp_path):
     claims = reproduce(tmp_path, SystemConfig(n_users=4), samples=3, quick=True, seed=2)
     assert len(claims) == 7 and len(list(tmp_path.glob("*.png"))) == 8
-    curve = read_curves(tmp_path / "ee-vs-chains.csv")["rhc"]
-    values = [s.ee for s in solve_many(problems(3, 2, n_users=4, n_chains=4), "rhc", 2)]
+    curve = read_curves(tmp_path / "ee-vs-chains.csv")["phc"]
+    values = [s.ee for s in solve_many(problems(3, 2, n_users=4, n_chains=4), "phc", 2)]
     assert (curve["ee"][0], curve["ee_ci95"][0]) == pytest.approx(
         (sum(values) / 3, half_interval(values)), rel=1e-5
     )

@@ -133,7 +133,7 @@ def test_trusting_an_estimate_less_pays():
 
 
 def test_trust_is_trained_saved_and_loaded(tmp_path):
-    policy = train_trust(tmp_path, steps=240, csi_error_db=0, n_antennas=32)
+    policy = train_trust(tmp_path, steps=240, init="pretrained-2", csi_error_db=0, n_antennas=32)
     problem = problem_of(0, csi_error_db=0, n_antennas=32)
     better = load_policy(tmp_path).trust.applied_to(problem, 0).gains
     assert (better == policy.trust.applied_to(problem, 0).gains).all()

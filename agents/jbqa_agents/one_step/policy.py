@@ -83,6 +83,9 @@ class Policy:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": None, "_quick": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _compiled=None)  # Version 0.1.0 pickled its own form of this.
+
     @property
     def config(self) -> SystemConfig:
         return self._seat.config
