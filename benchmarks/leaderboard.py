@@ -24,7 +24,7 @@ ENTRIES: dict[str, tuple[str, dict[str, Any]]] = {
     **{name: (name, {}) for name in ("pretrained", "pretrained-small", "pretrained-2")},
     **{name: (name, {}) for name in ("pretrained-tracker", "pretrained-tracker-1")},
     "shrinkage": ("shrinkage", {"tasks": ["estimate-v1"]}),  # Elsewhere it is `search`.
-    **{name: (name, {"tasks": _SMALL}) for name in ("best-action", "shc")},  # They are slow.
+    "best-action": ("best-action", {"tasks": _SMALL}),  # It is slow.
     "exact": ("exact", {"tasks": ["proven-v1"]}),
     "pretrained-trust": ("pretrained-trust", {"tasks": ["estimate-v1"]}),
     "pretrained, best of 8": ("pretrained", {"best_of": 8}),
