@@ -192,6 +192,7 @@ def test_names_keep_their_math_and_their_characters(tmp_path, monkeypatch):
     methods = {r"Ours, $\bar b=3$": fine, "α & $5 or $6": coarse}
     result = sweep({"carrier": {1e6: {}, 4e6: {}}}, methods, solvers=(), samples=2, **SMALL)
     with warnings.catch_warnings(action="error", category=UserWarning):
+        warnings.simplefilter("ignore", DeprecationWarning)  # of an old Matplotlib's parser
         table = (result.save(tmp_path) / "sweep.tex").read_text("utf-8")
     assert r"Ours, $\bar b=3$ &" in table and r"$\alpha$ \& \$5 or \$6 &" in table
     assert "carrier & 1M & 4M" in table
