@@ -20,7 +20,9 @@ def run() -> None:
     for snr_db in (10, -10):
         problems = open_source(snr_db=snr_db, quantizer="uniform").problems(200, seed=4242)
         labels = [
-            s.allocation for s in solve_many(problems) if isinstance(s.allocation, Allocation)
+            s.allocation
+            for s in solve_many(problems, "search")
+            if isinstance(s.allocation, Allocation)
         ]
         model, measured = _mean_ee(problems, labels)
         _, stuck = _mean_ee(problems, labels, Impairments(stuck_bit=1))

@@ -30,7 +30,9 @@ def run() -> None:
     )
     problems = open_source(_SMALL | _SMALL_LIMITS).problems(200, seed=4242)
     proofs = solve_many(problems, "exact", warm_start=False, max_nodes=10**8)
-    shares = np.divide([s.objective for s in solve_many(problems)], [s.objective for s in proofs])
+    shares = np.divide(
+        [s.objective for s in solve_many(problems, "search")], [s.objective for s in proofs]
+    )
     print(
         f"\n{sum(s.converged for s in proofs)} of 200 small systems proven to 1%. `search` has "
         f"{shares.mean():.2%} of the certified allocation, and at worst {shares.min():.2%}."

@@ -22,7 +22,7 @@ _BATCH, _PEAK_STEPS = 256, 10_000_000
 def run() -> None:
     config = SystemConfig()
     n_chains = config.n_chains
-    gains = np.stack([problem.gains for problem in open_source().problems(_BATCH)])
+    gains = np.stack([problem.gains for problem in open_source().problems(_BATCH, 0)])
     codewords, bits = np.tile(np.arange(n_chains), (_BATCH, 1)), np.full((_BATCH, n_chains), 3)
     excess, watts = chain_table(config)[:, bits]
     arrays = gains[:, :n_chains].copy(), excess, watts.sum(axis=1)

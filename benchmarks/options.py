@@ -52,7 +52,7 @@ class _WorthAndPower:
     """A rule on PPO's own observation, which ranks all candidates as the later ones are."""
 
     def __init__(self, **options: Any) -> None:
-        env = gym.make("JBQA-Tracking-Continuous-v0", **options)
+        env = gym.make("JBQA-Tracking-Continuous-v1", **options)
         self.observation_space, self.action_space = env.observation_space, env.action_space
         self._count = options["candidates"]
 
@@ -65,14 +65,14 @@ class _WorthAndPower:
 def in_tracking() -> None:
     recipe, options = RECIPES["PPO, tracking"], FOR_STOCK_RL | {"candidates": 16}
     trained = {
-        f"PPO, seed {seed}": recipe.model("JBQA-Tracking-Continuous-v0", seed, **options).learn(
+        f"PPO, seed {seed}": recipe.model("JBQA-Tracking-Continuous-v1", seed, **options).learn(
             recipe.steps
         )
         for seed in _SEEDS
     }
     trained["sum-rate gain plus power"] = _WorthAndPower(**options)
     report = compare_trackers(
-        trained, rules="first-candidates,greedy,random", episodes=48, seed=500_000
+        trained, rules="first-candidates,greedy,random", episodes=48, seed=500_000, power_csi="true"
     )
     estimates = (
         (name, report.share(name), report.lead(name, "first-candidates")) for name in report.plays

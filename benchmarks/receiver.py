@@ -39,7 +39,10 @@ def run() -> None:
 
 def _searched(**settings: Any) -> FloatArray:
     return np.array(
-        [each.ee for each in solve_many(open_source(**settings).problems(_CHANNELS, _SEED))]
+        [
+            each.ee
+            for each in solve_many(open_source(**settings).problems(_CHANNELS, _SEED), "search")
+        ]
     )
 
 
@@ -90,13 +93,15 @@ def _sleep() -> None:
 
 def _estimates() -> Iterator[list[str]]:
     for error_db in (-10, -5):
-        trusting = open_source(csi_error_db=error_db).problems(_CHANNELS, _SEED)
+        trusting = open_source(csi_error_db=error_db, detector_csi="true").problems(
+            _CHANNELS, _SEED
+        )
         real = [Problem(p.channel, p.config.replace(detector_csi="estimate")) for p in trusting]
-        solutions = solve_many(trusting)
+        solutions = solve_many(trusting, "search")
         unplanned = [evaluate(p, s.allocation) for p, s in zip(real, solutions, strict=True)]
         means = [
             np.mean([each.ee for each in scores])
-            for scores in (solutions, unplanned, solve_many(real))
+            for scores in (solutions, unplanned, solve_many(real, "search"))
         ]
         yield [
             f"`csi_error_db={error_db}`",

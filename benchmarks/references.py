@@ -34,7 +34,9 @@ def make(name: str) -> None:
 
 
 def _episodes(task: Task) -> Columns:
-    genie = entrant_of("genie", {"effort": _GENIE_EFFORTS[task.name]}, 1, 0, count_workers(None))
+    genie = entrant_of(
+        "genie", {"effort": _GENIE_EFFORTS[task.name]}, 1, 0, count_workers(None), False
+    )
     return {"actions": genie.player(task, True).play(range(task.size))["actions"]}
 
 

@@ -45,7 +45,7 @@ def _trials(
     )
     envs = gym.make_vec("JBQA-v0", batch, config=source.config, autoreset_mode="SameStep")
     envs.reset(seed=0)
-    few = source.problems(3)
+    few = source.problems(3, 0)
     return [
         lambda: seconds(lambda: envs.step(envs.action_space.sample()), 0.2) / batch,
         lambda: seconds(lambda: [solve(p, "search") for p in few], 0.2) / len(few),

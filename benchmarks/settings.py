@@ -11,7 +11,7 @@ from jbqa_env import open_source
 from jbqa_oracle import solve_many
 
 CHANGES: list[dict[str, Any]] = [
-    {"csi_error_db": -5},
+    {"csi_error_db": -5, "detector_csi": "true"},
     {"oversampling": 2},
     {"min_bits": 0},
     {"detector": "zf"},
@@ -19,7 +19,7 @@ CHANGES: list[dict[str, Any]] = [
     {"detector": "sic"},
     {"csi_error_db": -5, "detector_csi": "estimate"},
     {"fairness": 1},
-    {"min_rate": 0.5},
+    {"min_rate": 0.5, "admission_control": False},
     {"min_rate": 1.5, "admission_control": True},
     {"n_subcarriers": 16},
     {"n_users": 120},
@@ -54,4 +54,4 @@ def _stepper(workers: int | None, settings: dict[str, Any]) -> Callable[[], obje
 
 
 def _searcher(settings: dict[str, Any]) -> Callable[[], object]:
-    return partial(solve_many, open_source(**settings).problems(2), workers=1)
+    return partial(solve_many, open_source(**settings).problems(2, 0), "search", workers=1)

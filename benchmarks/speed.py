@@ -22,7 +22,7 @@ _FIRST_STEP = (
 )
 _TRACK = """
 import gymnasium
-envs = gymnasium.make_vec("jbqa_env:JBQA-Tracking-v0", 64, n_steps={0})
+envs = gymnasium.make_vec("jbqa_env:JBQA-Tracking-v1", 64, n_steps={0})
 envs.reset()
 for _ in range({0}):
     envs.step(envs.action_space.sample())
@@ -39,7 +39,9 @@ def _against_cartpole() -> None:
     cartpole, single, known = gym.make("CartPole-v1"), gym.make("JBQA-v0"), reference("snr10")
 
     def labels_per_second(workers: int | None) -> float:
-        return len(known.problems) / seconds(lambda: solve_many(known.problems, workers=workers), 1)
+        return len(known.problems) / seconds(
+            lambda: solve_many(known.problems, "search", workers=workers), 1
+        )
 
     def start_up(env_id: str) -> float:
         command = [sys.executable, "-c", _FIRST_STEP.format(env_id)]
@@ -51,7 +53,7 @@ def _against_cartpole() -> None:
             "vector 1": _decisions_per_second(1),
             "vector": _decisions_per_second(2),
             "aided": _decisions_per_second(2, observation="features", reward="relative"),
-            "tracking": _decisions_per_second(2, "JBQA-Tracking-v0"),
+            "tracking": _decisions_per_second(2, "JBQA-Tracking-v1"),
             "cartpole": lambda: benchmark_step(cartpole, 1),
             "search": lambda: labels_per_second(2),
             "search 1": lambda: labels_per_second(1),
@@ -60,7 +62,7 @@ def _against_cartpole() -> None:
         },
         rounds=11,
     )
-    share, steps = known.share(solve_many(known.problems)), got["cartpole"]
+    share, steps = known.share(solve_many(known.problems, "search")), got["cartpole"]
     print_table(
         ["what", "per second", "against CartPole", "two threads over one"],
         [
@@ -158,7 +160,7 @@ def _against_peers() -> None:
     print_table(
         [f"at {1e3 * budget:.1f} ms per problem, on one thread", "share"],
         [
-            ["`search`", f"{known.share(solve_many(known.problems)):.2%}"],
+            ["`search`", f"{known.share(solve_many(known.problems, 'search')):.2%}"],
             [
                 "`differential_evolution`",
                 f"{known.share(evolution(p, budget) for p in known.problems):.2%}",

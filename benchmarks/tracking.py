@@ -1,5 +1,6 @@
 """The pretrained tracker and the rules, on episodes that none was tuned on."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -7,8 +8,9 @@ import gymnasium as gym
 import torch
 from PIL import Image
 
+import jbqa_agents
 from benchmarks.reporting import FIGURES, print_table
-from jbqa_agents import TrackingReport, compare_trackers, load_policy
+from jbqa_agents import TrackingReport, load_policy
 from jbqa_env.base.checks import NoEffectWarning
 from jbqa_oracle.intervals import half_interval
 
@@ -30,6 +32,9 @@ _COST_CONDITIONS: dict[str, dict[str, Any]] = {
     "1 m/s": {"switch_time": 0.3, "speed": 1},
     "`min_bits=0`": {"switch_time": 0.3, "min_bits": 0},
 }
+
+# As in the suite's tasks, power control is given the true gains.
+compare_trackers = functools.partial(jbqa_agents.compare_trackers, power_csi="true")
 
 
 def run() -> None:
@@ -113,7 +118,7 @@ def with_other_costs() -> None:
 
 
 def animate() -> None:
-    env = gym.make("JBQA-Tracking-v0", render_mode="rgb_array")
+    env = gym.make("JBQA-Tracking-v1", render_mode="rgb_array")
     tracker, (observation, _), state = (
         load_policy("pretrained-tracker", env),
         env.reset(seed=1),

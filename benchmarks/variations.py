@@ -16,7 +16,7 @@ from jbqa_oracle import solve_many
 VARIATIONS: dict[str, dict[str, Any]] = {
     "proportional": {"fairness": 1},
     "harmonic": {"fairness": 2, "n_codewords": 64},
-    "min_rate": {"min_rate": 0.5, "n_codewords": 64},
+    "min_rate": {"min_rate": 0.5, "admission_control": False, "n_codewords": 64},
     "oversampled": {"oversampling": 2, "n_codewords": 24, "snr_db": 0},
     "wideband": {"n_subcarriers": 16},
     "wideband_low": {"n_subcarriers": 16, "snr_db": -10},
@@ -30,7 +30,7 @@ ROWS: dict[str, tuple[dict[str, Any], int]] = {
     "two chains of 8 bits and six of 1": ({"min_bits": _MIXED, "max_bits": _MIXED}, 64),
     "`fairness=1`": ({"fairness": 1}, 64),
     "`fairness=2`, 64 codewords": (VARIATIONS["harmonic"], 32),
-    "`min_rate=0.5`, 64 codewords": (VARIATIONS["min_rate"], 32),
+    "`min_rate=0.5` without admission control, 64 codewords": (VARIATIONS["min_rate"], 32),
     "`min_bits=0`": ({"min_bits": 0}, 64),
     "`min_bits=0`, `snr_db=-10`": ({"min_bits": 0, "snr_db": -10}, 64),
     '`detector="zf"`': ({"detector": "zf"}, 64),
@@ -71,7 +71,7 @@ def reference(name: str) -> tuple[list[Problem], FloatArray, FloatArray]:
 def _shares(settings: dict[str, Any], count: int) -> Iterator[str]:
     """Of the best that any of them finds, or `search` at a higher effort with another seed."""
     problems = open_source(**settings).problems(count, _SEED)
-    solved = solve_many(problems), solve_many(problems[:_FMP_CHANNELS], "fmp")
+    solved = solve_many(problems, "search"), solve_many(problems[:_FMP_CHANNELS], "fmp")
     found = [[solution.objective for solution in each] for each in solved]
     for name in ("pretrained", "pretrained-2"):
         allocations = load_policy(name).allocate_many(problems, 8)

@@ -42,7 +42,7 @@ def _workloads() -> dict[str, Workload]:
         "16 decisions in a single env": _single(),
         "a step of 256 envs": _steps("JBQA-v0"),
         "the same with features": _steps("JBQA-v0", observation="features", reward="relative"),
-        "a step of 256 tracking envs": _steps("JBQA-Tracking-v0"),
+        "a step of 256 tracking envs": _steps("JBQA-Tracking-v1"),
         "16 by `search`": lambda: [solve(case, "search").ee for case in cases],
         "4 by `fmp`": lambda: [solve(case, "fmp").ee for case in cases[:4]],
         "16 by `rhc`": lambda: [solve(case, "rhc").ee for case in cases],

@@ -14,7 +14,7 @@ from jbqa_agents import JBQAVecEnv
 
 torch.set_num_threads(1)
 task: dict[str, Any] = {"observation": "features", "bit_actions": "centered", "candidates": 16}
-env = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v0", 128, reward="relative", **task))
+env = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v1", 128, reward="relative", **task))
 model = PPO(
     "MlpPolicy",
     env,
@@ -27,6 +27,6 @@ model = PPO(
     seed=0,
 ).learn(int(sys.argv[1]) if len(sys.argv) > 1 else 600_000)
 
-test = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v0", 32, seed=10**6, **task))
+test = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v1", 32, seed=10**6, **task))
 returns, _ = evaluate_policy(model, test, n_eval_episodes=32)
 print(f"mean EE: {np.mean(returns) / 100:.2f}")  # An episode has 100 steps.

@@ -9,9 +9,17 @@ import torch
 from torch import nn
 
 with h5py.File(sys.argv[1]) as file:
-    if file.attrs["format_version"] > 1:  # For those, use open_dataset(path).problem(i).gains.
-        sys.exit("This example is for the paper's system, without variations or unequal limits.")
-    max_power = 10 ** (json.loads(file.attrs["config"])["max_power_dbm"] / 10 - 3)  # W
+    config = json.loads(file.attrs["config"])
+    plain = {
+        "n_subcarriers": 1,
+        "n_user_antennas": 1,
+        "oversampling": 1,
+        "beam_matrix": None,
+        "csi_error_db": None,
+    }
+    if any(config.get(name, value) != value for name, value in plain.items()):
+        sys.exit("For a dataset with variations, take open_dataset(path).problem(i).gains.")
+    max_power = 10 ** (np.array(config["max_power_dbm"]) / 10 - 3)  # W
     channel, noise, codebook = (file[name][:] for name in ("channel", "noise_power", "codebook"))
     codewords, bits = file["search/codewords"][:], file["search/bits"][:]
 

@@ -32,7 +32,8 @@ for _, batch in zip(range(steps), model.batches(32, seed=1), strict=False):
     scores, bits = decide(batch.features)
     chosen = map(model.allocation, batch.problems, *model.round(scores, bits))
     powers = torch.tensor(np.array([allocation.powers for allocation in chosen]))  # power control's
-    loss = -model.rounded(batch.gains, scores, bits, powers, batch.noise).log().mean()
+    planned = model.rounded(batch.gains, scores, bits, powers, batch.noise, errors=batch.errors)
+    loss = -planned.log().mean()
     optimizer.zero_grad()
     torch.autograd.backward(loss)
     optimizer.step()

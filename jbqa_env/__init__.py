@@ -17,7 +17,6 @@ from jbqa_env.system.allocation import (
     Allocation,
     CombinerAllocation,
     InfeasibleError,
-    OtherBeamsWarning,
 )
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.problem import Problem
@@ -31,7 +30,6 @@ __all__ = [
     "InfeasibleError",
     "MaskInObservation",
     "NoEffectWarning",
-    "OtherBeamsWarning",
     "Problem",
     "ProblemSource",
     "RateCost",
@@ -45,26 +43,30 @@ __all__ = [
     "simulate_link",
 ]
 
-for _id, _single, _batch in (
-    ("JBQA-v0", "envs.one_shot:JBQAEnv", "envs.vector:JBQAVectorEnv"),
-    (
-        "JBQA-Continuous-v0",
-        "envs.one_shot:JBQAContinuousEnv",
-        "envs.vector:JBQAContinuousVectorEnv",
-    ),
-    (
-        "JBQA-Sequential-v0",
-        "envs.sequential:JBQASequentialEnv",
-        "envs.vector:JBQASequentialVectorEnv",
-    ),
-    ("JBQA-Tracking-v0", "tracking.envs:TrackingEnv", "tracking.envs:TrackingVectorEnv"),
-    (
-        "JBQA-Tracking-Continuous-v0",
-        "tracking.envs:ContinuousTrackingEnv",
-        "tracking.envs:ContinuousTrackingVectorEnv",
-    ),
-):
-    gymnasium.register(_id, f"jbqa_env.{_single}", vector_entry_point=f"jbqa_env.{_batch}")
+_TRACKING = "tracking.envs:TrackingEnv", "tracking.envs:TrackingVectorEnv"
+_CONTINUOUS_TRACKING = (
+    "tracking.envs:ContinuousTrackingEnv",
+    "tracking.envs:ContinuousTrackingVectorEnv",
+)
+
+
+def _register(env_id: str, single: str, batch: str, **kwargs: str) -> None:
+    gymnasium.register(
+        env_id, f"jbqa_env.{single}", vector_entry_point=f"jbqa_env.{batch}", kwargs=kwargs
+    )
+
+
+_register("JBQA-v0", "envs.one_shot:JBQAEnv", "envs.vector:JBQAVectorEnv")
+_register(
+    "JBQA-Continuous-v0", "envs.one_shot:JBQAContinuousEnv", "envs.vector:JBQAContinuousVectorEnv"
+)
+_register(
+    "JBQA-Sequential-v0", "envs.sequential:JBQASequentialEnv", "envs.vector:JBQASequentialVectorEnv"
+)
+_register("JBQA-Tracking-v0", *_TRACKING, power_csi="true")
+_register("JBQA-Tracking-v1", *_TRACKING, power_csi="measured")
+_register("JBQA-Tracking-Continuous-v0", *_CONTINUOUS_TRACKING, power_csi="true")
+_register("JBQA-Tracking-Continuous-v1", *_CONTINUOUS_TRACKING, power_csi="measured")
 
 
 if not TYPE_CHECKING:  # To a type checker, a misspelled name is still an error.

@@ -5,7 +5,8 @@ import hashlib
 import importlib.util
 from pathlib import Path
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
+FORMAT_VERSION = 5  # of datasets, policies and recordings
 
 PACKAGES = ("jbqa_env", "jbqa_oracle", "jbqa_datasets", "jbqa_agents", "jbqa_cli")
 

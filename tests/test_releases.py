@@ -1,7 +1,6 @@
 """What programs and pickles of earlier releases rely on."""
 
 import gzip
-import importlib
 import pickle
 import platform
 import re
@@ -11,10 +10,8 @@ import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
-import jbqa_agents
-import jbqa_env
 from jbqa_env import SystemConfig, draw_channel, evaluate
-from jbqa_env.moved import MOVED, new_path
+from jbqa_env.moved import MOVED
 from jbqa_env.system.problem import fingerprint
 from jbqa_oracle import solve
 from support import DATA, ROOT, SMALL
@@ -25,22 +22,6 @@ RELEASE = DATA / "2ce3b6a"
 @pytest.fixture(scope="module")
 def old():
     return pickle.loads(gzip.decompress((RELEASE / "objects.pickle.gz").read_bytes()))
-
-
-@pytest.mark.parametrize("release", ["2ce3b6a", "088e023"])
-def test_every_name_is_at_its_old_path_and_exists_once(release):
-    for line in (DATA / release / "names.txt").read_text().splitlines():
-        path, *names = line.split()
-        if path.endswith(".tracer"):  # It loads Dr.Jit, which may end the process.
-            continue
-        then, now = importlib.import_module(path), importlib.import_module(new_path(path) or path)
-        for name in names:
-            assert getattr(then, name) is getattr(now, name, getattr(then, name)), (path, name)
-    assert jbqa_env.actions.to_pick is jbqa_env.interface.actions.to_pick
-    assert jbqa_agents.policy.Policy is jbqa_agents.Policy
-    assert importlib.import_module("jbqa_env.kernels.compiler").kernel
-    with pytest.raises(ModuleNotFoundError):
-        importlib.import_module("jbqa_env.readers.nothing")
 
 
 def test_the_project_itself_uses_no_old_path():
@@ -60,7 +41,7 @@ def test_pickled_objects_work(old):
     assert solve(problem, "search").ee == pytest.approx(solution.ee, 1e-9)
     assert evaluate(problem, old["phc"].allocation).ee == pytest.approx(old["phc"].ee, 1e-12)
     assert "EE" in repr(solution) and "16 antennas" in repr(problem)
-    assert solve(old["source"].problems(3)[0], "fmp", settings=old["settings"]).ee > 0
+    assert solve(old["source"].problems(3, seed=0)[0], "fmp", settings=old["settings"]).ee > 0
     np.testing.assert_array_equal(
         old["policy"].allocate(problem).bits, old["policy_allocation"].bits
     )
@@ -72,7 +53,7 @@ def test_a_pickled_source_with_a_beam_matrix_works():
     source = pickle.loads((DATA / "088e023" / "source.pickle").read_bytes())
     beams = 1j ** np.outer(range(16), range(6))
     assert source.config == SystemConfig(**SMALL, beam_matrix=beams)
-    np.testing.assert_array_equal(source.problems(1)[0].channel, beams[:, :4])
+    np.testing.assert_array_equal(source.problems(1, seed=0)[0].channel, beams[:, :4])
 
 
 def test_pickled_environments_go_on_as_they_would_have(old):

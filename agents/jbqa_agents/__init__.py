@@ -3,7 +3,7 @@
 import functools
 from typing import TYPE_CHECKING
 
-from jbqa_agents.evaluation.comparison import TrainingOverlapWarning, compare
+from jbqa_agents.evaluation.comparison import compare
 from jbqa_agents.evaluation.predictors import AsTrained
 from jbqa_agents.evaluation.report import Report
 from jbqa_agents.one_step.coverage import UntrainedWarning
@@ -51,7 +51,6 @@ __all__ = [
     "TorchModel",
     "Tracker",
     "TrackingReport",
-    "TrainingOverlapWarning",
     "UntrainedWarning",
     "check_result",
     "compare",

@@ -20,8 +20,8 @@ from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.outputs import PathLike, check_free, commit
 from jbqa_env.base.spelling import option
+from jbqa_env.version import FORMAT_VERSION
 
-FORMAT_VERSION = 4  # An earlier format is written where it suffices.
 PRETRAINED = Path(__file__).with_name("pretrained")
 BUNDLED = {
     "pretrained": PRETRAINED,
@@ -46,22 +46,20 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     tensors = {name: value.cpu().numpy() for name, value in policy.network.state_dict().items()}
     facts: dict[str, Any]
     if isinstance(policy, Tracker):
-        version, sizes, facts = 2, vars(policy.network.architecture), {"kind": "tracker"}
+        sizes, facts = vars(policy.network.architecture), {"kind": "tracker"}
         if policy.switching is not None:
-            version, facts["switching"] = 4, vars(policy.switching)
+            facts["switching"] = vars(policy.switching)
     else:
         sizes, facts = policy.network.architecture.to_dict(), {"sequential": policy.sequential}
-        version, tensors["seen"] = 2 if "informed" in sizes else 1, policy.seen
+        tensors["seen"] = policy.seen
         if policy.trust is not None:
-            version, state = 3, policy.trust.state_dict(prefix=_TRUST)
+            state = policy.trust.state_dict(prefix=_TRUST)
             tensors |= {name: value.cpu().numpy() for name, value in state.items()}
-        if {"versatile", "starts_powers"} & sizes.keys() or not sizes["min_bits"]:
-            version = 4
         if policy.trained_for != goal_of(policy.config):
             facts["trained_for"] = dict(policy.trained_for)
     weights = safetensors.numpy.save(tensors)
     description = {
-        "format_version": max(version, policy.config.format_version),
+        "format_version": FORMAT_VERSION,
         "jbqa_version": __version__,
         "architecture": sizes,
         **facts,
@@ -80,8 +78,8 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
     """A `Policy` or a `Tracker`: one of `BUNDLED`, or that in a folder which `jbqa train` wrote.
 
     Args:
-        config: the environment that `predict` is to act in, or its config. By default it is the
-            system that the policy was trained in, and an observation cannot show otherwise.
+        config: the environment that `predict` is to act in, or its config. `allocate` needs
+            none, since a problem has its own.
     """
     if not isinstance(source, str | os.PathLike):
         refuse_swapped(source, object, "load_policy(name, env)")
@@ -121,8 +119,8 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
         ) from None
     if not all(np.isfinite(value).all() for value in tensors.values()):
         raise ValueError(f"The policy in {folder} has weights that are NaN. Train it again.")
-    system = trained_in if config is None else config
-    return (Tracker if is_tracker else Policy)(network.to(checked_device(device)), system, **facts)
+    kind, system = Tracker if is_tracker else Policy, trained_in if config is None else config
+    return kind(network.to(checked_device(device)), system, is_assumed=config is None, **facts)
 
 
 def checked_device(name: str) -> torch.device:

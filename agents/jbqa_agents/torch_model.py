@@ -26,6 +26,7 @@ from jbqa_env.interface.features import features, standardized
 from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.chains import fit
 from jbqa_env.system.config import config_of
+from jbqa_env.system.consistency import check_same_system
 from jbqa_env.system.consumption import adc_power, fixed_power
 from jbqa_env.system.variations import check_supported
 
@@ -197,13 +198,15 @@ class TorchModel(nn.Module):
             return selection, bits
         return selection * bits.clamp(0, 1), bits.clamp(min=1)
 
-    def batches(self, size: int, seed: int = 0, **channels: Any) -> Iterator[TorchBatch]:
+    def batches(self, size: int, seed: int | None = None, **channels: Any) -> Iterator[TorchBatch]:
         """Fresh problems without end, in this module's precision and on its device.
 
         Args:
+            seed: repeats the series. Without one, each call has its own.
             channels: `channels`, `key`, `axes` or `snr_range`, as for `open_source`.
         """
         source, place = open_source(self.config, **channels), self._place
+        check_same_system(source.config, self.config, "source of channels", "model")
         check_room(source.config, whole_number("size", size, 1), source.config.n_paths, copies=4)
         streams = [np.random.default_rng(seed)] * size
 

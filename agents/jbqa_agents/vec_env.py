@@ -9,11 +9,15 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from jbqa_env.base.arrays import Array
+from jbqa_env.base.seeds import TEST_SEED
 from jbqa_env.envs.vector import ReceiverVectorEnv
 
 
 class JBQAVecEnv(VecEnv):
-    """`num_envs` copies of any of the environments. Options are as for `gym.make_vec`."""
+    """`num_envs` copies of any of the environments. Options are as for `gym.make_vec`.
+
+    Two seeds share no channel, whereas in `gym.make_vec`, copy i of seed s has the seed s + i.
+    """
 
     def __init__(
         self, env_id: str = "JBQA-v0", num_envs: int = 64, seed: int | None = None, **options: Any
@@ -25,6 +29,12 @@ class JBQAVecEnv(VecEnv):
         self.metadata["render_fps"] = batch.metadata["render_fps"]
         if seed is not None:
             self.seed(seed)
+
+    def seed(self, seed: int | None = None) -> list[int | None]:
+        """Give each copy a seed for the next `reset`, derived from this one."""
+        words = np.random.SeedSequence(seed).generate_state(self.num_envs, np.uint64)
+        self._seeds = [int(word) % TEST_SEED for word in words]
+        return self._seeds
 
     def reset(self) -> Array:
         if any(self._options):

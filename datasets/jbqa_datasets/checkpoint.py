@@ -14,11 +14,23 @@ from jbqa_env.base.outputs import commit
 from jbqa_oracle.studies.keys import unversioned
 from jbqa_oracle.studies.parts import Parts
 
+_KEY = "settings.json"
+
+
+def unfinished_seed(output: Path) -> int | None:
+    """The seed of an interrupted run that was to write this file, if there is one."""
+    path = _folder_of(output) / _KEY
+    return json.loads(path.read_bytes()).get("seed") if path.is_file() else None
+
+
+def _folder_of(output: Path) -> Path:
+    return output.with_name(f"{output.name}.parts")
+
 
 class Checkpoint:
     def __init__(self, output: Path, key: Mapping[str, Any]) -> None:
         self.output, self.key = output, key
-        self.folder = output.with_name(f"{output.name}.parts")
+        self.folder = _folder_of(output)
         self.parts, self.lease = Parts(self.folder, key), Lease(self.folder, f"writing {output}")
         self._is_removed = False
 
@@ -46,7 +58,7 @@ class Checkpoint:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _claim(self) -> None:
-        path, draft = self.folder / "settings.json", self.folder / "draft"
+        path, draft = self.folder / _KEY, self.folder / "draft"
         if path.exists():
             stored = json.loads(path.read_bytes())
             if not unversioned(stored.get("versions", {})):

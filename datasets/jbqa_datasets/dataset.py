@@ -14,7 +14,7 @@ import gymnasium as gym
 import h5py
 import numpy as np
 
-from jbqa_datasets.layout import FORMAT_VERSION, LabelKind, columns, to_allocation
+from jbqa_datasets.layout import LabelKind, columns, to_allocation
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, FloatArray, IntArray
 from jbqa_env.base.checks import one_of
@@ -26,6 +26,7 @@ from jbqa_env.files.hdf5_storage import checked_dataset, open_hdf5
 from jbqa_env.interface.actions import to_action
 from jbqa_env.system.allocation import Beams
 from jbqa_env.system.custom import Objective
+from jbqa_env.version import FORMAT_VERSION
 
 _JSON_ATTRIBUTES = ("config", "solvers", "snr_range")
 _PLAIN_ATTRIBUTES = ("seed", "jbqa_version", "channel_source", "channel_digest")

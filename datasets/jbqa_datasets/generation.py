@@ -10,16 +10,17 @@ from typing import Any
 
 import h5py
 
-from jbqa_datasets.checkpoint import Checkpoint
+from jbqa_datasets.checkpoint import Checkpoint, unfinished_seed
 from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.layout import LabelKind, columns, row_dtype
 from jbqa_env import Allocation, ProblemSource, SystemConfig, __version__
 from jbqa_env.base.checks import NoEffectWarning, refuse_swapped, warn, whole_number
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.base.seeds import given_or_fresh
 from jbqa_env.base.spelling import option
 from jbqa_env.runtime.threads import count_workers
-from jbqa_env.version import build
+from jbqa_env.version import FORMAT_VERSION, build
 from jbqa_oracle.methods import Solvers, checked_solvers
 from jbqa_oracle.studies.jobs import PART_ROWS, Job, gaps_between, label_gaps
 from jbqa_oracle.studies.keys import advise_versions, key_of, series_of, unversioned
@@ -36,7 +37,7 @@ def generate(
     samples: int,
     *,
     solvers: Solvers = ("fmp", "search"),
-    seed: int = 0,
+    seed: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int], object] = lambda rows: None,
@@ -48,6 +49,7 @@ def generate(
     Args:
         source: what `jbqa_env.open_source` returns, or a config for the channel model.
         solvers: method names, or {method: its options}.
+        seed: by default a fresh one, which the dataset's `settings` record and a resumed run keeps.
         workers: threads; by default, one per core.
         scheduler: the address of a Dask scheduler, whose workers then do the labeling.
         progress: called with the number of rows in each part that is finished.
@@ -58,7 +60,7 @@ def generate(
         warn("workers has no effect, because the cluster does the labeling.", NoEffectWarning)
     samples, workers = whole_number("samples", samples, 1, MAX_ROWS), count_workers(workers)
     source.check_rows(samples)
-    seed = whole_number("seed", seed, 0, 2**53)
+    seed = given_or_fresh(unfinished_seed(Path(path)) if seed is None else seed)
     table = checked_solvers(solvers, source.config)
     if any(isinstance(v, Allocation) for options in table.values() for v in options.values()):
         raise ValueError(
@@ -106,7 +108,7 @@ def _settings(config: SystemConfig, key: Mapping[str, Any]) -> dict[str, Any]:
     """What makes this dataset the one it is. These become the file's attributes."""
     stored = json.loads(config.to_json())
     settings = {
-        "format_version": config.format_version,
+        "format_version": FORMAT_VERSION,
         "jbqa_version": __version__,
         "config": stored,
     }

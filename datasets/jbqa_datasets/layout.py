@@ -9,8 +9,6 @@ from jbqa_env import Allocation, CombinerAllocation, SystemConfig
 from jbqa_oracle import METHODS, Solution
 from jbqa_oracle.methods import own_solvers
 
-FORMAT_VERSION = 4  # An earlier format is written where it suffices.
-
 
 class Column(NamedTuple):
     shape: tuple[int, ...]  # of one row

@@ -21,9 +21,9 @@ from jbqa_env.base.extras import require
 from jbqa_env.base.outputs import PathLike, new_output
 from jbqa_env.channels.own_model import names_function
 from jbqa_env.channels.readers import BUNDLED
-from jbqa_env.channels.sources import given_fields
 from jbqa_env.interface import ENV_IDS
 from jbqa_env.interface.actions import to_pick
+from jbqa_env.system.config import FIELDS
 
 logger = logging.getLogger("jbqa")
 
@@ -132,13 +132,10 @@ def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
 def _storable(env: gym.Env[Any, Any], draft: Path, place: Path) -> dict[str, Any]:
     """The env's keywords as JSON can hold them. An array of channels goes into the folder."""
     assert env.spec is not None
-    options, config = with_absolute_paths(env.spec.kwargs), env.get_wrapper_attr("config")
-    if options.get("config") is not None:
-        options["config"] = given_fields(options["config"])
-        for name in ("beam_matrix", "objective"):
-            options["config"].pop(name, None)
-    if config.beam_matrix is not None:
-        options["beam_matrix"] = config.beam_matrix.record
+    options, source = with_absolute_paths(env.spec.kwargs), env.get_wrapper_attr("source")
+    options = {name: value for name, value in options.items() if name not in FIELDS}
+    config = source.config
+    options |= {"config": config.to_dict(), "snr_range": source.snr_range}
     if config.objective is not None:
         options["objective"] = _reference(config.objective) or config.to_dict()["objective"]
         if not isinstance(options["objective"], str):
@@ -155,9 +152,10 @@ def _storable(env: gym.Env[Any, Any], draft: Path, place: Path) -> dict[str, Any
         options["channels"] = str(place.absolute() / "channels.npy")
         if env.get_wrapper_attr("moves") and array.ndim == 3 and not options.get("axes"):
             options["axes"] = "time,antenna,user"
-    if not isinstance(options.get("receiver", ""), str):
-        logger.warning("A receiver object cannot be stored, so the recovered env uses the model.")
-        options = {name: value for name, value in options.items() if "receiver" not in name}
+    if (receiver := options.get("receiver", "model")) != "model":
+        options["quantizer"] = config.quantizer  # As a keyword, it follows no receiver.
+        if not isinstance(receiver, str):
+            options["receiver"] = {"object": type(receiver).__name__}
     if of_receiver := options.get("receiver_options"):  # A recording is never written twice.
         options["receiver_options"] = {k: v for k, v in of_receiver.items() if k != "record"}
     return dict(json.loads(json.dumps(options, default=_plain)))

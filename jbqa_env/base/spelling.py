@@ -11,10 +11,17 @@ def option(name: str, value: object = None) -> str:
     text = f"{value:g}" if isinstance(value, float) else str(value)
     if _as_flags:
         flag = f"--{name.replace('_', '-')}"
+        if value is False:
+            return f"--no-{flag[2:]}"
         return flag if value is None or value is True else f"{flag} {text}"
     if value is None:
         return name
     return f'{name}="{value}"' if isinstance(value, str) else f"{name}={text}"
+
+
+def none_for(name: str) -> str:
+    """What the user would type to set it to None."""
+    return option(name, "none") if _as_flags else f"{name}=None"
 
 
 def options(values: Mapping[str, object]) -> str:

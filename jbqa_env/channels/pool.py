@@ -127,7 +127,7 @@ class Pool:
     def digest(self) -> str:
         """A hash of the shape and all values."""
         digest = hashlib.blake2b(str(self.channels.shape).encode(), digest_size=16)
-        for block in self._blocks(len(self.channels)):
+        for block in self.blocks():
             digest.update(np.ascontiguousarray(block).data)
         return digest.hexdigest()
 
@@ -141,12 +141,13 @@ class Pool:
 
     def _survey(self, count: int) -> BoolArray:
         """[count, users]: who is heard in the first samples."""
-        heard = np.concatenate([block.any(axis=1).ravel() for block in self._blocks(count)])
+        heard = np.concatenate([block.any(axis=1).ravel() for block in self.blocks(count)])
         by_user = heard[: count * self.channels.shape[2]].reshape(count, -1, self.n_user_antennas)
         return np.asarray(by_user.any(axis=2))
 
-    def _blocks(self, count: int) -> Iterator[ComplexArray]:
-        """In order, until they cover the first samples."""
+    def blocks(self, count: int | None = None) -> Iterator[ComplexArray]:
+        """Runs of samples or of users in order, until they cover the first samples, or all."""
+        count = len(self.channels) if count is None else count
         if isinstance(self.channels, np.ndarray):
             yield self.channels[:count]
             return

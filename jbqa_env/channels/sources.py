@@ -5,9 +5,8 @@ import itertools
 import logging
 import numbers
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,16 +14,19 @@ import numpy as np
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, checked_range
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.seeds import given_or_fresh
 from jbqa_env.base.spelling import option, options
 from jbqa_env.channels import own_model
 from jbqa_env.channels.channel_model import check_room, draw_channel, draw_channels
 from jbqa_env.channels.own_model import ChannelFunction
 from jbqa_env.channels.pool import Pool
-from jbqa_env.channels.readers import open_array, open_channels
-from jbqa_env.channels.readers.config_file import read_settings
+from jbqa_env.channels.readers import BUNDLED, open_array, open_channels
+from jbqa_env.channels.readers.config_file import dataset_settings, read_settings
 from jbqa_env.channels.readers.stored import StoredChannels
 from jbqa_env.files.lookup import split_key
-from jbqa_env.system.config import FIELDS, MAX_SNR_DB, SystemConfig, config_of
+from jbqa_env.system.config import FIELDS, MAX_SNR_DB, SystemConfig, config_of, is_whole_system
+from jbqa_env.system.consistency import MODEL_SETTINGS
+from jbqa_env.system.defaults import merged
 from jbqa_env.system.problem import Problem
 
 __all__ = ["ConfigLike", "Pool", "ProblemSource", "given_fields", "open_source", "problem_at"]
@@ -34,7 +36,6 @@ logger = logging.getLogger("jbqa")
 ConfigLike = SystemConfig | Mapping[str, Any] | PathLike
 
 KEYWORDS = (*FIELDS, "config", "channels", "key", "axes", "snr_range")
-MODEL_SETTINGS = ("n_paths", "cell_radius", "min_distance", "shadowing_db", "delay_spread")
 # What a reader has to know of the system.
 _SIZES = (
     "n_antennas",
@@ -114,7 +115,7 @@ class ProblemSource:
             digest = own_model.digest_of(self.function, self.config)
         return {"snr_range": self.snr_range, "channel_source": name, "channel_digest": digest}
 
-    def origins(self, count: int, seed: int = 0) -> list[tuple[int, IntArray]]:
+    def origins(self, count: int, seed: int) -> list[tuple[int, IntArray]]:
         """For each of `problems(count, seed)`: the pool's sample, and its users, in their order."""
         if self.pool is None or self.pool.is_ordered:
             return [(row, np.arange(self.config.n_users)) for row in range(count)]
@@ -176,11 +177,11 @@ class ProblemSource:
             own_model.check_repeated(self.function, channels[rows.index(0)], again)
         return channels, self.draw_snr_db(streams)
 
-    def problems(self, count: int, seed: int = 0) -> list[Problem]:
-        """The first `count` problems of the numbered series."""
+    def problems(self, count: int, seed: int | None = None) -> list[Problem]:
+        """The first `count` problems of a seed's series. Without a seed, they are fresh ones."""
         check_room(self.config, count, copies=3)  # as they are drawn, checked and kept
         self.check_rows(count)
-        channels, snrs = self.rows(seed, range(count))
+        channels, snrs = self.rows(given_or_fresh(seed), range(count))
         return Problem.many(channels, self.config, snrs)
 
     def _problem_in(self, row: int, seed: int) -> Problem:
@@ -209,16 +210,17 @@ def open_source(
         config, settings: a `SystemConfig`, a dict, a TOML file or a dataset, and changes to it.
         channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
             Its number of antennas is adopted, unless `n_antennas` was set, and so is the users'.
+            A dataset brings all of its settings, which the other arguments may change.
             Or a model: a function `(config, rng) -> H`, or its name as "module:function".
         snr_range: (low, high) in dB, to draw each problem's SNR from.
         timed: whether the channels must have a time axis, which the pool then keeps in order.
     """
     checked_keywords(settings, KEYWORDS)
-    named = set(settings if isinstance(config, SystemConfig) else FIELDS)  # A config has warned.
-    fields = given_fields(config)
-    chosen = {*settings, *(() if isinstance(config, SystemConfig) else fields)}
-    settings, idle = fields | settings, {}
-    span = checked_range("snr_range", snr_range, -MAX_SNR_DB, MAX_SNR_DB)
+    changes = settings if snr_range is None else settings | {"snr_range": snr_range}
+    chosen = merged(given_fields(config), changes)
+    named = changes if isinstance(config, SystemConfig) else chosen  # A config has warned.
+    settings, idle = merged(_settings_beneath(chosen, channels), chosen), {}
+    span = checked_range("snr_range", settings.pop("snr_range", None), -MAX_SNR_DB, MAX_SNR_DB)
     if span is not None:
         idle = dict.fromkeys(["snr_db", "noise_dbm", "noise_figure_db"], "snr_range sets the noise")
     function = None
@@ -237,16 +239,24 @@ def open_source(
             )
         system, pool = SystemConfig.restore(settings), None
     else:
-        system, pool, stored = _open_pool(channels, key, axes, timed, settings)
-        if stored:
-            if span or "snr_db" in settings:
-                chosen |= {"snr_range", *idle}
-            _tell_of_dropped(stored, system, chosen, str(channels))
+        system, pool = _open_pool(channels, key, axes, timed, settings)
         idle |= dict.fromkeys(MODEL_SETTINGS, f"the channels come from {pool.name}")
     if system.n_subcarriers == 1 and not timed and function is None:
         idle["carrier_frequency"] = "n_subcarriers is 1"
-    system.warn_if_idle(sorted({*named, *idle}), idle)
+    system.warn_if_idle(sorted({*named, *idle.keys() & chosen}), idle)
     return ProblemSource(system, pool, span, function)
+
+
+def _settings_beneath(chosen: Mapping[str, Any], channels: object) -> dict[str, Any]:
+    """Those of a dataset that is given as channels, unless a whole system is `chosen` for them."""
+    if (
+        is_whole_system(chosen)
+        or not isinstance(channels, str | os.PathLike)
+        or channels in BUNDLED
+    ):
+        return {}
+    file, _ = split_key(channels)
+    return read_settings(file) if dataset_settings(file) else {}
 
 
 def _open_pool(
@@ -255,8 +265,8 @@ def _open_pool(
     axes: str | None,
     timed: bool,
     settings: Mapping[str, Any],
-) -> tuple[SystemConfig, Pool, Mapping[str, Any]]:
-    """The system, its channels, and the settings that a dataset was made with."""
+) -> tuple[SystemConfig, Pool]:
+    """The system with the sizes that it adopts from the channels, and those."""
     sizes = {name: settings[name] for name in _SIZES if name in settings}
     expected = SystemConfig.restore({"n_codewords": 1, "n_chains": 1, **sizes})
     needs = functools.partial(_changes_for, settings)
@@ -283,31 +293,8 @@ def _open_pool(
     else:
         adopted = {"n_antennas": n_antennas, "n_user_antennas": size or expected.n_user_antennas}
         system = SystemConfig.restore({**settings, **adopted})
-        return system, Pool(array, system.n_users, name, system.n_user_antennas), array.settings
+        return system, Pool(array, system.n_users, name, system.n_user_antennas)
     raise ValueError(f"{name} {cause}. Check the axes, or use {options(changes)}.")
-
-
-def _tell_of_dropped(
-    stored: Mapping[str, Any], system: SystemConfig, chosen: Collection[str], path: str
-) -> None:
-    """Warn of a dataset's settings that are now at their defaults, unless the user chose that."""
-    dropped = [
-        name if isinstance(value, Mapping | list) else f"{name}={value}"
-        for name, value in stored.items()
-        if name not in (*chosen, *MODEL_SETTINGS)
-        and value != getattr(system, name, None) == getattr(SystemConfig, name, None)
-    ]
-    if not dropped:
-        return
-    advice = f"To keep the system, add {option('config', path)}."
-    if "snr_range" in dropped:
-        advice += f" Give {option('snr_range')} again too."
-    if stored.get("n_subcarriers", 1) > system.n_subcarriers == 1:
-        advice = f"Each subcarrier is now a flat channel of its own. {advice}"
-    logger.warning(
-        f"{Path(path).name} was made with {', '.join(dropped)}, but only its channels are used. "
-        f"{advice}"
-    )
 
 
 def _changes_for(settings: Mapping[str, Any], channels: StoredChannels) -> dict[str, int]:
@@ -333,11 +320,18 @@ def _changes_for(settings: Mapping[str, Any], channels: StoredChannels) -> dict[
 
 
 def given_fields(config: ConfigLike | None) -> dict[str, Any]:
+    """The settings that a user gives by way of `config`. A dataset's include its `snr_range`."""
     if isinstance(config, str | os.PathLike):
         return read_settings(config)
-    if config is None or isinstance(config, Mapping):
-        return dict(config or {})
-    return config_of(config).to_dict()
+    if config is None:
+        return {}
+    if isinstance(config, Mapping):
+        return SystemConfig.restore(config).given if config.keys() == {*FIELDS} else dict(config)
+    system = config_of(config)  # Its antennas are settled, so it adopts none from a file.
+    return system.given | {
+        "n_antennas": system.n_antennas,
+        "n_user_antennas": system.n_user_antennas,
+    }
 
 
 def _row_streams(seed: int, rows: range) -> list[np.random.Generator]:

@@ -241,7 +241,7 @@ def costs_of(config: SystemConfig, front_end: FrontEnd = "switches") -> Costs:
     doubts, utility = config.detector_csi == "estimate", None
     if detector or doubts or not config.maximizes_sum_rate:
         fairness, floors = (
-            (config.fairness, config.min_rate) if config.objective is None else (0.0, 0.0)
+            (config.fairness, config.planned_rates) if config.objective is None else (0.0, 0.0)
         )
         selects, nats = (
             config.admits or config.detector == "zf",

@@ -38,7 +38,8 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             for the equalized power.
         candidates: show the agent only the best so many beams, best first, to choose among.
         receiver: "model", or hardware whose samples the reward is measured from: "bit-true",
-            "rtl", a device's address, or a `Receiver`.
+            "rtl", a device's address, or a `Receiver`. With hardware, `quantizer` is "uniform"
+            unless it is given.
         receiver_options: keywords of `jbqa_env.hardware.Link`.
     """
 
@@ -56,7 +57,9 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         **options: Any,
     ) -> None:
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
-        self._batch = batch = self.batch_class(1, 1, self.action_kind, config=config, **options)
+        self._batch = batch = self.batch_class(
+            1, 1, self.action_kind, receiver != "model", config=config, **options
+        )
         self.config, self.interface = batch.config, batch.interface
         self.horizon = batch.horizon  # steps in an episode
         batch.is_watched = bool(render_mode)

@@ -1,5 +1,6 @@
 """The episodes behind every environment, and the rules by which they start and are scored."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -9,7 +10,6 @@ from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import checked_keywords
 from jbqa_env.channels.sources import (
     KEYWORDS,
-    MODEL_SETTINGS,
     ProblemSource,
     open_source,
     problem_at,
@@ -25,27 +25,14 @@ from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.runtime.driver import Driver
 from jbqa_env.runtime.streams import handles
 from jbqa_env.system.beamspace import check_scales, from_columns, to_columns
-from jbqa_env.system.config import FIELDS, SystemConfig
-from jbqa_env.system.objective import point_to_admission
+from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.consistency import check_same_system
 from jbqa_env.system.problem import Problem, stack_of
 from jbqa_env.system.scoring import Scores
 from jbqa_env.system.stack import Stack, from_rows
 from jbqa_env.system.variations import check_supported
 
 _OFF = 1e-100  # of P_max: a power of zero has no logarithm
-
-# These shape only the gains, which an agent observes, so a replayed problem may differ in them.
-SETTINGS_BEHIND_THE_GAINS = frozenset(
-    {
-        "n_antennas",
-        "snr_db",
-        "noise_dbm",
-        "noise_figure_db",
-        "codebook",
-        "csi_error_db",
-        *MODEL_SETTINGS,
-    }
-)
 
 
 class Batch:
@@ -64,11 +51,20 @@ class Batch:
     _list: IntArray | None = None  # `listed`, until the state changes
     _given: Problem | None = None  # of a batch of one, if the kernels did not pose it
 
-    def __init__(self, count: int, workers: int, action: ActionKind, **options: Any) -> None:
+    def __init__(
+        self,
+        count: int,
+        workers: int,
+        action: ActionKind,
+        is_measured: bool = False,
+        /,
+        **options: Any,
+    ) -> None:
         checked_keywords(options, (*KEYWORDS, *OPTIONS, *self.keywords))
         choices = {name: options.pop(name) for name in OPTIONS if name in options}
-        self.source = self._open(**options)
-        self.config = config = self.source.config
+        source = self._open(**options)
+        self.config = config = source.config.used_with(receiver=is_measured)
+        self.source = dataclasses.replace(source, config=config)
         self.interface = Interface(config, action, notes=self.notes, **choices)
         check_supported("An environment", config)
         self._episodes = blank_episodes(self.interface, self.source, count)
@@ -82,10 +78,14 @@ class Batch:
     def _equip(self) -> None:
         """Make what holds addresses, and so cannot be copied."""
         config, count = self.config, len(self.steps)
-        self._goal, self._drawing = Goal(config), drawing_of(self.source, self.streams)
+        self._goal, self._drawing = Goal(self._planned_for()), drawing_of(self.source, self.streams)
         limits = config.bit_limits, config.bit_budget
         self._paying = Paying(*limits, self._goal.costs, lanes_for(count), final_iterations(config))
         self._driver = Driver(count, self.workers, config.n_subcarriers)
+
+    def _planned_for(self) -> SystemConfig:
+        """The system as power control takes it."""
+        return self.config
 
     def __getstate__(self) -> dict[str, Any]:
         self._driver.finish()
@@ -131,7 +131,7 @@ class Batch:
         """Take later problems from another source."""
         if self.moves or source.config.n_antennas != self.config.n_antennas:
             raise ValueError("For this source, make a new environment.")
-        self._check_fits(source.config, "source")
+        check_same_system(source.config, self.config, "source", "environment")
         if 0 < self.episodes.scales[0] < np.inf:  # The present problem is still the old source's.
             self._given = self.problem(0)
         blank = blank_episodes(self.interface, source, len(self.steps))
@@ -232,7 +232,6 @@ class Batch:
             "powers": outcomes.powers,
             "active_chains": self._count_awake(),
         }
-        point_to_admission(scores.outage, self.config)
         if outcomes.precoders is not None:
             info["precoders"] = outcomes.precoders.copy()
         if self.interface.reward == "objective":
@@ -345,17 +344,8 @@ class Batch:
     def _checked_replay(self, problem: object) -> Problem:
         if not isinstance(problem, Problem):
             raise ValueError("The option 'problem' takes a Problem. Pass an array as 'channel'.")
-        self._check_fits(problem.config, "problem")
+        check_same_system(problem.config, self.config, "problem", "environment")
         return problem
-
-    def _check_fits(self, config: SystemConfig, owner: str) -> None:
-        for name in FIELDS:
-            theirs = getattr(config, name)
-            if name not in SETTINGS_BEHIND_THE_GAINS and theirs != getattr(self.config, name):
-                raise ValueError(
-                    f"The {owner} has {name}={theirs!r}, but this environment has "
-                    f"{getattr(self.config, name)!r}. Make it with config={owner}.config."
-                )
 
     def _run(self, job: int, chosen: BoolArray) -> None:
         state = self._episodes, self._drawing, self._paying, self._aids

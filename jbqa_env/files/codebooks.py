@@ -18,11 +18,6 @@ from jbqa_env.files.variables import FileError, Variable, check_size, join_parts
 
 logger = logging.getLogger("jbqa")
 
-REAL_ADVICE = (
-    "If it holds phases, use exp(j·phase), with the phases in radians. If it holds real and "
-    "imaginary parts side by side, join them. If the weights are real, store them as complex "
-    "numbers, such as 1+0i."
-)
 _AXIS_COLUMNS = {
     "antenna": "((bs|rx|tx)[ _-]?)?(antenna|ant|element|elem)",
     "beam": "beam|code[ _-]?word|cw|col|column|user|ue|ut",
@@ -47,7 +42,17 @@ def read_matrix(reference: PathLike, setting: str) -> Array:
             handle.close()
 
 
-def is_usual_real_codebook(values: Array) -> bool:
+def check_real_codebook(values: Array, label: str) -> None:
+    """Refuse real numbers that may be something else than the beams' weights."""
+    if not _is_real_codebook(values):
+        raise FileError(
+            f"{label} is real, so it may not hold the beams' weights. Give phases in radians as "
+            "exp(j·phase), join real and imaginary parts that lie side by side, and store real "
+            "weights as complex numbers, such as 1+0i."
+        )
+
+
+def _is_usual_real_codebook(values: Array) -> bool:
     """Whether it is orthonormal, or orthogonal with one magnitude, as a Hadamard matrix is."""
     values = values.astype(float)
     norms, sizes = np.linalg.norm(values, axis=0), np.abs(values[values != 0])
@@ -94,8 +99,8 @@ def _weights(variable: Variable, label: str) -> Array:
         )
     if not np.isfinite(values := variable.load()).all():
         raise FileError(f"{label} has NaN or infinite values, which are no weights of a beam.")
-    if variable.kind == "real" and not _is_real_codebook(values):
-        raise FileError(f"{label} is real, so it may not hold the beams' weights. {REAL_ADVICE}")
+    if variable.kind == "real":
+        check_real_codebook(values, label)
     return values
 
 
@@ -107,7 +112,7 @@ def _is_real_codebook(values: Array) -> bool:
     """Whether it is a usual one, or has the weights of one-bit phase shifters."""
     sizes = np.abs(values)
     is_one_bit = _all_near(sizes, 1) or _all_near(sizes, len(values) ** -0.5)
-    return is_one_bit or is_usual_real_codebook(values)
+    return is_one_bit or _is_usual_real_codebook(values)
 
 
 def _read_table(path: Path) -> list[Variable]:

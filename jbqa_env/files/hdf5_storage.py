@@ -6,7 +6,7 @@ HDF5 reads a missing or short outside file as zeros, which would pass for silent
 import contextlib
 import errno
 import importlib
-import logging
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,11 +17,10 @@ import numpy as np
 from jbqa_env.files.formats import is_hdf5, read_start
 from jbqa_env.files.variables import FileError, parsing
 
-logger = logging.getLogger("jbqa")
-
 # A file system without locks. The numbers are ENOTSUP on macOS, and inside the Linux kernel.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 45, 524)
 _FIRST_PLUGIN = 32001  # Filters below this number are built into HDF5 or h5py.
+_MOST_ANTENNAS = 4096  # A longer axis is of samples or users.
 _DEEPEST = 8  # virtual datasets behind one another
 
 
@@ -72,20 +71,44 @@ def _outside_files(node: h5py.Dataset, depth: int) -> list[Path]:
     if node.external:
         return _raw_files(node, _prefix(node, "HDF5_EXTFILE_PREFIX"))
     if not node.is_virtual:
+        _check_written(node)
         return []
     if not depth:
         raise FileError(f"{_label(node)} is virtual, and its sources lead in a circle.")
     files, mapped = list[Path](), 0
     for source in node.virtual_sources():
         if "%b" in source.file_name + source.dset_name:
-            logger.warning(f"{_label(node)} is a numbered series. Any gap in it reads as zeros.")
-            return files
+            raise FileError(
+                f"{_label(node)} is a numbered series of sources, in which a missing one would "
+                "read as zeros. Copy its values into one file, such as with h5repack -l CONTI."
+            )
         files += _source_files(node, source, depth)
         with contextlib.suppress(RuntimeError):  # A selection without an end has no count.
             mapped += source.vspace.get_select_npoints()
     if 0 <= mapped < node.size and None not in node.maxshape:
-        logger.warning(f"{_label(node)}: {node.size - mapped:,} of its values have no source.")
+        raise FileError(
+            f"{_label(node)} is virtual, and {node.size - mapped:,} of its values have no source. "
+            "Give them one, or save only the part that has values."
+        )
     return files
+
+
+def _check_written(node: h5py.Dataset) -> None:
+    """Refuse an array that was created and not filled, as a writer leaves it that is killed."""
+    if node.chunks is None:
+        is_whole = node.id.get_storage_size() or not node.size
+    elif node.shape[0] > _MOST_ANTENNAS and node.chunks[1:] == node.shape[1:]:
+        is_whole = True  # A recorder has made room for samples, and empty ones are never solved.
+    else:
+        needed = math.prod(
+            -(-size // chunk) for size, chunk in zip(node.shape, node.chunks, strict=True)
+        )
+        is_whole = node.id.get_num_chunks() >= needed
+    if not is_whole:
+        raise FileError(
+            f"Values of {_label(node)} are missing, because they were never written. Write all of "
+            "them, with zeros for a blocked user, or save only the part that has values."
+        )
 
 
 def _source_files(node: h5py.Dataset, source: h5py.VirtualSource, depth: int) -> list[Path]:

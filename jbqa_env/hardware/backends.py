@@ -31,6 +31,11 @@ def open_receiver(
         return BACKENDS[one_of("receiver", receiver, [*BACKENDS, *FORMS, "tcp://HOST:PORT"])](
             impairments
         )
+    if isinstance(receiver, Mapping) and "object" in receiver:  # as a Minari export stores it
+        raise ValueError(
+            f"These episodes were measured through a {receiver['object']}, which a file cannot "
+            "hold. Supply it again, as in recover_environment(receiver=...)."
+        )
     if impairments is not None:
         raise ValueError("impairments apply to a named receiver. Give a device's to `jbqa device`.")
     if isinstance(receiver, str):

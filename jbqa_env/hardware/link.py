@@ -14,7 +14,7 @@ from jbqa_env.hardware.measurement import measure_rates, receive, transmit
 from jbqa_env.hardware.receiver import MAX_BITS, Receiver
 from jbqa_env.hardware.recording import Recorder
 from jbqa_env.hardware.remote import TIMEOUT
-from jbqa_env.system.allocation import Allocation, check_feasible
+from jbqa_env.system.allocation import Allocation
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import power_breakdown
 from jbqa_env.system.problem import Problem
@@ -63,8 +63,7 @@ class Link:
             raise ValueError("fdc and phc have no codebook, so they cannot run on this receiver.")
         config = problem.config
         check_supported("A hardware receiver", config)
-        check_feasible(allocation, config)
-        problem.check_beams(allocation)
+        allocation = problem.checked(allocation)
         burst = transmit(problem, allocation, self.n_pilots + self.n_data, stream)
         samples, watts = receive(self.receiver, burst)
         parts = power_breakdown(allocation, config)

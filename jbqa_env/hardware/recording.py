@@ -24,8 +24,7 @@ from jbqa_env.hardware.receiver import ChainSettings, Receiver
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.custom import Objective
 from jbqa_env.system.scoring import Evaluation
-
-FORMAT_VERSION = 4  # An earlier format is written where it suffices.
+from jbqa_env.version import FORMAT_VERSION
 
 _CLOSING = "\n]}\n"
 
@@ -76,7 +75,7 @@ class Recorder:
                 "core:sample_rate": min(self._config.sample_rate, 1e12),
                 "core:description": "Channels: users' symbols, beam ports, chains' outputs.",
                 "core:extensions": [{"name": "jbqa", "version": "1.0.0", "optional": True}],
-                "jbqa:format_version": self._config.format_version,
+                "jbqa:format_version": FORMAT_VERSION,
                 "jbqa:config": self._config.to_dict(),
             }
         )

@@ -9,7 +9,7 @@ from jbqa_env.base.checks import one_of, refuse_swapped, whole_number
 from jbqa_env.hardware.bit_true import BitTrueReceiver
 from jbqa_env.hardware.measurement import HEADROOM, complex_gaussian, fitted_settings
 from jbqa_env.hardware.receiver import MAX_BITS
-from jbqa_env.system.allocation import Allocation, CombinerAllocation, check_feasible
+from jbqa_env.system.allocation import Allocation, CombinerAllocation
 from jbqa_env.system.config import MAX_CHAINS
 from jbqa_env.system.physics import after_converters, detector_of
 from jbqa_env.system.problem import Problem, checked_problem
@@ -58,7 +58,7 @@ def simulate_link(
         np.random.default_rng(whole_number("seed", seed, 0)),
     )
     check_supported("simulate_link", config)
-    check_feasible(allocation, config)
+    allocation = problem.checked(allocation)
     if allocation.bits.max() > MAX_BITS:
         raise ValueError(f"Converters have up to {MAX_BITS} bits, not {allocation.bits.max()}.")
     stack, codewords = seen_by(problem, allocation)

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
-from jbqa_env.base.checks import warn
 from jbqa_env.interface import Interface
 from jbqa_env.interface.observations import LIMIT, encode
 from jbqa_env.interface.wrapping import Layer, suspect_layers
@@ -16,10 +15,6 @@ from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.config import config_of
 
 _TOLERANCE = 1e-4
-
-
-class AlteredObservationWarning(UserWarning):
-    """An observation cannot have come from an environment as it stands."""
 
 
 class Seat:
@@ -30,8 +25,12 @@ class Seat:
 
     Args:
         system: a single or vector environment, wrapped or not, or a config for JBQA-v0's.
+
+    Attributes:
+        is_assumed: whether nobody has said that the agent plays in this system. It then cannot act.
     """
 
+    is_assumed = False
     _suspects: tuple[str, ...] = ()  # wrappers that may change observations
 
     def __init__(self, system: Any) -> None:
@@ -55,6 +54,11 @@ class Seat:
 
     def with_gains(self, observation: ArrayLike | Mapping[str, Any]) -> Array:
         """The observation, or a batch of them, as it would be under `observation="gains"`."""
+        if self.is_assumed:
+            raise ValueError(
+                "An observation does not show the system's costs and limits, so predict needs its "
+                "environment or config. Load the policy with load_policy(name, env)."
+            )
         given = _without_mask(observation)
         if self._env is None:
             self._check_ranked(given)
@@ -136,10 +140,10 @@ class Seat:
         first = np.atleast_2d(given)[0, :size].astype(float).clip(-LIMIT, LIMIT).view(complex)
         energy = band_energy(np.sinh(np.abs(first)).reshape(config.gains_shape), config).sum(axis=1)
         if (energy[1:] > 1.01 * energy[:-1]).any():
-            warn(
-                "The observation's codewords are not in order of energy, as an environment's are. "
-                "If a wrapper such as VecNormalize has changed it, the agent misreads it.",
-                AlteredObservationWarning,
+            raise ValueError(
+                "The observation's codewords are not in order of energy, as an environment's are, "
+                "so a wrapper such as VecNormalize has changed it. Give the agent the observation "
+                "as it was before that wrapper."
             )
 
 

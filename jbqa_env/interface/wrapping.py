@@ -14,8 +14,13 @@ from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper, Vect
 _HARMLESS = frozenset(
     {"ActionMasker", "Autoreset", "ClipAction", "ClipReward", "DataCollector", "DictInfoToList"}
     | {"HumanRendering", "MaskInObservation", "Monitor", "NormalizeReward", "OrderEnforcing"}
-    | {"PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"}
-    | {"StickyAction", "TimeLimit", "TransformReward", "VecCheckNan", "VecMonitor"}
+    | {
+        "PassiveEnvChecker",
+        "RateCost",
+        "RecordEpisodeStatistics",
+        "RecordVideo",
+    }
+    | {"RenderCollection", "TimeLimit", "TransformReward", "VecCheckNan", "VecMonitor"}
     | {"VecVideoRecorder"}
 )
 _PROBES = 4

@@ -96,7 +96,8 @@ def serve(
         if job == DRAW:
             _draw(episodes, drawing, len(paying.costs.watts), rows)
         if job == PAY:
-            pay(episodes, paying, rows)
+            repair(episodes, paying, rows)
+            score(episodes.gains[rows], episodes, paying, rows)
         else:
             compress(episodes.gains[rows], episodes.compressed[rows])
             if aids is not None:  # Numba drops this for None, so only its users compile it.
@@ -136,11 +137,17 @@ def refer(episodes: Episodes, paying: Paying, aids: Aids, rows: slice) -> None:
 
 
 @passage
-def pay(episodes: Episodes, paying: Paying, rows: slice) -> None:
-    """Repair the rows' chains, and score them."""
-    gains, codewords, bits = episodes.gains[rows], episodes.codewords[rows], episodes.bits[rows]
+def repair(episodes: Episodes, paying: Paying, rows: slice) -> None:
+    """Make the rows' chains feasible."""
+    codewords, bits = episodes.codewords[rows], episodes.bits[rows]
     strength, repaired = episodes.strength[rows], episodes.repaired[rows]
     repair_chains(codewords, bits, strength, paying.limits, paying.budget, repaired)
+
+
+@passage
+def score(gains: ComplexArray, episodes: Episodes, paying: Paying, rows: slice) -> None:
+    """Fill the rows' `results`: what their chains achieve on these gains of theirs."""
+    codewords, bits = episodes.codewords[rows], episodes.bits[rows]
     powers, objective, watts, precoders, rates = episodes.results
     results = Results(powers[rows], objective[rows], watts[rows], precoders[rows], rates[rows])
     _score(gains, episodes, rows, codewords, bits, episodes.log_powers[rows], paying, results)

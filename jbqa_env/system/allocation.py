@@ -18,10 +18,6 @@ class InfeasibleError(ValueError):
     """An allocation breaks a constraint of the system."""
 
 
-class OtherBeamsWarning(UserWarning):
-    """An allocation's codewords stand for other beams than it was made for."""
-
-
 class Beams(NamedTuple):
     """Beams by name, whereas a codeword is a rank by energy in one problem."""
 

@@ -1,7 +1,6 @@
 """A user's own beams, as the setting `beam_matrix`."""
 
 import hashlib
-import logging
 import os
 from collections.abc import Mapping
 from functools import cached_property
@@ -10,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray
-from jbqa_env.files.codebooks import REAL_ADVICE, is_usual_real_codebook, read_matrix
+from jbqa_env.files.codebooks import check_real_codebook, read_matrix
 from jbqa_env.system.custom import Record
-
-logger = logging.getLogger("jbqa")
 
 
 class BeamMatrix:
@@ -57,8 +54,8 @@ def checked_beams(name: str, value: Any) -> BeamMatrix:
         raise ValueError(f"{name} must be an array of numbers, or a file: {error}.") from None
     if columns.ndim != 2 or not columns.size:
         raise ValueError(f"{name} has shape {columns.shape}, but must be [antennas, beams].")
-    if np.isrealobj(value) and not is_usual_real_codebook(columns.real):
-        logger.warning(f"{name} is real, and is taken as the beams' weights. {REAL_ADVICE}")
+    if np.isrealobj(value) and np.isfinite(columns).all():
+        check_real_codebook(columns.real, name)
     peaks = np.abs(columns).max(axis=0)
     for column in np.flatnonzero(~(np.isfinite(peaks) & (peaks > 0))):
         state = "all zero" if peaks[column] == 0 else "NaN or infinite"

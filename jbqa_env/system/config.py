@@ -6,7 +6,7 @@ import math
 import reprlib
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,8 +30,8 @@ from jbqa_env.system.custom import (
     checked_objective,
     objective_record,
 )
+from jbqa_env.system.defaults import FOLLOWERS, followed_values, given_in_record, merged
 from jbqa_env.system.quantizers import FINEST_BITS, checked_table, distortion
-from jbqa_env.system.variations import LATER_SETTINGS, VARIATIONS, variations_of
 
 MAX_ANTENNAS = 4096
 MAX_USERS = 512
@@ -51,7 +51,15 @@ class SystemConfig(CheckedFields):
 
     Powers are in watts and distances in meters, unless the name gives another unit. A limit
     that is given for each user or chain becomes a tuple, or one number if all are the same.
+
+    Some settings that are left out follow those that are given. A noise power or a noise figure
+    selects the link budget, an estimate is all that the detector knows, minimum rates bring
+    admission control, and both together bring a margin.
     """
+
+    __slots__ = ("_given",)  # Which settings were given is no part of the value.
+    if TYPE_CHECKING:
+        _given: frozenset[str] = dataclasses.field(init=False)
 
     n_antennas: int = number_field(64, 1, MAX_ANTENNAS, "Antennas at the base station, N.")
     n_users: int = number_field(12, 1, MAX_USERS, "Users, K.")
@@ -120,16 +128,42 @@ class SystemConfig(CheckedFields):
     sleep_power: float = number_field(0.0, 0, 1e4, "Each chain that has 0 bits, W.")
     detector: str = choice_field("mmse", DETECTORS, "What separates the users after the ADCs.")
     detector_csi: str = choice_field(
-        "true", ("true", "estimate"), "The channel that it is built from."
+        "true", ("true", "estimate"), "The channel that the detector is built from."
     )
     admission_control: bool = flag_field("Turn away users who cannot have their min_rate.")
     noise_figure_db: float | None = number_field(
         None, 0, 100, "Sets the link budget's noise from the bandwidth, in place of noise_dbm."
     )
+    rate_margin: float = number_field(
+        0.0,
+        0,
+        100,
+        "Raises the SINR that min_rate needs by so many times the estimate's RMS error.",
+    )
+
+    def __new__(cls, *_: Any, **values: Any) -> Self:
+        config = super().__new__(cls, **values)
+        config._note_given(values)
+        return config
 
     def __post_init__(self) -> None:
-        self._validate()
+        self._resolve()
         self.warn_if_idle(FIELDS)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_given": sorted(self.given)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state.get(name, usual) for name, usual in _DEFAULTS.items()})
+        self._note_given(state["_given"] if "_given" in state else given_in_record(self))
+
+    def _note_given(self, names: Iterable[str]) -> None:
+        object.__setattr__(self, "_given", frozenset(names))
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The settings that were given. The others are at their defaults, or follow these."""
+        return {name: value for name, value in vars(self).items() if name in self._given}
 
     def warn_if_idle(self, names: Iterable[str], idle: Mapping[str, str] | None = None) -> None:
         """Warn of each of these settings that is not at its default, and yet has no effect.
@@ -142,8 +176,13 @@ class SystemConfig(CheckedFields):
             if getattr(self, name) != getattr(SystemConfig, name):
                 warn(f"{name} has no effect, because {reasons[name]}.", NoEffectWarning)
 
-    def _validate(self) -> None:
+    def _resolve(self) -> None:
+        """Check the values, and fill in those that follow them."""
         super().__post_init__()
+        if len(given := self.given) == len(FIELDS):
+            self._note_given(given_in_record(self))
+        else:
+            vars(self).update(followed_values(self, given) | given)
         check_consistent(self)
 
     def require_one_antenna(self, part: str) -> None:
@@ -208,25 +247,24 @@ class SystemConfig(CheckedFields):
         return self.admission_control and bool(self.min_rate) and self.objective is None
 
     @property
+    def planned_rates(self) -> FloatArray:
+        """[K]: the minimum rates in bit/s/Hz with their margin, at which power control aims."""
+        rates = np.full(self.n_users, self.min_rate)
+        if not self.rate_margin or self.csi_error_db is None:
+            return rates
+        raised = 1 + self.rate_margin * 10 ** (self.csi_error_db / 20)
+        return np.asarray(np.log2(1 + raised * (2**rates - 1)))
+
+    @property
     def n_sleepers(self) -> int:
         """How many chains may sleep."""
         fewest = self.min_bits
         return fewest.count(0) if isinstance(fewest, tuple) else 0 if fewest else self.n_chains
 
     @property
-    def format_version(self) -> int:
-        """The first format of datasets, policies and recordings that can describe it."""
-        return max((VARIATIONS[name].format for name in variations_of(self)), default=1)
-
-    @property
     def chains_are_alike(self) -> bool:
         """Whether all have the same bit limits, so that their order does not matter."""
         return isinstance(self.min_bits, int) and isinstance(self.max_bits, int)
-
-    @property
-    def fits_format_1(self) -> bool:
-        """Whether the first format of datasets, policies and recordings can describe it."""
-        return self.format_version == 1
 
     @property
     def bit_limits(self) -> IntArray:
@@ -300,10 +338,17 @@ class SystemConfig(CheckedFields):
         return f"{lines}\n  {', '.join(others)}" if others else lines
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
-        changed = self.restore(vars(self) | changes)
+        """A copy with some fields changed. Those that were left out follow the changes."""
+        changed = self.restore(merged(self.given, changes))
         changed.warn_if_idle(changes)
         return changed
+
+    def used_with(self, *, estimate: bool = False, receiver: bool = False) -> Self:
+        """The system with what follows from an estimate of the user's own, or from hardware."""
+        given = self.given
+        values = followed_values(self, given, is_estimated=estimate, is_measured=receiver) | given
+        changes = {name: value for name, value in values.items() if value != getattr(self, name)}
+        return self.restore(given | changes) if changes else self
 
     def at_snr(self, snr_db: float) -> Self:
         """The same system at this SNR. NaN stands for the link budget."""
@@ -314,19 +359,12 @@ class SystemConfig(CheckedFields):
             real_number("snr_db", snr, -MAX_SNR_DB, MAX_SNR_DB)
         changed = object.__new__(type(self))  # No other check depends on it.
         vars(changed).update(vars(self), snr_db=snr)
+        changed._note_given(self._given | {"snr_db"})
         return changed
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields, as JSON can hold them.
-
-        Those that format 1 lacks are left out at their defaults, so that its files stay the same.
-        """
-        values = {
-            name: value
-            for name in FIELDS
-            if (value := getattr(self, name)) != getattr(SystemConfig, name)
-            or name not in LATER_SETTINGS
-        }
+        """Every setting, as JSON can hold it."""
+        values = dict(vars(self))
         if self.objective is not None:
             values["objective"] = objective_record(self.objective, self.n_users)
         if self.beam_matrix is not None:
@@ -345,26 +383,28 @@ class SystemConfig(CheckedFields):
     def restore(cls, values: Mapping[str, Any]) -> Self:
         """`from_dict` without its warnings, for settings that the user has been told about."""
         config = cls.__new__(cls, **values)
-        vars(config).update({name: getattr(cls, name) for name in FIELDS}, **values)
-        config._validate()
+        vars(config).update(_DEFAULTS, **values)
+        config._resolve()
         return config
 
     @classmethod
     def from_stored(cls, values: Mapping[str, Any], objective: Any = None) -> Self:
         """The config in a dataset, a policy or a recording. Nothing that it names is opened.
 
+        A setting that the file leaves out did not exist yet, or was at the default of its field.
+
         Args:
             objective: the function that the file was made under, if it was under one.
         """
         for name in ("objective", "beam_matrix"):
-            if not isinstance(values.get(name, {}), Mapping):
+            if not isinstance(values.get(name), Mapping | None):
                 raise ValueError(f"The stored {name} is damaged: {values[name]!r:.60}.")
-        config = cls.restore(values)
+        config = cls.restore(_DEFAULTS | dict(values))
         if objective is None:
             return config
         function = checked_objective("objective", objective)
         check_recorded(function, values.get("objective"), config.n_users)
-        return cls.restore({**values, "objective": function})
+        return cls.restore(vars(config) | {"objective": function})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -374,7 +414,13 @@ class SystemConfig(CheckedFields):
         return cls.from_dict(values)
 
 
-FIELDS = tuple(spec.name for spec in dataclasses.fields(SystemConfig))
+_DEFAULTS = {spec.name: spec.default for spec in dataclasses.fields(SystemConfig)}
+FIELDS = tuple(_DEFAULTS)
+
+
+def is_whole_system(given: Iterable[str]) -> bool:
+    """Whether these settings leave nothing open but what follows, as those of a stored system."""
+    return {*given, *FOLLOWERS, "noise_dbm"} >= {*FIELDS}
 
 
 def config_of(system: Any) -> SystemConfig:

@@ -10,12 +10,18 @@ from jbqa_env.system.variations import check_supported
 if TYPE_CHECKING:
     from jbqa_env.system.config import SystemConfig
 
+MODEL_SETTINGS = ("n_paths", "cell_radius", "min_distance", "shadowing_db", "delay_spread")
+# These shape only the gains, which an agent observes, so a replayed problem may differ in them.
+SETTINGS_BEHIND_THE_GAINS = frozenset(
+    {"n_antennas", "snr_db", "noise_dbm", "noise_figure_db", "codebook", "csi_error_db"}
+).union(MODEL_SETTINGS)
+
 
 def idle_settings(config: "SystemConfig") -> dict[str, str]:
     """The settings that have no effect because of others, each with the reason."""
     replaced = {
         "snr_db": ("noise_dbm", "noise_figure_db"),
-        "objective": ("kappa", "fairness", "min_rate", "admission_control"),
+        "objective": ("kappa", "fairness", "min_rate", "admission_control", "rate_margin"),
         "adc_distortion": ("quantizer",),
         "adc_power": ("adc_step_energy",),
     }
@@ -32,10 +38,23 @@ def idle_settings(config: "SystemConfig") -> dict[str, str]:
     if not config.n_sleepers:
         idle["sleep_power"] = "no chain has min_bits=0"
     if not config.min_rate:
-        idle["admission_control"] = "there is no min_rate"
+        idle["admission_control"] = idle["rate_margin"] = "there is no min_rate"
     if config.csi_error_db is None:
+        idle["rate_margin"] = "there is no csi_error_db"
         idle["detector_csi"] = "there is no csi_error_db, unless each Problem is given an estimate"
     return idle
+
+
+def check_same_system(theirs: "SystemConfig", ours: "SystemConfig", guest: str, host: str) -> None:
+    """Refuse to let a `guest`, such as a problem, be scored by a `host` of another system."""
+    # With a margin, the estimate's error also sets the rates that power control aims at.
+    free = SETTINGS_BEHIND_THE_GAINS - ({"csi_error_db"} if ours.rate_margin else set())
+    for name, value in vars(theirs).items():
+        if name not in free and value != getattr(ours, name):
+            raise ValueError(
+                f"The {guest} has {name}={value!r}, but this {host} has {getattr(ours, name)!r}. "
+                f"Give both the same {name}."
+            )
 
 
 def check_consistent(config: "SystemConfig") -> None:
@@ -59,8 +78,8 @@ def _check_receiver(config: "SystemConfig") -> None:
         raise ValueError("noise_figure_db takes the place of noise_dbm. Give only one of them.")
     if config.detector == "sic" and config.detector_csi == "estimate":
         raise ValueError(
-            "detector='sic' does not support detector_csi='estimate', since it would cancel with "
-            "the wrong channel. Leave detector_csi out."
+            "detector='sic' cannot be built from an estimate, since it would cancel with the wrong "
+            f"channel. Choose another detector, or pass {option('detector_csi', 'true')}."
         )
 
 

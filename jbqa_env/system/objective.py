@@ -1,13 +1,9 @@
 """From users' rates and the watts that they cost, to the one number that is maximized."""
 
-import functools
-import logging
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray
-from jbqa_env.base.spelling import option
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.custom import call_objective
 
@@ -67,20 +63,6 @@ def outage(rates: FloatArray, config: SystemConfig) -> IntArray:
 
 def _is_in_outage(rates: FloatArray, config: SystemConfig) -> BoolArray:
     return np.asarray(rates < np.multiply(config.min_rate, 1 - OUTAGE_MARGIN))
-
-
-def point_to_admission(outages: ArrayLike, config: SystemConfig) -> None:
-    """For a result that a user is shown."""
-    if config.min_rate and not config.admission_control and np.any(outages):
-        _advise_admission()
-
-
-@functools.cache
-def _advise_admission() -> None:
-    logging.getLogger("jbqa").warning(
-        "Some users are below min_rate. This objective spreads a shortfall over all users, which "
-        f"can put more of them in outage. {option('admission_control', True)} turns a few away."
-    )
 
 
 def jain_index(rates: FloatArray) -> FloatArray:

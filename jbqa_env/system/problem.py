@@ -3,18 +3,22 @@
 import copy
 import hashlib
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, brief
-from jbqa_env.base.checks import refuse_swapped, warn
-from jbqa_env.system.allocation import Allocation, Beams, OtherBeamsWarning
+from jbqa_env.base.checks import refuse_swapped
+from jbqa_env.system.allocation import Allocation, Beams, CombinerAllocation, check_feasible
 from jbqa_env.system.beamspace import beams_of
 from jbqa_env.system.config import SystemConfig, config_of
 from jbqa_env.system.stack import Posed, Stack, pose
 from jbqa_env.system.variations import check_supported
+
+AnyAllocation = TypeVar("AnyAllocation", bound=Allocation | CombinerAllocation)
+
+_KEEP_RANKS = "To keep its codeword numbers, use allocation.with_codewords(allocation.codewords)."
 
 
 class Problem:
@@ -25,6 +29,7 @@ class Problem:
     Args:
         estimate: what the receiver takes the channel to be. Every decision is made on it, and every
             score is computed on the channel. With `csi_error_db` and no estimate, one is drawn.
+            The detector is built from it too, unless the config was given `detector_csi`.
 
     Attributes:
         channel: H, complex [antennas, users]. A user with T antennas has T columns in a row.
@@ -59,6 +64,12 @@ class Problem:
             estimates = _checked_channel(estimate, config, "estimate")[None]
             if config.n_user_antennas > 1:
                 check_supported("A user with several antennas", config, is_estimated=True)
+            config = config.used_with(estimate=True)
+            if config.rate_margin and config.csi_error_db is None:
+                raise ValueError(
+                    "min_rate needs a margin for the error of the estimate. Give the size of that "
+                    "error as csi_error_db, or plan without a margin: rate_margin=0."
+                )
         self._set_up(matrix, config, pose(matrix[None], config, snr_db, estimates), 0)
 
     @classmethod
@@ -172,30 +183,36 @@ class Problem:
         columns = tuple(self.codebook[codewords].tolist())
         return Beams(self.config.beam_family, columns) if self._names_beams else None
 
-    def check_beams(self, allocation: Allocation) -> None:
-        """Warn if a feasible allocation was made for other beams than its codewords are here."""
-        then = allocation.beams
-        now = then and self.name_beams(allocation.codewords)
-        if then and now and then != now:
-            warn(
-                f"The allocation was made for the beams {list(then.columns)}, but in this "
-                f"problem its codewords are the beams {list(now.columns)}, because codewords "
-                "are ranks by energy. To keep its beams, use problem.adopt(allocation). To "
-                "keep its ranks, use allocation.with_codewords(allocation.codewords).",
-                OtherBeamsWarning,
-            )
-
     def adopt(self, allocation: Allocation) -> Allocation:
         """An allocation from another problem, on the codewords that its beams have in this one."""
         if (beams := allocation.beams) is None or beams.family != self.config.beam_family:
-            raise ValueError("The allocation names none of this problem's beams.")
+            raise ValueError(f"The allocation names none of this problem's beams. {_KEEP_RANKS}")
         codebook = self.codebook.tolist()
-        if missing := [column for column in beams.columns if column not in codebook]:
+        awake = np.compress(allocation.bits > 0, beams.columns).tolist()
+        if missing := [column for column in awake if column not in codebook]:
             raise ValueError(
-                f"The beams {missing} are not among this problem's {len(codebook)} codewords. "
-                f"Make it with n_codewords={self.config.n_beams}, which takes in every beam."
+                f"The allocation was made for the beams {missing}, which are not among this "
+                f"problem's {len(codebook)} codewords. Make the problem with "
+                f"n_codewords={self.config.n_beams}, which takes in every beam."
             )
-        return allocation.with_codewords(list(map(codebook.index, beams.columns))).made_for(beams)
+        spare = (column for column in codebook if column not in beams.columns)  # for sleepers
+        columns = tuple(each if each in codebook else next(spare) for each in beams.columns)
+        adopted = allocation.with_codewords(list(map(codebook.index, columns)))
+        return adopted.made_for(Beams(beams.family, columns))
+
+    def checked(self, allocation: AnyAllocation) -> AnyAllocation:
+        """A feasible allocation as it applies here: on the beams that it was made for, if known."""
+        own: Any = allocation
+        if isinstance(own, Allocation) and self._means_other_beams(own):
+            own = self.adopt(own)
+        check_feasible(own, self.config)
+        return cast(AnyAllocation, own)
+
+    def _means_other_beams(self, allocation: Allocation) -> bool:
+        codewords, beams = allocation.codewords, allocation.beams
+        if beams is None or not self._names_beams or len(codewords) != self.config.n_chains:
+            return False
+        return codewords.max() >= self.config.n_codewords or self.name_beams(codewords) != beams
 
     def random_stream(self, seed: int) -> np.random.Generator:
         """A stream that depends on the seed and the estimate, and not on what was solved before."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import refuse_swapped
-from jbqa_env.system.allocation import Allocation, CombinerAllocation, FrontEnd, check_feasible
+from jbqa_env.system.allocation import Allocation, CombinerAllocation, FrontEnd
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.consumption import total_power
-from jbqa_env.system.objective import objective_of, outage, point_to_admission
+from jbqa_env.system.objective import objective_of, outage
 from jbqa_env.system.physics import Belief, user_rates
 from jbqa_env.system.problem import Problem, checked_problem, stack_of
 from jbqa_env.system.stack import Stack
@@ -111,17 +111,18 @@ def on_chains(
 def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> Evaluation:
     """Rates, power and energy efficiency on the true channel.
 
+    An allocation from another problem keeps the beams that it was made for.
+
     Raises:
         InfeasibleError: a `ValueError` that names the constraint which the allocation breaks.
     """
     refuse_swapped(problem, Allocation | CombinerAllocation, "evaluate(problem, allocation)")
-    check_feasible(allocation, checked_problem(problem).config)
+    allocation = checked_problem(problem).checked(allocation)
     stack, codewords = seen_by(problem, allocation)
     sent: Array = allocation.powers
     if isinstance(allocation, Allocation) and stack.config.n_user_antennas > 1:
         sent = allocation.precoders
     scores = score(stack, codewords[None], allocation.bits[None], sent[None], allocation.front_end)
-    point_to_admission(scores.outage, stack.config)
     return scores.row(0)
 
 
@@ -130,7 +131,6 @@ def seen_by(
 ) -> tuple[Stack, IntArray]:
     """The problem as a stack of one, and the codewords of the allocation's chains in that."""
     if isinstance(allocation, Allocation):
-        problem.check_beams(allocation)
         return stack_of([problem]), allocation.codewords
     return behind(problem, allocation.combiner), np.arange(len(allocation.bits))
 

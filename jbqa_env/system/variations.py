@@ -9,37 +9,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbqa_env.base.spelling import option
+
 
 class Variation(NamedTuple):
     settings: tuple[str, ...]
-    format: int  # the first version of datasets, policies and recordings that can describe it
     # Whether a setting's value turns it on, for settings that the paper's problem has too. Any
-    # other setting does so by differing from its default, and is stored only then.
+    # other setting does so by differing from its default.
     is_on: Callable[[Any], bool] | None = None
 
 
 VARIATIONS = {
     "unequal limits": Variation(
-        ("min_bits", "max_bits", "max_power_dbm"), 2, lambda limit: isinstance(limit, tuple)
+        ("min_bits", "max_bits", "max_power_dbm"), lambda limit: isinstance(limit, tuple)
     ),
     "power model": Variation(
-        ("amplifier_efficiency", "user_circuit_power", "adc_distortion", "adc_power"), 3
+        ("amplifier_efficiency", "user_circuit_power", "adc_distortion", "adc_power")
     ),
-    "channel model": Variation(("delay_spread", "carrier_frequency"), 3),
-    "fairness": Variation(("fairness",), 3),
-    "minimum rates": Variation(("min_rate",), 3),
-    "own objective": Variation(("objective",), 3),
-    "codebook": Variation(("oversampling", "beam_matrix"), 3),
-    "estimate": Variation(("csi_error_db",), 3),
-    "wideband": Variation(("n_subcarriers",), 3),
-    "user antennas": Variation(("n_user_antennas",), 2),
-    "receiver constants": Variation(("sleep_power", "noise_figure_db"), 4),
-    "sleeping chains": Variation(("min_bits",), 4, lambda bits: 0 in np.atleast_1d(bits)),
-    "other detectors": Variation(("detector",), 4),
-    "estimated detector": Variation(("detector_csi",), 4),
-    "admission control": Variation(("admission_control",), 4),
+    "channel model": Variation(("delay_spread", "carrier_frequency")),
+    "fairness": Variation(("fairness",)),
+    "minimum rates": Variation(("min_rate", "rate_margin")),
+    "own objective": Variation(("objective",)),
+    "codebook": Variation(("oversampling", "beam_matrix")),
+    "estimate": Variation(("csi_error_db",)),
+    "wideband": Variation(("n_subcarriers",)),
+    "user antennas": Variation(("n_user_antennas",)),
+    "receiver constants": Variation(("sleep_power", "noise_figure_db")),
+    "sleeping chains": Variation(("min_bits",), lambda bits: 0 in np.atleast_1d(bits)),
+    "other detectors": Variation(("detector",)),
+    "estimated detector": Variation(("detector_csi",)),
+    "admission control": Variation(("admission_control",)),
 }
-LATER_SETTINGS = {name for v in VARIATIONS.values() if not v.is_on for name in v.settings}
+# Variations that another setting brings along: that setting, and the value that turns them off.
+_FOLLOWING = {"detector_csi": ("an estimate", "true"), "admission_control": ("min_rate", False)}
 
 # These only change numbers in tables, which every part reads.
 _BASIC = {"unequal limits", "power model", "channel model", "receiver constants"}
@@ -79,7 +81,7 @@ PARTS = SOLVERS | {
 def variations_of(config: Any) -> dict[str, str]:
     """Those that are on, each with a setting that turns it on."""
     found = {}
-    for variation, (settings, _, is_on) in VARIATIONS.items():
+    for variation, (settings, is_on) in VARIATIONS.items():
         for name in reversed(settings):
             value = getattr(config, name)
             if is_on(value) if is_on else value != getattr(type(config), name):
@@ -102,6 +104,12 @@ def check_supported(part: str, config: Any, is_estimated: bool = False) -> None:
                 f"{part} needs users with one antenna, not {name}={config.n_user_antennas}."
             )
         other = ", or use the solver search in its place" if part in SOLVERS else ""
+        if name in _FOLLOWING:
+            leader, off = _FOLLOWING[name]
+            raise ValueError(
+                f"{part} does not support {name}={getattr(config, name)!r}, which is the default "
+                f"with {leader}. Pass {option(name, off)}{other}."
+            )
         raise ValueError(f"{part} does not support {name}. Leave {name} out{other}.")
 
 

@@ -7,6 +7,6 @@ from jbqa_env.tracking.settings import TrackingSettings
 __all__ = ["ENV_IDS", "Knowledge", "TrackingSettings", "decode"]
 
 ENV_IDS: dict[ActionKind, str] = {
-    "indices": "JBQA-Tracking-v0",
-    "scores": "JBQA-Tracking-Continuous-v0",
+    "indices": "JBQA-Tracking-v1",
+    "scores": "JBQA-Tracking-Continuous-v1",
 }

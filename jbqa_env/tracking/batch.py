@@ -1,4 +1,4 @@
-"""The rules of JBQA-Tracking-v0, for one episode or many."""
+"""The rules of JBQA-Tracking-v1, for one episode or many."""
 
 import copy
 import dataclasses
@@ -17,7 +17,9 @@ from jbqa_env.kernels.episodes import DRAW, PAY
 from jbqa_env.system.beamspace import check_scales
 from jbqa_env.system.chains import even_bits
 from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.defaults import merged
 from jbqa_env.system.problem import Problem
+from jbqa_env.system.stack import Stack
 from jbqa_env.system.variations import check_supported
 from jbqa_env.tracking import rendering
 from jbqa_env.tracking.frames import Clip, Routes, checked_clip
@@ -38,6 +40,7 @@ class TrackingBatch(Batch):
 
     def __init__(self, count: int, *args: Any, **options: Any) -> None:
         given = {name: options.pop(name) for name in _SETTINGS if name in options}
+        given.setdefault("power_csi", "true")  # Each id sets it, but a stored spec of v0 may not.
         if "speed" in given and given.get("speed_range") is not None:
             raise ValueError("Give speed or speed_range, not both.")
         if "carrier_frequency" in given:  # The system has it too.
@@ -64,8 +67,18 @@ class TrackingBatch(Batch):
             settings.blockage_rate,
             settings.n_pilots,
             max(1, self.config.bit_budget // self.config.n_chains),
+            settings.power_csi == "measured" and self.interface.powers == "env",
         )
+        self._equip()
         self._histories = [deque[rendering.Moment](maxlen=rendering.WINDOW) for _ in range(count)]
+
+    def _planned_for(self) -> SystemConfig:
+        """Pilots give an estimate, so minimum rates get the margin for an error of 1 / n_pilots."""
+        config, world = self.config, vars(self).get("_world")
+        if not (config.min_rate and world and world.plans_on_pilots):
+            return config
+        error_db = max(-100, -10 * math.log10(world.n_pilots))
+        return config.restore(config.given | {"csi_error_db": error_db, "detector_csi": "true"})
 
     @property
     def tracks(self) -> Tracks:
@@ -97,6 +110,11 @@ class TrackingBatch(Batch):
         check_scales(self.episodes.scales[live], self.config)
         self._remember(live)
         return live
+
+    @property
+    def stack(self) -> Stack:
+        stack = super().stack
+        return stack._replace(gains=self.tracks.measured) if self._world.plans_on_pilots else stack
 
     def settle(self, outcomes: Outcomes) -> tuple[FloatArray, dict[str, Array]]:
         if self.settings.switch_time:
@@ -154,12 +172,14 @@ class TrackingBatch(Batch):
 
     def _open(self, config: ConfigLike | None = None, **options: Any) -> ProblemSource:
         # A config's own n_codewords is mostly the default. This one fits any number of antennas.
-        fields = given_fields(config) | options
+        fields = merged(given_fields(config), options)
         fields["n_codewords"] = fields.get("n_chains", SystemConfig.n_chains)
         if fields.get("n_subcarriers", 1) != 1:  # before any file is asked for subcarriers
             check_supported("Tracking", SystemConfig(n_subcarriers=fields["n_subcarriers"]))
+        # The pilots are an estimate, so a margin has an effect here without csi_error_db.
+        margin = {"rate_margin": fields.pop("rate_margin")} if "rate_margin" in fields else {}
         source = open_source(timed=True, **fields)
-        system = on_all_beams(source.config)
+        system = SystemConfig.restore(on_all_beams(source.config).given | margin)
         system.warn_if_idle(["codebook"])
         if options.get("n_codewords", system.n_antennas) != system.n_antennas:
             raise ValueError(

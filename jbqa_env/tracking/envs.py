@@ -1,4 +1,4 @@
-"""JBQA-Tracking-v0 and JBQA-Tracking-Continuous-v0, single and batched."""
+"""JBQA-Tracking-v1 and JBQA-Tracking-Continuous-v1, single and batched."""
 
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.envs.base import ReceiverEnv
@@ -67,7 +67,7 @@ class ContinuousTrackingEnv(TrackingEnv):
 
 
 class TrackingVectorEnv(ReceiverVectorEnv):
-    """JBQA-Tracking-v0 in a batch. `get_attr` gives each episode's `channel` and the like."""
+    """JBQA-Tracking-v1 in a batch. `get_attr` gives each episode's `channel` and the like."""
 
     metadata = ReceiverVectorEnv.metadata | {"render_fps": _FRAMES_PER_SECOND}
     batch_class = TrackingBatch
@@ -79,6 +79,6 @@ class TrackingVectorEnv(ReceiverVectorEnv):
 
 
 class ContinuousTrackingVectorEnv(TrackingVectorEnv):
-    """JBQA-Tracking-Continuous-v0 in a batch."""
+    """JBQA-Tracking-Continuous-v1 in a batch."""
 
     action_kind = "scores"

@@ -20,8 +20,9 @@ from jbqa_env.kernels.episodes import (
     Paying,
     describe,
     draw_snr,
-    pay,
     refer,
+    repair,
+    score,
 )
 from jbqa_env.kernels.multipath import sum_paths
 from jbqa_env.runtime.board import Board, finish, take
@@ -55,6 +56,7 @@ class World(NamedTuple):
     blockage_rate: float
     n_pilots: int
     sweep_bits: int
+    plans_on_pilots: bool = False  # whether power control is given the measured gains
 
 
 @outer_kernel
@@ -77,7 +79,7 @@ def serve(
         rows = slice(first, end)
         _next_frames(job == DRAW, episodes, drawing, tracks, world, first, end)
         if job == PAY:
-            pay(episodes, paying, rows)
+            repair(episodes, paying, rows)
         if job != LOOK:
             _listen(
                 job == DRAW,
@@ -94,6 +96,9 @@ def serve(
                 describe(tracks.measured[rows], paying, aids, rows)
                 if job == DRAW:  # Later frames would tell of beams that nobody listened to.
                     refer(episodes, paying, aids, rows)
+        if job == PAY:
+            known = tracks.measured if world.plans_on_pilots else episodes.gains
+            score(known[rows], episodes, paying, rows)
         finish(board)
 
 

@@ -35,7 +35,7 @@ def decode(observation: ArrayLike, system: Any) -> Knowledge:
     size = (2 * config.n_users + NOTES) * n_beams
     if values.ndim not in (1, 2) or values.shape[-1] != size:
         raise ValueError(
-            f"The observation has shape {values.shape}, but JBQA-Tracking-v0 gives {size} values "
+            f"The observation has shape {values.shape}, but JBQA-Tracking-v1 gives {size} values "
             f"with n_antennas={n_beams}, n_users={config.n_users} and observation='gains'."
         )
     view, ages, bits = np.split(values, [-2 * n_beams, -n_beams], axis=-1)

@@ -1,8 +1,8 @@
-"""What JBQA-Tracking-v0 has beyond the system: motion, measurement and the episode's length."""
+"""What JBQA-Tracking-v1 has beyond the system: motion, measurement and the episode's length."""
 
 from dataclasses import dataclass
 
-from jbqa_env.base.checks import CheckedFields, checked_range, number_field
+from jbqa_env.base.checks import CheckedFields, checked_range, choice_field, number_field
 
 _SPEED_OF_LIGHT = 299_792_458.0
 _MAX_SPEED = 1000.0
@@ -17,6 +17,9 @@ class TrackingSettings(CheckedFields):
     carrier_frequency: float = number_field(28e9, 1e6, 1e13, "Hz.")
     blockage_rate: float = number_field(0.0, 0, 1e6, "Blockages per user and second.")
     switch_time: float = number_field(0.0, 0, 1, "Share of a step's data that new beams cost.")
+    power_csi: str = choice_field(
+        "measured", ("measured", "true"), "The gains that power control is given."
+    )
     speed_range: tuple[float, float] | None = None  # to draw each episode's speed from
 
     def __post_init__(self) -> None:

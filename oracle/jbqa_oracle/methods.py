@@ -143,14 +143,16 @@ def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) 
 
 def solve_many(
     problems: Iterable[Problem],
-    method: str = "search",
+    method: str | None = None,
     seed: int = 0,
     *,
     workers: int | None = None,
     **options: Any,
 ) -> list[Solution]:
-    """`solve` for each problem, on `workers` threads: by default, one per core."""
+    """`solve` for each problem, on `workers` threads: by default, one per core. Name `method`."""
     refuse_swapped(problems, str, "solve_many(problems, method)")
+    if method is None:
+        raise ValueError('Name the method, as in solve_many(problems, "search").')
     _known(method)
 
     def solve_one(entry: tuple[int, Problem]) -> Solution:

@@ -68,7 +68,7 @@ class Solution:
         cls, problem: Problem, allocation: Allocation | CombinerAllocation, **facts: Any
     ) -> Self:
         if isinstance(allocation, Allocation):
-            allocation = allocation.sorted(problem.config)
+            allocation = problem.checked(allocation).sorted(problem.config)
         score = evaluate(problem, allocation)
         if isinstance(allocation, Allocation):
             allocation.made_for(problem.name_beams(allocation.codewords))

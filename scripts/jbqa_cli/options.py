@@ -13,9 +13,16 @@ import typer
 
 from jbqa_env import SystemConfig
 from jbqa_env.channels.readers.config_file import read_settings
+from jbqa_env.system.defaults import FOLLOWERS, merged
 from jbqa_env.tracking import TrackingSettings
 
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all that is random.")]
+TestSeed = Annotated[
+    int | None,
+    typer.Option(
+        min=0, help="Default: a fixed series of test channels, which no other seed draws."
+    ),
+]
 Workers = Annotated[int | None, typer.Option(min=1, help="Threads. Default: one per core.")]
 Channels = Annotated[
     str | None, typer.Option(help="A file, munich or module:function. Default: the paper's model.")
@@ -30,6 +37,12 @@ Objective = Annotated[
     str | None,
     typer.Option(help="The Python objective that the file was made under, as module:function."),
 ]
+Trust = Annotated[
+    bool,
+    typer.Option(
+        "--trust", help="Let a .zip model run code from its files, such as its own classes."
+    ),
+]
 SolverOptions = Annotated[
     list[str] | None,
     typer.Option(
@@ -39,7 +52,7 @@ SolverOptions = Annotated[
     ),
 ]
 
-# The settings that the user has set.
+# The settings that the user has given. From a dataset, they may include its `snr_range`.
 Settings = dict[str, Any]
 
 _PANELS = {SystemConfig: "System", TrackingSettings: "Tracking"}
@@ -81,12 +94,12 @@ def name_policies(flags: list[str]) -> dict[str, list[str]]:
     return named
 
 
-def load_policies(flags: list[str], config: SystemConfig | None = None) -> dict[str, Any]:
+def load_policies(flags: list[str], trust: bool) -> dict[str, Any]:
     """Each by its name. Several under one name are numbered."""
     from jbqa_agents.evaluation.loading import load_contestant
 
     return {
-        f"{name} {number}" if len(sources) > 1 else name: load_contestant(source, config)
+        f"{name} {number}" if len(sources) > 1 else name: load_contestant(source, trust)
         for name, sources in name_policies(flags).items()
         for number, source in enumerate(sources)
     }
@@ -120,15 +133,19 @@ def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None
             flags[name] = [value] if name in tables and isinstance(value, int | float) else value
         if "snr_db" in flags and values.get("snr_range"):
             raise ValueError("Give --snr-db or --snr-range, not both.")
-        command(settings=(read_settings(config) if config else {}) | flags, **values)
+        settings = merged(read_settings(config) if config else {}, flags)
+        if values.get("snr_range"):
+            settings.pop("snr_range", None)  # That of a dataset gives way.
+        command(settings=settings, **values)
 
     own = inspect.signature(command).parameters
     parameters = [parameter for name, parameter in own.items() if name != "settings"]
     parameters.append(_flag("config", Path, "A TOML file of these settings. Flags win over it."))
     for spec, panel in fields.items():
         kind = str if spec.name in lists | texts else spec.type
+        default = f"{spec.default}{FOLLOWERS.get(spec.name, '')}"
         parameters.append(
-            _flag(spec.name, kind, f"{spec.metadata['help']} Default: {spec.default}.", panel)
+            _flag(spec.name, kind, f"{spec.metadata['help']} Default: {default}.", panel)
         )
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

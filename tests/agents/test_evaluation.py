@@ -7,7 +7,7 @@ import scipy.stats
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
-from jbqa_agents import TrainingOverlapWarning, compare, load_policy, train_imitation
+from jbqa_agents import compare, load_policy, train_imitation
 from jbqa_datasets import generate
 from jbqa_env import SystemConfig, evaluate, optimize_power
 from support import SMALL
@@ -65,7 +65,7 @@ def test_the_numbers_and_their_files(labeled, tmp_path):
 
 def test_shares_go_by_the_objective_and_unfit_baselines_are_left_out(tmp_path, caplog):
     config = SystemConfig(**SMALL, kappa=0.2, avg_bits=4.5)
-    data = generate(tmp_path / "d.h5", config, 5, solvers="search,mmsqe-ba")
+    data = generate(tmp_path / "d.h5", config, 5, solvers="search,mmsqe-ba", seed=0)
     report = compare(data)
     assert (
         list(report.scores)[:3] == ["fmp", "search", "mmsqe-ba"] and "Left out rhc" in caplog.text
@@ -88,13 +88,16 @@ def test_sb3_models_play_in_their_own_environment(labeled):
 def test_it_warns_about_rows_that_were_trained_on(labeled, tmp_path):
     shared = generate(tmp_path / "d.h5", SystemConfig(snr_db=0), 9, solvers="rhc", seed=11)
     train_imitation(str(shared.path), tmp_path / "policy", epochs=1, width=8, rounds=1)
-    with pytest.warns(TrainingOverlapWarning, match="9 of 70 test rows"):
+    with pytest.raises(ValueError, match="p was trained on 9 of these 70 test channels"):
         compare(labeled, {"p": load_policy(tmp_path / "policy")}, solvers=())
 
 
-def test_scoring_through_a_receiver(labeled):
+def test_scoring_through_a_receiver(labeled, tmp_path):
+    with pytest.raises(ValueError, match='quantizer="uniform"'):
+        compare(labeled, solvers=(), receiver="bit-true")
+    config = SystemConfig(quantizer="uniform")
+    labeled = generate(tmp_path / "d.h5", config, 4, solvers="search,rhc,phc", seed=11)
     report = compare(labeled.path, {"net": load_policy()}, solvers=(), rows=4, receiver="bit-true")
-    assert 'quantizer="uniform"' in report.warnings[0]
     lines = report.summary()
     for name in ("net", "search", "rhc"):
         assert 0.85 < lines[name]["measured_ee"] / lines[name]["ee"] < 1.15

@@ -85,7 +85,7 @@ def test_compare_plays_a_model_in_its_own_environment(labeled, view, powers):
 @pytest.mark.parametrize(("powers", "column"), [("env", "reward"), ("agent", "objective")])
 def test_continuous_episodes_for_minari(tmp_path, monkeypatch, powers, column):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    data = generate(tmp_path / "d.h5", SystemConfig(**SMALL), 3, solvers="best-action")
+    data = generate(tmp_path / "d.h5", SystemConfig(**SMALL), 3, solvers="best-action", seed=0)
     export_minari(data, tmp_path / "c-v0", continuous=True, observation="features", powers=powers)
     episodes = minari.load_dataset("c-v0")
     rewards = [episode.rewards[0] for episode in episodes]

@@ -48,7 +48,7 @@ def test_tianshous_dqn_obeys_the_masks():
     assert np.isfinite(losses).all() and (before != next(net.parameters())).any()
 
 
-@pytest.mark.parametrize("env_id", ["JBQA-Continuous-v0", "JBQA-Tracking-Continuous-v0"])
+@pytest.mark.parametrize("env_id", ["JBQA-Continuous-v0", "JBQA-Tracking-Continuous-v1"])
 def test_torchrls_gym_env_trains(env_id):
     from tensordict.nn import NormalParamExtractor, TensorDictModule
     from torchrl.envs import GymEnv, check_env_specs
@@ -77,7 +77,7 @@ def test_torchrls_gym_env_trains(env_id):
     assert net[0].weight.isfinite().all()
 
 
-@pytest.mark.parametrize("env_id", ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Tracking-v0"])
+@pytest.mark.parametrize("env_id", ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Tracking-v1"])
 def test_torchrl_takes_the_other_ids(env_id):
     from torchrl.envs import GymEnv
 
@@ -86,7 +86,7 @@ def test_torchrl_takes_the_other_ids(env_id):
 
 
 @pytest.mark.parametrize(
-    "env_id", ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Continuous-v0", "JBQA-Tracking-v0"]
+    "env_id", ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Continuous-v0", "JBQA-Tracking-v1"]
 )
 def test_minaris_collector_records_infos(env_id, tmp_path, monkeypatch):
     import minari

@@ -139,7 +139,7 @@ def test_damaged_or_unfitting_policies(tmp_path, pretrained):
             json.dumps(description | {"architecture": {"width": 9}}).encode(),
             "damaged",
         ),
-        ("policy.json", json.dumps(description | {"format_version": 5}).encode(), "newer"),
+        ("policy.json", json.dumps(description | {"format_version": 99}).encode(), "newer"),
     ):
         folder = shutil.copytree(tmp_path / "whole", tmp_path / "copy", dirs_exist_ok=True)
         (folder / name).write_bytes(content)
@@ -150,7 +150,7 @@ def test_damaged_or_unfitting_policies(tmp_path, pretrained):
     with pytest.raises(ValueError, match="from 1 to 8 bits"):
         load_policy(config=SystemConfig(max_bits=10))
     with pytest.raises(ValueError, match="observation has shape"):
-        pretrained.predict(np.zeros(48))
+        load_policy(config={}).predict(np.zeros(48))
 
 
 @pytest.mark.parametrize("sequential", [False, True])

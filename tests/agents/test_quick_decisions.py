@@ -120,5 +120,5 @@ def test_polish_never_loses_and_nears_the_best_known(pretrained):
 )
 def test_the_policy_serves_other_hardware(pretrained, settings):
     cases = problems(24, **settings)
-    found = zip(cases, pretrained.allocate_many(cases, 8), solve_many(cases), strict=True)
+    found = zip(cases, pretrained.allocate_many(cases, 8), solve_many(cases, "search"), strict=True)
     assert np.mean([evaluate(p, a).objective / best.objective for p, a, best in found]) >= 0.97

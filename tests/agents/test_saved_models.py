@@ -56,16 +56,31 @@ def test_each_algorithm_is_loaded_with_a_users_policy_class(algorithm, tmp_path,
     )
     bare.save(tmp_path / "bare.zip")
     behind.get_env().save(tmp_path / "vecnormalize.pkl")  # another run's
-    loaded = load_contestant(tmp_path / "bare.zip")
+    with pytest.raises(ValueError, match="pass trust=True"):
+        load_contestant(tmp_path / "bare.zip")
+    loaded = load_contestant(tmp_path / "bare.zip", trust=True)
     assert type(loaded) is algorithm
     assert_acts_alike(as_trained(loaded), bare)
 
     behind.save(tmp_path / "behind.zip")
     behind.get_env().save(tmp_path / "behind_vecnormalize.pkl")
-    loaded = load_contestant(tmp_path / "behind.zip")
+    loaded = load_contestant(tmp_path / "behind.zip", trust=True)
     assert loaded.normalize is not None
     assert_acts_alike(loaded, behind)
     assert not caplog.text
+
+
+@pytest.mark.parametrize("algorithm", SETTINGS, ids=lambda each: each.__name__)
+def test_each_algorithm_is_loaded_without_trust_if_its_classes_are_stock(algorithm, tmp_path):
+    env = VecNormalize(
+        make_env(SEQUENTIAL if algorithm in (MaskablePPO, DQN, QRDQN) else CONTINUOUS)
+    )
+    env.action_space.sample()  # Its random generator is then stored too.
+    model = trained(algorithm, env, next(iter(algorithm.policy_aliases)))
+    model.learning_rate = lambda remaining: remaining
+    model.save(tmp_path / "model.zip")
+    env.save(tmp_path / "model_vecnormalize.pkl")
+    assert_acts_alike(load_contestant(tmp_path / "model.zip"), model)
 
 
 @pytest.mark.parametrize("observation", ["gains", "magnitudes", "features"])
@@ -75,7 +90,7 @@ def test_each_algorithm_is_loaded_with_a_users_policy_class(algorithm, tmp_path,
         (TD3, CONTINUOUS, {}, 1),
         (TD3, CONTINUOUS, {"powers": "agent", "bit_actions": "centered"}, 2),
         (DQN, SEQUENTIAL, {}, 1),
-        (TD3, "JBQA-Tracking-Continuous-v0", {"n_steps": 4}, 1),
+        (TD3, "JBQA-Tracking-Continuous-v1", {"n_steps": 4}, 1),
     ],
 )
 def test_an_off_policy_model_shows_whether_it_was_normalized(
@@ -99,11 +114,11 @@ def test_a_policy_class_is_found_in_the_working_folder_or_named(workdir, monkeyp
     trained(SAC, make_env(), __import__("lab_policy").Mine).save("m.zip")
     del sys.modules["lab_policy"]
     monkeypatch.setattr(sys, "path", elsewhere)
-    assert type(load_contestant("m.zip")) is SAC
+    assert type(load_contestant("m.zip", trust=True)) is SAC
     del sys.modules["lab_policy"]
     (workdir / "lab_policy.py").unlink()
     with pytest.raises(ValueError, match="needs the module lab_policy"):
-        load_contestant("m.zip")
+        load_contestant("m.zip", trust=True)
 
 
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
@@ -120,7 +135,6 @@ def test_the_models_of_an_rl_zoo_run_share_its_statistics(algorithm, tmp_path, c
     assert not caplog.text
     best = load_contestant(tmp_path / "best_model.zip")
     np.testing.assert_array_equal(best.normalize.obs_rms.mean, env.obs_rms.mean)
-    assert "another moment of its training" in caplog.text
     with pytest.raises(ValueError, match="0 files beside it"):
         load_contestant(tmp_path / "stranger.zip")
 
@@ -140,20 +154,20 @@ def test_among_several_runs_a_file_goes_to_the_model_that_it_was_saved_with(work
 
 
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
-def test_a_model_that_is_loaded_with_the_wrong_environment_gets_a_warning(
-    algorithm, workdir, caplog
-):
-    def said(name, env):
-        caplog.clear()
-        as_trained(algorithm.load(name, env=env))
-        return caplog.text
-
-    trained(algorithm, own := VecNormalize(make_env())).save("behind.zip")
-    assert not said("behind.zip", own)
-    assert "trained behind VecNormalize" in said("behind.zip", None)
-    assert "trained behind VecNormalize" in said("behind.zip", make_env())
-    assert "trained behind" in said("behind.zip", VecNormalize(make_env(), norm_obs=False))
-    assert "seen only 0 observations" in said("behind.zip", VecNormalize(make_env()))
+def test_a_model_that_is_loaded_with_the_wrong_environment_is_refused(algorithm, workdir):
+    model = trained(algorithm, own := VecNormalize(make_env()))
+    model.save("behind.zip")
+    assert_acts_alike(as_trained(algorithm.load("behind.zip", env=own)), model)
+    for env, message in (
+        (None, "trained behind VecNormalize"),
+        (make_env(), "trained behind VecNormalize"),
+        (VecNormalize(make_env(), norm_obs=False), "trained behind VecNormalize"),
+        (VecNormalize(make_env()), "seen only 0 observations"),
+    ):
+        for use in (as_trained, AsTrained):
+            with pytest.raises(ValueError, match=message):
+                use(algorithm.load("behind.zip", env=env))
+    assert AsTrained(algorithm.load("behind.zip"), normalize=False).normalize is None
     trained(algorithm, make_env()).save("bare.zip")
-    AsTrained(algorithm.load("bare.zip"), normalize=own)
-    assert "trained without VecNormalize" in caplog.text
+    with pytest.raises(ValueError, match="trained without VecNormalize"):
+        AsTrained(algorithm.load("bare.zip"), normalize=own)

@@ -26,13 +26,14 @@ IDS = ["JBQA-v0", "JBQA-Sequential-v0"]
 
 @pytest.mark.parametrize(
     ("env_id", "options"),
-    [*((env_id, SMALL) for env_id in IDS), ("JBQA-Tracking-v0", {"n_steps": 3, "n_antennas": 8})],
+    [*((env_id, SMALL) for env_id in IDS), ("JBQA-Tracking-v1", {"n_steps": 3, "n_antennas": 8})],
 )
 def test_the_adapter_matches_sb3s_own_vec_env(env_id, options):
     ours, theirs = (
         JBQAVecEnv(env_id, 3, seed=7, **options),
         make_vec_env(env_id, 3, 7, env_kwargs=options),
     )
+    theirs._seeds = list(ours._seeds)  # Ours are not 7, 8 and 9, which other seeds would share.
     np.testing.assert_array_equal(ours.reset(), theirs.reset())
     assert ours.get_attr("action_space") == theirs.get_attr("action_space")
     for _ in range(7):

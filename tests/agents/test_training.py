@@ -37,7 +37,7 @@ def interrupt_after(fraction):
 
 
 def test_imitation_beats_random_beams_on_unseen_channels(tmp_path, labeled):
-    small = generate(tmp_path / "small.h5", SystemConfig(**SMALL), 600, solvers="search")
+    small = generate(tmp_path / "small.h5", SystemConfig(**SMALL), 600, solvers="search", seed=0)
     train_imitation([small, labeled], tmp_path / "policy", epochs=8, learning_rate=0.01, **TINY)
     unseen = problems(100, seed=99, **SMALL)
     assert mean_ee(load_policy(tmp_path / "policy"), unseen) > 1.05 * np.mean(
@@ -96,7 +96,7 @@ def test_training_on_the_reward_learns_to_spend_bits_by_kappa(tmp_path):
     frugal, fast = (problems(60, seed=99, avg_bits=8, kappa=k, **SMALL) for k in (1, 0.2))
     bits = [np.mean([a.bits for a in policy.allocate_many(cases)]) for cases in (frugal, fast)]
     assert bits[0] + 1 <= bits[1]
-    assert mean_ee(policy, frugal) > 0.9 * np.mean([s.ee for s in solve_many(frugal)])
+    assert mean_ee(policy, frugal) > 0.9 * np.mean([s.ee for s in solve_many(frugal, "search")])
 
 
 @pytest.mark.parametrize("algo", ["ppo", "maskable-ppo"])

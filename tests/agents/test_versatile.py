@@ -1,7 +1,6 @@
 """Networks that are told the objective and the receiver, and that start the powers."""
 
 import copy
-import json
 import pickle
 import warnings
 
@@ -95,7 +94,12 @@ def assert_alike(ours, theirs):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, SMALL | dict(kappa=0.5, max_power_dbm=[0, 5, 10, 20]), dict(csi_error_db=-5)]
+    "settings",
+    [
+        {},
+        SMALL | dict(kappa=0.5, max_power_dbm=[0, 5, 10, 20]),
+        dict(csi_error_db=-5, detector_csi="true"),
+    ],
 )
 def test_the_quick_path_equals_the_general_one(settings, monkeypatch):
     cases = problems(8, **settings)
@@ -151,7 +155,6 @@ def test_a_file_remembers_what_the_policy_was_trained_for(tmp_path, monkeypatch)
     monkeypatch.setattr("jbqa_agents.training.run.Run._plot", lambda run: None)
     sizes = SMALL | dict(steps=64, batch_size=2, width=4, detector="mmse")
     train_on_reward(tmp_path / "a", versatile=True, starts_powers=True, **sizes)
-    assert json.loads((tmp_path / "a" / "policy.json").read_text())["format_version"] == 4
     load_policy(tmp_path / "a").allocate(*problems(1, **SMALL, fairness=1, min_bits=0))
     with pytest.raises(UntrainedWarning, match="detector=zf"):
         load_policy(tmp_path / "a").allocate(*problems(1, **SMALL, detector="zf"))

@@ -18,10 +18,9 @@ from stable_baselines3.common.vec_env import (
 )
 
 from jbqa_agents import AsTrained, JBQAVecEnv, compare, compare_trackers, load_policy
-from jbqa_env.interface.seat import AlteredObservationWarning
 from jbqa_oracle import Expert, TrackingRule
 
-ONE_STEP, TRACKING = "JBQA-Continuous-v0", "JBQA-Tracking-Continuous-v0"
+ONE_STEP, TRACKING = "JBQA-Continuous-v0", "JBQA-Tracking-Continuous-v1"
 AGENTS = {
     "expert": (ONE_STEP, lambda env: Expert(env, "leverage")),
     "policy": (ONE_STEP, lambda env: load_policy("pretrained", env)),
@@ -45,7 +44,8 @@ class Halved(gym.Wrapper):
 
 def first_action(make, env):
     agent = make(env)
-    env.seed(0) if hasattr(env, "seed") else None
+    if hasattr(env, "seed"):
+        env.unwrapped._seeds = list(range(env.num_envs))  # as `reset(seed=0)` has them
     observation = env.reset() if hasattr(env, "seed") else env.reset(seed=0)[0]
     return np.ravel(agent.predict(observation)[0])
 
@@ -98,8 +98,8 @@ def test_a_wrapper_in_another_process_is_named(wrapper):
 
 
 def test_an_agent_that_was_not_told_of_the_wrapper_notices_it():
-    with pytest.warns(AlteredObservationWarning):
-        first_action(lambda _: load_policy(), VecNormalize(JBQAVecEnv("JBQA-v0", 8)))
+    with pytest.raises(ValueError, match="not in order of energy"):
+        first_action(lambda _: load_policy(config={}), VecNormalize(JBQAVecEnv("JBQA-v0", 8)))
 
 
 @pytest.mark.parametrize("rule", ["genie", "delayed"])
@@ -117,7 +117,7 @@ def trained(env):
     return model
 
 
-def test_a_model_is_scored_with_its_own_normalization(labeled, tmp_path, caplog):
+def test_a_model_is_scored_with_its_own_normalization(labeled, tmp_path):
     env = VecNormalize(JBQAVecEnv(ONE_STEP, 4, seed=0))
     model = trained(env)
     model.save(tmp_path / "m.zip")
@@ -136,10 +136,11 @@ def test_a_model_is_scored_with_its_own_normalization(labeled, tmp_path, caplog)
         "told": AsTrained(loaded, normalize=tmp_path / "n.pkl"),
     }
     lines = compare(labeled, agents, solvers=(), rows=8).summary()
-    assert "VecNormalize" not in caplog.text
-    bare = compare(labeled, {"bare": loaded}, solvers=(), rows=8).summary()["bare"]
+    with pytest.raises(ValueError, match=r"AsTrained\(model, normalize=FILE\)"):
+        compare(labeled, {"lost": loaded}, solvers=())
+    agents = {"bare": AsTrained(loaded, normalize=False)}
+    bare = compare(labeled, agents, solvers=(), rows=8).summary()["bare"]
     assert lines["live"]["ee"] == lines["hand"]["ee"] == lines["told"]["ee"] != bare["ee"]
-    assert "AsTrained(model, normalize=FILE)" in caplog.text
 
 
 @pytest.mark.parametrize("wrapper", [wrappers.NormalizeObservation, rescaled])
@@ -175,9 +176,9 @@ def test_a_model_that_stacks_frames_plays_as_in_its_own_environment(tmp_path, wr
         expected.append(info["ee"])
 
     model.save(tmp_path / "m.zip")
-    play = functools.partial(compare_trackers, rules=(), episodes=1, **options)
+    play = functools.partial(compare_trackers, rules=(), episodes=1, seed=0, **options)
     with pytest.raises(ValueError, match="stacks 3 frames of features") as refusal:
-        play({"mine": PPO.load(tmp_path / "m.zip")})
+        play({"mine": AsTrained(PPO.load(tmp_path / "m.zip"), normalize=False)})
     n_stack = int(re.search(r"n_stack=(\d+)", str(refusal.value))[1])
     told = AsTrained(PPO.load(tmp_path / "m.zip"), normalize=normalize, n_stack=n_stack)
     for plays in list(play({"live": model, "told": told}).plays.values())[:2]:

@@ -50,6 +50,10 @@ def follow(**options):
 )
 def test_any_array_is_read_or_gets_advice_that_works(shape, is_real, options):
     values = random_channels(*shape)
+    if is_real and 2 not in shape:
+        with pytest.raises(ValueError, match="is real"):
+            open_source(channels=values.real, **options)
+        return
     try:
         follow(channels=values.real if is_real else values, **options)
     except AssertionError as silent:  # Too few users is the one cause that is worded otherwise.

@@ -103,9 +103,9 @@ def test_phases_and_parts_are_not_taken_for_weights(tmp_path, values):
             system(path)
 
 
-def test_a_real_array_of_phases_gets_a_warning(caplog):
-    system(1.0 + STEPS)
-    assert "If it holds phases" in caplog.text
+def test_a_real_array_of_phases_is_refused():
+    with pytest.raises(ValueError, match="beam_matrix is real.* phases"):
+        system(1.0 + STEPS)
 
 
 @pytest.mark.parametrize(

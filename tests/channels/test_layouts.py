@@ -254,14 +254,14 @@ def test_a_large_file_gives_what_it_would_in_memory(tmp_path, monkeypatch, name,
     with path.open("ab") as file:
         file.write(b"more")
     with pytest.raises(ValueError, match="has changed since it was opened"):
-        lazy.problems(1)
+        lazy.problems(1, seed=0)
 
 
 def test_the_first_samples_of_a_vast_file_need_nothing_else(tmp_path):
     with h5py.File(tmp_path / "vast.h5", "w") as file:
         file.create_dataset("H", (10**8, 8, 3), "c16", chunks=(1000, 8, 3))[:5] = H
     tracemalloc.start()
-    problems = open_source(CONFIG, channels=tmp_path / "vast.h5").problems(5)
+    problems = open_source(CONFIG, channels=tmp_path / "vast.h5").problems(5, seed=0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_array_equal([problem.channel for problem in problems], H)
@@ -272,7 +272,7 @@ def test_distinct_problems_from_a_pool_of_few_users(caplog):
     source = open_source(CONFIG, channels=random_channels(8, 5), axes="antenna,user")
     entries = list(source.distinct(10))
     assert len({frozenset(users.tolist()) for _, users, _ in entries}) == 10
-    np.testing.assert_array_equal(entries[0][2].channel, source.problems(9)[0].channel)
+    np.testing.assert_array_equal(entries[0][2].channel, source.problems(9, seed=0)[0].channel)
     assert "some may repeat" in caplog.text
     with pytest.raises(ValueError, match="only 10 different sets .* samples=10"):
         source.distinct(11)

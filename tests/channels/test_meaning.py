@@ -3,12 +3,10 @@
 import json
 import re
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
 
-from jbqa_datasets import generate
 from jbqa_env import SystemConfig, draw_channel, open_source, read_channels
 from jbqa_env.channels.raytrace import Survey
 from jbqa_env.channels.readers import BUNDLED
@@ -111,35 +109,20 @@ def test_empty_subcarriers_are_passed_over(tmp_path, monkeypatch, caplog, residu
     assert "6 of its 16 subcarriers are empty" in caplog.text and "rate of zero" not in caplog.text
 
 
-def test_empty_subcarriers_that_must_be_used_are_named(caplog):
+def test_empty_subcarriers_that_would_be_used_are_refused():
     h = random_channels(3, 5, 16, 4)
-    h[2, 2] = 0
-    np.testing.assert_array_equal(open_source(WIDE, channels=h).rows(0, range(3))[0], h)
-    assert "empty on 1 of the 5 subcarriers" in caplog.text
-
-
-def test_a_dataset_as_channels_names_the_settings_that_it_leaves(tmp_path, caplog):
-    made = WIDE.replace(kappa=0.5, max_power_dbm=[1, 2, 3, 4], n_paths=2)
-    generate(path := tmp_path / "d.h5", made, 2, solvers="rhc").close()
-    open_source(channels=path, kappa=1, **SMALL)
-    assert "with max_power_dbm, sample_rate=100000000.0, n_subcarriers=5, but" in caplog.text
-    assert "a flat channel" in caplog.text and f'config="{path}"' in caplog.text
-    caplog.clear()
-    with pytest.warns(UserWarning, match="n_paths has no effect"):
-        assert open_source(path, channels=path).config == made
-    assert not caplog.text
-    with h5py.File(path, "r+") as file:
-        file.attrs["snr_range"] = "[0, 5]"
-    open_source(made.replace(n_paths=10), channels=path)
-    assert not caplog.text
-    open_source(channels=path, **SMALL)
-    assert "Give snr_range again" in caplog.text
+    h[2, 2, :, 1] = 0
+    with pytest.raises(ValueError, match="empty on 1 of the 5 subcarriers"):
+        open_source(WIDE, channels=h)
+    h[:, 2] = 0
+    with pytest.raises(ValueError, match="1 of its 5 subcarriers are empty. Use n_subcarriers=4"):
+        open_source(WIDE, channels=h)
 
 
 def test_a_key_may_follow_the_files_name(tmp_path):
     np.savez(path := tmp_path / "h.npz", up=(h := random_channels(16, 4)), down=2 * h)
     np.testing.assert_array_equal(
-        open_source(FLAT, channels=f"{path}:up").problems(1)[0].channel, h
+        open_source(FLAT, channels=f"{path}:up").problems(1, seed=0)[0].channel, h
     )
 
 
@@ -161,7 +144,7 @@ def test_the_parts_of_munich_share_no_user_and_no_area():
     )
     assert (len(train), len(test)) == (247, 121) and max(test) < min(train)
     source = open_source(channels="munich-test", n_users=32)
-    assert source.problems(1)[0].channel.any(axis=0).sum() == 32
+    assert source.problems(1, seed=0)[0].channel.any(axis=0).sum() == 32
     assert source.provenance()["channel_source"] == "munich-test"
 
 
@@ -169,7 +152,7 @@ def test_the_parts_of_munich_share_no_user_and_no_area():
     "call",
     [
         lambda: open_source().rows(0, range(10**12)),
-        lambda: open_source(channels="munich").problems(10**12),
+        lambda: open_source(channels="munich").problems(10**12, seed=0),
         lambda: draw_channel(SystemConfig(n_antennas=4096, n_users=512, n_subcarriers=1024)),
         lambda: draw_standard_channels("pool.npz", users=10**7, n_antennas=4096),
         lambda: Survey(routes=10**5, frames=10**6),

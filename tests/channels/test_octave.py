@@ -14,7 +14,6 @@ H = (np.arange(1, 13) + 1j * np.arange(12, 0, -1)).reshape(4, 3, order="F")
     ("key", "axes", "expected"),
     [
         ("H", "antenna,user", [H]),
-        ("R", "antenna,user", [H.real]),
         ("s/H", "antenna,user", [H]),  # beside closures, strings, indices, NA and sparse matrices
         ("T", "antenna,user,sample", [H, 2 * H]),
         ("C", "sample,sample,antenna,user", [n * H for n in range(1, 7)]),
@@ -30,3 +29,9 @@ def test_a_global_struct_and_line_ends_of_windows(tmp_path):
     text = (DATA / "octave.mat").read_bytes().replace(b"\r\n", b"\n")
     (tmp_path / "h.mat").write_bytes(text.replace(b"\n", b"\r\n"))
     np.testing.assert_array_equal(read_channels(tmp_path / "h.mat", "g/H", "antenna,user"), [H])
+
+
+@pytest.mark.parametrize("file", ["octave.mat", "octave.h5"])
+def test_a_real_matrix_is_no_channel(file):
+    with pytest.raises(ValueError, match="R in octave.* is real"):
+        read_channels(DATA / file, "R", "antenna,user")

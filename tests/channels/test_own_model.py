@@ -46,11 +46,13 @@ def test_environments_draw_from_it():
     make = partial(gym.make_vec, "JBQA-v0", 3, channels=rician, **SMALL)
     assert_lockstep(make(), make(vectorization_mode="sync"))
     with pytest.raises(ValueError, match="Tracking needs channels that follow each other"):
-        gym.make("JBQA-Tracking-v0", channels=ramp)
+        gym.make("JBQA-Tracking-v1", channels=ramp)
 
 
 def test_a_dataset_does_not_fall_back_on_the_papers_model(tmp_path):
-    with generate(tmp_path / "d.h5", open_source(channels=ramp, **SMALL), 2, solvers="rhc") as data:
+    with generate(
+        tmp_path / "d.h5", open_source(channels=ramp, **SMALL), 2, solvers="rhc", seed=0
+    ) as data:
         assert data.settings["channel_source"].endswith(":ramp")
         assert data[1]["channel"][0, 0] == pytest.approx(first_number(0, 1))
         (env := data.make_env()).reset(seed=0)
@@ -88,7 +90,7 @@ def test_a_function_must_take_and_use_its_generator():
         open_source(channels=lambda config: None)
     own = np.random.default_rng(0)
     with pytest.raises(ValueError, match="two different channels for one seed"):
-        open_source(channels=lambda config, rng: ramp(config, own)).problems(2)
+        open_source(channels=lambda config, rng: ramp(config, own)).problems(2, seed=0)
 
 
 def test_a_function_may_reuse_its_array():

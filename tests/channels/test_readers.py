@@ -152,7 +152,7 @@ def test_pools_never_draw_silent_users_or_mix_samples(caplog):
     source = open_source(CONFIG, channels=pool, axes="sample,antenna,user")
     assert "4 all-zero users are never drawn" in caplog.text
     drawn = set()
-    for problem in source.problems(60):
+    for problem in source.problems(60, seed=0):
         origins = [tuple(np.argwhere(pool[:, 0] == value)[0]) for value in problem.channel[0]]
         assert len(set(origins)) == 3 and len({sample for sample, _ in origins}) == 1
         drawn.update(origins)
@@ -165,9 +165,9 @@ def test_ready_problems_come_in_order_and_set_the_array_size():
     source = open_source(
         channels=H, axes="sample,antenna,user", n_users=3, n_codewords=4, n_chains=2
     )
-    np.testing.assert_array_equal([problem.channel for problem in source.problems(5)], H)
+    np.testing.assert_array_equal([problem.channel for problem in source.problems(5, seed=0)], H)
     with pytest.raises(ValueError, match="holds 5 samples"):
-        source.problems(6)
+        source.problems(6, seed=0)
     with pytest.raises(ValueError, match="has 8 antennas, but n_antennas=16"):
         open_source(channels=H, axes="sample,antenna,user", n_antennas=16)
 

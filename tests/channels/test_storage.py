@@ -52,11 +52,21 @@ def test_a_virtual_dataset_needs_all_of_its_sources(tmp_path, harm, message, sel
         read_channels(tmp_path / "v.h5")
 
 
-def test_values_without_a_source_are_told_of(tmp_path, caplog):
+def test_values_without_a_source_are_refused(tmp_path):
     save_hdf5(tmp_path / "a.h5", H=H[:2])
     save_virtual(tmp_path / "v.h5", [(np.s_[:2], h5py.VirtualSource("a.h5", "H", (2, 64, 12)))])
-    read_channels(tmp_path / "v.h5")
-    assert "1,536 of its values have no source" in caplog.text
+    with pytest.raises(ValueError, match="1,536 of its values have no source"):
+        read_channels(tmp_path / "v.h5")
+
+
+@pytest.mark.parametrize("chunks", [None, (1, 32, 12), (2, 8, 12)])
+def test_values_that_were_never_written_are_refused(tmp_path, chunks):
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        stored = file.create_dataset("H", H.shape, H.dtype, chunks=chunks)
+        if chunks:
+            stored[:, :32] = H[:, :32]
+    with pytest.raises(ValueError, match="missing, because they were never written"):
+        read_channels(tmp_path / "h.h5")
 
 
 def test_raw_files_are_found_from_any_folder_and_must_be_whole(tmp_path):

@@ -30,8 +30,8 @@ def test_help(jbqa, command):
 
 def test_habits_of_the_command_line(jbqa):
     assert jbqa("--version") == f"jbqa {__version__}\n" and "--version" in jbqa("-h")
-    jbqa(f"generate d.h5 {SYSTEM} --samples 2 --solvers rhc --solvers leverage,phc --noise-dbm -90")
-    assert "Warning: noise_dbm has no effect" in jbqa.errors
+    jbqa(f"generate d.h5 {SYSTEM} --samples 2 --solvers rhc --solvers leverage,phc --sleep-power 1")
+    assert "Warning: sleep_power has no effect" in jbqa.errors
     assert open_dataset("d.h5").methods == ("rhc", "leverage", "phc")
     table = jbqa("evaluate d.h5 --solvers fdc --solvers mmsqe-ba")
     assert "fdc" in table and "mmsqe-ba" in table and "no effect" not in jbqa.errors
@@ -65,12 +65,12 @@ def test_every_method_from_generate_to_evaluate(jbqa, workdir):
     assert f"{open_dataset('d.h5').column('phc/ee').mean():.3f}" in jbqa("info d.h5")
     jbqa("train d.h5 --algo imitation --epochs 1 --out first")
     jbqa("train d.h5 --algo maskable-ppo --steps 1 --num-envs 4 --init first --out second")
-    table = jbqa("evaluate d.h5 --policy first --policy second --policy pretrained --out report")
+    for name in ("first", "second"):
+        assert "trained on 3 of these 3" in jbqa(f"evaluate d.h5 --policy {name}", status=2)
+    jbqa(f"generate new.h5 --samples 2 {SYSTEM} {solvers}")
+    table = jbqa("evaluate new.h5 --policy first --policy second --policy pretrained --out report")
     assert all(name in table for name in [*methods, "first", "second", "pretrained"])
-    assert (
-        "3 of 3 test rows"
-        in json.loads((workdir / "report/report.json").read_text())["warnings"][0]
-    )
+    assert json.loads((workdir / "report/report.json").read_text())["warnings"] == []
     assert "3 episodes" in jbqa("export d.h5 expert-v0 --format minari")
 
     with h5py.File("d.h5", "r+") as file:
@@ -106,7 +106,7 @@ def test_solve_takes_a_datasets_own_settings(jbqa):
 
 
 def test_hardware_commands(jbqa):
-    jbqa(f"generate d.h5 --samples 2 {SYSTEM} --snr-db none --solvers rhc")
+    jbqa(f"generate d.h5 --samples 2 {SYSTEM} --snr-db none --solvers rhc --quantizer uniform")
     with device() as (_, address):
         assert "The device conforms" in jbqa(f"conform {address}")
         assert "measured" in jbqa(f"evaluate d.h5 --receiver {address}")
@@ -181,13 +181,13 @@ def test_solve_counts_the_draws_from_one_set_of_users(jbqa):
 def test_tables_fit_80_columns_and_cut_no_number(jbqa, workdir):
     name, system = "波束选择_" + "long_" * 8, f"{SYSTEM} --kappa 0.5"
     register_solver(name, lambda problem, rng: solve(problem, "rhc"), version="1")
-    solvers = f"--samples 3 --solvers leverage,{name}"
+    solvers = f"--samples 3 --seed 0 --solvers leverage,{name}"
     jbqa(f"generate d.h5 {system} {solvers}")
     ee = open_dataset("d.h5").column(f"{name}/ee").mean()
     for line, number in {
         "info d.h5": ee,
         "evaluate d.h5 --solvers leverage": ee,
-        f"sweep --vary snr_db=0,10 --vary sample_rate=1e9,2e9 {system} {solvers} --out s": None,
+        f"sweep --vary snr_db=0,10 --vary sample_rate=1e9,2e9 {system} {solvers} --out t": None,
         f"sweep --vary snr_db=0,10 {system} {solvers} --out s --name ee": ee,
         f"solve h.npy {system} --method exact --option max_nodes=9 --samples 2": None,
         "track --rules greedy,first-candidates --episodes 2 --n-steps 3": None,

@@ -193,7 +193,7 @@ def test_what_cannot_take_them_refuses_in_one_line():
     for attempt in [
         *(lambda method=method: solve(problem, method) for method in REFUSING),
         lambda: load_policy().allocate(problem),
-        lambda: gym.make("JBQA-Tracking-v0", n_user_antennas=2),
+        lambda: gym.make("JBQA-Tracking-v1", n_user_antennas=2),
         lambda: gym.make("JBQA-v0", receiver="bit-true", **TWO),
         lambda: gym.make("JBQA-Continuous-v0", powers="agent", **TWO),
     ]:
@@ -228,7 +228,9 @@ def test_files_with_a_user_antenna_axis(tmp_path):
 
     fewer = open_source(channels=tmp_path / "h.mat", axes=axes, **SMALL | {"n_users": 3})
     assert fewer.config.n_user_antennas == 2
-    for (sample, users), problem in zip(fewer.origins(6), fewer.problems(6), strict=True):
+    for (sample, users), problem in zip(
+        fewer.origins(6, seed=0), fewer.problems(6, seed=0), strict=True
+    ):
         np.testing.assert_array_equal(problem.channel, values[sample][:, users].reshape(16, 6))
     with pytest.raises(ValueError, match="has 2 antennas per user, but n_user_antennas=3"):
         open_source(channels=tmp_path / "h.mat", axes=axes, n_user_antennas=3)

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 from jbqa_agents import compare
 from jbqa_datasets import export_minari, generate, open_dataset, verify
 from jbqa_env import Problem, SystemConfig, evaluate, open_source, read_channels
+from jbqa_env.version import FORMAT_VERSION
 from jbqa_oracle import METHODS, solve
 from support import DATA, SMALL, UNEQUAL, is_open, random_channels
 
@@ -23,7 +24,7 @@ def editable(labeled, tmp_path):
 
 def test_plain_h5py_sees_the_documented_layout(labeled):
     with h5py.File(labeled.path) as file:
-        assert (file.attrs["format_version"], file.attrs["seed"]) == (1, 11)
+        assert (file.attrs["format_version"], file.attrs["seed"]) == (FORMAT_VERSION, 11)
         assert SystemConfig(**json.loads(file.attrs["config"])) == SystemConfig()
         assert (file["channel"].shape, file["channel"].dtype) == ((70, 64, 12), np.complex64)
         assert set(file["search"]) == {
@@ -65,18 +66,17 @@ def test_a_file_of_each_format_opens_whole(version, methods):
 
 
 @pytest.mark.parametrize(
-    ("settings", "version"),
+    "settings",
     [
-        (SMALL | {"kappa": 0.4, "max_bits": [8, 8, 8], "n_user_antennas": 1}, 1),
-        (UNEQUAL, 2),
-        (UNEQUAL | {"n_user_antennas": 2}, 2),
+        SMALL | {"kappa": 0.4, "max_bits": [8, 8, 8], "n_user_antennas": 1},
+        UNEQUAL,
+        UNEQUAL | {"n_user_antennas": 2},
     ],
 )
-def test_rows_are_what_solve_gives_in_the_lowest_format(tmp_path, settings, version):
+def test_rows_are_what_solve_gives(tmp_path, settings):
     source = open_source(**settings, snr_range=(-5, 15))
     data = generate(tmp_path / "d.h5", source, 9, solvers="search,rhc,mmsqe-ba,leverage", seed=4)
-    assert data.settings["format_version"] == version and list(verify(data)) == []
-    assert ("n_user_antennas" in data.settings["config"]) == (data.config.n_user_antennas > 1)
+    assert list(verify(data)) == []
     for row, method in itertools.product(range(9), data.methods):
         solution = solve(data.problem(row), method, seed=4)
         assert data.allocation(row, method) == solution.allocation
@@ -117,7 +117,7 @@ def test_files_that_cannot_be_opened(editable):
     whole = editable.read_bytes()
     for change, message in (
         (lambda file: file.pop("rhc/ee"), "/rhc/ee is missing"),
-        (lambda file: file.attrs.create("format_version", 5), "format_version 5, newer"),
+        (lambda file: file.attrs.create("format_version", 99), "format_version 99, newer"),
         (lambda file: file.attrs.pop("format_version"), "not a JBQA dataset"),
     ):
         with h5py.File(editable, "r+") as file:
@@ -157,7 +157,11 @@ def test_a_shuffled_loader_yields_each_row_once(labeled, context):
 def test_rows_from_a_file_replay_in_their_environment(tmp_path, options):
     channels = 1e-6 * random_channels(5, 16, 4)
     data = generate(
-        tmp_path / "d.h5", open_source(channels=channels, **SMALL, **options), 5, solvers="search"
+        tmp_path / "d.h5",
+        open_source(channels=channels, **SMALL, **options),
+        5,
+        solvers="search",
+        seed=0,
     )
     np.testing.assert_array_equal(read_channels(data.path), channels.astype(np.complex64))
     assert np.isnan(data.column("snr_db")).all() == ("snr_db" in options)
@@ -198,7 +202,7 @@ def test_minari_lists_an_export_under_its_id(tmp_path, monkeypatch, name, datase
     import minari.namespace
 
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    data = generate(tmp_path / "d.h5", SystemConfig(**SMALL), 2, solvers="rhc")
+    data = generate(tmp_path / "d.h5", SystemConfig(**SMALL), 2, solvers="rhc", seed=0)
     assert export_minari(data, tmp_path / name) == tmp_path / dataset_id
     assert list(minari.list_local_datasets()) == [dataset_id]
     assert minari.namespace.list_local_namespaces() == ["lab", "lab/mmwave"] * ("/" in name)
@@ -231,7 +235,7 @@ def test_an_open_dataset_never_serves_another_files_rows(tmp_path):
 
 
 def test_a_closed_dataset_holds_nothing(tmp_path):
-    with generate(tmp_path / "d.h5", SystemConfig(), 2, solvers="rhc") as data:
+    with generate(tmp_path / "d.h5", SystemConfig(), 2, solvers="rhc", seed=0) as data:
         row, problem = data[0], data.problem(0)
         assert is_open(data.path)
     assert not is_open(data.path) and row["channel"][0, 0] == problem.channel[0, 0]
@@ -244,7 +248,7 @@ def test_labels_of_solvers_that_are_not_installed(tmp_path, monkeypatch):
         for name in ("leverage", "phc", "fdc", "exact"):
             patch.setitem(METHODS, f"my-{name}", METHODS[name])
         mine = [name for name in METHODS if name.startswith("my-")]
-        generate(tmp_path / "d.h5", SystemConfig(**SMALL), 2, solvers=mine).close()
+        generate(tmp_path / "d.h5", SystemConfig(**SMALL), 2, solvers=mine, seed=0).close()
     data = open_dataset(tmp_path / "d.h5")
     assert not list(verify(data)) and data.action_methods() == ["my-leverage", "my-exact"]
     lines = compare(data, solvers="leverage").summary()

@@ -19,6 +19,7 @@ from support import JBQA, SMALL, SMALL_FLAGS, UNEQUAL, running, wait_until
 ROWS = 1500
 SOURCE = open_source(**SMALL, snr_range=(-10, 20))
 FLAGS = [
+    "--seed=0",
     "--samples",
     str(ROWS),
     "--solvers",
@@ -31,7 +32,7 @@ FLAGS = [
 
 
 def make(path, rows=ROWS, **options):
-    return generate(path, SOURCE, rows, **{"solvers": "search,rhc"} | options)
+    return generate(path, SOURCE, rows, **{"solvers": "search,rhc", "seed": 0} | options)
 
 
 @pytest.fixture(scope="module")
@@ -217,12 +218,14 @@ def test_errors_name_what_the_user_can_change(tmp_path):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        generate(tmp_path / "d.h5", open_source(**UNEQUAL), 99, solvers="rhc", progress=interrupt)
+        generate(
+            tmp_path / "d.h5", open_source(**UNEQUAL), 99, solvers="rhc", progress=interrupt, seed=0
+        )
     for change, message in (
         (SMALL, "avg_bits=3.4, not 3"),
         (UNEQUAL | {"n_user_antennas": 2}, "n_user_antennas=1, not 2"),
     ):
         with pytest.raises(ValueError, match=message):
-            generate(tmp_path / "d.h5", open_source(**change), 99, solvers="rhc")
+            generate(tmp_path / "d.h5", open_source(**change), 99, solvers="rhc", seed=0)
     with pytest.raises(ValueError, match="Leave out start"):
         make(tmp_path / "e.h5", solvers={"search": {"start": Allocation([0], [1], [0])}})

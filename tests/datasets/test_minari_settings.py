@@ -71,7 +71,7 @@ def test_an_objective_without_a_name_must_be_supplied_again(caplog):
 
 
 def test_a_dataset_with_its_own_beams():
-    data = generate("d.h5", SystemConfig(beam_matrix=BEAMS, **SIZES), 2, solvers="rhc")
+    data = generate("d.h5", SystemConfig(beam_matrix=BEAMS, **SIZES), 2, solvers="rhc", seed=0)
     export_minari(data, "d-v0")
     env = minari.load_dataset("d-v0").recover_environment()
     np.testing.assert_allclose(env.unwrapped.config.beam_matrix.columns, BEAMS / 8**0.5)

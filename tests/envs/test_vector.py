@@ -191,7 +191,7 @@ def test_a_seed_also_seeds_the_batchs_own_generator(seed):
 
 @pytest.mark.parametrize(
     ("env_id", "limit"),
-    [("JBQA-v0", 1), ("JBQA-Sequential-v0", 3), ("JBQA-Tracking-v0", 2), ("JBQA-v0", 5)],
+    [("JBQA-v0", 1), ("JBQA-Sequential-v0", 3), ("JBQA-Tracking-v1", 2), ("JBQA-v0", 5)],
 )
 def test_a_time_limit_acts_as_gymnasiums_wrapper_does(env_id, limit):
     native, wrapped = (

@@ -39,7 +39,7 @@ def measured(receiver, config=CONFIG, count=3, **options):
     """The mean EE that `search` predicts, and that is measured."""
     problems, link = open_source(config).problems(count, seed=3), Link(receiver, config, **options)
     try:
-        solutions = solve_many(problems)
+        solutions = solve_many(problems, "search")
         found = [
             link.measure(p, s.allocation, np.random.default_rng(0)).ee
             for p, s in zip(problems, solutions, strict=True)
@@ -94,7 +94,9 @@ def test_noise_lowers_the_efficiency_as_theory_says(snr_db):
     link, ratios = Link(RadioReceiver(radio), CONFIG), []
     beta = 1 - (1 - CONFIG.distortion(np.arange(1, 9))) / (1 + 10 ** (-snr_db / 10))
     noisy = open_source(adc_distortion=beta).problems(4, seed=3)
-    for problem, twin, solution in zip(problems, noisy, solve_many(problems), strict=True):
+    for problem, twin, solution in zip(
+        problems, noisy, solve_many(problems, "search"), strict=True
+    ):
         found = link.measure(problem, solution.allocation, np.random.default_rng(0))
         ratios.append(found.ee / evaluate(twin, solution.allocation).ee)
     assert np.mean(ratios) == pytest.approx(1, abs=0.03)
@@ -226,7 +228,7 @@ def test_ctrl_c_stops_the_transmitter():
 
 
 def first_case():
-    (problem,) = problems = open_source(CONFIG).problems(1)
+    (problem,) = problems = open_source(CONFIG).problems(1, seed=0)
     return problem, solve_many(problems, "leverage")[0].allocation, np.random.default_rng(0)
 
 
@@ -369,9 +371,10 @@ def test_a_pluto_that_is_lost_while_it_transmits_gets_a_warning(caplog):
     assert "Unplug it" in caplog.text
 
 
-def test_the_commands_pass_their_timeout_on(jbqa, labeled):
+def test_the_commands_pass_their_timeout_on(jbqa):
+    jbqa("generate d.h5 --samples 1 --solvers rhc --quantizer uniform")
     radio = "iio:usb:1.2?sample_rate=600e3"  # It is refused before anything is opened.
-    for line in (f"evaluate {labeled.path} --solvers rhc --receiver", "device --backend"):
+    for line in ("evaluate d.h5 --solvers rhc --receiver", "device --backend"):
         assert re.search("in 0.25 s.* --timeout 1 ", jbqa(f"{line} {radio} --timeout 0.25", 2))
     assert "in 0.25 s" in jbqa(f"track --rules hold --receiver {radio} --timeout 0.25", 2)
 

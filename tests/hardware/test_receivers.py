@@ -66,7 +66,7 @@ def test_rtl_equals_bit_true_code_for_code(bits):
 @pytest.mark.parametrize(("snr_db", "tolerance"), [(10, 0.02), (-10, 0.04)])
 def test_measurement_agrees_with_the_uniform_model(snr_db, tolerance):
     cases = problems(30, snr_db=snr_db, quantizer="uniform")
-    pairs = [(p, s.allocation) for p, s in zip(cases, solve_many(cases), strict=True)]
+    pairs = [(p, s.allocation) for p, s in zip(cases, solve_many(cases, "search"), strict=True)]
 
     def measured(**options):
         link = Link("bit-true", cases[0].config, **options)
@@ -100,7 +100,7 @@ def step_with(receiver, **options):
 def test_the_reward_comes_from_the_samples_and_the_reported_power():
     _, reward, _, _, info = step_with(Custom(watts=5.0))
     assert reward == info["ee"] == pytest.approx(info["sum_rate"] / (5 + info["powers"].sum()))
-    assert info["model_ee"] == step_with("model")[1]
+    assert info["model_ee"] == step_with("model", quantizer="uniform")[1]
     assert step_with("rtl")[1] == step_with("bit-true")[1]
     assert step_with(Custom(distort=np.zeros_like))[1] == 0
     assert step_with(Custom(distort=lambda samples: samples[::-1]))[1] < 0.01
@@ -141,7 +141,7 @@ def test_a_recording_is_valid_sigmf_and_replays_to_the_same_rewards(tmp_path):
     with pytest.raises(ValueError, match="truncated"), pytest.warns(UserWarning):
         replay(data)
     document = json.loads(meta.read_text()) | {"annotations": []}
-    document["global"]["jbqa:format_version"] = 5
+    document["global"]["jbqa:format_version"] = 99
     meta.write_text(json.dumps(document))
     with pytest.raises(ValueError, match="newer"):
         replay(meta)

@@ -153,7 +153,7 @@ def test_bad_choices(options, message):
     "make",
     [
         SystemConfig().replace,
-        lambda **k: gym.make("JBQA-Tracking-v0", **k),
+        lambda **k: gym.make("JBQA-Tracking-v1", **k),
         lambda **k: gym.make_vec("JBQA-v0", **k),
     ],
 )

@@ -81,7 +81,9 @@ def test_search_at_scale_gains_from_effort():
 @pytest.mark.parametrize("snr_db", [10, -10])
 @pytest.mark.parametrize("loose", [{"avg_bits": 8}, {"avg_bits": 12, "max_bits": 12}])
 def test_a_looser_budget_costs_search_nothing(snr_db, loose):
-    tight, free = ([s.ee for s in solve_many(problems(8, snr_db=snr_db, **b))] for b in ({}, loose))
+    tight, free = (
+        [s.ee for s in solve_many(problems(8, snr_db=snr_db, **b), "search")] for b in ({}, loose)
+    )
     assert np.mean(np.divide(free, tight)) > 0.995
 
 

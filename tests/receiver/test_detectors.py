@@ -1,7 +1,5 @@
 """The detectors, admission control and the noise figure, against their equations."""
 
-import logging
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -19,7 +17,6 @@ from jbqa_env import (
 )
 from jbqa_env.base.extras import require_alone
 from jbqa_env.control.power import control_problems
-from jbqa_env.system import objective
 from jbqa_oracle import METHODS, Expert, solve
 from receiver.textbook import assumed_by, converted, filters_of, rates_of, watts_of
 from support import SMALL, problems, random_channels
@@ -36,7 +33,9 @@ BAND = dict(n_subcarriers=3, oversampling=2, max_power_dbm=[10, 5, 20, 10])
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
-@pytest.mark.parametrize("settings", [{}, BAND, {"csi_error_db": -5}, {"min_bits": 0}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, BAND, {"csi_error_db": -5, "detector_csi": "true"}, {"min_bits": 0}], ids=str
+)
 def test_rates_follow_the_equations(detector, settings):
     (problem,) = problems(1, **SMALL, **settings, detector=detector)
     bits = [0, 4, 3] if "min_bits" in settings else CHAINS[1]
@@ -143,7 +142,7 @@ def test_admission_control_lowers_the_outage():
     def outage(**settings):
         return sum(solve(p, "qafas").outage for p in problems(6, n_codewords=64, **settings))
 
-    assert outage(min_rate=2, admission_control=True) < 0.7 * outage(min_rate=2)
+    assert outage(min_rate=2) < 0.7 * outage(min_rate=2, admission_control=False)
 
 
 @pytest.mark.parametrize("fairness", [0, 1, 2])
@@ -156,20 +155,6 @@ def test_nobody_is_admitted(fairness):
     env.reset(seed=0)
     observation, reward, _, _, info = env.step(np.array([0, 1, 2, 2, 2, 2]))
     assert np.isfinite([*observation, reward, info["ee"], *info["rates"], *info["powers"]]).all()
-
-
-def test_the_pointer_to_admission_control_appears_once(caplog):
-    objective._advise_admission.cache_clear()
-    with caplog.at_level(logging.WARNING, "jbqa"):
-        for settings in (dict(min_rate=1e-6), dict(min_rate=50, admission_control=True)):
-            evaluate(*problems(1, **SMALL, **settings), Allocation(*CHAINS, POWERS["more"]))
-        assert not caplog.text
-        for problem in problems(2, **SMALL, min_rate=50):
-            solve(problem, "leverage")
-        env = gym.make("JBQA-v0", **SMALL, min_rate=50)
-        env.reset(seed=0)
-        env.step(np.zeros(6, int))
-    assert caplog.text.count("admission_control=True") == 1
 
 
 @pytest.mark.parametrize("bandwidth", [1e6, 4e8])
@@ -206,7 +191,7 @@ def test_a_bad_setting_is_named(settings, message):
         dict(detector_csi="estimate"),
         dict(admission_control=True),
         dict(sleep_power=0.1),
-        dict(noise_figure_db=7),
+        dict(rate_margin=2),
     ],
     ids=str,
 )
@@ -245,7 +230,11 @@ def test_the_truth_leaks_into_no_decision(settings):
 
 
 def test_search_plans_for_the_estimated_detector():
-    pairs = zip(problems(32, 77, csi_error_db=-5), problems(32, 77, **ESTIMATED), strict=True)
+    pairs = zip(
+        problems(32, 77, csi_error_db=-5, detector_csi="true"),
+        problems(32, 77, **ESTIMATED),
+        strict=True,
+    )
     earned = [
         (evaluate(real, solve(ideal, "search").allocation).ee, solve(real, "search").ee)
         for ideal, real in pairs

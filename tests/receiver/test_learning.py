@@ -27,6 +27,7 @@ from jbqa_datasets import export_minari, generate, open_dataset, verify
 from jbqa_env import SystemConfig, evaluate
 from jbqa_env.hardware import replay
 from jbqa_env.interface.actions import to_action
+from jbqa_env.version import FORMAT_VERSION
 from jbqa_oracle import solve
 from receiver.test_sleep import ONE_CHANNEL, SLEEP, SOME_SLEEP, each_system, play
 from receiver.textbook import TINY, every_choice, rates_of
@@ -36,7 +37,7 @@ from support import DATA, problems
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
     path = tmp_path_factory.mktemp("sleep") / "d.h5"
-    return generate(path, SystemConfig(**SLEEP), 48, solvers="search,qafas")
+    return generate(path, SystemConfig(**SLEEP), 48, solvers="search,qafas", seed=0)
 
 
 @pytest.fixture(autouse=True)
@@ -100,7 +101,7 @@ def test_a_policy_that_knows_no_sleep_keeps_its_chains_awake():
 
 
 def test_a_dataset_replays_and_counts_the_awake_chains(data):
-    assert data.settings["format_version"] == 4 and not list(verify(data))
+    assert not list(verify(data))
     assert data.config == SystemConfig(**SLEEP)
     assert data.replay(1, "search")[0] == pytest.approx(data[1]["search/reward"])
     awake = np.count_nonzero(data.column("search/bits")[:8], axis=1).mean()
@@ -111,7 +112,7 @@ def test_a_dataset_replays_and_counts_the_awake_chains(data):
 @pytest.mark.parametrize("form", [{}, {"sequential": True}, {"continuous": True}], ids=str)
 def test_minari_episodes_earn_the_labels_rewards(workdir, monkeypatch, form):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir))
-    data = generate("d.h5", SystemConfig(**SOME_SLEEP), 3, solvers="search")
+    data = generate("d.h5", SystemConfig(**SOME_SLEEP), 3, solvers="search", seed=0)
     export_minari(data, "sleep-v0", **form)
     episodes = minari.load_dataset("sleep-v0")
     assert not data.column("search/bits").all()
@@ -143,13 +144,12 @@ def test_ppo_trains_the_equivariant_policy(algo, settings, tmp_path):
     (problem,) = problems(1, **settings)
     assert np.isfinite(evaluate(problem, load_policy(tmp_path).allocate(problem)).ee)
     assert policy.config == problem.config
-    assert json.loads((tmp_path / "policy.json").read_text())["format_version"] == 4
 
 
 @pytest.mark.parametrize("sequential", [False, True])
 def test_an_onnx_file_records_its_system_and_is_scored(sequential, jbqa):
     system = TINY | dict(min_bits=0, n_codewords=3, n_users=2)
-    data = generate("d.h5", SystemConfig(**system), 6, solvers="qafas")
+    data = generate("d.h5", SystemConfig(**system), 6, solvers="qafas", seed=0)
     envs = gym.make_vec("JBQA-Sequential-v0" if sequential else "JBQA-v0", 21, **system)
     export_onnx(policy := drowsy(envs.config, sequential=sequential), "x.onnx")
     facts = onnxruntime.InferenceSession("x.onnx").get_modelmeta().custom_metadata_map
@@ -192,20 +192,9 @@ def test_files_of_format_4_open():
     assert logits[0, 0].tolist() == pytest.approx([0.46374, -0.38243, -0.89862, -4.04347], abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("settings", "version"),
-    [
-        ({}, 1),
-        (dict(min_bits=[1, 2]), 2),
-        (dict(fairness=1), 3),
-        (dict(min_bits=[0, 1]), 4),
-        (dict(snr_db=None, noise_figure_db=5), 4),
-    ],
-    ids=str,
-)
-def test_a_file_has_the_first_format_that_can_describe_it(settings, version, tmp_path):
-    config = SystemConfig(**TINY, **settings)
-    data = generate(tmp_path / "d.h5", config, 1, solvers="qafas")
+def test_files_hold_every_setting(tmp_path):
+    config = SystemConfig(**TINY, quantizer="uniform")
+    data = generate(tmp_path / "d.h5", config, 1, solvers="qafas", seed=0)
     save_policy(Policy(EquivariantNetwork(Architecture(4, 1)), config), tmp_path)
     options = dict(record=tmp_path / "run", n_pilots=16, n_data=256)
     env = gym.make("JBQA-v0", config=config, receiver="bit-true", receiver_options=options)
@@ -213,5 +202,6 @@ def test_a_file_has_the_first_format_that_can_describe_it(settings, version, tmp
     policy, recording = (
         json.loads((tmp_path / name).read_text()) for name in ("policy.json", "run.sigmf-meta")
     )
-    assert data.settings["format_version"] == policy["format_version"] == version
-    assert recording["global"]["jbqa:format_version"] == version
+    recorded = {name.removeprefix("jbqa:"): value for name, value in recording["global"].items()}
+    for stored in (data.settings, policy, recorded):
+        assert (stored["format_version"], stored["config"]) == (FORMAT_VERSION, vars(config))

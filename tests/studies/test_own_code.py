@@ -46,7 +46,7 @@ def own_code(role, number, version, calls):
 
 
 def labeled(path, rows, *, solvers, progress=lambda rows: None, **settings):
-    return generate(path, open_source(**settings), rows, solvers=solvers, progress=progress)
+    return generate(path, open_source(**settings), rows, solvers=solvers, progress=progress, seed=0)
 
 
 @pytest.mark.parametrize("role", ROLES)
@@ -87,7 +87,8 @@ def test_a_dataset_resumes_only_under_its_version(role, tmp_path):
 def test_compare_takes_stored_labels_only_under_their_version(role, then, now, bits, tmp_path):
     data = labeled(tmp_path / "d.h5", 2, **own_code(role, 3, then, []))
     report = compare(data, solvers=own_code(role, 1, now, [])["solvers"])
-    assert (report.results["mine"]["bits"] == bits).all()
+    # The option's own closure holds the number, so its other argument is noticed.
+    assert (report.results["mine"]["bits"] == (1 if role == "option" else bits)).all()
 
 
 def test_one_version_with_other_parameters_is_told_apart(tmp_path):
@@ -139,7 +140,7 @@ def test_a_failed_write_names_its_place_and_leaves_no_draft(tmp_path):
 @pytest.mark.parametrize("settings", [{}, {"csi_error_db": -5}])
 def test_a_sweep_has_a_datasets_numbers(settings, tmp_path):
     data = labeled(tmp_path / "d.h5", 4, solvers="rhc,search", **SMALL, **settings)
-    (point,) = sweep(GRID, solvers="rhc,search", samples=4, **SMALL, **settings).points
+    (point,) = sweep(GRID, solvers="rhc,search", samples=4, seed=0, **SMALL, **settings).points
     for method in data.methods:
         np.testing.assert_array_equal(point.scores[method]["ee"][0], data.column(f"{method}/ee"))
 
@@ -147,7 +148,7 @@ def test_a_sweep_has_a_datasets_numbers(settings, tmp_path):
 def test_too_many_samples_are_refused_at_once():
     for policies, solvers in ({}, "rhc"), ({"mine": with_bits}, ()):
         with pytest.raises(ValueError, match="Lower samples"):
-            sweep(GRID, policies, solvers=solvers, samples=10**12)
+            sweep(GRID, policies, solvers=solvers, samples=10**12, seed=0)
 
 
 def test_a_method_changes_no_score(tmp_path):
@@ -182,7 +183,7 @@ def test_a_method_keeps_to_one_kind_of_allocation(tmp_path):
 
     register_solver("fickle", fickle)
     with pytest.raises(MethodError, match="same kind of allocation"):
-        generate(tmp_path / "d.h5", SystemConfig(**SMALL), 20, solvers="fickle")
+        generate(tmp_path / "d.h5", SystemConfig(**SMALL), 20, solvers="fickle", seed=0)
 
 
 FILES = {

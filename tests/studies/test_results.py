@@ -12,7 +12,7 @@ import scipy.stats
 
 from jbqa_agents import Report, compare, sweep
 from jbqa_datasets import generate, verify
-from jbqa_env import Allocation, CombinerAllocation, Problem, __version__, open_source
+from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, __version__, open_source
 from jbqa_oracle import register_solver, solve
 from support import SMALL, textbook_rates
 
@@ -34,7 +34,7 @@ def worst_rate(scores):
 
 
 def rates_at(snr_db, bits=3, combiner=None):
-    drawn = open_source(**SYSTEM, snr_db=snr_db).problems(ROWS)
+    drawn = open_source(**SYSTEM, snr_db=snr_db).problems(ROWS, seed=0)
     cases = [Problem(each.channel.astype("c8"), each.config) for each in drawn]
     combiners = [p.beams[:, :3] if combiner is None else combiner for p in cases]
     return np.array(
@@ -52,14 +52,18 @@ def rows_of(path):
 
 @pytest.fixture(scope="module")
 def result():
-    return sweep(GRID, {"fine": fine, "coarse": coarse}, solvers="rhc", samples=ROWS, **SYSTEM)
+    return sweep(
+        GRID, {"fine": fine, "coarse": coarse}, solvers="rhc", samples=ROWS, seed=0, **SYSTEM
+    )
 
 
 def test_the_columns_of_both_are_the_textbooks(tmp_path):
     methods, rates, least = {"fine": fine, "coarse": coarse}, rates_at(10), 0.05
-    data = generate(tmp_path / "d.h5", open_source(**SYSTEM, min_rate=least), ROWS, solvers="rhc")
+    data = generate(
+        tmp_path / "d.h5", open_source(**SYSTEM, min_rate=least), ROWS, solvers="rhc", seed=0
+    )
     report = compare(data, methods, solvers=())
-    swept = sweep({"min_rate": [least]}, methods, solvers="rhc", samples=ROWS, **SYSTEM)
+    swept = sweep({"min_rate": [least]}, methods, solvers="rhc", samples=ROWS, seed=0, **SYSTEM)
     watts = POWERS.sum() + 0.2 + 3 * (0.065 + data.config.adc_step_energy * 2e8 * 16)
     expected = {
         "ee": rates.sum(axis=1) / watts,
@@ -138,7 +142,7 @@ def test_a_plot_that_fails_leaves_the_numbers(result, tmp_path, monkeypatch):
 
 def test_a_negative_objective_has_a_report_without_shares(tmp_path):
     source = open_source(**SMALL, objective=lambda rates, watts: rates.sum(-1) - 100 * watts)
-    report = compare(generate(tmp_path / "d.h5", source, 3, solvers="leverage"), solvers=())
+    report = compare(generate(tmp_path / "d.h5", source, 3, solvers="leverage", seed=0), solvers=())
     report.save(tmp_path / "report")
     line = rows_of(tmp_path / "report/report.csv")[0]
     assert float(line["objective"]) < 0 and not line["share"]
@@ -147,22 +151,26 @@ def test_a_negative_objective_has_a_report_without_shares(tmp_path):
 
 def test_a_grid_of_dictionaries():
     systems = {"low": {"snr_db": -5, "kappa": 0.5}, "high": {"snr_db": 10}}
-    lines = sweep({"system": systems}, {"a": fine}, solvers=(), samples=ROWS, **SYSTEM).summary()
+    lines = sweep(
+        {"system": systems}, {"a": fine}, solvers=(), samples=ROWS, seed=0, **SYSTEM
+    ).summary()
     assert [(line["system"], line["sum_rate"]) for line in lines] == [
         (name, pytest.approx(rates_at(each["snr_db"]).sum(axis=1).mean()))
         for name, each in systems.items()
     ]
     assert lines[0]["objective"] == pytest.approx(lines[0]["ee"] * lines[0]["total_power"] ** 0.5)
     with pytest.raises(ValueError, match="kappa is both varied and fixed"):
-        sweep({"system": systems}, kappa=1)
+        sweep({"system": systems}, kappa=1, seed=0)
 
 
 @pytest.mark.parametrize(
     "grid", [{"max_power_dbm": [10, 20]}, {"cell_radius": [50, 99]}, {"sample_rate": [1e8, 1e9]}]
 )
-def test_it_warns_that_the_noise_follows(grid):
-    with pytest.warns(UserWarning, match="the noise follows"):
+def test_the_noise_follows_a_swept_setting_only_on_request(grid):
+    with pytest.raises(ValueError, match="snr_db=None for one noise power"):
         sweep(grid, solvers="rhc", samples=1, **SMALL)
+    for chosen in ({"snr_db": 10}, {"config": SystemConfig(snr_db=10)}, {"noise_dbm": -90}):
+        assert len(sweep(grid, solvers="rhc", samples=1, **SMALL, **chosen).points) == 2
     with warnings.catch_warnings(action="error"):
         sweep(grid, solvers="rhc", samples=1, snr_db=None, **SMALL)
 
@@ -172,9 +180,11 @@ def test_a_users_phase_shifters(tmp_path):
         return CombinerAllocation(PHASES, [3] * 3, POWERS)
 
     register_solver("own", shifters, version="1")
-    data = generate(tmp_path / "d.h5", open_source(**SYSTEM), ROWS, solvers="own,rhc")
+    data = generate(tmp_path / "d.h5", open_source(**SYSTEM), ROWS, solvers="own,rhc", seed=0)
     given = {"policies": {"method": shifters}, "solvers": "own,rhc"}
-    (point,) = sweep({"snr_db": [10]}, samples=ROWS, cache=tmp_path, **given, **SYSTEM).points
+    (point,) = sweep(
+        {"snr_db": [10]}, samples=ROWS, seed=0, cache=tmp_path, **given, **SYSTEM
+    ).points
     for table in (point.scores, compare(data, **given).results):
         for name in ("method", "own"):
             assert table[name]["rates"][0] == pytest.approx(rates_at(10, combiner=PHASES))
@@ -184,7 +194,7 @@ def test_a_users_phase_shifters(tmp_path):
 
 def test_phase_shifters_for_more_chains_than_antennas_are_refused():
     with pytest.raises(ValueError, match="phc: "):
-        solve(open_source(n_antennas=4, oversampling=4).problems(1)[0], "phc")
+        solve(open_source(n_antennas=4, oversampling=4).problems(1, seed=0)[0], "phc")
 
 
 def test_names_keep_their_math_and_their_characters(tmp_path, monkeypatch):
@@ -199,7 +209,7 @@ def test_names_keep_their_math_and_their_characters(tmp_path, monkeypatch):
 
     monkeypatch.setattr("jbqa_oracle.studies.text._family_with", lambda signs: None)
     with pytest.warns(UserWarning) as caught:
-        sweep(GRID, {"本文方法": fine}, solvers=(), samples=2, **SMALL).save(tmp_path)
+        sweep(GRID, {"本文方法": fine}, solvers=(), samples=2, **SMALL).save(tmp_path, name="b")
     said = " ".join(str(each.message) for each in caught)
     assert "No installed font" in said and "XeLaTeX" in said
-    assert rows_of(tmp_path / "sweep.csv")[0]["method"] == "本文方法"
+    assert rows_of(tmp_path / "b.csv")[0]["method"] == "本文方法"

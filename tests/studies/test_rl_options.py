@@ -15,8 +15,8 @@ IDS = [
     "JBQA-v0",
     "JBQA-Sequential-v0",
     "JBQA-Continuous-v0",
-    "JBQA-Tracking-v0",
-    "JBQA-Tracking-Continuous-v0",
+    "JBQA-Tracking-v1",
+    "JBQA-Tracking-Continuous-v1",
 ]
 
 
@@ -80,7 +80,7 @@ def test_the_list_has_the_worthiest_then_the_strongest_then_the_oldest():
 
 
 def test_every_beam_comes_onto_the_list_when_it_is_stale():
-    env, heard = gym.make("JBQA-Tracking-v0", candidates=16), set()
+    env, heard = gym.make("JBQA-Tracking-v1", candidates=16), set()
     env.reset(seed=0)
     for _ in range(40):
         heard |= set(env.step([0, 1, 2, 3, 4, 5, 14, 15, *[2] * 8])[4]["codewords"].tolist())
@@ -97,9 +97,9 @@ class Still:
 
 def test_comparisons_find_both_options_from_a_models_spaces(labeled):
     options = dict(bit_actions="centered", observation="features", avg_bits=2)
-    agent = Still(gym.make("JBQA-Tracking-Continuous-v0", candidates=16, **options))
+    agent = Still(gym.make("JBQA-Tracking-Continuous-v1", candidates=16, **options))
     plays = compare_trackers(
-        {"still": agent}, rules="first-candidates", episodes=1, n_steps=5, avg_bits=2
+        {"still": agent}, rules="first-candidates", episodes=1, n_steps=5, avg_bits=2, seed=0
     ).plays
     assert plays["still"].ee == pytest.approx(plays["first-candidates"].ee, rel=1e-5)
     env = gym.make("JBQA-Continuous-v0", candidates=9, bit_actions="centered")

@@ -161,13 +161,13 @@ def test_everything_is_checked_before_any_work(solved):
 
 
 def test_a_failing_method_is_named_with_its_sample(tmp_path, solved):
-    unlucky = open_source(**SMALL).problems(35)[34].channel
+    unlucky = open_source(**SMALL).problems(35, seed=0)[34].channel
 
     def fragile(problem, rng=None):
         bits = 8 if np.allclose(problem.channel, unlucky, 1e-5, 0) else 3
         return Allocation([0, 1, 2], [bits] * 3, np.zeros(4))
 
-    options = dict(samples=40, cache=tmp_path, **SMALL)
+    options = dict(samples=40, seed=0, cache=tmp_path, **SMALL)
     for _ in range(2):
         with pytest.raises(MethodError, match="mine failed on sample 34 at snr_db=10: Infeasible"):
             sweep(GRID, {"mine": fragile}, solvers="rhc", **options)
@@ -176,10 +176,10 @@ def test_a_failing_method_is_named_with_its_sample(tmp_path, solved):
     with pytest.raises(MethodError, match="own failed on sample 34 at snr_db=10"):
         sweep(GRID, solvers="own", **options)
     with pytest.raises(MethodError, match="own failed on sample 34"):
-        generate(tmp_path / "d.h5", SystemConfig(**SMALL), 40, solvers="own")
+        generate(tmp_path / "d.h5", SystemConfig(**SMALL), 40, solvers="own", seed=0)
     with pytest.raises(MethodError, match="x failed on sample 0: ValueError: It returned int"):
         compare(
-            generate(tmp_path / "e.h5", SystemConfig(**SMALL), 2, solvers="rhc"),
+            generate(tmp_path / "e.h5", SystemConfig(**SMALL), 2, solvers="rhc", seed=0),
             {"x": lambda p: 1},
             solvers=(),
         )
@@ -192,9 +192,10 @@ def test_a_function_sees_only_the_estimate():
         {"spy": lambda p: seen.append(p) or strongest(p)},
         solvers=(),
         samples=1,
+        seed=0,
         **SMALL,
     )
-    (drawn,) = open_source(**SMALL, csi_error_db=0).problems(1)
+    (drawn,) = open_source(**SMALL, csi_error_db=0).problems(1, seed=0)
     assert (seen[0].channel == Problem(drawn.channel.astype("c8"), drawn.config).estimate).all()
 
 
@@ -214,11 +215,12 @@ def test_module_functions_on_the_command_line_and_on_dask(jbqa, workdir, caplog)
     line = f"sweep --vary snr_db=0,10 --policy Mine=my_method:rule {own} --samples 4 {FLAGS}"
     printed = jbqa(f"{line} --out a --workers 2")
     assert "Mine" in printed and jbqa(f"{line} --out a") == printed
-    jbqa(f"generate here.h5 --samples 4 {own} {FLAGS}")
+    rows = f"--samples 4 --seed 0 {own} {FLAGS}"
+    jbqa(f"generate here.h5 {rows}")
     (workdir / "my_method.py").rename("hidden")  # A worker need not have it.
     with distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
         jbqa(f"{line} --out b --scheduler {cluster.scheduler_address}")
-        jbqa(f"generate there.h5 --samples 4 {own} {FLAGS} --scheduler {cluster.scheduler_address}")
+        jbqa(f"generate there.h5 {rows} --scheduler {cluster.scheduler_address}")
     here, there = (
         [row | {"seconds": ""} for row in csv.DictReader(path.read_text("utf-8").splitlines())]
         for path in (workdir / "a/sweep.csv", workdir / "b/sweep.csv")
@@ -245,7 +247,7 @@ def test_saved_models_are_found_with_their_statistics(jbqa, workdir):
     model.policy.action_net.weight.data.mul_(300)
     model.save("run.zip")
     SAC("MlpPolicy", gym.make("JBQA-Continuous-v0", **SMALL), buffer_size=1).save("sac.zip")
-    data = generate("d.h5", SystemConfig(**SMALL), 6, solvers="rhc")
+    data = generate("d.h5", SystemConfig(**SMALL), 6, solvers="rhc", seed=0)
     assert "run.zip+FILE.pkl" in jbqa("evaluate d.h5 --policy run.zip", status=2)
     env.save("run_vecnormalize.pkl")
     env.save("other.pkl")
@@ -265,7 +267,11 @@ def test_saved_models_are_found_with_their_statistics(jbqa, workdir):
 
 def test_a_function_tracks():
     report = compare_trackers(
-        {"mine": lambda p: optimize_power(p, range(8), [3] * 8)}, rules=(), episodes=1, n_steps=3
+        {"mine": lambda p: optimize_power(p, range(8), [3] * 8)},
+        rules=(),
+        episodes=1,
+        n_steps=3,
+        seed=0,
     )
     assert (report.plays["mine"].actions[0] == [*range(8), *[2] * 8]).all()
 

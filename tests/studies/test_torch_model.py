@@ -9,14 +9,17 @@ from jbqa_env import Allocation, Problem, SystemConfig, evaluate
 from jbqa_env.system.chains import match
 from variations.test_model import SMALL, VARIATIONS
 
-CASES = {"paper": {}, "estimate": dict(csi_error_db=-5, fairness=1)} | VARIATIONS
+CASES = {
+    "paper": {},
+    "estimate": dict(csi_error_db=-5, detector_csi="true", fairness=1),
+} | VARIATIONS
 CASES["own objective"] = dict(objective=lambda rates, watts: (rates**2).sum(-1) - watts)
 each_case = pytest.mark.parametrize("settings", CASES.values(), ids=CASES)
 
 
 def model_and_batch(settings, size=3):
     model = TorchModel(SystemConfig(**SMALL, **settings)).double()
-    return model, next(model.batches(size))
+    return model, next(model.batches(size, seed=0))
 
 
 @each_case
@@ -77,7 +80,7 @@ def test_soft_outputs_become_a_feasible_allocation():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_fairness_next_to_one_gives_the_geometric_mean(fairness, dtype):
     model = TorchModel(SystemConfig(**SMALL, fairness=fairness)).to(dtype)
-    batch, powers = next(model.batches(1)), [1e-3, 2e-3, 3e-3]
+    batch, powers = next(model.batches(1, seed=0)), [1e-3, 2e-3, 3e-3]
     inputs = (torch.tensor([row], dtype=dtype) for row in ([0, 1, 0, 1], [0, 2, 7, 3], powers))
     score = evaluate(batch.problems[0], Allocation([3, 1], [3, 2], powers))
     expected = 3 * score.rates.prod() ** (1 / 3) / score.total_power
@@ -156,7 +159,7 @@ def test_gradcheck_for_each_detector(settings):
 def test_rounding_is_feasible_and_rounded_earns_what_evaluate_says(limits):
     torch.manual_seed(0)
     model = TorchModel(config := SystemConfig(**SMALL | limits)).double()
-    batch, powers = next(model.batches(40)), torch.full((40, 3), 0.004, dtype=torch.float64)
+    batch, powers = next(model.batches(40, seed=0)), torch.full((40, 3), 0.004, dtype=torch.float64)
     scores, bits = torch.randn(2, 40, 4, dtype=torch.float64) * torch.logspace(-1, 4, 40)[:, None]
     scores[0], bits = 0, bits + 2
     selection, whole = model.round(scores.requires_grad_(), bits.requires_grad_())
@@ -196,7 +199,7 @@ def test_a_user_on_no_codeword_counts_and_a_blocked_one_does_not(fairness, dtype
     model = TorchModel(SystemConfig(**SMALL, fairness=fairness, beam_matrix=np.eye(8))).to(dtype)
     channels = np.zeros((2, 8, 3), complex)
     channels[:, :4, :2], channels[0, 7, 2] = [[4, 1], [1, 3], [2, 1], [1, 1]], 0.5
-    batch, powers = next(model.batches(16, channels=channels)), [1e-3, 2e-3, 3e-3]
+    batch, powers = next(model.batches(16, channels=channels, seed=0)), [1e-3, 2e-3, 3e-3]
     inputs = [torch.tensor([row] * 16, dtype=dtype) for row in ([1, 1, 0, 0], [2] * 4, powers)]
     expected = [evaluate(p, Allocation([0, 1], [2, 2], powers)).objective for p in batch.problems]
     assert len(set(expected)) == 2

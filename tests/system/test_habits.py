@@ -13,7 +13,6 @@ from jbqa_datasets import generate
 from jbqa_env import (
     Allocation,
     NoEffectWarning,
-    OtherBeamsWarning,
     Problem,
     SystemConfig,
     draw_channel,
@@ -40,40 +39,39 @@ def test_an_allocation_on_other_beams_warns_and_both_remedies_work(labeled):
         evaluate(Problem(2 * problem.channel, CONFIG.replace(snr_db=0)), allocation)
         evaluate(Problem.from_gains(problem.gains, CONFIG), allocation)
         for use in (evaluate, lambda p, a: solve(p, "search", start=a, effort=0.01)):
-            with pytest.warns(OtherBeamsWarning, match="problem.adopt"):
+            with pytest.raises(ValueError, match="was made for the beams"):
                 use(other, allocation)
         evaluate(other, allocation.with_codewords(allocation.codewords))
         with pytest.raises(ValueError, match="n_codewords=64"):
             other.adopt(allocation)
         wide = Problem(other.channel, CONFIG.replace(n_codewords=64))
         adopted = wide.adopt(allocation)
-        assert evaluate(wide, adopted).ee > 0 and allocation == Allocation(**vars(allocation))
+        assert evaluate(wide, adopted).ee == evaluate(wide, allocation).ee > 0
+        assert allocation == Allocation(**vars(allocation))
         assert list(wide.codebook[adopted.codewords]) == list(
             problem.codebook[allocation.codewords]
         )
 
 
 def test_a_tracking_frame_names_its_beams():
-    env = gym.make("JBQA-Tracking-v0").unwrapped
+    env = gym.make("JBQA-Tracking-v1").unwrapped
     env.reset(seed=0)
     ranked = Problem(env.channel, env.config)
     allocation = solve(ranked, "leverage").allocation
-    with pytest.warns(OtherBeamsWarning):
-        evaluate(env.problem, allocation)
     expected = evaluate(ranked, allocation).ee
-    assert evaluate(env.problem, env.problem.adopt(allocation)).ee == pytest.approx(expected)
+    assert evaluate(env.problem, allocation).ee == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
     ("make", "name"),
     [
-        (lambda: SystemConfig(noise_dbm=-90), "noise_dbm"),
-        (lambda: CONFIG.replace(noise_dbm=-90), "noise_dbm"),
-        (lambda: gym.make("JBQA-v0", noise_dbm=-90), "noise_dbm"),
+        (lambda: SystemConfig(snr_db=5, noise_dbm=-90), "noise_dbm"),
+        (lambda: CONFIG.replace(sleep_power=1), "sleep_power"),
+        (lambda: gym.make("JBQA-v0", snr_db=5, noise_dbm=-90), "noise_dbm"),
         (lambda: open_source(snr_db=0, snr_range=(0, 9)), "snr_db"),
         (lambda: open_source(SystemConfig(n_paths=3), channels="munich"), "n_paths"),
-        (lambda: gym.make("JBQA-Tracking-v0", codebook="even"), "codebook"),
-        (lambda: gym.make("JBQA-Tracking-v0", channels="munich-routes", speed=1), "speed"),
+        (lambda: gym.make("JBQA-Tracking-v1", codebook="even"), "codebook"),
+        (lambda: gym.make("JBQA-Tracking-v1", channels="munich-routes", speed=1), "speed"),
     ],
 )
 def test_a_setting_without_effect_is_told_of_once(make, name):
@@ -84,7 +82,9 @@ def test_a_setting_without_effect_is_told_of_once(make, name):
 
 def test_settings_that_have_an_effect_pass_in_silence():
     with warnings.catch_warnings(action="error", category=NoEffectWarning):
-        open_source(SystemConfig(snr_db=None, noise_dbm=-90).at_snr(3).at_snr(np.nan)).problems(2)
+        open_source(SystemConfig(snr_db=None, noise_dbm=-90).at_snr(3).at_snr(np.nan)).problems(
+            2, seed=0
+        )
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_settings_that_have_an_effect_pass_in_silence():
         (lambda: SystemConfig(n_user=3), "n_users"),
         (lambda: FMPSettings(penalti=3), "penalty"),
         (lambda: gym.make("JBQA-v0", observations="features"), "observation"),
-        (lambda: gym.make_vec("JBQA-Tracking-v0", n_step=3), "n_steps"),
+        (lambda: gym.make_vec("JBQA-Tracking-v1", n_step=3), "n_steps"),
         (
             lambda: gym.make("JBQA-v0", receiver="bit-true", receiver_options={"pilots": 9}),
             "n_pilots",
@@ -117,7 +117,7 @@ def test_a_misspelling_gets_a_suggestion(make, meant):
         lambda: solve_many("fmp", [PROBLEM]),
         lambda: Expert("fmp", CONFIG),
         lambda: TrackingRule("greedy", CONFIG),
-        lambda: generate(CONFIG, "d.h5", 3),
+        lambda: generate(CONFIG, "d.h5", 3, seed=0),
         lambda: compare({}, "d.h5"),
         lambda: load_policy(CONFIG, "pretrained"),
         lambda: save_policy("folder", load_policy()),

@@ -141,7 +141,7 @@ def test_experts_and_policies_need_no_repair(env_id):
 
 @pytest.mark.parametrize("name", [*TRACKING_RULES, "pretrained-tracker"])
 def test_trackers_keep_the_limits(name):
-    env = gym.make("JBQA-Tracking-v0", n_steps=5, **UNEQUAL | {"n_codewords": 16})
+    env = gym.make("JBQA-Tracking-v1", n_steps=5, **UNEQUAL | {"n_codewords": 16})
     agent = TrackingRule(env, name) if name in TRACKING_RULES else load_policy(name, env)
     observation, _ = env.reset(seed=0)
     for _ in range(5):

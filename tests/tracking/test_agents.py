@@ -24,7 +24,7 @@ from jbqa_env.tracking import decode
 from jbqa_oracle import TRACKING_RULES, TrackingRule, solve
 from support import AIDED, DATA, random_channels
 
-ID = "JBQA-Tracking-v0"
+ID = "JBQA-Tracking-v1"
 TINY_SYSTEM = {"n_antennas": 16, "n_users": 4, "n_chains": 3}
 TINY = TINY_SYSTEM | {"n_steps": 6}
 
@@ -45,9 +45,10 @@ def make_agent(name, env):
 
 @pytest.mark.parametrize("name", [*TRACKING_RULES, "pretrained-tracker"])
 def test_agents_act_alike_in_every_form_and_in_a_batch(name):
-    envs = gym.make(ID, **TINY), gym.make("JBQA-Tracking-Continuous-v0", **TINY, **AIDED)
+    envs = gym.make(ID, **TINY), gym.make("JBQA-Tracking-Continuous-v1", **TINY, **AIDED)
     plain, continuous = ([info["ee"] for info in play(env, make_agent(name, env))] for env in envs)
-    batch = VecMonitor(JBQAVecEnv(ID, 2, seed=0, **TINY))
+    batch = VecMonitor(JBQAVecEnv(ID, 2, **TINY))
+    batch.venv._seeds = [0, 1]
     returns, _ = evaluate_policy(make_agent(name, batch), batch, 2, return_episode_rewards=True)
     assert plain == continuous and returns[0] == pytest.approx(sum(plain))
 
@@ -64,7 +65,9 @@ def test_the_genie_earns_what_a_long_search_does_on_most_frames():
 
 
 def test_on_a_still_channel_greedy_earns_what_the_genie_does():
-    report = compare_trackers(rules="greedy", episodes=3, speed=0, n_pilots=10**9, n_steps=10)
+    report = compare_trackers(
+        rules="greedy", episodes=3, speed=0, n_pilots=10**9, n_steps=10, seed=0
+    )
     assert report.share("greedy")[0] == pytest.approx(1, abs=0.01)
 
 
@@ -77,7 +80,7 @@ def test_hold_stays_and_sweep_leaves_no_beam_old():
 
 def test_the_pretrained_tracker_leads_the_rules():
     report = compare_trackers(
-        {"t": load_policy("pretrained-tracker")}, rules="hold,random", episodes=2, speed=20
+        {"t": load_policy("pretrained-tracker")}, rules="hold,random", episodes=2, speed=20, seed=0
     )
     shares = {name: report.share(name)[0] for name in report.plays}
     assert 1 == shares["genie"] > shares["t"] > 0.78 > shares["hold"] and shares["random"] < 0.7
@@ -166,9 +169,9 @@ def test_refusals(labeled):
     for work, message in (
         (lambda: TrackingRule(env, "gredy"), "Did you mean 'greedy'"),
         (lambda: TrackingRule(env, "sweep", periode=3), "Did you mean 'period'"),
-        (lambda: TrackingRule(gym.make("JBQA-v0")), "Give it JBQA-Tracking-v0"),
+        (lambda: TrackingRule(gym.make("JBQA-v0")), "Give it JBQA-Tracking-v1"),
         (lambda: TrackingRule(env).predict(np.zeros(288)), "gives 1664 values"),
-        (lambda: compare_trackers({"p": load_policy()}), "pretrained-tracker"),
+        (lambda: compare_trackers({"p": load_policy()}, seed=0), "pretrained-tracker"),
         (lambda: compare(labeled, {"t": load_policy("pretrained-tracker")}), "jbqa track"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -197,7 +200,9 @@ def test_an_export_is_recovered_anywhere_as_a_batch_with_box_actions(workdir, mo
         "array": {"channels": frames, "config": SystemConfig(n_antennas=16)},
         "config": {"config": "c.toml", "max_power_dbm": np.arange(4)},
     }[source]
-    report = compare_trackers(rules="hold", episodes=2, n_steps=3, n_users=4, n_chains=2, **options)
+    report = compare_trackers(
+        rules="hold", episodes=2, n_steps=3, n_users=4, n_chains=2, seed=0, **options
+    )
     export_episodes(report, "hold", "minari/box-v0", continuous=True, observation="features")
     monkeypatch.chdir(workdir / "minari")
     data = minari.load_dataset("box-v0")

@@ -17,7 +17,7 @@ from jbqa_env.tracking import decode
 from jbqa_env.tracking.motion import measurement_variance
 from support import AIDED, assert_lockstep, random_channels
 
-ID, CONTINUOUS = "JBQA-Tracking-v0", "JBQA-Tracking-Continuous-v0"
+ID, CONTINUOUS = "JBQA-Tracking-v1", "JBQA-Tracking-Continuous-v1"
 TINY = {"n_antennas": 16, "n_users": 4, "n_chains": 3, "n_steps": 4}
 BEAMS = dft_beams(np.arange(16), 16)
 
@@ -39,12 +39,18 @@ def test_checkers_are_silent(env_id, options):
         check_env_for_sb3(gym.make(env_id, **options))
 
 
-def test_recorded_rewards():
-    """These pin the motion, the measurements and the repair. A change needs a -v1."""
-    steps = episode(gym.make(ID), [[3, 3, 3, 20, 30, 40, 50, 60, *[2] * 7, 5]] * 3)[1:]
-    assert [step[1] for step in steps] == pytest.approx(
-        [11.83813231661, 11.78112214845, 12.19069085328], rel=1e-9
-    )
+@pytest.mark.filterwarnings("ignore:.*out of date")
+@pytest.mark.parametrize(
+    ("env_id", "rewards"),
+    [
+        ("JBQA-Tracking-v0", [11.83813231661, 11.78112214845, 12.19069085328]),
+        ("JBQA-Tracking-v1", [11.26310554509, 11.77694551800, 12.18556930698]),
+    ],
+)
+def test_recorded_rewards(env_id, rewards):
+    """These pin the motion, the measurements and the repair. A change needs a new version."""
+    steps = episode(gym.make(env_id), [[3, 3, 3, 20, 30, 40, 50, 60, *[2] * 7, 5]] * 3)[1:]
+    assert [step[1] for step in steps] == pytest.approx(rewards, rel=1e-9)
 
 
 def test_a_step_is_scored_on_the_new_frame_and_then_measured():

@@ -13,7 +13,7 @@ from jbqa_env.tracking.motion import moved, renewal_probability
 
 def channels(count, steps, **options):
     """[steps + 1, count, N, K]."""
-    envs = gym.make_vec("JBQA-Tracking-v0", count, n_steps=steps, **options)
+    envs = gym.make_vec("JBQA-Tracking-v1", count, n_steps=steps, **options)
     envs.reset(seed=0)
     frames, actions = [envs.get_attr("channel")], envs.action_space.sample()
     for _ in range(steps):
@@ -23,7 +23,7 @@ def channels(count, steps, **options):
 
 
 def test_the_kernel_equals_the_equations():
-    env = gym.make("JBQA-Tracking-v0").unwrapped
+    env = gym.make("JBQA-Tracking-v1").unwrapped
     env.reset(seed=0)
     tracks = env._batch.tracks
     uniforms, headings = tracks.uniforms[0].copy(), np.angle(tracks.headings[0])
@@ -37,7 +37,7 @@ def test_the_kernel_equals_the_equations():
 
 
 def test_frame_zero_is_the_one_step_environments_channel():
-    one, tracking = (gym.make(name).unwrapped for name in ("JBQA-v0", "JBQA-Tracking-v0"))
+    one, tracking = (gym.make(name).unwrapped for name in ("JBQA-v0", "JBQA-Tracking-v1"))
     one.reset(seed=4), tracking.reset(seed=4)
     np.testing.assert_array_equal(tracking.channel, one.problem.channel)
     assert tracking.noise_power == pytest.approx(one.problem.noise_power)

@@ -1,7 +1,6 @@
 """Agents where new beams have a cost, and where chains may sleep."""
 
 import itertools
-import json
 
 import gymnasium as gym
 import numpy as np
@@ -14,7 +13,7 @@ from jbqa_oracle import TRACKING_RULES, TrackingRule
 from jbqa_oracle.tracking.schedule import Rewards, best_path, best_through
 from support import DATA, random_channels
 
-ID = "JBQA-Tracking-v0"
+ID = "JBQA-Tracking-v1"
 SMALL = {"n_antennas": 16, "n_users": 4, "n_chains": 3, "n_steps": 12}
 TINY = {"n_antennas": 4, "n_users": 3, "n_chains": 2, "max_bits": 3, "avg_bits": 2, "n_steps": 5}
 
@@ -172,12 +171,11 @@ def test_earlier_trackers_decide_as_without_a_cost_and_say_so():
     np.testing.assert_array_equal(play(free, load_policy("pretrained-tracker", free))[1:], chains)
 
 
-def test_a_trackers_file_keeps_its_switching_in_a_format_that_earlier_releases_refuse(tmp_path):
+def test_a_trackers_file_keeps_its_switching(tmp_path):
     tracker = load_policy("pretrained-tracker")
     assert tracker.switching == Switching()  # as `train_tracker` writes it
-    for version, tracker.switching in ((4, Switching(0.2, 3)), (2, None)):
-        save_policy(tracker, folder := tmp_path / str(version))
-        assert json.loads((folder / "policy.json").read_text())["format_version"] == version
+    for number, tracker.switching in enumerate([Switching(0.2, 3), None]):
+        save_policy(tracker, folder := tmp_path / str(number))
         assert load_policy(folder).switching == tracker.switching
 
 
@@ -190,7 +188,7 @@ def test_a_trackers_file_keeps_its_switching_in_a_format_that_earlier_releases_r
     ],
 )
 def test_agents_gain_by_letting_chains_sleep(options):
-    system = SMALL | {"n_users": 2, "n_chains": 4}
+    system = SMALL | {"n_users": 2, "n_chains": 4, "admission_control": False}
     for name in [*TRACKING_RULES, "pretrained-tracker"]:
         plays = []
         for limits in ({"min_bits": 0} | options, options | {"min_bits": 1}):

@@ -30,12 +30,16 @@ def test_evenly_spaced_subcarriers_make_one_problem(tmp_path):
     path, axes = saved(tmp_path, h), "user,subcarrier,sample,antenna"
     expected = h[:, [2, 7, 12, 17]].transpose(2, 1, 3, 0)
     assert (read_channels(path, axes=axes, config=WIDE) == expected).all()
-    assert (open_source(WIDE, channels=path, axes=axes).problems(5)[4].channel == expected[4]).all()
+    assert (
+        open_source(WIDE, channels=path, axes=axes).problems(5, seed=0)[4].channel == expected[4]
+    ).all()
     assert len(read_channels(path, axes=axes, config=SystemConfig(**SMALL))) == 100
     pool = open_source(WIDE.replace(n_users=2), channels=path, axes=axes)
-    sample, users = pool.origins(1)[0]
-    assert (pool.problems(1)[0].channel == expected[sample][..., users]).all()
-    assert (open_source(WIDE, channels=expected).problems(2)[1].channel == expected[1]).all()
+    sample, users = pool.origins(1, seed=0)[0]
+    assert (pool.problems(1, seed=0)[0].channel == expected[sample][..., users]).all()
+    assert (
+        open_source(WIDE, channels=expected).problems(2, seed=0)[1].channel == expected[1]
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -53,7 +57,11 @@ def test_doubt_is_answered_with_what_to_type(tmp_path, shape, axes, message):
     with pytest.raises(ValueError, match=message) as refusal:
         open_source(WIDE, channels=path, axes=axes)
     for offer in re.findall(r'axes="([\w,]+)"', str(refusal.value)):
-        assert open_source(WIDE, channels=path, axes=offer).problems(1)[0].gains.shape == (4, 4, 3)
+        assert open_source(WIDE, channels=path, axes=offer).problems(1, seed=0)[0].gains.shape == (
+            4,
+            4,
+            3,
+        )
 
 
 @pytest.mark.parametrize("per_antenna", [False, True])

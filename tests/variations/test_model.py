@@ -63,7 +63,15 @@ def test_rates_follow_the_formula(name):
 
 
 def test_the_power_model_and_the_utility():
-    problem = problem_of(1, **SMALL, **VARIATIONS["power model"], fairness=2, kappa=0.5, min_rate=9)
+    problem = problem_of(
+        1,
+        **SMALL,
+        **VARIATIONS["power model"],
+        fairness=2,
+        kappa=0.5,
+        min_rate=9,
+        admission_control=False,
+    )
     score = evaluate(problem, Allocation([2, 0], [3, 2], [0.01, 0.002, 0.003]))
     watts = 0.015 / 0.3 + 3 * 0.05 + 0.2 + 0.03 + 0.2 + 2 * (0.04 + 0.02 + 0.005)
     harmonic = 3 / np.mean(1 / score.rates) * np.prod(score.rates / 9)
@@ -138,7 +146,7 @@ def test_exact_bounds_the_optimum_under_a_power_model():
 
 def test_minimum_rates_are_met_or_reported():
     assert solve(problem_of(0, min_rate=0.2, n_codewords=32), "search").rates.min() > 0.2 * 0.999
-    hopeless = solve(problem_of(0, min_rate=20), "search")
+    hopeless = solve(problem_of(0, min_rate=20, admission_control=False), "search")
     assert hopeless.outage == 12 and 0 < hopeless.objective < 1
 
 

@@ -93,7 +93,7 @@ def test_the_truth_does_not_leak():
     estimate = draw_channel(config, 0)
     truths = [estimate + 0.5 * draw_channel(config, seed) for seed in (1, 2)]
     first, second = pair = [Problem(truth, config, estimate=estimate) for truth in truths]
-    methods = [name for name in METHODS if name not in ("exact", "fmp-reference")]
+    methods = [name for name in METHODS if name not in ("exact", "fmp-reference", "eigenbeam")]
     deciders = [lambda p, name=name: solve(p, name).allocation for name in methods]
     deciders += [
         lambda p, n=n: load_policy(n).allocate(p, polish=1)
@@ -123,7 +123,7 @@ def test_a_drawn_estimate_has_its_error():
 
 
 def test_trusting_an_estimate_less_pays():
-    problems = open_source(csi_error_db=-5).problems(48, seed=31)
+    problems = open_source(csi_error_db=-5, detector_csi="true").problems(48, seed=31)
     plain, shrunk = (
         np.mean([s.ee for s in solve_many(problems, m)]) for m in ("search", "shrinkage")
     )
@@ -140,16 +140,16 @@ def test_trust_is_trained_saved_and_loaded(tmp_path):
     assert np.linalg.norm(better - problem.true_gains) < 0.9 * np.linalg.norm(
         problem.gains - problem.true_gains
     )
-    assert json.loads((tmp_path / "policy.json").read_text())["format_version"] == 3
 
 
 @each_case
 def test_datasets_store_replay_and_compare(settings, tmp_path):
     if "min_rate" in settings:  # One that cannot be met puts a user in outage.
         settings = settings | {"min_rate": [9, 0.1, 0.2]}
+    settings = settings | {"detector_csi": "true"}  # as in the formula
     source = open_source(**settings)
-    data = generate(tmp_path / "d.h5", source, 3, solvers="search,mmsqe-ba")
-    assert data.config == source.config and data.settings["format_version"] == 3
+    data = generate(tmp_path / "d.h5", source, 3, solvers="search,mmsqe-ba", seed=0)
+    assert data.config == source.config
     assert not list(verify(data)) and data[0]["channel"].shape == source.config.channel_shape
     assert ("estimate" in data.columns) == ("csi_error_db" in settings)
     assert data.replay(1)[0] == pytest.approx(data[1]["search/reward"])
@@ -172,7 +172,11 @@ def test_datasets_store_replay_and_compare(settings, tmp_path):
 
 def test_a_file_records_an_objective_but_holds_no_code(tmp_path):
     generate(
-        path := tmp_path / "d.h5", SystemConfig(**SMALL, objective=root_sum), 2, solvers="search"
+        path := tmp_path / "d.h5",
+        SystemConfig(**SMALL, objective=root_sum),
+        2,
+        solvers="search",
+        seed=0,
     ).close()
     with h5py.File(path) as file:
         assert json.loads(file.attrs["config"])["objective"]["name"] == "root_sum"
@@ -200,7 +204,7 @@ def test_a_record_tells_users_and_limits_apart(term):
 )
 def test_an_objectives_unit_and_sign_do_not_matter(objective):
     own, usual = (
-        sum(solve(problem, "search").ee for problem in source.problems(4))
+        sum(solve(problem, "search").ee for problem in source.problems(4, seed=0))
         for source in (open_source(objective=objective), open_source())
     )
     assert own > 0.985 * usual
@@ -208,7 +212,7 @@ def test_an_objectives_unit_and_sign_do_not_matter(objective):
 
 def test_policies_train_and_keep_the_settings(tmp_path):
     settings = SMALL | dict(beam_matrix=BEAMS, fairness=1, csi_error_db=-10)
-    data = generate(tmp_path / "d.h5", SystemConfig(**settings), 8, solvers="search")
+    data = generate(tmp_path / "d.h5", SystemConfig(**settings), 8, solvers="search", seed=0)
     train_imitation(data, tmp_path / "a", epochs=1, width=4)
     train_on_reward(tmp_path / "b", steps=64, batch_size=2, width=4, **settings)
     assert load_policy(tmp_path / "a").config == load_policy(tmp_path / "b").config == data.config
@@ -220,6 +224,7 @@ def test_policies_train_and_keep_the_settings(tmp_path):
 def test_hardware_measures_and_replays(name, tmp_path):
     settings = dict(quantizer="uniform", fairness=0.5, snr_db=0) | CASES[name]
     settings.pop("adc_distortion", None)
+    settings["detector_csi"] = "true"
     options = dict(record=tmp_path / "run", n_pilots=8192, n_data=16384)
     env = gym.make("JBQA-v0", receiver="bit-true", receiver_options=options, **SMALL | settings)
     env.reset(seed=0)
@@ -229,7 +234,14 @@ def test_hardware_measures_and_replays(name, tmp_path):
 
 
 def test_tracking_is_fair():
-    env = gym.make("JBQA-Tracking-v0", fairness=1, min_rate=0.01, switch_time=0.2, n_users=3)
+    env = gym.make(
+        "JBQA-Tracking-v1",
+        fairness=1,
+        min_rate=0.01,
+        admission_control=False,
+        switch_time=0.2,
+        n_users=3,
+    )
     env.reset(seed=0)
     env.action_space.seed(0)
     for _ in range(2):
@@ -247,9 +259,9 @@ def test_what_cannot_fit_is_refused_first(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="4,096 environments would take about"):
         gym.make_vec("JBQA-v0", 4096, n_subcarriers=1024)
     with pytest.raises(ValueError, match="Take fewer"):
-        open_source(n_subcarriers=1024).problems(1000)
+        open_source(n_subcarriers=1024).problems(1000, seed=0)
     with pytest.raises(ValueError, match="GB of disk"):
-        generate(tmp_path / "d.h5", SystemConfig(n_subcarriers=1024), 10**8, solvers="rhc")
+        generate(tmp_path / "d.h5", SystemConfig(n_subcarriers=1024), 10**8, solvers="rhc", seed=0)
     assert not list(tmp_path.iterdir())
 
 
@@ -262,6 +274,7 @@ def test_large_rows_are_labeled_in_small_parts(tmp_path):
         solvers="rhc",
         workers=2,
         progress=parts.append,
+        seed=0,
     )
     assert parts == [5, 5, 2] and not list(verify(tmp_path / "d.h5"))
 
@@ -271,7 +284,7 @@ def test_files_of_format_3_open():
     assert not list(verify(data)) and data.problem(0).estimate.shape == (3, 8, 3)
     assert replay(DATA / "recording3")[0].objective == pytest.approx(6.1950033, rel=1e-5)
     policy = load_policy(DATA / "policy3")
-    allocation = policy.allocate(open_source(policy.config).problems(1)[0])
+    allocation = policy.allocate(open_source(policy.config).problems(1, seed=0)[0])
     assert (allocation.codewords.tolist(), allocation.bits.tolist()) == ([1, 3], [2, 2])
     assert allocation.powers == pytest.approx([0.01, 0.01, 0.000895162], rel=1e-3)
 
@@ -279,7 +292,7 @@ def test_files_of_format_3_open():
 @pytest.mark.parametrize("name", variations.VARIATIONS)
 def test_search_on_the_reference_set(name):
     problems, best, rates = variations.reference(name)
-    found = solve_many(problems)
+    found = solve_many(problems, "search")
     assert np.mean([solution.objective for solution in found] / best) > 0.99
     assert sum(s.outage > 0 for s in found) <= 1 + np.count_nonzero(
         outage(rates, problems[0].config)

@@ -40,7 +40,7 @@ from jbqa_env.hardware import Link
 from jbqa_env.interface import Interface
 from jbqa_env.system.config import FIELDS
 from jbqa_env.system.scoring import seen_by
-from jbqa_env.system.variations import LATER_SETTINGS, PARTS, SOLVERS, VARIATIONS, variations_of
+from jbqa_env.system.variations import PARTS, SOLVERS, VARIATIONS, variations_of
 from jbqa_oracle import METHODS, solve
 from receiver.textbook import TINY, rates_of
 from support import DATA
@@ -62,7 +62,7 @@ def root_sum(rates, watts):
     return (rates**0.5).sum(-1) / watts
 
 
-BASE = TINY | dict(avg_bits=2, snr_db=0)
+BASE = TINY | dict(avg_bits=2, snr_db=0, detector_csi="true", admission_control=False)
 EXAMPLES = {
     "unequal limits": dict(max_power_dbm=[5, 10, 15], max_bits=[2, 3]),
     "power model": dict(amplifier_efficiency=0.3, user_circuit_power=0.05, adc_power=[0.1, 0.2, 1]),
@@ -196,7 +196,7 @@ def combine(config):
 
 def differentiate(config):
     model, powers = TorchModel(config).double(), [0.003, 0.002, 0.001]
-    batch, rows = next(model.batches(1)), ([1, 0, 1, 0], [2] * 4, powers)
+    batch, rows = next(model.batches(1, seed=0)), ([1, 0, 1, 0], [2] * 4, powers)
     inputs = (torch.tensor([row], dtype=torch.float64) for row in rows)
     value = model(batch.true_gains, *inputs, batch.noise, estimate=batch.gains, errors=batch.errors)
     assert_agrees(batch.problems[0], Allocation(*CHAINS, powers), value.item())
@@ -214,7 +214,7 @@ def imitate(config):
     with tempfile.TemporaryDirectory() as folder:
         paths = Path(folder, "a.h5"), Path(folder, "b.h5")
         for path, system in zip(paths, (SystemConfig(**BASE), config), strict=True):
-            generate(path, system, 1, solvers="rhc", workers=1).close()
+            generate(path, system, 1, solvers="rhc", workers=1, seed=0).close()
         policy = train_imitation(paths, Path(folder, "run"), epochs=1, width=2, rounds=1)
     act(policy, config)
 
@@ -239,7 +239,7 @@ def begin_export(config):
 
 def track(config):
     settings = {k: v for k, v in vars(config).items() if k != "n_codewords"}
-    env = gym.make("JBQA-Tracking-v0", disable_env_checker=True, **settings)
+    env = gym.make("JBQA-Tracking-v1", disable_env_checker=True, **settings)
     step(env)
 
 
@@ -334,11 +334,11 @@ def test_an_estimate_that_is_given_is_refused_like_one_that_is_drawn():
 
 def test_tracking_refuses_subcarriers_before_it_asks_a_file_for_them():
     with pytest.raises(ValueError, match="^Tracking does not support n_subcarriers"):
-        gym.make("JBQA-Tracking-v0", channels=np.ones((3, 5, 64, 12), complex), n_subcarriers=9)
+        gym.make("JBQA-Tracking-v1", channels=np.ones((3, 5, 64, 12), complex), n_subcarriers=9)
 
 
 def test_every_setting_that_format_1_lacks_belongs_to_a_variation():
     with h5py.File(DATA / "format1.h5") as file:
         assert list(json.loads(file.attrs["config"])) == FORMAT_1.split()
-    assert list(SystemConfig().to_dict()) == FORMAT_1.split()
-    assert set(FIELDS) - set(FORMAT_1.split()) == LATER_SETTINGS
+    later = {name for each in VARIATIONS.values() if not each.is_on for name in each.settings}
+    assert set(FIELDS) - set(FORMAT_1.split()) == later

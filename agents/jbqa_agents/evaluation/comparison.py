@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from jbqa_agents.evaluation.provenance import provenance
 from jbqa_agents.evaluation.report import Report
 from jbqa_agents.evaluation.scores import ScoreTable, allocation_in, best_among
 from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.overlap import count_seen, refuse_training_rows, seen_by, user_prints
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import FloatArray
@@ -28,7 +28,6 @@ from jbqa_env.base.checks import NoEffectWarning, real_number, refuse_swapped, w
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option
 from jbqa_env.hardware import Link, Receiver
-from jbqa_env.system.problem import fingerprint
 from jbqa_oracle import METHODS
 from jbqa_oracle.methods import Solvers, checked_solvers, find_method
 from jbqa_oracle.studies.keys import (
@@ -65,10 +64,6 @@ CEILING = "best label, replayed"
 _BLOCK_ROWS = 32
 
 
-class TrainingOverlapWarning(UserWarning):
-    """A policy is being scored on channels that it was trained on."""
-
-
 def compare(
     data: Dataset | PathLike,
     policies: Mapping[str, Any] | None = None,
@@ -79,6 +74,7 @@ def compare(
     rows: int | None = None,
     receiver: str | Receiver = "model",
     receiver_options: Mapping[str, Any] | None = None,
+    trust: bool = False,
     workers: int | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> Report:
@@ -95,11 +91,14 @@ def compare(
         polish: above zero, each `Policy` gets a line with this `polish`, and its own powers.
         rows: use only the first so many.
         receiver: hardware to measure each allocation through, as in the environments.
+        trust: whether a `.zip` model may run code from its files, such as classes of its own.
+
+    A policy that is known to have been trained on any of the rows is refused.
     """
     refuse_swapped(data, Mapping, "compare(data, policies)")
     data = open_dataset(data)
     count = len(data) if rows is None else min(whole_number("rows", rows, 1), len(data))
-    policies = {name: load_contestant(each) for name, each in (policies or {}).items()}
+    policies = {name: load_contestant(each, trust) for name, each in (policies or {}).items()}
     best_of, polish = whole_number("best_of", best_of, 1), real_number("polish", polish, 0, 1e5)
     contestants = _policy_contestants(data, policies, best_of, polish)
     table = _solver_table(data, solvers, through_hardware=receiver != "model")
@@ -113,14 +112,10 @@ def compare(
             f"have changed since. To run it, name it in {option('solvers')}, with its options."
         )
         logger.warning(notes[-1])
-    if (
-        receiver != "model"
-        and data.config.quantizer != "uniform"
-        and not data.config.adc_distortion
-    ):
-        notes.append(
-            f"The model has quantizer={data.config.quantizer!r}, but converters are uniform, so EE "
-            f"and its measurement differ for that alone. Use {option('quantizer', 'uniform')}."
+    if receiver != "model" and data.config.used_with(receiver=True) != data.config:
+        raise ValueError(
+            f"{data.path.name} was made for the paper's quantizer, but a receiver's converters are "
+            f"uniform. Generate it with {option('quantizer', 'uniform')}."
         )
     link = None if receiver == "model" else Link(receiver, data.config, **(receiver_options or {}))
 
@@ -231,16 +226,19 @@ def _is_usable(method: str, data: Dataset, through_hardware: bool) -> bool:
 
 
 def _overlap_notes(data: Dataset, policies: Mapping[str, object], count: int) -> list[str]:
-    trained = {name: policy for name, policy in policies.items() if isinstance(policy, Policy)}
-    prints = [fingerprint(data[index]["channel"]) for index in range(count if trained else 0)]
+    """Refuse training rows, and note where new rows are made of users from the training."""
     notes = []
-    for name, policy in trained.items():
-        if overlap := np.isin(np.array(prints, dtype=np.uint64), policy.seen).sum():
-            notes.append(
-                f"{overlap} of {count} test rows were in the training data of {name}, so its score "
-                f"is too kind. Test on other channels: another {option('seed')}, or other samples."
-            )
-            warnings.warn(notes[-1], TrainingOverlapWarning, stacklevel=3)
+    for name, policy in policies.items():
+        seen = seen_by(policy)
+        refuse_training_rows(name, seen, (data[row]["channel"] for row in range(count)))
+        if len(seen) and data.settings["channel_digest"]:
+            users = list(set(user_prints(data[row]["channel"] for row in range(count))))
+            if known := count_seen(users, seen):
+                notes.append(
+                    f"{name} was trained on {known} of these {len(users)} users, in other groups. "
+                    "Its score is for these users, and says nothing about new ones."
+                )
+                logger.warning(notes[-1])
     return notes
 
 

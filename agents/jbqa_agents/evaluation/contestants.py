@@ -14,7 +14,6 @@ from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets import Dataset
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, optimize_power
 from jbqa_env.interface import ENV_IDS, every_interface
-from jbqa_env.system.allocation import check_feasible
 from jbqa_oracle import Expert, Solution, solve
 from jbqa_oracle.own_solvers import MethodError, as_allocation
 from jbqa_oracle.studies.labels import Columns, columns_of, decide_rows, time_alone
@@ -41,7 +40,7 @@ class Contestant:
         def decide(problem: Problem) -> Decision:
             assert self.decide is not None
             try:
-                check_feasible((decision := self.decide(problem)).allocation, problem.config)
+                problem.checked((decision := self.decide(problem)).allocation)
             except MethodError:
                 raise
             except Exception as error:

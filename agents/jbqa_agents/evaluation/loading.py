@@ -3,17 +3,18 @@
 import base64
 import json
 import os
-import pickle
 import re
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from sb3_contrib import ARS, QRDQN, TQC, TRPO, CrossQ, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
-from jbqa_agents.evaluation.normalization import statistics_beside, was_normalized
+from jbqa_agents.evaluation.normalization import read_statistics, statistics_beside, was_normalized
+from jbqa_agents.evaluation.pickles import UntrustedError, unpickled
 from jbqa_agents.evaluation.predictors import AsTrained
 from jbqa_agents.one_step.onnx_agent import OnnxAgent
 from jbqa_agents.storage import load_policy
@@ -34,42 +35,73 @@ _ALGORITHMS: dict[Any, str] = {
     DQN: "exploration_rate",
     ARS: "n_delta",
 }
+# The pickled entries that scoring needs. The last two tell whether observations were normalized.
+_NEEDED = (
+    "policy_class",
+    "policy_kwargs",
+    "observation_space",
+    "action_space",
+    "_last_obs",
+    "_last_original_obs",
+)
+# What stands in for entries that only training needs.
+_UNUSED = {
+    "learning_rate": 0.0,
+    "clip_range": 0.2,
+    "delta_std": 0.0,
+    "train_freq": 1,
+    "buffer_size": 1,  # A replay buffer could take gigabytes.
+    "replay_buffer_kwargs": {},
+    "rollout_buffer_kwargs": {},
+}
 
 
-def load_contestant(source: Any, config: Any = None) -> Any:
+def load_contestant(source: Any, trust: bool = False) -> Any:
     """What a name stands for. Anything else is returned as it is.
 
-    A `.zip` holds pickles, so load only one that you trust. Its `VecNormalize` file is found beside
-    it, or is named after a plus sign, as in "model.zip+statistics.pkl". With "model.zip+none",
-    observations are not normalized.
+    The `VecNormalize` file of a `.zip` is found beside it, or is named after a plus sign, as in
+    "model.zip+statistics.pkl". With "model.zip+none", observations are not normalized.
+
+    Args:
+        trust: whether those files may run code, as a policy class of the user's own needs.
     """
     if not isinstance(source, str | os.PathLike):
         return source
     text = os.fspath(source)
     if found := re.fullmatch(r"(?i)(.*\.zip)(?:\+(.+))?", text):
-        return _load_model(Path(found[1]), found[2])
+        return _load_model(Path(found[1]), found[2], trust)
     if text.lower().endswith(".onnx") and not Path(text).is_dir():
         return OnnxAgent(Path(text))
     if re.fullmatch(r"[\w.]+:[\w.]+", text) and not Path(text).exists():
         return imported("The policy", text)
-    return load_policy(source, config)
+    return load_policy(source)
 
 
-def _load_model(path: Path, statistics: str | None) -> Any:
+def _load_model(path: Path, statistics: str | None, trust: bool) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             saved = json.loads(archive.read("data"))
-        pickled_class = base64.b64decode(saved["policy_class"][":serialized:"])
-    except (OSError, zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
+        pickles = {
+            name: base64.b64decode(entry[":serialized:"])
+            for name, entry in saved.items()
+            if isinstance(entry, dict) and ":serialized:" in entry
+        }
+    except (OSError, zipfile.BadZipFile, AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} is not a model that Stable-Baselines3 has saved: {error}."
         ) from None
-    search_working_folder()
+    if trust:
+        search_working_folder()
     try:
-        algorithm = _algorithm_of(pickle.loads(pickled_class), saved)
-        # Scoring needs no replay buffer, which could take gigabytes.
-        changes = {"buffer_size": 1} if issubclass(algorithm, OffPolicyAlgorithm) else {}
-        model = algorithm.load(path, device="cpu", **changes)
+        # Every pickle is replaced, so Stable-Baselines3 opens none. It reads weights safely.
+        entries = {
+            name: unpickled(content, str(path), trust) if name in _NEEDED else _if_plain(content)
+            for name, content in pickles.items()
+        } | _UNUSED
+        algorithm = _algorithm_of(entries["policy_class"], saved)
+        model = algorithm.load(path, device="cpu", custom_objects=entries)
+    except UntrustedError:
+        raise
     except ModuleNotFoundError as error:
         raise ValueError(
             f"{path} needs the module {error.name}, which cannot be imported. Run this in the "
@@ -80,11 +112,21 @@ def _load_model(path: Path, statistics: str | None) -> Any:
             f"{path} cannot be loaded ({type(error).__name__}: {error}). Load the model with its "
             "own algorithm, and give that object, or its name as module:variable."
         ) from error
+    if statistics == "none":
+        return AsTrained(model, normalize=False)
     if statistics is not None:
-        return AsTrained(model, normalize=None if statistics == "none" else statistics)
+        return AsTrained(model, normalize=read_statistics(Path(statistics), trust))
     if was_normalized(model):
-        return AsTrained(model, normalize=statistics_beside(path, model))
+        return AsTrained(model, normalize=statistics_beside(path, model, trust))
     return model
+
+
+def _if_plain(content: bytes) -> Any:
+    """An entry that scoring can do without, unless it is as plain as a NumPy number."""
+    with suppress(Exception):
+        if isinstance(value := unpickled(content, "", False), np.generic):
+            return value
+    return None
 
 
 def _algorithm_of(policy: type, saved: dict[str, Any]) -> Any:

@@ -1,8 +1,6 @@
 """Whether a Stable-Baselines3 model was trained behind `VecNormalize`, and its statistics."""
 
-import logging
 import math
-import pickle
 import re
 from pathlib import Path
 from typing import Any
@@ -12,11 +10,10 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
+from jbqa_agents.evaluation.pickles import UntrustedError, unpickled
 from jbqa_env.base.arrays import Array
 from jbqa_env.interface.observations import LIMIT
 from jbqa_env.kernels.features import FEATURES
-
-logger = logging.getLogger("jbqa")
 
 
 def was_normalized(model: BaseAlgorithm) -> bool | None:
@@ -65,10 +62,12 @@ def _have_same_signs(last: Array, original: Array) -> bool:
     return bool(agreement > min(4 * spread, np.abs(original).sum() / 2))
 
 
-def read_statistics(path: Path) -> VecNormalize:
+def read_statistics(path: Path, trust: bool) -> VecNormalize:
     content = path.read_bytes()
     try:
-        found = pickle.loads(content)
+        found = unpickled(content, str(path), trust)
+    except UntrustedError:
+        raise
     except Exception as error:  # A damaged pickle can raise anything.
         found = error
     if not isinstance(found, VecNormalize):
@@ -76,48 +75,37 @@ def read_statistics(path: Path) -> VecNormalize:
     return found
 
 
-def statistics_beside(path: Path, model: BaseAlgorithm) -> VecNormalize:
+def statistics_beside(path: Path, model: BaseAlgorithm, trust: bool) -> VecNormalize:
     """Those of the model in this file, under the names that SB3 and RL Zoo give them."""
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
     names = [f"{path.stem}{joint}vecnormalize.pkl" for joint in "_-./"]
     names += [f"{path.stem}_vec_normalize.pkl"]
     names += [f"{checkpoint}.pkl"] if checkpoint != path.stem else []
-    own = [each for name in names if (each := path.parent / name).is_file()]
-    if len(own) == 1:
-        return read_statistics(own[0])
-    found = own or _shared_files(path, model)
+    found = [each for name in names if (each := path.parent / name).is_file()]
+    if not found and re.fullmatch(r"best_model|rl_model_\d+_steps", path.stem):
+        # RL Zoo keeps one for all models of a run, in a folder named after the environment.
+        found = list(path.parent.glob("*-v[0-9]*/vecnormalize.pkl"))
+    found = found or _saved_with(model, path.parent, trust)
     if len(found) != 1:
         verb = "seems to have been" if isinstance(model, OffPolicyAlgorithm) else "was"
         raise ValueError(
-            f"{path} {verb} trained behind VecNormalize, and {len(found)} files beside it could "
-            f"hold its statistics. Name the one that VecNormalize.save wrote: {path}+FILE.pkl. If "
-            f"its observations were not normalized, write {path}+none."
+            f"{path} {verb} trained behind VecNormalize, and {len(found)} files beside it are "
+            f"known to hold its statistics. Name the file as {path}+FILE.pkl, or if its "
+            f"observations were not normalized, write {path}+none."
         )
-    statistics = read_statistics(found[0])
-    if statistics.norm_obs and not _were_saved_together(statistics, model):
-        logger.warning(
-            f"{path} is scored with the statistics in {found[0]}, which are from another moment of "
-            f"its training, or from another run. To choose a file, write {path}+FILE.pkl."
-        )
-    return statistics
+    return read_statistics(found[0], trust)
 
 
-def _shared_files(path: Path, model: BaseAlgorithm) -> list[Path]:
-    """Files that are not named after a model, and may be this one's."""
-    # RL Zoo keeps one for all models of a run, in a folder named after the environment.
-    in_zoo = list(path.parent.glob("*-v[0-9]*/vecnormalize.pkl"))
-    if in_zoo and re.fullmatch(r"best_model|rl_model_\d+_steps", path.stem):
-        return in_zoo
+def _saved_with(model: BaseAlgorithm, folder: Path, trust: bool) -> list[Path]:
+    """Files that are named after no model, and are shown by their content to serve this one."""
     names = ("vecnormalize.pkl", "vec_normalize.pkl")
-    files = [each for name in names if (each := path.parent / name).is_file()]
-    if len(list(path.parent.glob("*.zip"))) == 1:
-        return files
-    return [each for each in files if _were_saved_together(read_statistics(each), model)]
+    files = [each for name in names if (each := folder / name).is_file()]
+    return [each for each in files if _were_saved_together(read_statistics(each, trust), model)]
 
 
 def _were_saved_together(statistics: VecNormalize, model: BaseAlgorithm) -> bool:
     """Then the wrapper's last observation, normalized, is the model's last."""
-    if statistics.old_obs is None:
+    if vars(statistics).get("old_obs") is None:  # It has never been reset.
         return False
     theirs: Any = statistics.normalize_obs(statistics.old_obs)
     ours: Any = model._last_obs
@@ -125,7 +113,7 @@ def _were_saved_together(statistics: VecNormalize, model: BaseAlgorithm) -> bool
 
 
 def check_statistics(statistics: VecNormalize, model: BaseAlgorithm) -> None:
-    """Refuse statistics that cannot be the model's, and warn of those that seem not to be."""
+    """Refuse statistics that cannot be the model's."""
     theirs, ours = statistics.observation_space.shape, model.observation_space.shape
     if not statistics.norm_obs or theirs is None or ours is None:
         return
@@ -134,15 +122,31 @@ def check_statistics(statistics: VecNormalize, model: BaseAlgorithm) -> None:
             f"The VecNormalize is for observations of shape {theirs}, but the model observes "
             f"{ours}. Give the one that it was trained behind."
         )
-    count = getattr(statistics.obs_rms, "count", math.inf)
+    if _were_saved_together(statistics, model):
+        return
     if model.num_timesteps and was_normalized(model) is False:
-        logger.warning(
-            "This model seems to have been trained without VecNormalize, but is scored behind one. "
-            "If so, its score is wrong."
+        raise ValueError(
+            "This model was trained without VecNormalize, so it must not be scored behind one. "
+            "Pass the model without that wrapper."
         )
-    elif count < model.num_timesteps / 2:
-        logger.warning(
+    if (count := getattr(statistics.obs_rms, "count", math.inf)) < model.num_timesteps / 2:
+        raise ValueError(
             f"This model was trained for {model.num_timesteps} steps, but its VecNormalize has "
-            f"seen only {count:.0f} observations. If that is a new one, the score is wrong: pass "
-            "jbqa_agents.AsTrained(model, normalize=FILE), with the file of VecNormalize.save."
+            f"seen only {count:.0f} observations, so that is another one. Pass "
+            "AsTrained(model, normalize=FILE), with the file of VecNormalize.save."
+        )
+
+
+def check_needs_no_statistics(model: BaseAlgorithm) -> None:
+    """Refuse a model that has no `VecNormalize` now, unless it was trained without one."""
+    if (verdict := was_normalized(model)) is None:
+        raise ValueError(
+            "This model was given a new environment, which hides whether it was trained behind "
+            "VecNormalize. Load it without env=, or pass AsTrained(model, normalize=FILE or False)."
+        )
+    if verdict:
+        raise ValueError(
+            "This model was trained behind VecNormalize, which its .zip does not hold. Pass "
+            "AsTrained(model, normalize=FILE) with the file of VecNormalize.save, or "
+            "normalize=False if only its rewards were normalized."
         )

@@ -1,11 +1,10 @@
 """Users' agents: which environment each was made for, and the wrappers that it expects."""
 
 import inspect
-import logging
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from gymnasium import Space, spaces
@@ -13,14 +12,16 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
-from jbqa_agents.evaluation.normalization import check_statistics, read_statistics, was_normalized
+from jbqa_agents.evaluation.normalization import (
+    check_needs_no_statistics,
+    check_statistics,
+    read_statistics,
+)
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.interface import Interface, marked_like
 from jbqa_env.interface.wrapping import suspect_layers
-
-logger = logging.getLogger("jbqa")
 
 
 class Predictor(Protocol):
@@ -34,19 +35,30 @@ class AsTrained:
     """A model behind the wrappers that it was trained with, so that it plays a bare environment.
 
     `compare` finds these itself while a model still holds its environment. A saved `.zip` does not.
+    Wrappers that are not named here are taken to change neither observations nor actions.
 
     Args:
-        normalize: its `VecNormalize`, or the file that `VecNormalize.save` wrote. That file is a
-            pickle, so load only one that you trust.
+        normalize: its `VecNormalize`, or the file that `VecNormalize.save` wrote. False says that
+            its observations were not normalized, whatever the model suggests.
         n_stack: the frames that it observes at once. They are padded as `VecFrameStack` does it, or
             if they have an axis of their own, as `FrameStackObservation` does by default.
+        trust: whether that file may run code, as a subclass of `VecNormalize` needs.
     """
 
     def __init__(
-        self, model: Any, *, normalize: VecNormalize | PathLike | None = None, n_stack: int = 1
+        self,
+        model: Any,
+        *,
+        normalize: VecNormalize | PathLike | Literal[False] | None = None,
+        n_stack: int = 1,
+        trust: bool = False,
     ) -> None:
+        if normalize is None and isinstance(model, BaseAlgorithm):
+            normalize = _own_statistics(model)
         if isinstance(normalize, str | os.PathLike):
-            normalize = read_statistics(Path(normalize))
+            normalize = read_statistics(Path(normalize), trust)
+        if normalize is False:
+            normalize = None
         if not isinstance(normalize, VecNormalize | None):
             raise ValueError(f"normalize takes a VecNormalize or its file, not {normalize!r}.")
         if normalize is not None and isinstance(model, BaseAlgorithm):
@@ -127,27 +139,21 @@ def as_trained(policy: Any) -> Any:
                 "without. Pass an object whose predict applies that wrapper's change itself."
             )
         else:
-            logger.warning(
-                f"The model is scored without {layer.name}, which it was trained behind."
+            raise ValueError(
+                f"The model was trained behind the wrapper {layer.name}, whose effect is unknown. "
+                "If it changes neither observations nor actions, pass AsTrained(model), and "
+                "otherwise an object whose predict applies its change."
             )
-    is_as_it_trained = policy.get_vec_normalize_env() is not None and policy._last_obs is not None
-    if "normalize" not in found and not is_as_it_trained:
-        _warn_of_lost_statistics(policy)
-    return AsTrained(policy, **found) if found else policy
+    return AsTrained(policy, **found) if found or _own_statistics(policy) else policy
 
 
-def _warn_of_lost_statistics(model: BaseAlgorithm) -> None:
-    if (verdict := was_normalized(model)) is None:
-        logger.warning(
-            "This model was given a new environment, which hides whether it was trained behind "
-            "VecNormalize. If it was, its score is wrong. To find out, load it without env=."
-        )
-    elif verdict:
-        logger.warning(
-            "This model was trained behind VecNormalize, which its .zip does not hold. If that "
-            "normalized observations, its score is wrong: pass "
-            "jbqa_agents.AsTrained(model, normalize=FILE), with the file of VecNormalize.save."
-        )
+def _own_statistics(model: BaseAlgorithm) -> VecNormalize | None:
+    """The `VecNormalize` that a model holds. One that has lost its own is refused."""
+    statistics = model.get_vec_normalize_env()
+    if statistics is not None and (statistics.norm_obs or model._last_obs is not None):
+        return statistics if statistics.norm_obs else None
+    check_needs_no_statistics(model)
+    return None
 
 
 def interface_of(policy: object, candidates: Sequence[Interface]) -> Interface:

@@ -11,7 +11,7 @@ from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, FloatArray
 from jbqa_env.base.checks import one_of, real_number
 from jbqa_env.base.spelling import option
-from jbqa_env.system.objective import jain_index, outage, point_to_admission
+from jbqa_env.system.objective import jain_index, outage
 from jbqa_oracle.intervals import half_interval_over_seeds
 from jbqa_oracle.studies.labels import Columns
 
@@ -60,7 +60,6 @@ class ScoreTable(dict[str, Columns]):
             shared = [name for name in own[0] if all(name in run for run in own)]
             self[method] = columns = {name: np.array([run[name] for run in own]) for name in shared}
             rates, blank = columns["rates"], np.full(columns["ee"].shape, np.nan)
-            point_to_admission(columns["outage"], config)
             columns |= {
                 "share": shares_of(columns["objective"], best),
                 "jain": jain_index(rates),

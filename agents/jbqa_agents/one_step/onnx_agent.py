@@ -12,9 +12,9 @@ from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.checks import warn
 from jbqa_env.base.extras import require
-from jbqa_env.envs.batch import SETTINGS_BEHIND_THE_GAINS
 from jbqa_env.interface import ENV_IDS, Interface
 from jbqa_env.system.config import FIELDS
+from jbqa_env.system.consistency import SETTINGS_BEHIND_THE_GAINS
 
 _SHAPING = (
     "n_users",

@@ -96,7 +96,7 @@ def _invert_by_sweeps(matrix: Tensor) -> Tensor:
 
 def _test_observations(config: SystemConfig, sequential: bool) -> FloatArray:
     # At a fixed SNR, since the channel model under this config's link budget may be far off scale.
-    problems = open_source(config, snr_db=10.0).problems(16)
+    problems = open_source(config, snr_db=10.0).problems(16, seed=0)
     encoded = encode(np.stack([problem.gains for problem in problems]))
     picks = np.zeros((len(problems), config.n_codewords), dtype=np.int64)
     picks[::2, 0] = config.bit_limits[0, 0] or ASLEEP

@@ -49,9 +49,10 @@ class Policy:
 
     Attributes:
         config: the system whose observations `predict` expects. It may be set to an environment.
+            If it `is_assumed`, `predict` refuses to act until it is set.
         sequential: whether it was trained to pick one chain per pass, as `maskable-ppo` does.
         training: how it was made.
-        seen: the `fingerprint` of each channel that it was trained on.
+        seen: the `fingerprint` of each stored channel that it was trained on, and of their users.
         trust: a network that `allocate` first puts an estimated channel through, or None.
         trained_for: the objective and the receiver that it knows. For others, it warns once.
     """
@@ -73,8 +74,10 @@ class Policy:
         seen: ArrayLike = (),
         trust: Trust | None = None,
         trained_for: Mapping[str, Any] | None = None,
+        is_assumed: bool = False,
     ) -> None:
         self.network, self.config, self.sequential = network, config, sequential
+        self._seat.is_assumed = is_assumed
         self.training, self.trust = dict(training or {}), trust
         self.seen = np.asarray(seen, dtype=np.uint64)
         self._stream = np.random.default_rng(0)

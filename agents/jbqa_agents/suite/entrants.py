@@ -13,6 +13,7 @@ from jbqa_agents.evaluation.contestants import Contestant, Decision, for_policy
 from jbqa_agents.evaluation.loading import load_contestant
 from jbqa_agents.evaluation.predictors import is_function
 from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.overlap import channel_prints, count_seen, seen_by, user_prints
 from jbqa_agents.suite.tasks import Task
 from jbqa_agents.tracking.comparison import (
     as_entrant,
@@ -84,6 +85,11 @@ class Entrant:
             raise ValueError("A tracking rule plays episodes of many steps.")
         if self.kind == "agent":
             contestant = for_policy(self.method, task.config, *self.effort)
+            if _was_trained_on(self.method, task):
+                raise ValueError(
+                    "It was trained on users of this task, so its score would not be comparable. "
+                    "For munich-v1, train on munich-train."
+                )
             return dataclasses.replace(contestant, is_solver=type(self.method) is Policy)
         if (
             find_method(
@@ -130,7 +136,7 @@ class Entrant:
 
 
 def entrant_of(
-    method: Any, options: dict[str, Any], best_of: int, polish: float, workers: int
+    method: Any, options: dict[str, Any], best_of: int, polish: float, workers: int, trust: bool
 ) -> Entrant:
     kind = "agent"
     name = os.path.basename(method) if isinstance(method, str | os.PathLike) else ""  # noqa: PTH119
@@ -141,7 +147,7 @@ def entrant_of(
         for option in options if method in METHODS else ():
             one_of(f"option of {method}:", option, METHODS[method].options)
     else:
-        method = load_contestant(method)
+        method = load_contestant(method, trust)
         name = name or getattr(method, "__name__", type(method).__name__)
         if callable(method) and takes(method, 2) and not takes(method, 1):
             raise ValueError(f"{name} takes a generator too, so name it with register_solver.")
@@ -151,6 +157,17 @@ def entrant_of(
     if (best_of > 1 or polish) and not isinstance(method, Policy):
         warn("best_of and polish have no effect without a Policy of JBQA's own.", NoEffectWarning)
     return Entrant(name, kind, method, options, (best_of, polish), workers)
+
+
+def _was_trained_on(agent: Any, task: Task) -> bool:
+    training = agent.training if isinstance(agent, Policy) else {}
+    sources = {each.get("channel_source") for each in (training, *training.get("datasets", ()))}
+    if task.options.get("channels") == "munich-test" and sources & {"munich", "munich-test"}:
+        return True  # A policy of format 4 or earlier has no prints of users.
+    if not len(seen := seen_by(agent)):
+        return False
+    channels = [problem.channel for problem in task.problems()]
+    return bool(count_seen(channel_prints(channels) + user_prints(channels), seen))
 
 
 def _names_solver(name: str) -> bool:

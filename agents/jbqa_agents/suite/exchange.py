@@ -68,7 +68,7 @@ def export_task(name: str, path: PathLike) -> None:
         "snr_db": np.array([problem.config.snr_db for problem in problems]),
         "max_power": config.max_power,
         "bit_budget": float(config.bit_budget),
-        "config": {k: v if isinstance(v, str) else float(v) for k, v in config.to_dict().items()},
+        "config": {name: _for_matlab(value) for name, value in config.to_dict().items()},
     }
     if problems[0].error_variance is not None:
         values["error_variance"] = np.array([problem.error_variance for problem in problems])
@@ -235,3 +235,10 @@ def _powers_for(task: Task, decisions: Columns) -> Array:
         except ValueError as error:
             raise ValueError(f"{task.name}, row {row}: {error}") from None
     return np.array(powers)
+
+
+def _for_matlab(setting: Any) -> Any:
+    """Numbers are doubles there, and None is the empty array."""
+    return (
+        setting if isinstance(setting, str) else np.array(() if setting is None else setting, float)
+    )

@@ -43,6 +43,7 @@ def run_suite(
     polish: float = 0.0,
     options: Mapping[str, Any] | None = None,
     cache: PathLike | None = None,
+    trust: bool = False,
     workers: int | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> SuiteResult:
@@ -51,12 +52,14 @@ def run_suite(
     Args:
         method: an agent as for `compare` or `compare_trackers`, or the name of a solver or of a
             tracking rule. A list is one method's training seeds.
-        tasks: their names. By default, all. One that the method cannot do is listed as not run.
+        tasks: their names. By default, all. One that the method cannot do is listed as not run,
+            and so is one on whose channels or users it is known to have been trained.
         quick: run only a part of each task. Such a result is marked as not comparable.
         best_of, polish: as `Policy.allocate` takes `samples` and `polish`.
         options: a solver's or a rule's own, such as `effort`.
         cache: a folder from which an interrupted run resumes. A function of your own needs a
             `version` for that.
+        trust: whether a `.zip` model may run code from its files, such as classes of its own.
     """
     names = [each.strip() for each in tasks.split(",")] if isinstance(tasks, str) else tasks
     names = [
@@ -67,7 +70,8 @@ def run_suite(
     if not (seeds and names):
         raise ValueError("Give at least one method and one task.")
     entrants = [
-        entrant_of(each, dict(options or {}), *effort, count_workers(workers)) for each in seeds
+        entrant_of(each, dict(options or {}), *effort, count_workers(workers), trust)
+        for each in seeds
     ]
     if cache is not None:
         advise_versions(each.name for each in entrants if each.identity is None)

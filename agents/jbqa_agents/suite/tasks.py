@@ -17,11 +17,12 @@ from jbqa_env import Problem, SystemConfig, evaluate, open_source
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.interface import OPTIONS
-from jbqa_env.tracking import ENV_IDS
 from jbqa_oracle.studies.labels import Columns
 
 REFERENCES = Path(__file__).with_name("references")
 TOLERANCE = 1e-6  # on an objective. It is wide enough for another processor's rounding.
+
+_ENV_IDS = {"indices": "JBQA-Tracking-v0", "scores": "JBQA-Tracking-Continuous-v0"}
 
 
 class Definition(NamedTuple):
@@ -111,10 +112,9 @@ class Task:
         """A tracking task's environment, for `reset`. The keywords choose its spaces."""
         for name in interface:
             one_of("option of an environment's interface:", name, OPTIONS)
-        env_ids: Mapping[Any, str] = ENV_IDS
-        return gym.make(
-            env_ids[one_of("kind of action", action, env_ids)], **self.options, **interface
-        )
+        # By its spec, since Gymnasium would advise a newer version, which is another task.
+        spec = gym.spec(_ENV_IDS[one_of("kind of action", action, _ENV_IDS)])
+        return gym.make(spec, **self.options, **interface)
 
     def reset(self, env: gym.Env[Any, Any], row: int) -> Any:
         """Start one of the task's episodes, and return the first observation."""

@@ -2,25 +2,25 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 
-from jbqa_agents.evaluation.comparison import TrainingOverlapWarning
 from jbqa_agents.evaluation.contestants import Contestant, for_policy
 from jbqa_agents.evaluation.loading import load_contestant
 from jbqa_agents.evaluation.provenance import provenance
 from jbqa_agents.evaluation.scores import ScoreTable, best_among
 from jbqa_agents.one_step.policy import Policy
-from jbqa_agents.sweeps.grid import checked_grid, in_words, warn_if_the_noise_follows
+from jbqa_agents.overlap import refuse_training_rows, seen_by
+from jbqa_agents.sweeps.grid import check_noise_is_chosen, checked_grid, in_words
 from jbqa_agents.sweeps.result import Point, SweepResult
 from jbqa_env import Problem, ProblemSource, open_source
+from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.base.checks import real_number, refuse_swapped, whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.system.problem import fingerprint
+from jbqa_env.base.seeds import given_or_test
 from jbqa_oracle.methods import Solvers, checked_solvers
 from jbqa_oracle.own_solvers import MethodError
 from jbqa_oracle.studies.jobs import Job, check_rows_fit, part_size, run_jobs
@@ -36,10 +36,11 @@ def sweep(
     *,
     solvers: Solvers = ("fmp", "search", "rhc"),
     samples: int = 200,
-    seed: int = 0,
+    seed: int | None = None,
     cache: PathLike | None = None,
     best_of: int = 1,
     polish: float = 0.0,
+    trust: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
@@ -54,18 +55,22 @@ def sweep(
         policies: by name; each a `Policy`, anything with `predict`, a function from `Problem` to
             `Allocation`, or a name as on the command line. A list is one method's training seeds.
         solvers: method names, or {method: its options}.
+        seed: by default, a fixed series of test channels that no dataset or trainer draws.
         cache: a folder for the solvers' results, so that no later run has to find them again.
             Those that a function of your own has a part in are kept only if it has a `version`.
         best_of, polish: as `Policy.allocate` takes `samples` and `polish`.
+        trust: whether a `.zip` model may run code from its files, such as classes of its own.
         scheduler: the address of a Dask scheduler, whose workers then run the solvers.
         options: the other settings, and the channels, as for `open_source`.
     """
     refuse_swapped(grid, Policy, "sweep(grid, policies)")
-    axes, runs = checked_grid(grid, options), _checked_runs(policies or {})
-    samples, seed = whole_number("samples", samples, 1), whole_number("seed", seed, 0, 2**53)
+    axes, runs = checked_grid(grid, options), _checked_runs(policies or {}, trust)
+    samples, seed = whole_number("samples", samples, 1), given_or_test(seed)
     effort = whole_number("best_of", best_of, 1), real_number("polish", polish, 0, 1e5)
     labels_of = {name: list(values) for name, values in axes.items()}
     points = [dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values())]
+
+    seen = {name: np.concatenate(list(map(seen_by, own))) for name, own in runs.items()}
 
     with ExitStack() as stack:
         sources, tables, seats = [], [], []
@@ -76,6 +81,8 @@ def sweep(
                 stack.callback(source.close)
                 check_rows_fit([source.config] * len(points) * max(len(runs), 1), samples)
                 source.check_rows(samples)
+                for name in runs:
+                    refuse_training_rows(name, seen[name], _channels_in(source, seed, samples))
                 tables.append(
                     checked_solvers(solvers, source.config) if solvers or not runs else {}
                 )
@@ -85,7 +92,7 @@ def sweep(
                 )
             seats.append({name: _seated(name, runs[name], point, source, effort) for name in runs})
 
-        warn_if_the_noise_follows(sources)
+        check_noise_is_chosen(sources)
         done, total = 0, samples * len(points) * (len(tables[0]) + sum(map(len, runs.values())))
 
         def advance(rows: int) -> None:
@@ -105,7 +112,7 @@ def sweep(
         results, systems = [], []
         for point, source, table, seat in zip(points, sources, tables, seats, strict=True):
             problems = functools.partial(_problems_in, source, seed)
-            lines = _play(seat, runs, point, problems, samples, part_size(source.config), advance)
+            lines = _play(seat, point, problems, samples, part_size(source.config), advance)
             lines |= {method: [next(labels)] for method in table}
             results.append(
                 Point(point, ScoreTable(source.config, lines, best_among(lines, table), problems))
@@ -136,14 +143,21 @@ def _problems_in(source: ProblemSource, seed: int, rows: range) -> list[Problem]
     return problems_of(source.config, *source.rows(seed, rows))
 
 
-def _checked_runs(policies: Mapping[str, Any]) -> dict[str, list[Any]]:
+def _channels_in(source: ProblemSource, seed: int, count: int) -> Iterator[ComplexArray]:
+    size = part_size(source.config)
+    for first in range(0, count, size):
+        yield from source.rows(seed, range(first, min(first + size, count)))[0]
+
+
+def _checked_runs(policies: Mapping[str, Any], trust: bool) -> dict[str, list[Any]]:
     if not isinstance(policies, Mapping):
         raise ValueError('Give each policy a name, as in {"mine": policy}.')
     runs = {}
     for name, given in policies.items():
-        runs[str(name)] = list(
-            map(load_contestant, given if isinstance(given, list | tuple) else [given])
-        )
+        runs[str(name)] = [
+            load_contestant(each, trust)
+            for each in (given if isinstance(given, list | tuple) else [given])
+        ]
         if not runs[str(name)]:
             raise ValueError(f"The list of {name} is empty.")
     return runs
@@ -162,7 +176,6 @@ def _seated(
 
 def _play(
     seats: Mapping[str, list[Contestant]],
-    runs: Mapping[str, list[Any]],
     point: Mapping[str, Any],
     problems_in: Callable[[range], list[Problem]],
     samples: int,
@@ -171,10 +184,8 @@ def _play(
 ) -> dict[str, list[Columns]]:
     """Each policy's scores under each of its training seeds."""
     parts = {name: [list[Columns]() for _ in seated] for name, seated in seats.items()}
-    prints: list[int] = []
     for first in range(0, samples if seats else 0, size):
         problems = problems_in(rows := range(first, min(first + size, samples)))
-        prints += (fingerprint(problem.channel) for problem in problems)
         for name, seated in seats.items():
             for contestant, own in zip(seated, parts[name], strict=True):
                 try:
@@ -183,14 +194,6 @@ def _play(
                     error.place = f" at {in_words(point)}"
                     raise
                 advance(len(rows))
-    for name, trained in runs.items():
-        if any(
-            np.isin(np.array(prints, np.uint64), getattr(run, "seen", ())).any()
-            for run in trained
-            if isinstance(run, Policy)
-        ):
-            message = f"{name} was trained on some of these channels. Sweep with another seed."
-            warnings.warn(message, TrainingOverlapWarning, stacklevel=3)
     return {name: [joined(name, run) for run in own] for name, own in parts.items()}
 
 

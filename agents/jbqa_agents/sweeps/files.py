@@ -5,19 +5,21 @@ import json
 import math
 import re
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from jbqa_env.base.outputs import OutputExistsError, commit
+from jbqa_env.base.spelling import option
 from jbqa_oracle.studies.curves import AXIS_NAMES, Curve, tick_of
 from jbqa_oracle.studies.text import as_latex
 
-SUFFIXES = (".pdf", ".png", ".csv", ".tex", ".json")
+SUFFIXES = (".json", ".pdf", ".png", ".csv", ".tex")  # The first says which sweep the rest are of.
 
 
-def check_replaceable(folder: Path, name: str = "sweep") -> None:
+def check_replaceable(folder: Path, name: str, varied: Collection[str]) -> None:
+    """Refuse to write over anything but the unedited files of a sweep over the same settings."""
     if not (isinstance(name, str) and re.fullmatch(r"[^./\\:][^/\\:]*", name)):
         raise ValueError(f"name is a file's name without its folder, which {name!r} is not.")
     if folder.exists() and not folder.is_dir():
@@ -29,12 +31,17 @@ def check_replaceable(folder: Path, name: str = "sweep") -> None:
                 f"{path} was not written by a sweep, or has been edited since. Choose another "
                 "folder, or remove it first."
             )
+        if path.exists() and (before := _varied_in(folder / f"{name}.json")) != {*varied}:
+            raise OutputExistsError(
+                f"{path} is of a sweep over {' and '.join(sorted(before)) or 'unknown settings'}. "
+                f"Give this one another {option('name')} or folder, or remove that one first."
+            )
 
 
 @contextmanager
-def replacing(folder: Path, name: str) -> Iterator[Path]:
+def replacing(folder: Path, name: str, varied: Collection[str]) -> Iterator[Path]:
     """Yield a folder to write files of this name into, which then replace an earlier sweep's."""
-    check_replaceable(folder, name)
+    check_replaceable(folder, name, varied)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft.", dir=folder) as place:
         yield (draft := Path(place))
@@ -83,6 +90,12 @@ def _estimate(mean: float, half: float) -> str:
     numbers = (f"{x / 10.0**exponent:.{places}f}" for x in (mean, half) if not math.isnan(x))
     text = r" \pm ".join(numbers)
     return rf"$({text}) \cdot 10^{{{exponent}}}$" if exponent else f"${text}$"
+
+
+def _varied_in(record: Path) -> set[str]:
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return set(json.loads(record.read_bytes())["points"][0]["point"])
+    return set()
 
 
 def _read_receipt(path: Path) -> list[str]:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from jbqa_env import ProblemSource
-from jbqa_env.base.checks import one_of, warn
+from jbqa_env.base.checks import one_of
+from jbqa_env.base.spelling import none_for, option
 from jbqa_env.system.config import FIELDS
 
 Grid = dict[str, dict[Any, dict[str, Any]]]  # by axis and label, the settings that it stands for
 
 _VARIABLE = (*FIELDS, "channels")
-_SETS_THE_SNR = ("max_power_dbm", "cell_radius", "min_distance", "sample_rate")  # of a real link
+_SETS_THE_SNR = ("max_power_dbm", "cell_radius", "min_distance")  # of a real link
 
 
 def checked_grid(grid: Mapping[str, Iterable[Any]], fixed: Mapping[str, Any]) -> Grid:
@@ -43,14 +44,20 @@ def checked_grid(grid: Mapping[str, Iterable[Any]], fixed: Mapping[str, Any]) ->
     return axes
 
 
-def warn_if_the_noise_follows(sources: Sequence[ProblemSource]) -> None:
-    relative = [s.config for s in sources if s.config.snr_db is not None or s.snr_range]
-    for name in _SETS_THE_SNR:
-        if len({getattr(config, name) for config in relative}) > 1:
-            warn(
-                f"{name} is varied while snr_db is set, so the noise follows it and the SNR stays "
-                "the same. For a real link, set snr_db=None, and noise_figure_db or noise_dbm.",
-                UserWarning,
+def check_noise_is_chosen(sources: Sequence[ProblemSource]) -> None:
+    """Refuse to vary what sets a link's SNR, while a default that nobody chose holds it fixed."""
+    configs = [source.config for source in sources if source.snr_range is None]
+    held = [
+        config for config in configs if config.snr_db is not None and "snr_db" not in config.given
+    ]
+    # On a flat channel, the bandwidth changes the rates through the noise alone.
+    is_flat = all(config.n_subcarriers == 1 for config in held)
+    for name in (*_SETS_THE_SNR, "sample_rate") if is_flat else _SETS_THE_SNR:
+        if len({getattr(config, name) for config in held}) > 1:
+            raise ValueError(
+                f"{name} is varied, but the default snr_db would move the noise along with it. "
+                f"Pass {none_for('snr_db')} for one noise power, or {option('snr_db', 10)} for one "
+                "SNR."
             )
 
 

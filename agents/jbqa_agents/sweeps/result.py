@@ -120,16 +120,17 @@ class SweepResult:
         x: Metric | None = None,
         **options: Any,
     ) -> Path:
-        """Write NAME.pdf, .png, .csv, .tex and .json. It replaces only what a `save` wrote.
+        """Write NAME.pdf, .png, .csv, .tex and .json.
 
-        The other arguments are those of `plot`.
+        It replaces only the unedited files of a sweep over the same settings. The other arguments
+        are those of `plot`.
         """
-        files.check_replaceable(Path(folder), name)
+        files.check_replaceable(Path(folder), name, self.grid)
         shown = "sum_rate" if metric == "rates" else metric
         panels = {panel.title: panel.curves for panel in self._panels(shown, x, options)}
         lines = self.summary(shown, *([x] if x else []), **options)
         facts = self.provenance | {"metric": label_of(metric), "x": x and label_of(x)} | options
-        with files.replacing(Path(folder), name) as draft:
+        with files.replacing(Path(folder), name, self.grid) as draft:
             write_csv(draft / f"{name}.csv", [lines[0], *(line.values() for line in lines)])
             (draft / f"{name}.json").write_text(json.dumps(facts, indent=2, default=str), "utf-8")
             table = files.latex_table(*next(iter(self.grid.items())), panels, label_of(shown))

@@ -21,6 +21,7 @@ from jbqa_env import Allocation, Problem
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import checked_keywords, one_of, whole_number
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.seeds import TEST_SEED, given_or_test
 from jbqa_env.interface import OPTIONS, Interface, every_interface
 from jbqa_env.runtime.threads import breathe, count_workers, thread_map
 from jbqa_env.system.allocation import check_feasible
@@ -41,8 +42,9 @@ def compare_trackers(
     *,
     rules: str | Iterable[str] | None = None,
     episodes: int = 100,
-    seed: int = 0,
+    seed: int | None = None,
     speeds: Sequence[float] = (),
+    trust: bool = False,
     workers: int | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
     **env_options: Any,
@@ -54,11 +56,14 @@ def compare_trackers(
             it has them, choose among the environment's views and forms. A function from `Problem`
             to `Allocation` is given the gains as they were last measured.
         rules: by default, all of `TRACKING_RULES`. The genie always plays, since shares are of it.
+        seed: by default, a fixed series of test episodes that no trainer draws.
         speeds: at which to play a fifth as many episodes again, for the plot against speed.
+        trust: whether a `.zip` model may run code from its files, such as classes of its own.
         env_options: as for `gym.make`.
     """
-    count, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
-    entrants = _entrants(policies or {}, rules)
+    count, seed = whole_number("episodes", episodes, 1), given_or_test(seed)
+    loaded = {name: load_contestant(each, trust) for name, each in (policies or {}).items()}
+    entrants = _entrants(loaded, rules)
     for name in env_options.keys() & set(OPTIONS):
         raise ValueError(f"Leave out {name}: each policy is played with its own spaces.")
     speeds = [TrackingSettings(speed=speed).speed for speed in speeds]
@@ -92,10 +97,15 @@ def export_episodes(
     """Store an entrant's episodes for Minari, by playing its actions again.
 
     Args:
-        continuous: store them as JBQA-Tracking-Continuous-v0's, whose actions d3rlpy takes.
+        continuous: store them as JBQA-Tracking-Continuous-v1's, whose actions d3rlpy takes.
         options: the `observation` and `reward` to store, if not those that it played with.
     """
     plays = report.plays[one_of("entrant", name, report.plays)]
+    if report.seed == TEST_SEED:
+        raise ValueError(
+            "These are the test episodes, on which a learner from this export would be scored. "
+            "Give compare_trackers a seed."
+        )
     scripts = [Script({"seed": report.seed + i}, each) for i, each in enumerate(plays.actions)]
     env_id = ENV_IDS["scores"] if continuous else plays.env_id
     checked_keywords(options, ("observation", "reward"))
@@ -131,7 +141,7 @@ def _entrants(policies: Mapping[str, Any], rules: str | Iterable[str] | None) ->
 
 
 def as_entrant(name: str, policy: Any) -> Any:
-    if isinstance(policy := load_contestant(policy), Policy):
+    if isinstance(policy, Policy):
         raise ValueError(
             f"{name} decides on one fully known channel. Give a tracker, like pretrained-tracker."
         )

@@ -36,10 +36,10 @@ class Switching:
 
 
 class Tracker:
-    """An agent for JBQA-Tracking-v0 that sees only its observations.
+    """An agent for JBQA-Tracking-v1 that sees only its observations.
 
     Attributes:
-        config: the system whose observations `predict` expects.
+        config: the system whose observations `predict` expects. If it `is_assumed`, that refuses.
         switching: how it weighs the `switch_time` of its environment, or None if it ignores that.
         training: how it was made.
         workers: threads for a batch; by default, one per core.
@@ -54,11 +54,13 @@ class Tracker:
         *,
         training: Mapping[str, Any] | None = None,
         switching: Switching | None = None,
+        is_assumed: bool = False,
     ) -> None:
         self.network, self.training = network, dict(training or {})
         self.switching = switching
         self.workers: int | None = None
         self._seat, frozen = TrackingSeat(config), copy.deepcopy(network).cpu().float()
+        self._seat.is_assumed = is_assumed
         self._believe, self._curiosity = CompiledBelief(frozen), frozen.curiosity.numpy()
         if self._seat.switch_time and switching is None:
             warn(

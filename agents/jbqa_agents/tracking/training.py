@@ -56,7 +56,7 @@ def train_tracker(
     progress: Progress = lambda done, total: None,
     **env_options: Any,
 ) -> Tracker:
-    """Train in JBQA-Tracking-v0, over `SPEEDS` and `SNRS` unless the options fix those.
+    """Train in JBQA-Tracking-v1, over `SPEEDS` and `SNRS` unless the options fix those.
 
     A stage plays `num_envs` episodes. The first few fit the beliefs to the frames that followed.
     The others tune the curiosity by evolution strategies, on pairs of episodes that share their
@@ -77,7 +77,7 @@ def train_tracker(
         env_options.setdefault("speed_range", SPEEDS)
     if not {"snr_db", "config"} & env_options.keys():
         env_options.setdefault("snr_range", SNRS)
-    envs: Any = gym.make_vec("JBQA-Tracking-v0", num_envs // 2 * 2, **env_options)
+    envs: Any = gym.make_vec("JBQA-Tracking-v1", num_envs // 2 * 2, **env_options)
     network = _initial_network(init, seed, width, rounds).to(checked_device(device))
     optimizer = torch.optim.AdamW([each for each in network.parameters() if each.requires_grad])
     settings = {
@@ -111,7 +111,7 @@ def train_tracker(
             rate = _CURIOSITY_RATE * (n_stages - stage) / (n_stages - _BELIEF_STAGES)
             reward = _evolve(envs, network, rate, stream, tick)
         run.record(steps=(stage + 1) * per_stage, ratio_to_first_frame=reward)
-    return run.save(Tracker(network, envs.config, training=run.settings, switching=Switching()))
+    return run.save(Tracker(network, envs, training=run.settings, switching=Switching()))
 
 
 def _initial_network(init: PathLike | None, seed: int, width: int, rounds: int) -> BeliefNetwork:

@@ -14,6 +14,7 @@ from torch.nn.functional import cross_entropy, pad
 from jbqa_agents.one_step.decoding import best_picks, from_chains, options_of, to_chains
 from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.overlap import channel_prints, user_prints
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
 from jbqa_agents.training.run import Progress, Run, initial_network
@@ -24,7 +25,7 @@ from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import earned
 from jbqa_env.interface.observations import encode
-from jbqa_env.system.problem import fingerprint, stack_of
+from jbqa_env.system.problem import stack_of
 from jbqa_env.system.variations import check_supported
 
 _MONITORED_ROWS = 512
@@ -48,7 +49,9 @@ class Examples(NamedTuple):
         for index in range(len(data)):
             problem = data.problem(index)
             observations[index] = encode(problem.gains)
-            fingerprints.append(fingerprint(problem.channel))
+            fingerprints += channel_prints([problem.channel])
+            if data.settings["channel_digest"]:  # The model never draws a user twice.
+                fingerprints += user_prints([problem.channel])
         monitored = list(map(data.problem, range(min(len(data), _MONITORED_ROWS))))
         return cls(config, observations, picks, objective, fingerprints, monitored)
 

@@ -14,9 +14,10 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from jbqa_agents.one_step.network import Architecture
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
+from jbqa_agents.overlap import source_prints
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import one_thread
-from jbqa_agents.training.run import Progress, Run, count_units, initial_network, pool_fingerprints
+from jbqa_agents.training.run import Progress, Run, count_units, initial_network
 from jbqa_agents.vec_env import JBQAVecEnv
 from jbqa_env.base.checks import one_of, real_number, whole_number
 from jbqa_env.base.outputs import PathLike
@@ -117,7 +118,7 @@ def train_rl(
             model.learn(rollout, reset_num_timesteps=False)
             progress((done + 1) * rollout, n_rollouts * rollout)
         run.record(steps=(done + 1) * rollout, **env.summarize())
-    seen += pool_fingerprints(source)
+    seen += source_prints(source)
     return run.finish(config, sequential=sequential, seen=sorted(set(seen)))
 
 

@@ -16,21 +16,20 @@ from jbqa_agents.one_step.decoding import options_of, sample_picks, to_chains
 from jbqa_agents.one_step.network import EquivariantNetwork, inform
 from jbqa_agents.one_step.policy import Policy, flat_views
 from jbqa_agents.one_step.quick import starts_powers_in
+from jbqa_agents.overlap import source_prints
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run, count_units, initial_network, pool_fingerprints
-from jbqa_agents.training.systems import draw_system
+from jbqa_agents.training.run import Progress, Run, count_units, initial_network
+from jbqa_agents.training.systems import draw_system, fixed_settings
 from jbqa_env import Problem, ProblemSource, SystemConfig, open_source
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.channels.sources import given_fields
 from jbqa_env.control.power import control, earned
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.interface.observations import encode
 from jbqa_env.system.chains import ranked_even_bits
-from jbqa_env.system.config import FIELDS
 from jbqa_env.system.problem import stack_of
 from jbqa_env.system.stack import Stack
 
@@ -77,9 +76,7 @@ def train_on_reward(
     batch_size = whole_number("batch_size", batch_size, 1)
     learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
     source = open_source(**source_options)
-    named = {*given_fields(source_options.get("config")), *source_options}
-    named |= set() if source.uses_paper_model else {"n_antennas", "n_users"}
-    fixed = {name: getattr(source.config, name) for name in FIELDS if name in named}
+    fixed = fixed_settings(source, source_options)
     network, seen = initial_network(
         source.config, seed, init, width, rounds or Architecture.rounds, "train_on_reward"
     )
@@ -116,7 +113,7 @@ def train_on_reward(
     goal = goal_of(source.config)
     if versatile:
         goal = {name: value for name, value in goal.items() if name in ("objective", *fixed)}
-    seen = sorted({*seen, *pool_fingerprints(source)})
+    seen = sorted({*seen, *source_prints(source)})
     return run.finish(source.config, seen=seen, trained_for=goal)
 
 

@@ -17,10 +17,9 @@ from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracking.tracker import Tracker
-from jbqa_env import ProblemSource, SystemConfig
+from jbqa_env import SystemConfig
 from jbqa_env.base.outputs import PathLike, check_free, commit, optional_plot
 from jbqa_env.base.spelling import option
-from jbqa_env.system.problem import fingerprint
 from jbqa_env.system.variations import check_supported
 
 # Called with the work done so far and the total, in any one unit.
@@ -161,11 +160,3 @@ def initial_network(
         return EquivariantNetwork(
             Architecture(width, rounds, config.fewest_bits, config.most_bits)
         ), []
-
-
-def pool_fingerprints(source: ProblemSource) -> list[int]:
-    """Of the channels that a source gives as they stand, and that a test might hold too."""
-    if source.pool is None or not source.pool.is_ordered:
-        return []
-    channels = source.pool.channels
-    return [fingerprint(channels[row].astype(np.complex64)) for row in range(len(channels))]

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env import SystemConfig
+from jbqa_env import ProblemSource, SystemConfig
+from jbqa_env.system.config import is_whole_system
+from jbqa_env.system.defaults import FOLLOWERS
 
 _PAPER = SystemConfig()
 _ODDS = {
@@ -21,6 +23,23 @@ _ODDS = {
     "sum rate": 0.07,
     "mixed converters": 0.07,
 }
+# What only a versatile network varies. A whole system leaves these open at their defaults.
+_VERSATILE = ("fairness", "min_rate", "sleep_power", "detector", "csi_error_db", "n_subcarriers")
+
+
+def fixed_settings(source: ProblemSource, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that do not vary, for a source that was opened with these options."""
+    config = source.config
+    changed = {name for name, value in vars(config).items() if value != getattr(_PAPER, name)}
+    named = {*config.given, *(changed & FOLLOWERS.keys())}
+    if isinstance(options.get("config"), SystemConfig):
+        named |= vars(config).keys() - FOLLOWERS
+    if is_whole_system(named):
+        named |= {"snr_db", "quantizer"}
+        named -= {*_VERSATILE} - changed - options.keys()
+    if not source.uses_paper_model:
+        named |= {"n_antennas", "n_users"}
+    return {name: value for name, value in vars(config).items() if name in named}
 
 
 def draw_system(
@@ -94,7 +113,7 @@ def _variation(kind: str, stream: np.random.Generator) -> dict[str, Any]:
         case "fairness":
             return {"fairness": stream.choice([1, 1, 2, 2, _log_uniform(stream, 0.3, 4)])}
         case "floors":
-            return {"min_rate": _log_uniform(stream, 0.25, 1)}
+            return {"min_rate": _log_uniform(stream, 0.25, 1), "admission_control": False}
         case "admission":
             return {"min_rate": _log_uniform(stream, 0.7, 2.5), "admission_control": True}
         case "sleep":

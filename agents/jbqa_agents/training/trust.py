@@ -9,9 +9,10 @@ import torch
 from jbqa_agents.one_step.architecture import Architecture
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.trust import Trust
+from jbqa_agents.overlap import source_prints
 from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run, count_units, initial_network, pool_fingerprints
+from jbqa_agents.training.run import Progress, Run, count_units, initial_network
 from jbqa_env import ProblemSource, open_source
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike
@@ -70,7 +71,7 @@ def train_trust(
             losses.append(descend(optimizer, loss, rate))
             progress((done + 1) * batch_size, n_batches * batch_size)
         run.record(steps=(done + 1) * batch_size, share_of_error_left=float(np.mean(losses)))
-    seen = sorted({*seen, *pool_fingerprints(source)})
+    seen = sorted({*seen, *source_prints(source)})
     return run.save(Policy(network, source.config, training=run.settings, seen=seen, trust=trust))
 
 

@@ -138,6 +138,8 @@ def _opened(
             return None
 
     check_size(label, variable.shape, MAX_LAZY_VALUES if variable.is_lazy else MAX_VALUES)
+    if variable.kind == "real" and 2 not in variable.shape and not variable.unpaired:
+        raise _without_phases(label)  # whichever way it is read
     try:
         channels, notes = _interpret(variable, label, axes, config, timed, neighbors)
     except AxesError as doubt:
@@ -190,7 +192,15 @@ def _interpret(
             "Check the axes."
         )
     if variable.kind == "real" and "part" not in names:
-        notes.append(f"{label} is real, so all imaginary parts are taken as zero.")
+        raise _without_phases(label)
     if may_be_raw_paths(variable.shape, names):
         notes.append(f"{label}: check that its paths have their phases. {RAW_PATHS}")
     return channels, notes
+
+
+def _without_phases(label: str) -> FileError:
+    return FileError(
+        f"{label} is real, as magnitudes or gains in dB are, but beams need the phases. Save the "
+        "channel as complex numbers, such as 1+0i, or with an axis of its real and imaginary "
+        f"parts, which {option('axes')} calls part."
+    )

@@ -17,13 +17,14 @@ _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
-    """A dataset's fields, or a TOML file's at its top level or under one heading like [system].
+    """The settings that a dataset or a TOML file gives. A dataset's may include its `snr_range`.
 
-    Names may be spelled as flags are. TOML has no null, so the link budget is snr_db = "none".
+    In TOML, they stand at the top level or under one heading like [system]. Names may be spelled as
+    flags are. TOML has no null, so the link budget is snr_db = "none".
     """
     if stored := dataset_settings(Path(path)):
-        del stored["snr_range"]
-        return SystemConfig.from_stored(stored).to_dict()
+        span = stored.pop("snr_range")
+        return SystemConfig.from_stored(stored).given | ({"snr_range": span} if span else {})
     text = read_text(Path(path)).translate(_STRAIGHT_QUOTES)
     text = re.sub(r"(?im)^(\s*\w[\w-]*\s*=\s*)none\b", r'\1"none"', text)
     try:

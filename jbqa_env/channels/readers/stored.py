@@ -33,7 +33,6 @@ class StoredChannels:
     """
 
     n_subcarriers = 1
-    _has_told_of_gaps = False
 
     def __init__(
         self, variable: Variable, names: list[str], label: str, timed: bool, n_subcarriers: int = 1
@@ -41,7 +40,7 @@ class StoredChannels:
         if n_subcarriers > 1:
             names = ["band" if name == "subcarrier" else name for name in names]
         self._variable, self._names, self._label = variable, names, label
-        self.n_subcarriers, self.settings = n_subcarriers, variable.settings or {}
+        self.n_subcarriers = n_subcarriers
         self._sizes = sizes = variable.shape + (1,) * (len(names) - len(variable.shape))
         self._sample_axes = [i for i, name in enumerate(names) if name in SAMPLE_AXES]
         self._sample_axes.sort(key=lambda i: timed and names[i] == "time")
@@ -53,7 +52,7 @@ class StoredChannels:
         self.n_times = length_of(names, sizes, "time") * timed
         self._per_user = length_of(names, sizes, "user_antenna")
         # How many columns belong to each user, or 0 if nothing says.
-        stated = self.settings.get("n_user_antennas", 1) if self.settings else 0
+        stated = variable.settings.get("n_user_antennas", 1) if variable.settings else 0
         self.n_user_antennas: int = self._per_user if "user_antenna" in names else stated
 
     @property
@@ -138,17 +137,16 @@ class StoredChannels:
     def _subcarriers(self) -> IntArray:
         """Those that are used. The first block that has a signal shows which are empty."""
         axis, count = self._names.index("band"), self.n_subcarriers
-        kept = np.arange(held := self._sizes[axis])
-        if held > count:
-            blocks = map(self._values, self._block_places() if self.is_lazy else [{}])
-            others = tuple(i for i in range(len(self._names)) if i != axis)
-            peaks = next((np.abs(each).max(others) for each in blocks if each.any()), np.ones(held))
-            if count <= len(filled := kept[peaks > _EMPTY * peaks.max()]) < held:
-                kept = filled
-                logger.warning(
-                    f"{self._label}: {held - len(kept)} of its {held} subcarriers are empty, and "
-                    "are passed over."
-                )
+        held = self._sizes[axis]
+        blocks = map(self._values, self._block_places() if self.is_lazy else [{}])
+        others = tuple(i for i in range(len(self._names)) if i != axis)
+        peaks = next((np.abs(each).max(others) for each in blocks if each.any()), np.ones(held))
+        kept = np.flatnonzero(peaks > _EMPTY * peaks.max())
+        if len(kept) < held:
+            finding = f"{self._label}: {held - len(kept)} of its {held} subcarriers are empty"
+            if len(kept) < count:
+                raise FileError(f"{finding}. Use {option('n_subcarriers', len(kept))}, or fewer.")
+            logger.warning(f"{finding}, and are passed over.")
         return kept[(2 * np.arange(count) + 1) * len(kept) // (2 * count)]
 
     def _read(self, place: dict[int, slice]) -> ComplexArray:
@@ -157,18 +155,18 @@ class StoredChannels:
             values = values.take(self._subcarriers, self._names.index("band"))
         order = self._sample_axes + [i for i in range(values.ndim) if i not in self._sample_axes]
         block = arrange(values.transpose(order), [self._names[i] for i in order])
-        if self.n_subcarriers > 1 and not self._has_told_of_gaps:
-            self._tell_of_gaps(block)
+        if self.n_subcarriers > 1:
+            self._refuse_gaps(block)
         return block
 
-    def _tell_of_gaps(self, block: ComplexArray) -> None:
+    def _refuse_gaps(self, block: ComplexArray) -> None:
+        """Refuse a user who is heard on some subcarriers alone, as with comb pilots."""
         peaks = np.abs(block).reshape(len(block), self.n_subcarriers, self.n_antennas, -1).max(2)
         if gaps := (peaks < _EMPTY * peaks.max(axis=1, keepdims=True)).sum(axis=1).max():
-            self._has_told_of_gaps = True
-            logger.warning(
+            raise FileError(
                 f"{self._label}: a user's channel is empty on {gaps} of the {self.n_subcarriers} "
-                "subcarriers in use, and each counts as a rate of zero. If nothing was sent on "
-                f"them, remove them or lower {option('n_subcarriers')}."
+                "subcarriers in use, and would count as a rate of zero there. Interpolate the "
+                "missing values, or remove those subcarriers."
             )
 
     def _values(self, place: dict[int, slice]) -> Array:

@@ -47,7 +47,7 @@ class Model(NamedTuple):
         if frozen_bits is not None:
             limits[:] = frozen_bits
         levels, noise = np.arange(config.most_bits + 1).clip(1), problem.beam_noise
-        floors = np.full(config.n_users, config.min_rate) * math.log(2)
+        floors = config.planned_rates * math.log(2)
         return cls(
             to_columns(problem.gains[None])[0].copy(),
             np.log(np.maximum(config.distortion(levels), 1e-12)),

@@ -15,7 +15,7 @@ from jbqa_env.control.power import costs_of as costs_of
 from jbqa_env.runtime.pulse import Pulse, supervised
 from jbqa_env.runtime.streams import handles
 from jbqa_env.runtime.threads import breathe, listening
-from jbqa_env.system.allocation import check_feasible
+from jbqa_env.system.allocation import check_feasible as check_feasible
 from jbqa_env.system.beamspace import band_energy, to_columns
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.search.annealing import HOT, Walkers, anneal
@@ -91,8 +91,7 @@ def search(
             f"start takes an Allocation, not {type(start).__name__}. A solver's is its solution's "
             ".allocation."
         )
-    check_feasible(start, config)
-    problem.check_beams(start)
+    start = problem.checked(start)
     seeds = Seeds(start.codewords[None], start.bits[None])
     found = improve(problem, stream, seeds, _checked(effort))
     sent = start.powers if config.n_user_antennas == 1 else start.precoders

@@ -1,7 +1,8 @@
 """What results depend on, and so when they may be used again.
 
 Nothing can tell when a user's function has changed, since it may read any module or file. So its
-results are kept only under a version that the user states.
+results are kept only under a version that the user states. The version is of the code, so an
+object's arguments are added to it.
 """
 
 import dataclasses
@@ -17,6 +18,8 @@ from jbqa_env.system.config import FIELDS
 from jbqa_env.system.custom import objective_record
 from jbqa_env.version import PACKAGES
 from jbqa_oracle.methods import own_solvers
+from jbqa_oracle.own_solvers import OwnSolver
+from jbqa_oracle.studies.state import state_digest
 
 logger = logging.getLogger("jbqa")
 
@@ -108,10 +111,14 @@ def advise_versions(roles: Iterable[str]) -> None:
         logger.warning(
             f"Results that depend on {listed} are computed again in every run, because that code "
             'may have changed. To keep them, state a version: function.version = "1", or '
-            'register_solver(name, function, version="1"). Change it whenever you change the code.'
+            'register_solver(name, function, version="1"). Change it whenever you change the code. '
+            "An object must also hold nothing that cannot be pickled."
         )
 
 
 def _version_of(code: object) -> str | None:
-    version = getattr(code, "version", None)
-    return str(version) if isinstance(version, str | int | float) else None
+    """The stated version, with a hash of what the object holds. None if either is unknown."""
+    if not isinstance(version := getattr(code, "version", None), str | int | float):
+        return None
+    state = state_digest(code.function if isinstance(code, OwnSolver) else code)
+    return None if state is None else f"{version}+{state}" if state else str(version)

@@ -1,1 +1,1 @@
-"""Rules for JBQA-Tracking-v0, and the planner that the best of them shares with the tracker."""
+"""Rules for JBQA-Tracking-v1, and the planner that the best of them shares with the tracker."""

@@ -1,4 +1,4 @@
-"""What every agent in JBQA-Tracking-v0 does before and after it decides."""
+"""What every agent in JBQA-Tracking-v1 does before and after it decides."""
 
 import zlib
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from jbqa_env.tracking.knowledge import NOTES, on_all_beams
 
 
 class TrackingSeat(Seat):
-    """A `Seat` at a tracking environment. A config stands for JBQA-Tracking-v0's."""
+    """A `Seat` at a tracking environment. A config stands for JBQA-Tracking-v1's."""
 
     switch_time = 0.0
 
@@ -30,7 +30,7 @@ class TrackingSeat(Seat):
             self.config = on_all_beams(self.config)
             self.interface = Interface(self.config, notes=NOTES)
         elif self.interface.notes != NOTES:
-            raise ValueError("This agent tracks users over time. Give it JBQA-Tracking-v0.")
+            raise ValueError("This agent tracks users over time. Give it JBQA-Tracking-v1.")
         else:
             self.switch_time = per_env(system, "settings")[0].switch_time
 

@@ -31,6 +31,7 @@ def calibrate(
     """Measure a receiver's converters, and write settings that make the model match them."""
     from jbqa_env import hardware
 
+    settings.pop("snr_range", None)  # The converters do not depend on it.
     plot = check_free(check_free(out).with_name(f"{out.stem}.png"))
     if plot == out:
         raise ValueError("--out is the file of settings, such as bench.toml.")

@@ -1,5 +1,4 @@
 import sys
-import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -40,6 +39,7 @@ def evaluate(
         float, typer.Option(min=0, help="Also score policies with a short search of this effort.")
     ] = 0,
     objective: options.Objective = None,
+    trust: options.Trust = False,
 ) -> None:
     """Compare policies, solvers and baselines on a dataset's channels."""
     if out is not None:
@@ -48,12 +48,11 @@ def evaluate(
     if option and methods is None:
         raise ValueError("--option needs --solvers, to name the methods that run.")
 
-    from jbqa_agents import TrainingOverlapWarning, compare
+    from jbqa_agents import compare
     from jbqa_datasets import open_dataset
 
     dataset = open_dataset(data, objective=objective)
-    policies = options.load_policies(policy or [], dataset.config)
-    warnings.simplefilter("ignore", TrainingOverlapWarning)  # It is printed under the table.
+    policies = options.load_policies(policy or [], trust)
     with progress_bar("Evaluating") as bar:
         report = compare(
             dataset,

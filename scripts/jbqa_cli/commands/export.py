@@ -62,6 +62,7 @@ def _to_minari(source: str, out: Path, play: dict[str, Any], objective: str | No
 def _to_onnx(source: str, out: Path, settings: options.Settings) -> None:
     from jbqa_agents import export_onnx, load_policy
 
+    settings.pop("snr_range", None)  # An observation shows the SNR.
     config = load_policy(source).config.replace(**settings)
     with progress_bar("Tracing the graph"):
         difference = export_onnx(load_policy(source, config), out)

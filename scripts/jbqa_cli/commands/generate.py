@@ -16,7 +16,9 @@ def generate(
         int | None,
         typer.Option(min=1, help="Rows. Default: 1000, or all of a file of ready problems."),
     ] = None,
-    seed: options.Seed = 0,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="Default: a fresh one, which the file records.")
+    ] = None,
     solvers: Annotated[
         list[str] | None,
         typer.Option(help="The methods that label each row. May be repeated. Default: fmp,search."),
@@ -54,3 +56,4 @@ def generate(
         raise typer.Exit(130) from None
     data.close()
     print(f"Wrote {len(data)} rows to {out}, labeled by {', '.join(data.methods)}.")
+    print(f"The seed is {data.settings['seed']}.")

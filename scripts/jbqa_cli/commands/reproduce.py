@@ -23,6 +23,10 @@ def reproduce(
     """Recompute the paper's figures, and test its claims on them."""
     from jbqa_oracle import paper
 
+    if "snr_range" in settings:
+        raise ValueError(
+            "The dataset has an snr_range, but the figures need one SNR. Add --snr-db."
+        )
     config = SystemConfig.from_dict(settings)
     with progress_bar("Sweeping") as bar:
         claims = paper.reproduce(

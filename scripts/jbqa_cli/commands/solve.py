@@ -24,7 +24,9 @@ def solve(
     key: options.Key = None,
     axes: options.Axes = None,
     samples: Annotated[int, typer.Option(min=1, help="Problems to take from the file.")] = 1,
-    seed: options.Seed = 0,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="Default: a dataset's own, or else 0.")
+    ] = None,
     option: options.SolverOptions = None,
     workers: options.Workers = None,
     as_json: Annotated[
@@ -37,15 +39,16 @@ def solve(
     import jbqa_oracle
     from jbqa_datasets import is_dataset, open_dataset
 
+    source = open_source(channels=file, key=key, axes=axes, **settings)
     data = open_dataset(file) if is_dataset(file) else None
-    config = None if data is None else data.config
-    source = open_source(config, channels=file, key=key, axes=axes, **settings)
+    if seed is None:
+        seed = 0 if data is None else data.settings["seed"]
     series = enumerate(source.distinct(samples, seed))
     solver_options = options.parse_solvers(method, option).get(method, {})
 
     def solve_one(entry: tuple[int, tuple[int, IntArray, Problem]]) -> dict[str, Any]:
         (number, (sample, users, problem)), parts = entry, list[float]()
-        if data is not None and "snr_db" not in settings:
+        if data is not None and source.snr_range and "snr_range" not in settings:
             problem = problem_at(problem.channel, problem.config, data[sample]["snr_db"])
 
         def advance(part: float) -> None:

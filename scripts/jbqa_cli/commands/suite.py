@@ -50,6 +50,7 @@ def run(
     polish: Annotated[float, typer.Option(min=0, help="Effort of a short search after them.")] = 0,
     option: options.SolverOptions = None,
     workers: options.Workers = None,
+    trust: options.Trust = False,
 ) -> None:
     """Score a method. After an interruption, the same command resumes."""
     from jbqa_agents import run_suite
@@ -73,6 +74,7 @@ def run(
                 options=options.parse_solvers(method[0], option)[method[0]] if option else None,
                 cache=cache,
                 workers=workers,
+                trust=trust,
                 progress=bar.update,
             )
     except KeyboardInterrupt:

@@ -51,13 +51,14 @@ def sweep(
     ] = None,
     best_of: Annotated[int, typer.Option(min=1, help="Samples of JBQA's own policies.")] = 1,
     polish: Annotated[float, typer.Option(min=0, help="Effort of a short search after them.")] = 0,
-    seed: options.Seed = 0,
+    seed: options.TestSeed = None,
     workers: options.Workers = None,
     scheduler: Annotated[str | None, typer.Option(help="Solve on this Dask cluster.")] = None,
     channels: options.Channels = None,
     key: options.Key = None,
     axes: options.Axes = None,
     snr_range: options.SnrRange = None,
+    trust: options.Trust = False,
     *,
     settings: options.Settings,
 ) -> None:
@@ -80,8 +81,10 @@ def sweep(
         and "min_rate" not in settings | grid
     ):
         raise ValueError("Without --min-rate, outage_probability needs --rate-threshold.")
-    check_replaceable(out, name)
+    check_replaceable(out, name, grid)
     fixed = {setting: value for setting, value in settings.items() if setting not in grid}
+    if "snr_db" in grid:
+        fixed.pop("snr_range", None)  # That of a dataset gives way.
     with progress_bar("Sweeping") as bar:
         result = jbqa_agents.sweep(
             grid,
@@ -94,6 +97,7 @@ def sweep(
             polish=polish,
             workers=workers,
             scheduler=scheduler,
+            trust=trust,
             progress=bar.update,
             **fixed | options.given(channels=channels, key=key, axes=axes, snr_range=snr_range),
         )

@@ -7,6 +7,7 @@ from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
 from jbqa_env.base.checks import one_of
 from jbqa_env.base.outputs import check_free
+from jbqa_env.base.seeds import given_or_fresh
 from jbqa_env.hardware.remote import TIMEOUT
 from jbqa_env.interface import CHOICES
 
@@ -39,7 +40,13 @@ def track(
         str, typer.Option(help="Measure rewards through bit-true, rtl or a device's address.")
     ] = "model",
     timeout: Annotated[float, typer.Option(help="Seconds to wait for the receiver.")] = TIMEOUT,
-    seed: options.Seed = 0,
+    seed: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            help="Default: a fixed series of test episodes, or with --minari fresh ones.",
+        ),
+    ] = None,
     workers: options.Workers = None,
     channels: Annotated[
         str | None, typer.Option(help="A file with a time axis, or munich-routes.")
@@ -52,10 +59,11 @@ def track(
     ] = False,
     observation: Annotated[str | None, typer.Option(help="minari: magnitudes or features.")] = None,
     reward: Annotated[str | None, typer.Option(help="minari: relative.")] = None,
+    trust: options.Trust = False,
     *,
     settings: options.Settings,
 ) -> None:
-    """Compare trackers and rules on the same episodes of JBQA-Tracking-v0."""
+    """Compare trackers and rules on the same episodes of JBQA-Tracking-v1."""
     from jbqa_agents import compare_trackers, export_episodes
     from jbqa_datasets.minari_export import minari_place
 
@@ -67,7 +75,7 @@ def track(
     if minari is None and (form or continuous):
         raise ValueError("--continuous, --observation and --reward describe what --minari stores.")
     names = options.joined(rules)
-    policies = options.load_policies(policy or [])
+    policies = options.load_policies(policy or [], trust)
     source = options.given(channels=channels, key=key, axes=axes, snr_range=snr_range)
     hardware: dict[str, Any] = {}
     if receiver != "model":
@@ -77,7 +85,7 @@ def track(
             policies,
             rules=names,
             episodes=episodes,
-            seed=seed,
+            seed=seed if minari is None else given_or_fresh(seed),
             speeds=_parsed(options.joined(speeds) or (_SPEEDS if out and not channels else "none")),
             workers=workers,
             progress=bar.update,
@@ -90,7 +98,7 @@ def track(
     if minari is not None:
         name = next(filter(None, [*policies, *map(str.strip, (names or "").split(",")), "planner"]))
         place = export_episodes(report, name, minari, continuous=continuous, **form)
-        print(f"Wrote the episodes of {name} to {place}.")
+        print(f"Wrote the episodes of {name} to {place}. The first has the seed {report.seed}.")
 
 
 def _parsed(speeds: str) -> list[float]:
