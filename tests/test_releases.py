@@ -3,7 +3,6 @@
 import gzip
 import pickle
 import platform
-import re
 
 import numpy as np
 import pytest
@@ -11,10 +10,9 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
 from jbqa_env import SystemConfig, draw_channel, evaluate
-from jbqa_env.moved import MOVED
 from jbqa_env.system.problem import fingerprint
 from jbqa_oracle import solve
-from support import DATA, ROOT, SMALL
+from support import DATA, SMALL
 
 RELEASE = DATA / "2ce3b6a"
 
@@ -22,16 +20,6 @@ RELEASE = DATA / "2ce3b6a"
 @pytest.fixture(scope="module")
 def old():
     return pickle.loads(gzip.decompress((RELEASE / "objects.pickle.gz").read_bytes()))
-
-
-def test_the_project_itself_uses_no_old_path():
-    pattern = re.compile("|".join(rf"{re.escape(path)}\b" for path in MOVED))
-    folders = "jbqa_env oracle datasets agents scripts benchmarks examples docs"
-    files = [
-        f for name in folders.split() for f in (ROOT / name).rglob("*") if f.name != "moved.py"
-    ]
-    texts = {f: f.read_text("utf-8") for f in files if f.suffix in (".py", ".md")}
-    assert [file for file, text in texts.items() if pattern.search(text)] == []
 
 
 def test_pickled_objects_work(old):

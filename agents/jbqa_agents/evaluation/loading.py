@@ -94,7 +94,7 @@ def _load_model(path: Path, statistics: str | None, trust: bool) -> Any:
         search_working_folder()
     try:
         # Every pickle is replaced, so Stable-Baselines3 opens none. It reads weights safely.
-        entries = {
+        entries: dict[str, Any] = {
             name: unpickled(content, str(path), trust) if name in _NEEDED else _if_plain(content)
             for name, content in pickles.items()
         } | _UNUSED

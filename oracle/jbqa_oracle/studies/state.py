@@ -52,5 +52,5 @@ def _captured(function: FunctionType) -> list[object]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # The cell is empty.
             values.append(cell.cell_contents)
-    kinds = numbers.Number | str | tuple | np.ndarray  # A list or a dict may be a running log.
+    kinds = numbers.Number, str, tuple, np.ndarray  # A list or a dict may be a running log.
     return [each for each in values if isinstance(each, kinds) or dataclasses.is_dataclass(each)]
