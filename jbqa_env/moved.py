@@ -29,7 +29,7 @@ _TABLE = (
     (
         "jbqa_env.files",
         "jbqa_env.channels.readers",
-        "cells columns hdf5 hdf5_storage matlab matlab_headers numpy_files octave text variables",
+        "cells columns hdf5 hdf5_storage matlab numpy_files octave text variables",
     ),
     ("jbqa_env.control", "jbqa_env", "power power_equations precoder_equations precoding"),
     ("jbqa_env.interface", "jbqa_env", "actions observations"),

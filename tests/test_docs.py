@@ -6,7 +6,9 @@ import runpy
 import sys
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from sb3_contrib.common.maskable.utils import get_action_masks
 
 from benchmarks.recipes import RECIPES
 from jbqa_agents import TASKS
@@ -120,27 +122,46 @@ def test_the_figures_of_a_paper(workdir, monkeypatch):
     assert len(script.read_text("utf-8").splitlines()) < 60
 
 
+def run_example(script, argument, monkeypatch, capsys):
+    """Its variables, and the number that it prints last."""
+    monkeypatch.setattr(sys, "argv", [script, argument])
+    made = runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    return made, float(capsys.readouterr().out.split()[-1])
+
+
 @pytest.mark.parametrize(
     ("script", "argument", "low", "high"),
     [
-        ("stock_ppo", "1024", 3, 16),
-        ("stock_ppo_tracking", "1024", 3, 16),
-        ("stock_sac", "5200", 3, 16),
-        ("stock_maskable_ppo", "1024", 1, 16),
-        ("maskable_ppo", "1024", 1, 16),
         ("dagger", "2", 10, 16),
-        ("supervised_h5py", None, 0.1, 1.5),
-        ("score_your_policy", None, 0.85, 1),
+        ("supervised_h5py", "", 0.1, 1.5),
+        ("score_your_policy", "", 0.85, 1),
     ],
 )
 def test_examples(script, argument, low, high, labeled, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [script, argument or str(labeled.path)])
-    made = runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
-    if script.startswith("stock_"):  # The docs' figures for these come from the benchmark's twin.
-        model = made["model"]
-        names = {"stock_ppo": "PPO, centered", "stock_ppo_tracking": "PPO, tracking"}
-        recipe = RECIPES[names.get(script, type(model).__name__)]
-        twin = recipe.model(model.env.batch.spec.id, 0)
-        for name in [*recipe.settings, "n_envs"]:
+    assert low < run_example(script, argument or str(labeled.path), monkeypatch, capsys)[1] < high
+
+
+@pytest.mark.parametrize(
+    ("script", "steps", "recipe"),
+    [
+        ("stock_ppo", "1024", "PPO, centered"),
+        ("stock_ppo_tracking", "1024", "PPO, tracking"),
+        ("stock_sac", "5200", "SAC"),
+        ("stock_maskable_ppo", "1024", "MaskablePPO"),
+        ("maskable_ppo", "1024", None),
+    ],
+)
+def test_an_rl_example_prints_its_models_ee(script, steps, recipe, monkeypatch, capsys):
+    made, printed = run_example(script, steps, monkeypatch, capsys)
+    model, envs, found = made["model"], made.get("test", made["env"]), []
+    observations = envs.reset()
+    while len(found) < 3000:
+        masks = {"action_masks": get_action_masks(envs)} if "maskable" in script else {}
+        actions, _ = model.predict(observations, deterministic=True, **masks)
+        observations, _, _, infos = envs.step(actions)
+        found += [info["ee"] for info in infos if info.get("ee")]
+    assert printed == pytest.approx(np.mean(found), rel=0.1)
+    if recipe:  # The docs' figures for these come from the benchmark's twin.
+        twin = RECIPES[recipe].model(model.env.batch.spec.id, 0)
+        for name in [*RECIPES[recipe].settings, "n_envs"]:
             assert repr(getattr(model, name)) == repr(getattr(twin, name))
-    assert low < float(capsys.readouterr().out.split()[-1]) < high

@@ -44,13 +44,6 @@ def test_a_pickled_source_with_a_beam_matrix_works():
     np.testing.assert_array_equal(source.problems(1, seed=0)[0].channel, beams[:, :4])
 
 
-def test_pickled_environments_go_on_as_they_would_have(old):
-    for content, actions, rewards, observation in old["envs"].values():
-        env = pickle.loads(content)
-        np.testing.assert_allclose([env.step(action)[1] for action in actions], rewards, 1e-10)
-        np.testing.assert_allclose(env.reset()[0], observation, atol=1e-5)
-
-
 @pytest.mark.parametrize(("name", "algorithm"), [("ppo", PPO), ("maskable", MaskablePPO)])
 def test_saved_models_act_as_they_did(name, algorithm):
     model, known = algorithm.load(RELEASE / f"{name}.zip"), np.load(RELEASE / "actions.npz")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 
+from jbqa_agents.one_step.onnx_agent import OnnxAgent
 from jbqa_agents.one_step.policy import Policy
 from jbqa_env import ProblemSource
 from jbqa_env.base.arrays import Array, ComplexArray
@@ -36,7 +37,8 @@ def source_prints(source: ProblemSource) -> list[int]:
 
 def seen_by(agent: Any) -> Array:
     """The prints of what an agent is known to have been trained on."""
-    if isinstance(agent, Policy):
+    agent = getattr(agent, "__self__", agent)  # of a method, such as a policy's `allocate`
+    if isinstance(agent, Policy | OnnxAgent):
         return agent.seen
     model, prints = getattr(agent, "model", agent), []
     # An environment that a model has not played in yet tells nothing of its training.

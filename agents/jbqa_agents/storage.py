@@ -103,12 +103,12 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
                 if is_tracker
                 else EquivariantNetwork(Architecture(**sizes))
             )
-            trust = Trust()
+            trust = Trust().float()
         state = {name: torch.tensor(value) for name, value in tensors.items()}
         if names := [name for name in state if name.startswith(_TRUST)]:
             trust.load_state_dict({name.removeprefix(_TRUST): state.pop(name) for name in names})
             facts["trust"] = trust
-        network.load_state_dict(state)
+        network.float().load_state_dict(state)
         trained_in = SystemConfig.from_stored(description["config"])
         if not is_tracker:
             facts["trained_for"] = description.get("trained_for", goal_of(trained_in))

@@ -216,9 +216,8 @@ class TorchModel(nn.Module):
 
         for _ in itertools.count():
             config = source.config
-            problems = Problem.many(
-                source.draw_channels(streams), config, source.draw_snr_db(streams)
-            )
+            channels_drawn, snr_db = source.draw_rows(streams)
+            problems = Problem.many(channels_drawn, config, snr_db)
             gains = np.array([problem.gains for problem in problems])
             levels = equalized_powers(np.sqrt(band_energy(gains, config)) + 0j, config.n_chains)
             yield TorchBatch(
@@ -264,6 +263,8 @@ class TorchModel(nn.Module):
         for name, (values, shape) in shapes.items():
             if values.shape != (count, *shape):
                 raise ValueError(f"{name} has shape {tuple(values.shape)}, not {(count, *shape)}.")
+            if values.is_complex() and name != "gains":
+                raise ValueError(f"{name} must be real.")
 
 
 def _soft_selection(scores: Tensor, count: int) -> Tensor:

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from jbqa_env.base.arrays import Array
+from jbqa_env.base.arrays import Array, BoolArray
 from jbqa_env.base.seeds import TEST_SEED
 from jbqa_env.envs.vector import ReceiverVectorEnv
 
@@ -39,7 +39,8 @@ class JBQAVecEnv(VecEnv):
     def reset(self) -> Array:
         if any(self._options):
             raise ValueError("The native vector env takes no reset options. Use a DummyVecEnv.")
-        observations, _ = self.batch.reset(seed=self._seeds)
+        observations, batched = self.batch.reset(seed=self._seeds)
+        self.reset_infos = _by_row(batched, np.ones(self.num_envs, bool))
         self._reset_seeds()
         return observations
 
@@ -48,17 +49,16 @@ class JBQAVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, batched = self.batch.step(self._actions)
-        ended, final = terminated | truncated, batched.get("final_info", {})
-        columns = [
-            [n for n in each if f"_{n}" in each and "final" not in n] for each in (batched, final)
-        ]
-        infos = []
-        for row in range(self.num_envs):
-            source, names = (final, columns[1]) if ended[row] else (batched, columns[0])
-            info = {name: source[name][row] for name in names if source[f"_{name}"][row]}
-            if ended[row]:
-                info["terminal_observation"] = batched["final_obs"][row]
-            infos.append(info | {"TimeLimit.truncated": bool(truncated[row] > terminated[row])})
+        ended = terminated | truncated
+        infos, finals = (
+            _by_row(batched, np.ones_like(ended)),
+            _by_row(batched.get("final_info", {}), ended),
+        )
+        for row, final in zip(np.flatnonzero(ended), finals, strict=True):
+            self.reset_infos[row] = infos[row]
+            infos[row] = final | {"terminal_observation": batched["final_obs"][row]}
+        for info, is_cut in zip(infos, (truncated > terminated).tolist(), strict=True):
+            info["TimeLimit.truncated"] = is_cut
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
@@ -86,3 +86,13 @@ class JBQAVecEnv(VecEnv):
 
     def get_images(self) -> list[Array]:
         return [self.batch.render_one(index) for index in range(self.num_envs)]
+
+
+def _by_row(batched: dict[str, Any], rows: BoolArray) -> list[dict[str, Any]]:
+    """The info of each of these environments."""
+    names = [name for name in batched if f"_{name}" in batched and "final" not in name]
+    columns = [(name, batched[name], batched[f"_{name}"]) for name in names]
+    return [
+        {name: values[row] for name, values, holds in columns if holds[row]}
+        for row in np.flatnonzero(rows).tolist()
+    ]

@@ -8,7 +8,7 @@ import os
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import gymnasium as gym
 import h5py
@@ -26,6 +26,7 @@ from jbqa_env.files.hdf5_storage import checked_dataset, open_hdf5
 from jbqa_env.interface.actions import to_action
 from jbqa_env.system.allocation import Beams
 from jbqa_env.system.custom import Objective
+from jbqa_env.system.defaults import merged
 from jbqa_env.version import FORMAT_VERSION
 
 _JSON_ATTRIBUTES = ("config", "solvers", "snr_range")
@@ -74,10 +75,6 @@ class Dataset:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_opened": {}}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.kinds = state.get("kinds") or {name: LabelKind.of(name) for name in self.methods}
-
     def __enter__(self) -> Self:
         return self
 
@@ -92,6 +89,11 @@ class Dataset:
             f"  channels: {made['channel_source']}, seed {made['seed']}"
             f"{span * bool(made['snr_range'])}\n  {self.config.describe()}"
         )
+
+    @property
+    def snr_range(self) -> list[float] | None:
+        """The range in dB that each row's SNR was drawn from, if any."""
+        return cast(list[float] | None, self.settings["snr_range"])
 
     def close(self) -> None:
         """Release the file, which Windows cannot remove or replace before that."""
@@ -160,7 +162,7 @@ class Dataset:
         return options | ({"channels": str(self.path)} if self.settings["channel_digest"] else {})
 
     def make_env(self, env_id: str = "JBQA-v0", **options: Any) -> gym.Env[Any, Any]:
-        options = self.env_options() | options
+        options = merged(self.env_options(), options)
         if options.get("channels") == str(self.path):  # It reads them by that name.
             self._open_same().close()
         return gym.make(env_id, **options)

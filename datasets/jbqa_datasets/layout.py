@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbqa_env import Allocation, CombinerAllocation, SystemConfig
-from jbqa_oracle import METHODS, Solution
+from jbqa_oracle import METHODS
 from jbqa_oracle.methods import own_solvers
 
 
@@ -56,12 +56,6 @@ def columns(
 def row_dtype(config: SystemConfig, methods: Iterable[str]) -> np.dtype[Any]:
     """One row as a NumPy record, with a field per column."""
     return np.dtype([(path, c.dtype, c.shape) for path, c in columns(config, methods).items()])
-
-
-def to_fields(solution: Solution) -> dict[str, Any]:
-    """A solution's values by column name. Only some of them are columns for any one method."""
-    fields = vars(solution) | vars(solution.allocation)
-    return {name.lstrip("_"): value for name, value in fields.items()}
 
 
 def to_allocation(row: Mapping[str, Any], method: str) -> Allocation | CombinerAllocation:

@@ -70,7 +70,10 @@ def export_minari(
                 actions = env.interface.to_action(
                     label.codewords, label.bits, label.powers, problem.gains
                 )[None]
-            yield Script({"options": {"problem": problem}}, actions)
+            start = {"channel": data[index]["channel"]}
+            if data.settings["snr_range"]:
+                start["snr_db"] = problem.config.snr_db
+            yield Script({"options": start}, actions)
             progress(1)
 
     with closing(data.make_env(env_id, **options)) as env:
@@ -133,9 +136,9 @@ def _storable(env: gym.Env[Any, Any], draft: Path, place: Path) -> dict[str, Any
     """The env's keywords as JSON can hold them. An array of channels goes into the folder."""
     assert env.spec is not None
     options, source = with_absolute_paths(env.spec.kwargs), env.get_wrapper_attr("source")
-    options = {name: value for name, value in options.items() if name not in FIELDS}
+    options = {name: value for name, value in options.items() if name not in (*FIELDS, "snr_range")}
     config = source.config
-    options |= {"config": config.to_dict(), "snr_range": source.snr_range}
+    options["config"] = config.to_dict() | {"snr_range": source.snr_range}
     if config.objective is not None:
         options["objective"] = _reference(config.objective) or config.to_dict()["objective"]
         if not isinstance(options["objective"], str):
@@ -207,6 +210,7 @@ def _played(minari: Any, env: gym.Env[Any, Any], index: int, script: Script) -> 
     return minari.data_collector.EpisodeBuffer(
         id=index,
         seed=script.start.get("seed"),
+        options=script.start.get("options"),
         observations=np.stack([first, *observations]),
         actions=script.actions,
         rewards=list(rewards),

@@ -1,5 +1,6 @@
 """Recomputing every stored number from the row's channel and allocation."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from jbqa_datasets.layout import to_allocation
 from jbqa_env import Allocation, Problem, evaluate, optimize_power
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.system.objective import objective_of
+
+logger = logging.getLogger("jbqa")
 
 # Wide enough for another processor's rounding, and far below any difference that matters.
 TOLERANCE = 1e-7
@@ -26,9 +29,19 @@ def verify(
     """Everything that is wrong in a dataset, row by row."""
     data = open_dataset(data)
     objective_of(np.ones(data.config.n_users), 1.0, data.config)  # It may have to be supplied.
+    if not _has_todays_rewards(data):
+        logger.warning(
+            f"{data.path.name} is from JBQA {data.settings['jbqa_version']}, whose power control "
+            "was weaker in this system. Its scores are checked, but its rewards are left out."
+        )
     for index in range(len(data)):
         yield from (Fault(index, message) for message in _check_row(data, index))
         progress(1)
+
+
+def _has_todays_rewards(data: Dataset) -> bool:
+    config = data.config
+    return data.settings["format_version"] >= 5 or not (config.min_rate or config.detector == "zf")
 
 
 def _check_row(data: Dataset, index: int) -> Iterator[str]:
@@ -48,10 +61,12 @@ def _check_row(data: Dataset, index: int) -> Iterator[str]:
         yield f"codebook is {row['codebook'].tolist()}, but should be {problem.codebook.tolist()}"
     yield from _compare(row, {"noise_power": problem.noise_power})
     for method in data.methods:
-        yield from _check_label(row, problem, method)
+        yield from _check_label(row, problem, method, _has_todays_rewards(data))
 
 
-def _check_label(row: Mapping[str, Any], problem: Problem, method: str) -> Iterator[str]:
+def _check_label(
+    row: Mapping[str, Any], problem: Problem, method: str, with_reward: bool
+) -> Iterator[str]:
     try:
         allocation = to_allocation(row, method)
         score = evaluate(problem, allocation)
@@ -60,8 +75,9 @@ def _check_label(row: Mapping[str, Any], problem: Problem, method: str) -> Itera
         return
     values = {"objective": score.objective, "ee": score.ee, "sum_rate": score.sum_rate}
     if isinstance(allocation, Allocation):
-        played = optimize_power(problem, allocation.codewords, allocation.bits)
-        values["reward"] = evaluate(problem, played).objective
+        if with_reward:
+            played = optimize_power(problem, allocation.codewords, allocation.bits)
+            values["reward"] = evaluate(problem, played).objective
         for name in row:
             if name.endswith("/upper_bound") and not row[name] >= score.objective:
                 yield f"{name} is {row[name]:.10g}, below the {score.objective:.10g} of {method}"

@@ -13,7 +13,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from jbqa_env.base.arrays import Array
+
 _NOT_THE_USERS = ("jbqa_", "gymnasium", "contextlib")
+_MOST_LISTED = 24  # choices, beside the one that was probably meant
 
 
 class UnknownKeywordError(ValueError, TypeError):
@@ -67,7 +70,9 @@ def one_of(name: str, value: object, known: Collection[str]) -> str:
         return value
     close = difflib.get_close_matches(str(value).lower(), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known) or 'none'}.")
+    if not close or len(known) <= _MOST_LISTED:
+        hint += f" Choose from: {', '.join(known) or 'none'}."
+    raise ValueError(f"Unknown {name} {value!r}.{hint}")
 
 
 def checked_keywords(values: Mapping[str, Any], known: Collection[str]) -> Mapping[str, Any]:
@@ -80,6 +85,23 @@ def checked_keywords(values: Mapping[str, Any], known: Collection[str]) -> Mappi
                 f"Got an unexpected keyword argument {name!r}. {error}"
             ) from None
     return values
+
+
+def as_numbers(name: str, values: Any, dtype: type, *, copy: bool = True) -> Array:
+    """In the layout that kernels read. Text is refused, and no imaginary part is dropped."""
+    try:
+        return np.asarray(values).astype(dtype, order="C", casting="same_kind", copy=copy)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+
+
+def checked_array(name: str, values: Any, dtype: type, *shape: int) -> Array:
+    """A copy of finite numbers of this shape."""
+    if (array := as_numbers(name, values, dtype)).shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but this system needs {shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has NaN or infinite values.")
+    return array
 
 
 def checked_range(name: str, span: Any, low: float, high: float) -> tuple[float, float] | None:
@@ -175,4 +197,4 @@ class CheckedFields:
 
 
 def _span(low: float, high: float) -> str:
-    return f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+    return f"of at least {low:.16g}" if high == math.inf else f"from {low:.16g} to {high:.16g}"

@@ -1,5 +1,6 @@
 """Outputs that appear whole or not at all, and never in place of something else."""
 
+import glob
 import os
 import shutil
 import tempfile
@@ -11,6 +12,8 @@ from jbqa_env.base.checks import warn
 
 PathLike = str | os.PathLike[str]
 
+_DRAFT = ".jbqa-draft"
+
 
 class OutputExistsError(FileExistsError, ValueError):
     """Writing would replace a file, or a folder that holds something."""
@@ -19,7 +22,8 @@ class OutputExistsError(FileExistsError, ValueError):
 def check_free(path: PathLike, *, folder: bool = False) -> Path:
     """`path`, if nothing would be lost by writing there. An empty folder is free for a folder."""
     path = Path(path)
-    if os.path.lexists(path) and not (folder and path.is_dir() and not any(path.iterdir())):
+    is_empty = folder and path.is_dir() and {*path.iterdir()} <= {*_drafts(path, path)}
+    if os.path.lexists(path) and not is_empty:
         raise OutputExistsError(f"{path} already exists. Choose another name, or remove it first.")
     return path
 
@@ -32,7 +36,7 @@ def new_output(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
     # An empty folder may be a mount point or someone's working directory, so it is filled in place.
     home = place if place.is_dir() else place.parent
     home.mkdir(parents=True, exist_ok=True)
-    staging = Path(tempfile.mkdtemp(prefix=f".{place.name}.", dir=home))
+    staging = Path(tempfile.mkdtemp(_DRAFT, f".{place.name}.", home))
     draft = staging / (place.name or "draft")
     try:
         if folder:
@@ -43,8 +47,14 @@ def new_output(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
                 entry.rename(check_free(path / entry.name))
         else:
             draft.rename(check_free(path))
+        for left in _drafts(place, home):  # by a run that was killed, or that now comes too late
+            shutil.rmtree(left, ignore_errors=True)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def _drafts(output: Path, folder: Path) -> list[Path]:
+    return list(folder.glob(f".{glob.escape(output.resolve().name)}.*{_DRAFT}"))
 
 
 @contextmanager

@@ -5,15 +5,14 @@ import secrets
 from jbqa_env.base.checks import whole_number
 
 MAX_SEED = 2**53  # JSON and MATLAB hold whole numbers up to this exactly.
+MAX_SIONNA_SEED = 2**31
 # Of the series on which methods are tested by default. No dataset or trainer takes such a seed.
 TEST_SEED = 2**62
 
 
-def given_or_fresh(seed: int | None) -> int:
+def given_or_fresh(seed: int | None, most: int = MAX_SEED) -> int:
     """The user's seed, or without one a seed that nobody else has drawn."""
-    if seed is None:
-        return secrets.randbelow(MAX_SEED)
-    return whole_number("seed", seed, 0, MAX_SEED)
+    return secrets.randbelow(most) if seed is None else whole_number("seed", seed, 0, most)
 
 
 def given_or_test(seed: int | None) -> int:

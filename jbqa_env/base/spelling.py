@@ -1,5 +1,7 @@
 """How a message names an option: as a keyword in Python, and as a flag on the command line."""
 
+import os
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -22,6 +24,11 @@ def option(name: str, value: object = None) -> str:
 def none_for(name: str) -> str:
     """What the user would type to set it to None."""
     return option(name, "none") if _as_flags else f"{name}=None"
+
+
+def printable(name: str) -> str:
+    """A file's name, with escapes for any bytes that are not text in this system's encoding."""
+    return os.fsencode(name).decode(sys.getfilesystemencoding(), "backslashreplace")
 
 
 def options(values: Mapping[str, object]) -> str:

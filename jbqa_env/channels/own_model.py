@@ -85,6 +85,17 @@ def check_repeated(function: ChannelFunction, first: ComplexArray, again: Comple
         raise _failure(function, 0, cause)
 
 
+def check_draws(function: ChannelFunction, config: SystemConfig) -> None:
+    """Refuse a function that leaves its generator alone, and so gives every row one channel."""
+    call_model(function, config, stream := np.random.default_rng(0), 0)
+    if stream.random() == np.random.default_rng(0).random():
+        cause = (
+            "it gave the same channel as on row 0, and drew nothing from the random generator that "
+            "is its second argument. Take all random numbers from that."
+        )
+        raise _failure(function, 1, cause)
+
+
 def _failure(function: ChannelFunction, row: int | None, cause: str) -> ValueError:
     place = "" if row is None else f" on row {row}"
     return ValueError(f"The channel function {name_of(function)} failed{place}: {cause}")

@@ -15,7 +15,7 @@ from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, checked_range
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.seeds import given_or_fresh
-from jbqa_env.base.spelling import option, options
+from jbqa_env.base.spelling import option, options, printable
 from jbqa_env.channels import own_model
 from jbqa_env.channels.channel_model import check_room, draw_channel, draw_channels
 from jbqa_env.channels.own_model import ChannelFunction
@@ -74,17 +74,35 @@ class ProblemSource:
             return draw_channel(self.config, stream)
         return self.pool.draw(stream).T.reshape(self.config.channel_shape)
 
-    def draw_channels(
-        self, streams: Sequence[np.random.Generator], rows: range | None = None
-    ) -> ComplexArray:
+    def draw_channels(self, streams: Sequence[np.random.Generator]) -> ComplexArray:
         """A channel from each random stream, along a new first axis."""
         if self.uses_paper_model and streams:
             return np.ascontiguousarray(draw_channels(self.config, streams))
         check_room(self.config, len(streams))
         channels = np.empty((len(streams), *self.config.channel_shape), complex)
         for place, stream in enumerate(streams):
-            channels[place] = self.draw_channel(stream, rows[place] if rows else place)
+            channels[place] = self.draw_channel(stream, place)
         return channels
+
+    def draw_one(
+        self, stream: np.random.Generator, row: int | None = None
+    ) -> tuple[ComplexArray, float]:
+        """A channel and its SNR. A user's function is given the config at that SNR."""
+        if self.function is None:
+            return self.draw_channel(stream), self.draw_snr_db([stream]).item()
+        snr_db = self.draw_snr_db([stream]).item()
+        return own_model.call_model(self.function, self.config.at_snr(snr_db), stream, row), snr_db
+
+    def draw_rows(
+        self, streams: Sequence[np.random.Generator], rows: range | None = None
+    ) -> tuple[ComplexArray, FloatArray]:
+        """The same from each random stream, along a new first axis."""
+        if self.function is None or not streams:
+            return self.draw_channels(streams), self.draw_snr_db(streams)
+        check_room(self.config, len(streams))
+        drawn = map(self.draw_one, streams, rows or range(len(streams)))
+        channels, snr_db = zip(*drawn, strict=True)
+        return np.array(channels), np.array(snr_db)
 
     def draw_snr_db(self, streams: Sequence[np.random.Generator]) -> FloatArray:
         """An SNR from each random stream. NaN stands for the link budget."""
@@ -95,7 +113,8 @@ class ProblemSource:
     def draw(self, stream: np.random.Generator, channel: ComplexArray | None = None) -> Problem:
         """A problem, with the given channel if there is one."""
         if channel is None:
-            channel = self.draw_channel(stream)
+            channel, snr_db = self.draw_one(stream)
+            return problem_at(channel, self.config, snr_db)
         if self.snr_range is None:
             return Problem(channel, self.config)
         return problem_at(channel, self.config, self.draw_snr_db([stream])[0])
@@ -170,12 +189,14 @@ class ProblemSource:
         streams = _row_streams(seed, rows)
         if self.pool is not None and self.pool.is_ordered:
             channels = self.pool.channels[list(rows)].reshape(-1, *self.config.channel_shape)
-        else:
-            channels = self.draw_channels(streams, rows)
-        if self.function is not None and 0 in rows:
-            again = self.draw_channel(_row_streams(seed, range(1))[0], 0)
-            own_model.check_repeated(self.function, channels[rows.index(0)], again)
-        return channels, self.draw_snr_db(streams)
+            return channels, self.draw_snr_db(streams)
+        channels, snr_db = self.draw_rows(streams, rows)
+        if self.function is not None and rows[:1] == range(1):
+            again, _ = self.draw_one(_row_streams(seed, rows[:1])[0], 0)
+            own_model.check_repeated(self.function, channels[0], again)
+            if len(rows) > 1 and np.array_equal(channels[0], channels[1]):
+                own_model.check_draws(self.function, self.config)
+        return channels, snr_db
 
     def problems(self, count: int, seed: int | None = None) -> list[Problem]:
         """The first `count` problems of a seed's series. Without a seed, they are fresh ones."""
@@ -248,15 +269,13 @@ def open_source(
 
 
 def _settings_beneath(chosen: Mapping[str, Any], channels: object) -> dict[str, Any]:
-    """Those of a dataset that is given as channels, unless a whole system is `chosen` for them."""
-    if (
-        is_whole_system(chosen)
-        or not isinstance(channels, str | os.PathLike)
-        or channels in BUNDLED
-    ):
+    """Those of a dataset that is given as channels, unless another whole system is `chosen`."""
+    if not isinstance(channels, str | os.PathLike) or channels in BUNDLED:
         return {}
     file, _ = split_key(channels)
-    return read_settings(file) if dataset_settings(file) else {}
+    stored = read_settings(file) if dataset_settings(file) else {}
+    is_own = all(chosen.get(name) == stored[name] for name in stored.keys() - {"snr_range"})
+    return stored if is_own or not is_whole_system(chosen) else {}
 
 
 def _open_pool(
@@ -271,7 +290,7 @@ def _open_pool(
     expected = SystemConfig.restore({"n_codewords": 1, "n_chains": 1, **sizes})
     needs = functools.partial(_changes_for, settings)
     if isinstance(channels, str | os.PathLike):
-        name = split_key(channels)[0].absolute().name
+        name = printable(split_key(channels)[0].absolute().name)
         array = open_channels(channels, key, axes, expected, timed, needs)
     else:
         name = "the channel array"
@@ -326,12 +345,14 @@ def given_fields(config: ConfigLike | None) -> dict[str, Any]:
     if config is None:
         return {}
     if isinstance(config, Mapping):
-        return SystemConfig.restore(config).given if config.keys() == {*FIELDS} else dict(config)
-    system = config_of(config)  # Its antennas are settled, so it adopts none from a file.
-    return system.given | {
-        "n_antennas": system.n_antennas,
-        "n_user_antennas": system.n_user_antennas,
-    }
+        fields = dict(config)
+        span = fields.pop("snr_range", None)
+        fields = SystemConfig.restore(fields).given if fields.keys() == {*FIELDS} else fields
+    else:
+        system, span = config_of(config), getattr(config, "snr_range", None)
+        settled = ("n_antennas", "n_user_antennas")  # So it adopts none from a file.
+        fields = system.given | {name: getattr(system, name) for name in settled}
+    return fields | ({"snr_range": span} if span else {})
 
 
 def _row_streams(seed: int, rows: range) -> list[np.random.Generator]:

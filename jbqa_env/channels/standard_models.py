@@ -15,6 +15,7 @@ from jbqa_env.base.checks import NoEffectWarning, one_of, real_number, warn, who
 from jbqa_env.base.extras import require_alone
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.base.seeds import MAX_SIONNA_SEED
 from jbqa_env.base.spelling import option
 from jbqa_env.channels.readers.band import stack_paths
 from jbqa_env.system.config import MAX_ANTENNAS
@@ -50,7 +51,10 @@ def draw_standard_channels(
     polarized, and serves a sector of 120°. Users are outdoors, with one isotropic antenna.
     """
     model = one_of("model", str(model).lower(), MODELS)
-    users, seed = whole_number("users", users, 1, 1e7), whole_number("seed", seed, 0, 2**31)
+    users, seed = (
+        whole_number("users", users, 1, 1e7),
+        whole_number("seed", seed, 0, MAX_SIONNA_SEED),
+    )
     n_antennas = whole_number("n_antennas", n_antennas, 1, MAX_ANTENNAS)
     frequency = real_number("frequency", frequency, 0.5e9, 100e9)
     delay_spread = real_number("delay_spread", delay_spread, 0, 1e-3)

@@ -135,11 +135,12 @@ def control(
     """`optimize_power` for a batch, with the scores that it expects from what is known.
 
     Args:
-        codewords, bits: [n, M]. The caller vouches for their feasibility.
+        codewords, bits: [n, M]. The caller vouches for their feasibility, but not for their shapes.
         start: powers in watts [n, K] or precoders [n, K, T, T] to climb from, in place of the
             standard start.
     """
     config, count = stack.config, len(codewords)
+    _check_fit(stack, codewords, bits, start)
     results = Results.blank(count, config.n_users, config.n_user_antennas)
     goal = Goal(config, front_end)
     control_power(
@@ -156,6 +157,24 @@ def control(
     )
     goal.check()
     return Outcomes.of(results, config, stack.present)
+
+
+def _check_fit(stack: Stack, codewords: IntArray, bits: IntArray, start: Array | None) -> None:
+    """Refuse what would make the kernel read or write outside its arrays."""
+    config, (count, *_, n_beams, _) = stack.config, stack.gains.shape
+    fits = (
+        stack.gains.shape[1:] == (*config.gains_shape[:-2], n_beams, config.n_streams)
+        and codewords.shape == bits.shape
+        and count in (1, len(bits))
+        and (start is None or start.shape[:2] == (len(bits), config.n_users))
+        and (stack.noise is None or stack.noise.shape[1:] == (n_beams, n_beams))
+        and (stack.errors is None or stack.errors.shape[1:] == (config.n_users,))
+    )
+    if not fits:
+        raise ValueError(
+            f"Gains of shape {stack.gains.shape} and chains of shape {bits.shape} do not fit each "
+            f"other, or a system whose gains have the shape {config.gains_shape}."
+        )
 
 
 def earned(

@@ -1,6 +1,6 @@
 """What every single environment is: a batch of one, which may be paid through hardware."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import gymnasium as gym
@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of
-from jbqa_env.channels.sources import ConfigLike, ProblemSource
+from jbqa_env.channels.sources import ConfigLike
 from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.info import recordable
 from jbqa_env.envs.rendering import RENDER_MODES
+from jbqa_env.envs.settled import Settled
 from jbqa_env.interface import ActionKind
 from jbqa_env.system.allocation import Allocation
 from jbqa_env.system.problem import Problem
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 _ALL = np.ones(1, dtype=bool)
 
 
-class ReceiverEnv(gym.Env[FloatArray, Any]):
+class ReceiverEnv(Settled, gym.Env[FloatArray, Any]):
     """A base station that chooses its beams and bits.
 
     Args:
@@ -46,6 +47,7 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
     batch_class: ClassVar[type[Batch]] = Batch
     action_kind: ClassVar[ActionKind] = "indices"
+    listeners: tuple[Callable[[dict[str, Any]], None], ...] = ()  # of each paid step's info
 
     def __init__(
         self,
@@ -60,7 +62,6 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         self._batch = batch = self.batch_class(
             1, 1, self.action_kind, receiver != "model", config=config, **options
         )
-        self.config, self.interface = batch.config, batch.interface
         self.horizon = batch.horizon  # steps in an episode
         batch.is_watched = bool(render_mode)
         self.observation_space = self.interface.observation_space()
@@ -75,15 +76,6 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             self._link = hardware.Link(receiver, self.config, **(receiver_options or {}))
         elif receiver_options:
             raise ValueError("receiver_options need hardware, such as receiver='bit-true'.")
-
-    @property
-    def source(self) -> ProblemSource:
-        """Where problems come from. One with another SNR or other channels may replace it."""
-        return self._batch.source
-
-    @source.setter
-    def source(self, source: ProblemSource) -> None:
-        self._batch.draw_from(source)
 
     @property
     def moves(self) -> bool:
@@ -130,13 +122,11 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
         batch, options = self._batch, options or {}
         for name in options:
             one_of("reset option", name, batch.reset_options)
-        if len(options) > 1:
-            raise ValueError("Give the reset option 'channel' or 'problem', not both.")
         if batch.streams[0] is not self.np_random:
             batch.adopt(0, self.np_random)
         self._begun, self._problem, self._paid = False, None, {}
         if options:
-            self._problem = batch.replay(*next(iter(options.items())))
+            self._problem = batch.replay(options)
         else:
             batch.restart(_ALL)
         self._begun = True
@@ -217,6 +207,8 @@ class ReceiverEnv(gym.Env[FloatArray, Any]):
             rewards, info = batch.settle(outcomes)
             info["model_ee"] = model_ee
         self._paid = _first(info)
+        for listener in self.listeners:
+            listener(self._paid)
         return float(rewards[0]), self._paid.copy()
 
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray, plain
-from jbqa_env.base.checks import checked_keywords
+from jbqa_env.base.checks import checked_keywords, real_number
 from jbqa_env.channels.sources import (
     KEYWORDS,
     ProblemSource,
@@ -25,7 +26,7 @@ from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.runtime.driver import Driver
 from jbqa_env.runtime.streams import handles
 from jbqa_env.system.beamspace import check_scales, from_columns, to_columns
-from jbqa_env.system.config import SystemConfig
+from jbqa_env.system.config import MAX_SNR_DB, SystemConfig
 from jbqa_env.system.consistency import check_same_system
 from jbqa_env.system.problem import Problem, stack_of
 from jbqa_env.system.scoring import Scores
@@ -46,8 +47,9 @@ class Batch:
     moves: ClassVar[bool] = False  # whether the world goes on, so that the last step truncates
     may_retry: ClassVar[bool] = True  # whether a single environment can take its last step again
     keywords: ClassVar[tuple[str, ...]] = ("receiver", "receiver_options", "render_mode")
-    reset_options: ClassVar[tuple[str, ...]] = ("channel", "problem")
+    reset_options: ClassVar[tuple[str, ...]] = ("channel", "problem", "snr_db")
 
+    next_source: ProblemSource | None = None  # for the episodes after the present ones
     _list: IntArray | None = None  # `listed`, until the state changes
     _given: Problem | None = None  # of a batch of one, if the kernels did not pose it
 
@@ -78,7 +80,10 @@ class Batch:
     def _equip(self) -> None:
         """Make what holds addresses, and so cannot be copied."""
         config, count = self.config, len(self.steps)
-        self._goal, self._drawing = Goal(self._planned_for()), drawing_of(self.source, self.streams)
+        self._goal = Goal(self._planned_for())
+        self._drawing = drawing_of(
+            self.source, self.streams, self.source.uses_paper_model or self.moves
+        )
         limits = config.bit_limits, config.bit_budget
         self._paying = Paying(*limits, self._goal.costs, lanes_for(count), final_iterations(config))
         self._driver = Driver(count, self.workers, config.n_subcarriers)
@@ -93,25 +98,7 @@ class Batch:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_posed" in state or not self._episodes.results.rates.size:
-            self._upgrade(vars(self).pop("_posed", {}))
         self._equip()
-
-    def _upgrade(self, posed: dict[int, Problem]) -> None:
-        """Complete the state that an earlier release has pickled."""
-        old, new = self._episodes, blank_episodes(self.interface, self.source, len(self.steps))
-        results = old.results._replace(rates=new.results.rates)
-        added = {name: getattr(new, name) for name in ("estimates", "true_gains", "errors")}
-        self._episodes = old._replace(
-            results=results, noise=old.noise if posed else new.noise, **added
-        )
-        if len(self.steps) == 1:
-            self._given = posed.get(0)
-            return
-        for row, problem in posed.items():
-            from_rows(old.by_user[row], self.config)[:] = problem.channel
-            old.snr_db[row] = np.array(problem.config.snr_db, float)
-            new.true_gains[row : row + 1] = to_columns(problem.true_gains[None])
 
     @property
     def episodes(self) -> Episodes:
@@ -132,31 +119,45 @@ class Batch:
         if self.moves or source.config.n_antennas != self.config.n_antennas:
             raise ValueError("For this source, make a new environment.")
         check_same_system(source.config, self.config, "source", "environment")
-        if 0 < self.episodes.scales[0] < np.inf:  # The present problem is still the old source's.
-            self._given = self.problem(0)
+        self.next_source = source
+
+    def _switch_source(self, chosen: BoolArray) -> None:
+        if (source := self.next_source) is None:
+            return
+        if not chosen.all():
+            raise ValueError("After a change of source, all environments must be reset together.")
         blank = blank_episodes(self.interface, source, len(self.steps))
         names = ("snr_db", "estimates", "true_gains")
-        self._episodes = self._episodes._replace(**{name: getattr(blank, name) for name in names})
-        self.source = source
+        self._episodes = self.episodes._replace(**{name: getattr(blank, name) for name in names})
+        self.source, self.next_source = source, None
         self._equip()
 
     def restart(self, chosen: BoolArray) -> None:
         """Give the chosen rows a new problem."""
+        self._switch_source(chosen)
         episodes, source, self._given = self.episodes, self.source, None
         if not source.uses_paper_model:
             for row in np.flatnonzero(chosen).tolist():
-                channel = source.draw_channel(self.streams[row])
+                channel, episodes.snr_db[row] = source.draw_one(self.streams[row])
                 from_rows(episodes.by_user[row], source.config)[:] = channel
         if not len(episodes.estimates) and self.config.detector_csi == "estimate":
             episodes.errors[:] = 0  # They were a replayed problem's.
         self._begin(DRAW, chosen)
 
-    def replay(self, option: str, value: Any) -> Problem | None:
-        """Start a batch of one as a reset option asks. Returns its problem, if that is to stay."""
-        if option == "channel":
-            problem = self.source.draw(self.streams[0], value)
+    def replay(self, options: Mapping[str, Any]) -> Problem | None:
+        """Start a batch of one as reset options ask. Returns its problem, if that is to stay."""
+        self._switch_source(np.ones(1, bool))
+        if options.keys() == {"problem"}:
+            problem = self._checked_replay(options["problem"])
+        elif options.keys() == {"channel"}:
+            problem = self.source.draw(self.streams[0], options["channel"])
+        elif options.keys() == {"channel", "snr_db"}:
+            snr_db = real_number("snr_db", options["snr_db"], -MAX_SNR_DB, MAX_SNR_DB)
+            problem = problem_at(options["channel"], self.source.config, snr_db)
         else:
-            problem = self._checked_replay(value)
+            raise ValueError(
+                "Give the reset option 'problem' alone, or 'channel' with or without 'snr_db'."
+            )
         episodes, self._given = self.episodes, problem
         episodes.gains[:], episodes.scales[:] = to_columns(problem.gains[None]), 1
         if problem.beam_noise is not None:

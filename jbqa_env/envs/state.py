@@ -53,7 +53,9 @@ def blank_aids(interface: Interface, count: int) -> Aids | None:
     return Aids(features, np.ones(referred), ranked_even_bits(config), usual_excess(config))
 
 
-def drawing_of(source: ProblemSource, streams: Sequence[np.random.Generator]) -> Drawing:
+def drawing_of(
+    source: ProblemSource, streams: Sequence[np.random.Generator], draws_snr: bool
+) -> Drawing:
     config = source.config
     return Drawing(
         handles(streams),
@@ -62,7 +64,7 @@ def drawing_of(source: ProblemSource, streams: Sequence[np.random.Generator]) ->
         config.min_distance,
         config.cell_radius,
         config.shadowing_db,
-        np.array(source.snr_range or (), float),
+        np.array((draws_snr and source.snr_range) or (), float),
         *selection_of(config),
         band_of(config),
         oblique_of(config),

@@ -13,16 +13,19 @@ from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray
 from jbqa_env.base.checks import one_of, whole_number
+from jbqa_env.base.seeds import TEST_SEED
 from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.rendering import RENDER_MODES
 from jbqa_env.envs.sequential import PickBatch
+from jbqa_env.envs.settled import Settled
 from jbqa_env.interface import ActionKind
 from jbqa_env.interface.actions import ActionBatch
 from jbqa_env.runtime.threads import count_workers
 from jbqa_env.system.problem import Problem
+from jbqa_env.system.stack import Stack
 
 
-class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
+class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
     """`num_envs` receivers. After `reset(seed=s)`, number i matches a single env seeded s + i.
 
     Args:
@@ -67,7 +70,6 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
         self._batch = batch = self.batch_class(
             self.num_envs, self.workers, self.action_kind, **options
         )
-        self.source, self.config, self.interface = batch.source, batch.config, batch.interface
         batch.is_watched = bool(render_mode)
         if max_episode_steps not in (None, -1):
             self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1)
@@ -81,6 +83,22 @@ class ReceiverVectorEnv(VectorEnv[FloatArray, Any, Array]):
             self.action_space = ActionBatch(actions.low, actions.high, dtype=np.int64)
         self._begun = np.zeros(self.num_envs, dtype=bool)
         self._paid: dict[str, Any] = {}
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Assigning a generator seeds every environment from it."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, value: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = value, -1
+        for row, seed in enumerate(value.integers(TEST_SEED, size=self.num_envs)):
+            self._batch.adopt(row, np.random.default_rng(seed))
+
+    @property
+    def stack(self) -> Stack:
+        """The present problems, in arrays that the next episodes overwrite."""
+        return self._batch.stack
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Any = None

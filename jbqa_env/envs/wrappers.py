@@ -40,22 +40,54 @@ class MaskInObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordC
 class RateCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """For constrained RL: `info["cost"]` is the users' total shortfall, in bit/s/Hz.
 
-    The reward stays as it is. A step that pays nothing costs nothing.
+    The reward stays as it is. A step that pays nothing costs nothing. Put it outside a wrapper that
+    repeats actions, and the cost is of all those steps, as the reward is. It wraps a batch too.
 
     Args:
         min_rate: in bit/s/Hz, for all users or for each.
     """
 
+    def __new__(cls, env: Any = None, min_rate: ArrayLike = 0) -> Any:
+        is_batch = isinstance(env, gym.vector.VectorEnv)
+        return _RateCosts(env, min_rate) if is_batch else super().__new__(cls)
+
     def __init__(self, env: gym.Env[Any, Any], min_rate: ArrayLike) -> None:
-        if isinstance(env, gym.vector.VectorEnv):
-            raise ValueError("RateCost wraps a single environment. Pass it in make_vec's wrappers.")
         gym.utils.RecordConstructorArgs.__init__(self, min_rate=min_rate)
         super().__init__(env)
-        users = {"n_users": config_of(env).n_users, "min_rate": min_rate}
-        self.min_rate = np.asarray(config_of(users).min_rate)
+        self.min_rate, self._cost = _checked_rates(env, min_rate), 0.0
+        inner: Any = env.unwrapped
+        inner.listeners += (self._add_cost,)
+
+    def reset(self, **keywords: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**keywords)
+        info["cost"] = 0.0  # Minari needs the same entries as after a step.
+        return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        self._cost = 0.0
         observation, reward, terminated, truncated, info = self.env.step(action)
-        shortfalls = self.min_rate - info["rates"] if "rates" in info else np.zeros(1)
-        info["cost"] = float(shortfalls.clip(0).sum())
+        info["cost"] = self._cost
         return observation, reward, terminated, truncated, info
+
+    def _add_cost(self, info: dict[str, Any]) -> None:
+        self._cost += float((self.min_rate - info["rates"]).clip(0).sum())
+
+
+class _RateCosts(gym.vector.VectorWrapper):
+    """`RateCost` for a batch. After a same-step reset, the cost is in `final_info`."""
+
+    def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any], min_rate: ArrayLike) -> None:
+        super().__init__(env)
+        self.min_rate = _checked_rates(env, min_rate)
+
+    def step(self, actions: Any) -> Any:
+        *outcome, info = self.env.step(actions)
+        for part in (info, info["final_info"]) if "final_info" in info else (info,):
+            part["cost"], part["_cost"] = np.zeros(self.num_envs), np.ones(self.num_envs, bool)
+            if "rates" in part:
+                part["cost"] = (self.min_rate - part["rates"]).clip(0).sum(axis=1) * part["_rates"]
+        return *outcome, info
+
+
+def _checked_rates(env: Any, min_rate: ArrayLike) -> Array:
+    return np.asarray(config_of({"n_users": config_of(env).n_users, "min_rate": min_rate}).min_rate)

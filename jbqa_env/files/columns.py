@@ -32,7 +32,7 @@ def content_columns(
 ) -> list[int]:
     """Those of the columns that hold the content, in order. What is left out is logged."""
     for place, j in enumerate(columns):
-        if len(columns) > 1 and _numbers_the_rows(grid, j, is_first=place == 0):
+        if len(columns) > 1 and numbers_the_rows(grid, j, is_first=place == 0):
             logger.warning(f"{file_name}: column {j + 1} numbers the rows, and is left out.")
             columns = [other for other in columns if other != j]
     if not columns:
@@ -45,7 +45,7 @@ def content_columns(
     return _in_numbered_order(grid, kept)
 
 
-def _numbers_the_rows(grid: Grid, column: int, is_first: bool) -> bool:
+def numbers_the_rows(grid: Grid, column: int, is_first: bool) -> bool:
     name, values = grid.header[column], grid.values[:, column]
     is_unnamed = any(grid.header) and not name  # as pandas leaves its index
     if not (is_first or _ROW_NUMBER_NAME.fullmatch(name)) or grid.written_complex[column]:

@@ -16,6 +16,7 @@ _SIGNATURES = {
     b"# name:": "octave",
 }
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_LFS_POINTER = b"version https://git-lfs."
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
@@ -34,10 +35,12 @@ def read_start(path: Path, size: int) -> bytes:
     if not path.is_file():
         raise FileError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}.")
     with path.open("rb") as file:
-        start = file.read(size)
+        start = file.read(max(size, len(_LFS_POINTER)))
     if not start:
         raise FileError(f"{path} is empty.")
-    return start
+    if start.startswith(_LFS_POINTER):
+        raise FileError(f"{path} is only a Git LFS pointer. Fetch the file with: git lfs pull")
+    return start[:size]
 
 
 def is_hdf5(path: Path) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from jbqa_env.base.arrays import Array
 from jbqa_env.files.formats import read_start
 from jbqa_env.files.hdf5_storage import checked_dataset, decoding, open_hdf5
-from jbqa_env.files.variables import Pinned, Variable, parsing
+from jbqa_env.files.variables import FileError, Pinned, Variable, parsing
 
 __all__ = ["list_variables", "open_hdf5"]
 
@@ -53,7 +53,9 @@ class _Walk:
         if isinstance(node, h5py.Group):
             if not self._may_visit(node):
                 return
-            if "OCTAVE_NEW_FORMAT" in node.attrs and {"type", "value"} <= node.keys():
+            if "MATLAB_sparse" in node.attrs:
+                yield Variable.other(name, (), "sparse")
+            elif "OCTAVE_NEW_FORMAT" in node.attrs and {"type", "value"} <= node.keys():
                 yield from self._octave(node, name, f"{place}/value")
             else:
                 yield from self.members(node, f"{name}/", place)
@@ -195,4 +197,17 @@ class _Reader:
         with parsing(self._file.path):
             node = self._file.dataset(self._place)
             with decoding(node):
-                return np.asarray(node[index[::-1]].T if self._is_reversed else node[index])
+                values = node[index[::-1]].T if self._is_reversed else node[index]
+            return _unpacked(np.asarray(values), node)
+
+
+def _unpacked(values: Array, node: h5py.Dataset) -> Array:
+    """What stored numbers mean under netCDF's conventions. A missing one becomes NaN."""
+    names = {"scale_factor", "add_offset", "_FillValue", "missing_value"} & node.attrs.keys()
+    if not names:
+        return values
+    if values.dtype.names:
+        raise FileError(f"{node.name} has the attribute {min(names)}. Save its values unpacked.")
+    marks = np.hstack([node.attrs.get(name, ()) for name in ("_FillValue", "missing_value")])
+    scale, offset = node.attrs.get("scale_factor", 1.0), node.attrs.get("add_offset", 0.0)
+    return np.where(np.isin(values, marks), np.nan, values * scale + offset)

@@ -33,7 +33,9 @@ def find_variable(key: str, variables: list[Variable], file_name: str) -> Variab
 def list_contents(variables: list[Variable]) -> str:
     """Lines to end a message with."""
     more = [f"and {len(variables) - _LISTED} more"] * (len(variables) > _LISTED)
-    return "\nIt holds:\n  " + "\n  ".join([*map(str, variables[:_LISTED]), *more] or ["nothing"])
+    lines = "\n  ".join([*map(str, variables[:_LISTED]), *more] or ["nothing"])
+    has_special = any(re.search("sparse|diagonal|permutation", each.kind) for each in variables)
+    return f"\nIt holds:\n  {lines}" + "\nSave a special matrix W as full(W)." * has_special
 
 
 def with_pairs_joined(variables: list[Variable]) -> list[Variable]:

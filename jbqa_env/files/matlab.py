@@ -1,21 +1,20 @@
 """MATLAB files up to v7, and the cells and structs that Octave's text files have too."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 
-from jbqa_env.files.matlab_headers import declared_shapes
 from jbqa_env.files.variables import Variable, check_size, parsing
 
 
 def list_variables(path: Path) -> list[Variable]:
     with parsing(path), path.open("rb") as file:
-        # SciPy inflates all that a file holds, so the sizes are checked first.
-        for name, shape in declared_shapes(file):
-            if all(shape):
-                check_size(f"{name} in {path.name}", shape)
+        with suppress(TypeError):  # which `whosmat` raises over a MATLAB string or table
+            for name, shape, _ in scipy.io.whosmat(file):  # `loadmat` inflates every variable.
+                check_size(f"{name} in {path.name}", shape if all(shape) else ())
         contents = scipy.io.loadmat(file)
     return [
         variable
@@ -27,8 +26,9 @@ def list_variables(path: Path) -> list[Variable]:
 
 def describe(name: str, value: object) -> Iterator[Variable]:
     """The variables in a value as `scipy.io.loadmat` gives it."""
-    if not isinstance(value, np.ndarray):
-        yield Variable.other(name, getattr(value, "shape", ()), "sparse")
+    if not isinstance(value, np.ndarray):  # Octave's special matrices are the text of their type.
+        kind = value if isinstance(value, str) else "sparse"
+        yield Variable.other(name, getattr(value, "shape", ()), kind)
     elif value.dtype.names:
         for field in value.dtype.names:
             content = value[field].item() if value.size == 1 else value[field]

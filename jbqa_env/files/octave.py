@@ -10,9 +10,9 @@ import numpy as np
 from jbqa_env.base.arrays import Array
 from jbqa_env.files.matlab import describe
 from jbqa_env.files.text import read_text
-from jbqa_env.files.variables import Variable, parsing
+from jbqa_env.files.variables import Variable, check_size, parsing
 
-_NUMERIC = re.compile(r"(float )?(complex |u?int\d+ )?(matrix|scalar)")
+_NUMERIC = re.compile(r"(float )?(complex |u?int\d+ )?(matrix|scalar|diagonal matrix)")
 _STRING = re.compile(rb"(?m)^# type: (?:global )?\w*string\n# elements: (\d+)\n")
 _ROW = re.compile(rb"# length: (\d+)\n")
 
@@ -39,7 +39,7 @@ def _without_strings(text: str) -> str:
     return b"".join([*kept, content[done:]]).decode(errors="replace")
 
 
-def _parse(block: str, following: Iterator[str]) -> tuple[str, Array]:
+def _parse(block: str, following: Iterator[str]) -> tuple[str, Array | str]:
     """A name, and its value as `scipy.io.loadmat` would give it."""
     name, _, rest = block.partition("\n")
     facts = dict(re.findall(r"(?m)^# (\w+): *(.*?) *$", rest))
@@ -48,7 +48,7 @@ def _parse(block: str, following: Iterator[str]) -> tuple[str, Array]:
     if not is_numeric and kind not in ("cell", "scalar struct", "struct"):
         for _ in range(1 if kind == "lazy_index" else int(facts.get("length", 0))):
             _parse(next(following), following)
-        return name.strip(), np.array(kind)
+        return name.strip(), kind if "matrix" in kind else np.array(kind)
     words = re.sub(r"[(),]", " ", body).replace("NA", "nan").split()
     n_axes = int(facts.get("ndims", 0))
     shape = tuple(map(int, words[:n_axes] or (facts.get("rows", 1), facts.get("columns", 1))))
@@ -56,6 +56,10 @@ def _parse(block: str, following: Iterator[str]) -> tuple[str, Array]:
         values = np.array(words[n_axes:], np.float32 if "float" in kind else float)
         if "complex" in kind:
             values = values.view(np.result_type(values, np.complex64))
+        if "diagonal" in kind:
+            check_size(name, shape)
+            np.fill_diagonal(matrix := np.zeros(shape, values.dtype), values)
+            return name.strip(), matrix
         return name.strip(), values.reshape(shape, order="F" if n_axes else "C")
     count = math.prod(shape) if kind == "cell" else int(facts["length"])
     members = [_parse(next(following), following) for _ in range(count)]

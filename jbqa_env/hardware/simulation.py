@@ -54,7 +54,7 @@ def simulate_link(
         MODULATIONS[one_of("modulation", modulation, MODULATIONS)],
     )
     count, stream = (
-        whole_number("symbols", symbols, 1),
+        whole_number("symbols", symbols, 1, 10**9),
         np.random.default_rng(whole_number("seed", seed, 0)),
     )
     check_supported("simulate_link", config)

@@ -129,11 +129,6 @@ def next_range(picks: IntArray, config: SystemConfig) -> Chains:
     )
 
 
-def affordable_bits(picks: IntArray, config: SystemConfig) -> IntArray:
-    """What the budget leaves for the next chain, whatever its `max_bits`."""
-    return np.asarray(_next_limits_of(picks, config)[2] - np.maximum(picks, 0).sum(axis=-1))
-
-
 def _next_limits_of(picks: IntArray, config: SystemConfig) -> IntArray:
     return np.asarray(next_limits(config).take(np.count_nonzero(picks, -1), axis=1, mode="clip"))
 

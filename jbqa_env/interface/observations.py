@@ -7,6 +7,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
+from jbqa_env.base.checks import as_numbers
 from jbqa_env.kernels.codebook import MAX_GAIN
 from jbqa_env.kernels.compression import compress
 from jbqa_env.system.config import SystemConfig
@@ -33,7 +34,7 @@ def with_picks(observation: FloatArray, picks: IntArray, config: SystemConfig) -
 
 def decode(observation: ArrayLike, config: SystemConfig) -> tuple[ComplexArray, IntArray | None]:
     """The gains [..., (F,) S, K] in an observation, and the picks [..., S] if it is sequential."""
-    values = np.asarray(observation, dtype=float)
+    values = as_numbers("An observation", observation, float, copy=False)
     size = 2 * math.prod(config.gains_shape)
     if values.ndim not in (1, 2) or values.shape[-1] not in (size, size + config.n_codewords):
         raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.checks import as_numbers
 from jbqa_env.interface import Interface
 from jbqa_env.interface.observations import LIMIT, encode
 from jbqa_env.interface.wrapping import Layer, suspect_layers
@@ -137,7 +138,7 @@ class Seat:
         is_ranked = self.interface.notes < 2 and not isinstance(config.max_power_dbm, tuple)
         if not is_ranked or given.ndim not in (1, 2) or given.shape[-1] < size or not given.size:
             return
-        first = np.atleast_2d(given)[0, :size].astype(float).clip(-LIMIT, LIMIT).view(complex)
+        first = np.atleast_2d(given)[0, :size].clip(-LIMIT, LIMIT).view(complex)
         energy = band_energy(np.sinh(np.abs(first)).reshape(config.gains_shape), config).sum(axis=1)
         if (energy[1:] > 1.01 * energy[:-1]).any():
             raise ValueError(
@@ -149,8 +150,8 @@ class Seat:
 
 def _without_mask(observation: ArrayLike | Mapping[str, Any]) -> Array:
     if isinstance(observation, Mapping):  # from `MaskInObservation`
-        observation = next(part for key, part in observation.items() if "mask" not in key)
-    return np.asarray(observation)
+        observation = max(observation.values(), key=lambda part: np.asarray(part).dtype.kind == "f")
+    return as_numbers("An observation", observation, float, copy=False)
 
 
 def per_env(env: Any, name: str) -> list[Any]:

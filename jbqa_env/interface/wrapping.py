@@ -46,7 +46,7 @@ class Layer(NamedTuple):
     def changes_actions(self) -> bool:
         """As far as that can be told. A wrapper that does it inside `step` shows nothing."""
         wrapper = self.wrapper
-        if wrapper is None:
+        if wrapper is None or self.name == "StickyAction":  # A probe would use up random numbers.
             return "Action" in self.name
         space = _inner(wrapper).action_space
         if wrapper.action_space != space:

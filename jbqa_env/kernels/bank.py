@@ -19,6 +19,7 @@ LOG_FLOOR = -40.0  # of a power. It is part of the reward's definition.
 LEAST_ON = LOG_FLOOR + 1  # Where users are selected, one with less is off, and sends nothing.
 TINY = 1e-30
 HUGE = 1e30
+SINGLE_RANGE, DOUBLE_RANGE = 80.0, 630.0  # of the logarithms that a precision holds, with room
 
 
 class Utility(NamedTuple):
@@ -34,6 +35,7 @@ class Utility(NamedTuple):
     selects: bool = False  # whether users are on or off, as that and zero forcing need
     doubts: bool = False  # whether an estimate's error counts as noise
     most_price: float = 1.0  # of a floor: ∂ln U/∂ln r of a user who is below it
+    log_range: float = DOUBLE_RANGE  # of the objective
 
 
 class Costs(NamedTuple):

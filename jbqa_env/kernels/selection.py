@@ -6,9 +6,10 @@ An ascent keeps the users that it starts with. Between ascents, the worst user i
 from jbqa_env.kernels.bank import LEAST_ON, LOG_FLOOR, Balance, Bank, Scratch
 from jbqa_env.kernels.utility_update import SERVED
 from jbqa_env.runtime.compiler import subroutine
+from jbqa_env.runtime.elementary import clip
 from jbqa_env.runtime.lanes import LaneArray, Lanes, constant, where
 
-_NEGLIGIBLE = 0.02  # a rate in nats, for which no dimension is worth spending
+_NEGLIGIBLE = 0.02  # No dimension is spent on so little of one nat, or of a lower highest rate.
 _SHORT_PER_DROP = 8  # With so many more users in outage, one more is turned away at a time.
 
 
@@ -37,15 +38,17 @@ def turn_away(
     If it `makes_room`, it leaves no more users than awake chains instead, and none without a rate.
     """
     standing, floors, zero = balance.pulls, balance.utility.floors, constant(0.0, bank.awake[0])
-    n_short, n_on = zero, zero
+    n_short, n_on, highest = zero, zero, zero
     for k in range(len(floors)):
         rate = scratch.rates[k] * (1 / bank.n_subcarriers)
-        standing[k] = rate + 1.0
+        standing[k], highest = rate, where(rate > highest, rate, highest)
         if balance.utility.admits and floors[k] > 0:
-            standing[k] = where(rate < SERVED * floors[k], rate * (1 / floors[k]), standing[k])
-            n_short += where(standing[k] < 1.0, balance.on[k], 0.0)
+            is_short = rate < SERVED * floors[k]
+            standing[k] = where(is_short, rate * (1 / floors[k]) - 1.0, rate)
+            n_short += where(is_short, balance.on[k], 0.0)
         n_on += balance.on[k]
     count = n_on - bank.awake[0] if makes_room else 1.0 + n_short * (1 / _SHORT_PER_DROP)
+    negligible = _NEGLIGIBLE * clip(highest, 0.0, 1.0)
     for k in range(len(floors)):
         worse = zero
         for j in range(len(floors)):
@@ -54,5 +57,5 @@ def turn_away(
                 worse += where(below, balance.on[j], where(above, zero, balance.on[j] * (j > k)))
         log_powers[k] = where(worse + 0.999 < count, LOG_FLOOR, log_powers[k])
         if makes_room:
-            log_powers[k] = where(standing[k] < 1.0 + _NEGLIGIBLE, LOG_FLOOR, log_powers[k])
+            log_powers[k] = where(standing[k] < negligible, LOG_FLOOR, log_powers[k])
     return n_short

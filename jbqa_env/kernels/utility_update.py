@@ -8,7 +8,7 @@ moves by ln(benefit / cost) over that curvature. With them, the step maximizes t
 
 import math
 
-from jbqa_env.kernels.bank import HUGE, LOG_FLOOR, TINY, Balance, Bank, Scratch, Track
+from jbqa_env.kernels.bank import HUGE, LOG_FLOOR, SINGLE_RANGE, TINY, Balance, Bank, Scratch, Track
 from jbqa_env.runtime.addresses import call_back
 from jbqa_env.runtime.compiler import subroutine
 from jbqa_env.runtime.elementary import clip, exp, log
@@ -22,7 +22,6 @@ LEAST_CURVATURE = 0.5  # which gives a weak user the step of the paper's update
 MARGIN = 2e-4  # above a floor, at which a rate is aimed
 SERVED = 1 - 1e-3  # of its floor, which keeps a user out of outage
 
-_LEAST_LOG = -80.0  # whose exponential single precision still holds
 _LEAST_RATE = 1e-20
 
 
@@ -99,11 +98,11 @@ def _weigh_users(
         peak = where(term > peak, term, peak)
     total = zero + TINY
     for k in range(len(logs)):
-        balance.shares[k] = counted[k] * exp(clip(order * logs[k] - peak, _LEAST_LOG, 0.0))
+        balance.shares[k] = counted[k] * exp(clip(order * logs[k] - peak, -SINGLE_RANGE, 0.0))
         total += balance.shares[k]
     # Near α = 1 the general form would cancel, and the geometric mean is as good a guide.
     value = mean / count if abs(order) < 1e-3 else (peak + log(total / count)) * (1 / order)
-    value = where(count < 0.5, zero + _LEAST_LOG, value) - math.log(2) * outage
+    value = where(count < 0.5, zero - utility.log_range, value) - math.log(2) * outage
     for k in range(len(logs)):
         if utility.floors[k] > 0 and not is_exact:
             logs[k] = counted[k] * (logs[k] - math.log(utility.floors[k]))
@@ -116,7 +115,8 @@ def _weigh_users(
                 )
             value += cost * short
         balance.shares[k], balance.bends[k] = balance.shares[k] / total, zero + (1 - order)
-    return count * exp(clip(value - bank.kappa * log(consumed), _LEAST_LOG, -_LEAST_LOG))
+    value -= bank.kappa * log(consumed)
+    return count * exp(clip(value, -utility.log_range, utility.log_range))
 
 
 @subroutine
@@ -187,6 +187,10 @@ def _price_floor(balance: Balance, powers: Track, i: int) -> None:
     for k in range(len(slopes)):
         miss -= slopes[k] * _step(balance, powers, k)
         response += slopes[k] * slopes[k] * balance.reaches[k]
+    if balance.utility.admits:  # A user at its limit cannot rise, so the others have to make room.
+        own = where(miss > 0.0, slopes[i] * slopes[i] * balance.reaches[i], 0.0)
+        is_held = balance.pulls[i] * balance.reaches[i] + powers.current[i] > 0.0
+        response -= where(is_held, (1 - 1e-6) * own, 0.0)
     multiplier = clip(balance.multipliers[i] + miss / response, 0.0, balance.utility.most_price)
     multiplier *= balance.on[i]
     change, balance.multipliers[i] = multiplier - balance.multipliers[i], multiplier

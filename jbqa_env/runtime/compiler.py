@@ -3,9 +3,10 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from jbqa_env.runtime.cache import KernelCache
 
@@ -55,19 +56,32 @@ def passage(function: Function) -> Function:
 
 
 def _entry(function: Function, **options: Any) -> Function:
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse_interpretation)
     own = {} if staging is None else {"pipeline_class": lowering.LeanCompiler}
     compiled = numba.njit(function, nogil=True, **_COMMON, **own, **options)
     if staging is not None:
         staging.make_entry(compiled, functools.partial(_fragment, function, **options))
-    if hasattr(compiled, "_cache"):  # It is a plain function if NUMBA_DISABLE_JIT is set.
-        compiled._cache = KernelCache(compiled)
+    compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)
+
+
+def _refuse_interpretation(*_: object) -> NoReturn:
+    raise ValueError("JBQA's kernels cannot run as plain Python. Unset NUMBA_DISABLE_JIT.")
 
 
 def _fragment(function: Function, **options: Any) -> Function:
     if staging is not None:
         options["pipeline_class"] = staging.FragmentCompiler
     return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_COMMON, **options))
+
+
+def is_compiling() -> bool:
+    """Whether another thread is compiling or loading a kernel."""
+    lock = global_compiler_lock._lock
+    if is_free := lock.acquire(blocking=False):
+        lock.release()
+    return not is_free
 
 
 class Pinned:
@@ -84,5 +98,7 @@ class Pinned:
 
     def call(self, function: Any, *arguments: Any) -> Any:
         if function not in self._code:
+            if function is _refuse_interpretation:
+                function()
             self._code[function] = function.compile(tuple(map(numba.typeof, arguments)))
         return self._code[function](*arguments)

@@ -141,13 +141,21 @@ def _sources() -> dict[str, str]:
 
 def _own_modules() -> set[str]:
     """Those of them that are not installed, and their folders that have no `__init__.py`."""
+    libraries = (*_LIBRARIES, *filter(_holds_installations, sys.path))
     files = {
         name
         for name, place in _sources().items()
-        if name.partition(".")[0] not in _SHARED and not place.startswith(_LIBRARIES)
+        if name.partition(".")[0] not in _SHARED and not place.startswith(libraries)
         if os.path.isabs(place) and getattr(sys.modules.get(name), "__name__", "") == name  # noqa: PTH117
     }
     return files | {name.partition(".")[0] for name in files} & sys.modules.keys()
+
+
+@functools.cache
+def _holds_installations(folder: str) -> bool:
+    """As a folder does that `pip install --target` or a cluster's modules put on PYTHONPATH."""
+    is_named = folder.endswith(("site-packages", "dist-packages"))
+    return bool(folder) and (is_named or any(Path(folder).glob("*.dist-info")))
 
 
 def _digest(place: str) -> str:

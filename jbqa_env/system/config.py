@@ -185,13 +185,6 @@ class SystemConfig(CheckedFields):
             vars(self).update(followed_values(self, given) | given)
         check_consistent(self)
 
-    def require_one_antenna(self, part: str) -> None:
-        """Refuse users with several antennas, in the name of a part that cannot take them."""
-        if self.n_user_antennas > 1:
-            raise ValueError(
-                f"{part} needs users with one antenna, not n_user_antennas={self.n_user_antennas}."
-            )
-
     def distortion(self, bits: ArrayLike) -> FloatArray:
         """β of this system's converters at these bits."""
         return distortion(bits, self.adc_distortion or self.quantizer)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, brief
-from jbqa_env.base.checks import refuse_swapped
+from jbqa_env.base.checks import as_numbers, checked_array, real_number, refuse_swapped
 from jbqa_env.system.allocation import Allocation, Beams, CombinerAllocation, check_feasible
 from jbqa_env.system.beamspace import beams_of
 from jbqa_env.system.config import SystemConfig, config_of
@@ -73,18 +73,25 @@ class Problem:
         self._set_up(matrix, config, pose(matrix[None], config, snr_db, estimates), 0)
 
     @classmethod
-    def many(cls, channels: ComplexArray, config: SystemConfig, snr_db: FloatArray) -> list[Self]:
+    def many(cls, channels: ArrayLike, config: SystemConfig, snr_db: ArrayLike) -> list[Self]:
         """A problem for each of a batch of channels, at its own SNR. NaN is the link budget."""
-        matrices = np.array(channels, dtype=complex, order="C")
-        if not len(matrices):
+        config, matrices = config_of(config), as_numbers("channels", channels, complex)
+        if matrices.shape[:1] == (0,):
             return []
+        _checked_channel(matrices[0] if matrices.ndim else matrices, config)
         parts = matrices.view(float).reshape(len(matrices), -1)
-        is_sound = np.isfinite(parts).all(axis=1) & (parts != 0).any(axis=1)
-        for matrix in (*matrices[:1], *matrices[~is_sound]):
+        for matrix in matrices[~(np.isfinite(parts).all(axis=1) & (parts != 0).any(axis=1))]:
             _checked_channel(matrix, config)
+        snr_db = np.asarray(snr_db)
+        if snr_db.shape not in ((), (len(matrices),)) or snr_db.dtype.kind not in "iuf":
+            raise ValueError(
+                f"snr_db must be a real number, or one for each of {len(matrices)} channels."
+            )
+        snr_db = np.full(len(matrices), snr_db, float)
+        configs = list(map(config.at_snr, snr_db.tolist()))
         problems, posed = [cls.__new__(cls) for _ in matrices], pose(matrices, config, snr_db)
-        for row, snr in enumerate(np.asarray(snr_db).tolist()):
-            problems[row]._set_up(matrices[row], config.at_snr(snr), posed, row)
+        for row, problem in enumerate(problems):
+            problem._set_up(matrices[row], configs[row], posed, row)
         return problems
 
     def _set_up(self, channel: ComplexArray, config: SystemConfig, posed: Posed, row: int) -> None:
@@ -101,7 +108,7 @@ class Problem:
     @classmethod
     def from_gains(
         cls,
-        gains: ComplexArray,
+        gains: ArrayLike,
         config: SystemConfig,
         noise_power: float | None = None,
         *,
@@ -117,13 +124,19 @@ class Problem:
             beam_noise: as in the problem that the gains are from, if its beams are not orthogonal.
             error_variance: likewise, if its detector is built from an estimate.
         """
-        if beam_noise is None and not config.has_orthogonal_beams:
+        config, problem = config_of(config), cls.__new__(cls)
+        count = config.n_codewords
+        noise = config.noise_floor if noise_power is None else noise_power
+        if beam_noise is not None:
+            problem.beam_noise = checked_array("beam_noise", beam_noise, complex, count, count)
+        elif not config.has_orthogonal_beams:
             raise ValueError("These beams are not orthogonal, so gains need their beam_noise too.")
-        problem = cls.__new__(cls)
-        problem.config, problem._names_beams, problem.beam_noise = config, named, beam_noise
-        problem.codebook, problem.error_variance = np.arange(config.n_codewords), error_variance
-        problem.noise_power = float(noise_power or config.noise_floor)
-        problem.gains = np.array(gains, dtype=complex)
+        if error_variance is not None:
+            variance = checked_array("error_variance", error_variance, float, config.n_users)
+            problem.error_variance = variance
+        problem.config, problem._names_beams, problem.codebook = config, named, np.arange(count)
+        problem.noise_power = real_number("noise_power", noise, 1e-300)
+        problem.gains = checked_array("gains", gains, complex, *config.gains_shape)
         scale = np.sqrt(problem.noise_power / config.power_limits)
         problem.channel = problem.beams @ problem.gains * scale
         return problem
@@ -151,6 +164,7 @@ class Problem:
 
     def gains_of(self, channel: ComplexArray) -> ComplexArray:
         """What another channel's gains would be on these codewords, at this noise."""
+        channel = checked_array("The channel", channel, complex, *self.config.channel_shape)
         scale = np.sqrt(self.config.power_limits / self.noise_power)
         return np.asarray(self.beams.conj().T @ channel * scale)
 
@@ -166,7 +180,8 @@ class Problem:
             return self
         known = copy.copy(self)
         known.channel, known._estimate, known._true_gains = self.estimate, None, None
-        known.gains = self.gains if gains is None else gains
+        if gains is not None:
+            known.gains = checked_array("gains", gains, complex, *self.config.gains_shape)
         return known
 
     def lend(self) -> "Problem":
@@ -274,10 +289,7 @@ def draw_estimate(channel: ComplexArray, config: SystemConfig) -> ComplexArray:
 def _checked_channel(
     channel: ArrayLike, config: SystemConfig, name: str = "channel"
 ) -> ComplexArray:
-    try:
-        matrix = np.array(channel, dtype=complex, order="C")
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The {name} must be an array of numbers: {error}.") from None
+    matrix = as_numbers(f"The {name}", channel, complex)
     if matrix.shape != (expected := config.channel_shape):
         columns = "n_users" + "·n_user_antennas" * (config.n_user_antennas > 1)
         axes = "n_subcarriers, " * (config.n_subcarriers > 1) + f"n_antennas, {columns}"
@@ -301,4 +313,15 @@ def _checked_channel(
 def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise ValueError(f"Expected a Problem, not {type(problem).__name__}. Use Problem(channel).")
+    config = problem.config  # A user may have replaced it, or any of the arrays.
+    for name, shape in (
+        ("gains", config.gains_shape),
+        ("beam_noise", (config.n_codewords,) * 2),
+        ("error_variance", (config.n_users,)),
+    ):
+        if (array := getattr(problem, name)) is not None and getattr(array, "shape", 0) != shape:
+            raise ValueError(
+                f"The problem's {name} must be an array of shape {shape} in its config. Make a new "
+                "Problem, in place of changing one."
+            )
     return problem

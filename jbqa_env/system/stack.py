@@ -9,7 +9,6 @@ from jbqa_env.base.memory import check_memory
 from jbqa_env.kernels.codebook import Selected, select_beams
 from jbqa_env.kernels.estimates import draw_estimates
 from jbqa_env.system.beamspace import (
-    Beamspace,
     check_scales,
     from_columns,
     oblique_of,
@@ -116,15 +115,3 @@ def from_rows(by_user: Array, config: SystemConfig) -> Array:
     """The inverse of `to_rows`, as a view."""
     shape = (*by_user.shape[:-2], *config.channel_shape[:-2], -1, config.n_antennas)
     return by_user.reshape(shape).mT
-
-
-def to_beamspaces(
-    channels: ComplexArray, config: SystemConfig, snr_db: FloatArray
-) -> list[Beamspace]:
-    """`pose`, channel by channel."""
-    posed = pose(channels, config, snr_db)
-    return list(map(Beamspace, posed.codebook, posed.noise_power.tolist(), posed.gains))
-
-
-def to_beamspace(channel: ComplexArray, config: SystemConfig) -> Beamspace:
-    return to_beamspaces(channel[None], config, np.array([config.snr_db], float))[0]

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 from collections import deque
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -93,8 +94,8 @@ class TrackingBatch(Batch):
                 self._clips[row] = self._routes.draw(self.streams[row])
         self._set_off(chosen)
 
-    def replay(self, option: str, value: Any) -> None:
-        clip = checked_clip(value, self.config, self.horizon)
+    def replay(self, options: Mapping[str, Any]) -> None:
+        clip = checked_clip(options["channels"], self.config, self.horizon)
         is_needed = self.config.snr_db is not None or self.interface.reward == "relative"
         if is_needed and not clip.by_user(0).any():
             raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.base.checks import as_numbers
 from jbqa_env.interface import observations
 from jbqa_env.system.config import SystemConfig, config_of
 from jbqa_env.system.variations import check_supported
@@ -31,7 +32,8 @@ def with_notes(
 def decode(observation: ArrayLike, system: Any) -> Knowledge:
     """Undo an observation, or a batch of them. `system` is the environment, or its config."""
     config = on_all_beams(config_of(system))
-    values, n_beams = np.asarray(observation, dtype=float), config.n_antennas
+    values = as_numbers("An observation", observation, float, copy=False)
+    n_beams = config.n_antennas
     size = (2 * config.n_users + NOTES) * n_beams
     if values.ndim not in (1, 2) or values.shape[-1] != size:
         raise ValueError(

@@ -1,6 +1,7 @@
 """How many chains to keep awake, for methods that work with a given number of them."""
 
 import copy
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -39,16 +40,22 @@ def every_set(config: SystemConfig) -> Iterator[BoolArray]:
 def prefixes(order: IntArray, config: SystemConfig) -> Chains:
     """[n, M]: the first of M codewords on each of the `nested_sets`, with even bits.
 
-    Fewer chains get no finer bits than all would, since those mostly cost more than they bring.
+    A set comes with its chains' part of the budget, and at each finer resolution that the bits of
+    the sleeping chains pay for.
     """
-    (fewest, most), sets = config.bit_limits, nested_sets(config)
-    codewords, bits = np.empty(sets.shape, np.int64), np.zeros(sets.shape, np.int64)
-    for row, awake in enumerate(sets):
-        limits = np.array([fewest.clip(1), most])[:, awake]
-        total = max(config.bit_budget * awake.sum() // config.n_chains, limits[0].sum())
-        bits[row, awake] = spread_within(total, limits)
-        codewords[row] = order[chain_ranks(bits[row, None])]
-    return codewords, bits
+    bits = _prefix_bits(config)
+    return np.array([order[chain_ranks(row[None])] for row in bits]), bits.copy()
+
+
+@functools.lru_cache(maxsize=64)
+def _prefix_bits(config: SystemConfig) -> IntArray:
+    (fewest, most), budget, rows = config.bit_limits, config.bit_budget, []
+    for awake in nested_sets(config):
+        limits = np.array([fewest.clip(1), most]) * awake
+        least = max(budget * awake.sum() // config.n_chains, limits[0].sum())
+        evens = np.arange(config.most_bits + 1)[:, None].clip(*limits).sum(axis=1)
+        rows += [spread_within(total, limits) for total in np.unique(evens.clip(least, budget))]
+    return np.array(rows)
 
 
 def best_prefix(problem: Problem, orders: list[IntArray]) -> Chains:

@@ -67,22 +67,27 @@ def random_chains(problem: Problem, stream: np.random.Generator) -> Chains:
 def least_error_chains(problem: Problem, stream: np.random.Generator) -> Chains:
     """Minimize Σ β(b_m)·(chain m's power with all users at P_max) over whole bits.
 
-    The loudest beams get the finest chains. Where β is convex, as the built-in ones are, handing
-    out one bit at a time is then exact. Over the reals, with the paper's β, the answer would be
-    avg_bits + ½·log2(chain power / geometric mean).
+    The loudest beams get the finest chains. β is not convex from 0 bits, nor need a table be, so
+    it takes a dynamic program over the chains. Over the reals, with the paper's β, the answer
+    would be avg_bits + ½·log2(chain power / geometric mean).
     """
     config = problem.config
     energy = band_energy(problem.gains, config)[: config.n_chains]
     received = energy.sum(axis=1) / config.n_user_antennas + 1
-    (fewest, most), codewords = config.bit_limits, np.arange(config.n_chains)
+    codewords, budgets = np.arange(config.n_chains), np.arange(config.bit_budget + 1)
     if not config.chains_are_alike:
         codewords = np.argsort(-received, kind="stable")[chain_ranks(config.bit_limits)]
-    levels = np.arange(config.fewest_bits, config.most_bits + 1)
-    savings = np.outer(received[codewords], -np.diff(config.distortion(levels)))
-    savings[(levels[:-1] < fewest[:, None]) | (levels[1:] > most[:, None])] = -np.inf
-    granted = np.zeros(savings.size, dtype=int)
-    granted[np.argsort(-savings, axis=None, kind="stable")[: config.bit_budget - fewest.sum()]] = 1
-    return codewords, fewest + granted.reshape(savings.shape).sum(axis=1)
+    least = np.zeros(len(budgets))  # of the chains so far, for each budget
+    choices: list[IntArray] = []
+    for power, fewest, most in zip(received[codewords], *config.bit_limits, strict=True):
+        levels = np.arange(most, fewest - 1, -1)[:, None]
+        errors = power * config.distortion(levels) + least.take(budgets - levels, mode="clip")
+        errors[levels > budgets] = np.inf
+        least, choices = errors.min(axis=0), [most - errors.argmin(axis=0), *choices]
+    bits: list[int] = []
+    for choice in choices:
+        bits.append(choice[config.bit_budget - sum(bits)])
+    return codewords, np.array(bits[::-1])
 
 
 def leverage_chains(problem: Problem, stream: np.random.Generator) -> Chains:

@@ -56,7 +56,7 @@ class OwnSolver:
     def __call__(self, problem: Problem, stream: np.random.Generator, **options: Any) -> Solution:
         try:
             result = self.function(problem.lend(), stream, **options)
-            return Solution.of(problem, as_allocation(result))
+            return Solution.as_given(problem, as_allocation(result))
         except Exception as error:
             raise MethodError.of(self.name, error) from error
 

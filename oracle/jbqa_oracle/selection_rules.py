@@ -11,6 +11,8 @@ import numpy as np
 
 from jbqa_env import Problem
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.base.memory import check_memory
+from jbqa_env.base.spelling import option
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface.features import usual_excess
 from jbqa_env.system.beamspace import band_energy
@@ -62,6 +64,8 @@ def greedy(
 ) -> IntArray:
     """After the `kept` beams, add that of most `gain` again and again. `excess` is β/(1 - β)."""
     config, rows = problem.config, problem.gains.reshape(-1, *problem.gains.shape[-2:])
+    size = 16 * len(rows) * config.n_streams * (4 * config.n_streams + 4 * config.n_codewords)
+    check_memory(size, "A greedy rule", f"Lower {option('n_subcarriers')} or {option('n_users')}.")
     if equalized:
         levels = np.sqrt(band_energy(problem.gains, config)) + 0j
         rows = rows * np.sqrt(equalized_powers(levels, config.n_chains))

@@ -67,17 +67,27 @@ class Solution:
     def of(
         cls, problem: Problem, allocation: Allocation | CombinerAllocation, **facts: Any
     ) -> Self:
+        """A built-in solver's result, with its chains in ascending order of codeword."""
         if isinstance(allocation, Allocation):
             allocation = problem.checked(allocation).sorted(problem.config)
-        score = evaluate(problem, allocation)
+        return cls.as_given(problem, allocation, **facts)
+
+    @classmethod
+    def as_given(
+        cls, problem: Problem, allocation: Allocation | CombinerAllocation, **facts: Any
+    ) -> Self:
+        """Any method's result. Its chains keep their order, since real chains differ."""
         if isinstance(allocation, Allocation):
-            allocation.made_for(problem.name_beams(allocation.codewords))
-        return cls(allocation, **vars(score), **facts)
+            own = problem.checked(allocation)
+            allocation = own.with_codewords(own.codewords).made_for(
+                problem.name_beams(own.codewords)
+            )
+        return cls(allocation, **vars(evaluate(problem, allocation)), **facts)
 
     def scored_on(self, problem: Problem) -> Self:
         """The same decision on another problem, such as the truth behind an estimate."""
         facts = {"converged": self.converged, "stalls": self.stalls, "trace": self.trace}
-        return self.of(problem, self.allocation, **facts)
+        return self.as_given(problem, self.allocation, **facts)
 
 
 def polish(

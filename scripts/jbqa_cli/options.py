@@ -17,6 +17,9 @@ from jbqa_env.system.defaults import FOLLOWERS, merged
 from jbqa_env.tracking import TrackingSettings
 
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all that is random.")]
+FreshSeed = Annotated[
+    int | None, typer.Option(min=0, help="Default: a fresh one, which is stored.")
+]
 TestSeed = Annotated[
     int | None,
     typer.Option(
@@ -114,7 +117,9 @@ def parse_grid(flags: list[str]) -> dict[str, list[Any]]:
             raise ValueError(
                 f"Cannot use --vary {flag}. Name each setting once, as snr_db=-10,0,10."
             )
-        grid[name] = [_parse_value(part) for part in re.split(r"\s*,\s*", values.strip("[]() ,"))]
+        parts = re.split(r"\s*,\s*", values.strip("[]() ,"))
+        is_text = isinstance(getattr(SystemConfig, name, None), str)  # "true" is then a word.
+        grid[name] = parts if is_text else list(map(_parse_value, parts))
     return grid
 
 

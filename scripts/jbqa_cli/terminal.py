@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, Task, TimeElapsedColumn
+from rich.progress import MofNCompleteColumn, Progress, ProgressColumn, Task, TimeElapsedColumn
 from rich.table import Table
+
+from jbqa_env.runtime.compiler import is_compiling
 
 
 class Bar(NamedTuple):
@@ -19,7 +21,12 @@ class Bar(NamedTuple):
 @contextmanager
 def progress_bar(description: str, total: int | None = None) -> Iterator[Bar]:
     """A bar that stays if the work succeeds, and is taken away to make room for an error."""
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
+    columns = (
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        _Compiling(),
+    )
     console = Console(stderr=True)
     with Progress(*columns, console=console, redirect_stdout=False) as progress:
         task, ended = progress.add_task(f"{description:<22}", total=total), threading.Event()
@@ -37,12 +44,22 @@ def progress_bar(description: str, total: int | None = None) -> Iterator[Bar]:
             ended.set()
 
 
+class _Compiling(ProgressColumn):
+    """Says why a first run stands still."""
+
+    def render(self, task: Task) -> str:
+        return "compiling" * is_compiling()
+
+
 def _log(task: Task, ended: threading.Event) -> None:
     """A file or a pipe cannot redraw a bar. It gets a line after two seconds, and then fewer."""
     pause = 2.0
     while not ended.wait(pause):
         done = f"{round(task.completed, 4):,.10g}" + (f" of {task.total:,}" if task.total else "")
-        print(f"{task.description.strip()}: {done} after {task.elapsed:.0f} s", file=sys.stderr)
+        state = ", while compiling" * is_compiling()
+        print(
+            f"{task.description.strip()}: {done} after {task.elapsed:.0f} s{state}", file=sys.stderr
+        )
         pause = min(2 * pause, 60)
 
 

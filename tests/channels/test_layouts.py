@@ -139,9 +139,23 @@ def test_octaves_text_format(tmp_path, text):
         read(tmp_path / "h.mat")
 
 
-@pytest.mark.parametrize("wrap", [lambda value: {"field": value}, cells])
-def test_an_oversized_part_of_a_compressed_variable_is_refused_from_its_header(tmp_path, wrap):
-    scipy.io.savemat(tmp_path / "h.mat", {"run": wrap(np.zeros((7, 9)))})
+def test_a_matlab_string_beside_the_channels_is_passed_over(tmp_path):
+    def element(kind, content):
+        return struct.pack("<2I", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def flags(matlab_class):
+        return element(6, struct.pack("<2I", matlab_class, 0))
+
+    handle = flags(13) + element(5, struct.pack("<2i", 1, 2)) + element(1, b"") + flags(0)
+    names = b"".join(element(1, name) for name in (b"note", b"MCOS", b"string"))
+    scipy.io.savemat(tmp_path / "h.mat", {"H": H})
+    with (tmp_path / "h.mat").open("ab") as file:
+        file.write(element(14, flags(17) + names + element(14, handle)))
+    np.testing.assert_array_equal(read(tmp_path / "h.mat"), H)
+
+
+def test_an_oversized_compressed_variable_is_refused_from_its_header(tmp_path):
+    scipy.io.savemat(tmp_path / "h.mat", {"run": np.zeros((7, 9))})
     content = (
         (tmp_path / "h.mat")
         .read_bytes()

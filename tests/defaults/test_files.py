@@ -154,6 +154,7 @@ FORMS = {
     "tensor": lambda bits: Rule(torch.tensor(bits)),
     "method": lambda bits: Rule(bits).__call__,
     "partial": lambda bits: functools.partial(spend, bits=bits),
+    "closure of a list": lambda bits: (lambda held: lambda p, rng: spend(p, rng, held[0]))([bits]),
     "closure": lambda bits: lambda problem, rng: spend(problem, rng, bits),
 }
 

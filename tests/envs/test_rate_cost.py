@@ -28,5 +28,25 @@ def test_what_it_cannot_take_is_named():
     for min_rate in (-1, [1, 2], "high"):
         with pytest.raises(ValueError, match="min_rate"):
             RateCost(gym.make("JBQA-v0", **SMALL), min_rate)
-    with pytest.raises(ValueError, match="single environment"):
-        RateCost(gym.make_vec("JBQA-v0", 2, **SMALL), 1)
+
+
+def test_a_batch_has_each_rows_cost():
+    envs = RateCost(gym.make_vec("JBQA-v0", 3, **SMALL), 2)
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    info = envs.step(envs.action_space.sample())[-1]
+    info = info.get("final_info", info)
+    assert info["cost"] == pytest.approx((2 - info["rates"]).clip(0).sum(axis=1))
+    assert info["cost"].all()
+
+
+def test_repeated_actions_cost_what_their_steps_do():
+    def play(wrap, steps):
+        env = RateCost(wrap(gym.make("JBQA-Tracking-v1")), 3)
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        action = env.action_space.sample()
+        return sum(env.step(action)[-1]["cost"] for _ in range(steps))
+
+    repeated = play(lambda env: gym.wrappers.RepeatAction(env, 4), 1)
+    assert repeated == pytest.approx(play(lambda env: env, 4)) and repeated > 0

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -89,7 +90,9 @@ numba.__version__ = "0.999.0"
 from jbqa_env.runtime import compiler, seeding
 seeding.fill_normal(numpy.uint64(7), values := numpy.zeros(99))
 assert compiler.staging is None and (values == numpy.random.default_rng(7).normal(size=99)).all()
-print(len(seeding.fill_normal.stats.cache_hits))
+import gymnasium
+(env := gymnasium.make("JBQA-v0")).reset(seed=0)
+print(len(seeding.fill_normal.stats.cache_hits), env.step([*range(8), *[2] * 8])[1])
 """
 
 
@@ -100,4 +103,8 @@ def test_a_users_own_numba_code_compiles_as_before():
 def test_an_unknown_numba_gives_the_same_numbers_and_keeps_them(tmp_path):
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", UNKNOWN_NUMBA]
-    assert [int(subprocess.check_output(command, env=variables)) for _ in range(2)] == [0, 1]
+    (env := gym.make("JBQA-v0")).reset(seed=0)
+    reward = env.step([*range(8), *[2] * 8])[1]
+    for hits in range(2):
+        printed = subprocess.check_output(command, env=variables).split()
+        assert list(map(float, printed)) == [hits, pytest.approx(reward, rel=1e-9)]

@@ -5,7 +5,6 @@ import json
 import re
 import tempfile
 from pathlib import Path
-from types import SimpleNamespace
 
 import gymnasium as gym
 import h5py
@@ -16,14 +15,14 @@ import torch
 from jbqa_agents import (
     Architecture,
     EquivariantNetwork,
-    EquivariantPolicy,
     Policy,
     TorchModel,
     export_onnx,
     train_imitation,
     train_on_reward,
+    train_rl,
 )
-from jbqa_agents.training.run import initial_network
+from jbqa_agents.one_step.onnx_agent import OnnxAgent
 from jbqa_datasets import generate
 from jbqa_env import (
     Allocation,
@@ -37,7 +36,6 @@ from jbqa_env import (
 )
 from jbqa_env.control.power import control
 from jbqa_env.hardware import Link
-from jbqa_env.interface import Interface
 from jbqa_env.system.config import FIELDS
 from jbqa_env.system.scoring import seen_by
 from jbqa_env.system.variations import PARTS, SOLVERS, VARIATIONS, variations_of
@@ -219,22 +217,18 @@ def imitate(config):
     act(policy, config)
 
 
-def build_for_ppo(config):
-    spaces = Interface(config).observation_space(), Interface(config).action_space()
-    network = EquivariantNetwork(Architecture(4, 1, min_bits=0))
-    policy = EquivariantPolicy(*spaces, lambda _: 0.1, network=network, config=config)
-    step(gym.make("JBQA-v0", config=config, disable_env_checker=True), policy.predict)
+def reinforce(config):
+    with tempfile.TemporaryDirectory() as out:
+        sizes = dict(steps=1, num_envs=2, batch_size=64, width=2, rounds=1)
+        policy = train_rl("ppo", out, config=config, **sizes)
+    act(policy, config)
 
 
-def begin_export(config):
-    """An export takes seconds, so this one ends where the checks do."""
-    policy = policy_in(SystemConfig(**BASE))
-    policy._seat, policy.trust = SimpleNamespace(config=config), "any"
-    try:
-        export_onnx(policy, "unwritten.onnx")
-    except ValueError as error:
-        if "trust network" not in str(error):
-            raise
+def export(config):
+    with tempfile.TemporaryDirectory() as folder:
+        export_onnx(policy_in(config), path := Path(folder, "policy.onnx"))
+        agent = OnnxAgent(path)
+    step(gym.make("JBQA-v0", config=config, disable_env_checker=True), agent.predict)
 
 
 def track(config):
@@ -256,13 +250,9 @@ ENTRANCES = {
     "policy": (["A policy"], lambda config: act(policy_in(config), config)),
     "TorchModel": (["TorchModel"], differentiate),
     "train_on_reward": (["train_on_reward", "A policy"], train),
-    "fresh network": (
-        [TRAINING, "A policy"],
-        lambda config: initial_network(config, 0, None, 2, 1),
-    ),
     "imitation": ([TRAINING, "A policy"], imitate),
-    "ppo": ([TRAINING], build_for_ppo),
-    "export": ([TRAINING], begin_export),
+    "ppo": ([TRAINING, "A policy"], reinforce),
+    "export": ([TRAINING, "A policy"], export),
 }
 
 
@@ -298,8 +288,13 @@ def test_a_part_refuses_as_the_table_says_or_agrees_with_evaluate(entrance):
         run = functools.partial(attempt, SystemConfig(**settings_for(names, **changes)))
         if refusing := [part for part in parts if set(names) - PARTS[part]]:
             assert_refuses(run, refusing, set(names) - set.intersection(*map(PARTS.get, parts)))
-        else:
+        elif entrance != "export":  # That takes seconds, so it has a test of its own.
             run()
+
+
+def test_an_export_agrees_with_evaluate_under_all_that_it_supports():
+    names = sorted(PARTS[TRAINING] & PARTS["A policy"] - {"own objective"})
+    export(SystemConfig(**settings_for(names)))
 
 
 @pytest.mark.parametrize("entrance", ENTRANCES)

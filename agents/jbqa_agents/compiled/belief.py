@@ -1,6 +1,7 @@
 """`jbqa_agents.tracking.belief` for one episode, with a user in each lane."""
 
 import numpy as np
+import torch
 
 from jbqa_agents.compiled.layers import LANES, Layers, dense, relu
 from jbqa_agents.tracking.belief import Belief, BeliefNetwork
@@ -12,16 +13,22 @@ from jbqa_oracle.tracking.planner import QUANTILES
 
 
 class CompiledBelief:
-    """It reads the weights of a network that is in single precision and on the CPU."""
+    """A network as a function of NumPy arrays. One that is not plainly ours runs in PyTorch."""
 
     def __init__(self, network: BeliefNetwork) -> None:
-        rounds = [layer for pair in zip(network.near, network.far, strict=True) for layer in pair]
-        self._layers = Layers([network.embed, network.quantiles, network.pace, *rounds])
+        count = network.architecture.rounds
+        rounds = [f"{name}.{i}" for i in range(count) for name in ("near", "far")]
+        self.network = network
+        self._layers = Layers(network, BeliefNetwork, ["embed", "quantiles", "pace", *rounds])
 
     def __call__(self, inputs: FloatArray) -> Belief:
         """The belief, as a batch of one, for inputs [N, K, INPUTS]."""
+        if (table := self._layers.table()) is None:
+            with torch.inference_mode():
+                belief = self.network(torch.tensor(inputs[None]).to(self.network.curiosity))
+            return Belief(*(each.cpu().numpy() for each in belief))
         quantiles = np.empty((*inputs.shape[:2], QUANTILES), np.float32)
-        pace = _believe(plain(inputs, np.float32), self._layers.table(), quantiles)
+        pace = _believe(plain(inputs, np.float32), table, quantiles)
         return Belief(quantiles[None], np.array([pace]))
 
 

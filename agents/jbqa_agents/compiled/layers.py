@@ -2,10 +2,12 @@
 
 import operator
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor, nn
+from torch.nn.modules import module as base
 
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.runtime.addresses import carray, float32_pointer
@@ -18,22 +20,110 @@ Layer: TypeAlias = IntArray  # [4] the addresses of its weight and its bias, its
 
 
 class Layers:
-    """Modules as kernels take them. Nothing is copied, so kernels see what training changes."""
+    """A network's layers as kernels take them, for as long as it is plainly one of ours.
 
-    def __init__(self, modules: Sequence[nn.Module]) -> None:
-        self._owners = [vars(module)["_parameters"] for module in modules for _ in range(2)]
-        self._names = ["weight", "bias"] * len(modules)
-        self._shapes = [(*m.get_parameter("weight").shape, 1)[:2] for m in modules]
-        self._latest: tuple[list[int], IntArray] = [], np.empty(0, np.int64)
+    Nothing is copied, so kernels see what training changes.
 
-    def table(self) -> IntArray:
-        """A `Layer` for each module, which must be in single precision and on the CPU."""
-        addresses = list(map(Tensor.data_ptr, map(operator.getitem, self._owners, self._names)))
-        known, table = self._latest
-        if addresses != known:
-            table = np.hstack([np.reshape(addresses, (-1, 2)), self._shapes]).astype(np.int64)
-            self._latest = addresses, table
-        return table
+    Args:
+        kind: the class whose `forward` the kernels follow. It is built from an `architecture`.
+        names: of the layers, in the order of the table.
+    """
+
+    def __init__(self, network: nn.Module, kind: type[nn.Module], names: Sequence[str]) -> None:
+        self._network, self._kind, self._names = network, kind, names
+        self._latest: tuple[_Watch, IntArray | None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}
+
+    def table(self) -> IntArray | None:
+        """A `Layer` for each name, or None if only PyTorch can run the network as it is now."""
+        if (latest := self._latest) is None or latest[0].has_changed():
+            table = None
+            if _is_plain(self._network, self._kind):
+                layers: list[Any] = list(map(self._network.get_submodule, self._names))
+                rows = [
+                    (m.weight.data_ptr(), m.bias.data_ptr(), *m.weight.shape, 1) for m in layers
+                ]
+                table = np.array([row[:4] for row in rows], np.int64)
+            self._latest = latest = _Watch(self._network), table
+        return latest[1]
+
+
+def _is_plain(network: Any, kind: type[nn.Module]) -> bool:
+    """Whether it is as its class builds it, with weights in single precision and in row order."""
+    if type(network) is not kind or any(_hooks_of(network)):
+        return False
+    with torch.device("meta"):
+        fresh = kind(network.architecture)
+    return _outline(network) == _outline(fresh) and all(
+        type(each) is nn.Parameter
+        and each.is_cpu
+        and each.is_contiguous()
+        and each.dtype is torch.float32
+        for each in network.parameters()
+    )
+
+
+def _outline(network: nn.Module) -> list[object]:
+    """Each module's class, its public attributes, and the shapes of its weights."""
+    return [
+        (
+            name,
+            type(module),
+            {
+                key: value
+                for key, value in vars(module).items()
+                if key[0] != "_" and key != "training" and not isinstance(value, Tensor)
+            },
+            {key: value.shape for key, value in module.named_parameters(recurse=False)},
+        )
+        for name, module in network.named_modules(remove_duplicate=False)
+    ]
+
+
+def _hooks_of(network: nn.Module) -> list[dict[Any, Any]]:
+    everywhere = [base._global_forward_hooks, base._global_forward_pre_hooks]
+    return everywhere + [
+        hooks
+        for each in network.modules()
+        for hooks in (each._forward_hooks, each._forward_pre_hooks)
+    ]
+
+
+class _Watch:
+    """Tells within microseconds whether anything but the weights' values has changed."""
+
+    def __init__(self, network: nn.Module) -> None:
+        modules = list(network.modules())
+        self._hooks, self._attributes = _hooks_of(network), list(map(vars, modules))
+        self._parts: list[dict[str, Any]] = [each._modules for each in modules if each._modules]
+        self._parts += [vars(m) for m in modules if m is network or isinstance(m, nn.LayerNorm)]
+        places = [
+            (m._parameters, name)
+            for m in modules
+            for name, p in m._parameters.items()
+            if p is not None
+        ]
+        self._owners, self._keys = zip(*places, strict=True)
+        # While these live, no other tensor can take one of their addresses.
+        self._held = [each.detach() for each in network.parameters()]
+        self._copies, self._marks = list(map(dict, self._parts)), self._present_marks()
+
+    def has_changed(self) -> bool:
+        try:
+            return self._parts != self._copies or self._present_marks() != self._marks
+        except (KeyError, TypeError, RuntimeError):  # A weight has gone, or is of another kind.
+            return True
+
+    def _present_marks(self) -> list[object]:
+        weights: list[Any] = list(map(operator.getitem, self._owners, self._keys))
+        return [
+            any(self._hooks),
+            sum(map(len, self._attributes)),
+            all(map(Tensor.is_contiguous, weights)),
+            *map(Tensor.data_ptr, weights),
+        ]
 
 
 @kernel

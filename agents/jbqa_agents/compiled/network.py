@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from jbqa_agents.compiled.layers import LANES, Layers, add_and_normalize, dense, mlp, relu, sigmoid
 from jbqa_agents.compiled.probe import Probe, blank_probe, decode, look
@@ -34,33 +33,26 @@ _N_ENDS, _N_ROUND, _N_INFORMED = len(_ENDS), len(_ROUND), len(_INFORMED)
 class CompiledNetwork:
     def __init__(self, network: EquivariantNetwork) -> None:
         self.network, self._architecture = network, network.architecture
-        rounds = [f"rounds.{i}.{name}" for i in range(len(network.rounds)) for name in _ROUND]
+        rounds = [
+            f"rounds.{i}.{name}" for i in range(network.architecture.rounds) for name in _ROUND
+        ]
         names = [*_ENDS, *rounds, *(_INFORMED if network.architecture.informed else ())]
         names += _POWERS if network.architecture.starts_powers else ()
         self._kernels = Pinned()
-        self._layers = Layers([network.get_submodule(name) for name in names])
-
-    @staticmethod
-    def suits(network: EquivariantNetwork) -> bool:
-        weight = network.embed_picks.weight
-        return (
-            type(network) is EquivariantNetwork and weight.is_cpu and weight.dtype is torch.float32
-        )
-
-    def logits(self, observations: FloatArray, config: SystemConfig) -> FloatArray:
-        """[n, S, B] for observations [n, size]."""
-        return self.decide(observations, config)[0]
+        self.layers = Layers(network, EquivariantNetwork, names)
 
     def decide(
         self, observations: FloatArray, config: SystemConfig
-    ) -> tuple[FloatArray, FloatArray]:
-        """The logits, and the log powers [n, K]."""
+    ) -> tuple[FloatArray, FloatArray] | None:
+        """The logits [n, S, B] and the log powers [n, K], or None if they need PyTorch."""
         architecture, n_codewords = self._architecture, config.n_codewords
         size = 2 * n_codewords * config.n_users
         if observations.ndim != 2 or observations.shape[1] not in (size, size + n_codewords):
             raise ValueError(f"Observations of shape {observations.shape} need {size} columns.")
+        if (table := self.layers.table()) is None:
+            return None
         logits = np.empty((len(observations), n_codewords, config.n_resolutions), np.float32)
-        table, briefing = self._layers.table(), brief(config, architecture)
+        briefing = brief(config, architecture)
         given, outputs = (
             plain(observations, np.float32),
             (logits, np.empty((len(logits), config.n_users))),
@@ -69,10 +61,6 @@ class CompiledNetwork:
             forward, given, table, architecture.rounds, briefing, config.most_bits, *outputs
         )
         return outputs
-
-    @property
-    def table(self) -> IntArray:
-        return self._layers.table()
 
 
 class _Side(NamedTuple):

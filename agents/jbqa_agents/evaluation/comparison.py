@@ -26,7 +26,7 @@ from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import NoEffectWarning, real_number, refuse_swapped, warn, whole_number
 from jbqa_env.base.outputs import PathLike
-from jbqa_env.base.spelling import option
+from jbqa_env.base.spelling import option, printable
 from jbqa_env.hardware import Link, Receiver
 from jbqa_oracle import METHODS
 from jbqa_oracle.methods import Solvers, checked_solvers, find_method
@@ -147,7 +147,7 @@ def compare(
     )
     problems = functools.partial(_problems_in, data.path, data.config)
     scores = ScoreTable(data.config, runs, best_among(runs, table), problems)
-    return Report.of(data.path.name, scores, notes, facts)
+    return Report.of(printable(data.path.name), scores, notes, facts)
 
 
 def _problems_in(path: Path, config: SystemConfig, rows: range) -> list[Problem]:

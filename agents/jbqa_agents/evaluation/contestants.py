@@ -55,7 +55,9 @@ class Contestant:
             decisions = list(map(self.stored, rows))
             if self.decide is not None and not rows.start:
                 seconds = time_alone(decide, problems)[1]
-        solutions = [Solution.of(p, d.allocation) for p, d in zip(problems, decisions, strict=True)]
+        solutions = [
+            Solution.as_given(p, d.allocation) for p, d in zip(problems, decisions, strict=True)
+        ]
         repaired = np.array([decision.repaired for decision in decisions])
         return columns_of(name, solutions) | {"repaired": repaired, "seconds": seconds}
 

@@ -70,6 +70,10 @@ def load_contestant(source: Any, trust: bool = False) -> Any:
     text = os.fspath(source)
     if found := re.fullmatch(r"(?i)(.*\.zip)(?:\+(.+))?", text):
         return _load_model(Path(found[1]), found[2], trust)
+    # Stable-Baselines3 adds .zip only to a name that has no dot.
+    for name, statistics in ((text, None), text.rpartition("+")[::2]):
+        if zipfile.is_zipfile(name):
+            return _load_model(Path(name), statistics, trust)
     if text.lower().endswith(".onnx") and not Path(text).is_dir():
         return OnnxAgent(Path(text))
     if re.fullmatch(r"[\w.]+:[\w.]+", text) and not Path(text).exists():

@@ -77,12 +77,13 @@ def read_statistics(path: Path, trust: bool) -> VecNormalize:
 
 def statistics_beside(path: Path, model: BaseAlgorithm, trust: bool) -> VecNormalize:
     """Those of the model in this file, under the names that SB3 and RL Zoo give them."""
-    checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
-    names = [f"{path.stem}{joint}vecnormalize.pkl" for joint in "_-./"]
-    names += [f"{path.stem}_vec_normalize.pkl"]
-    names += [f"{checkpoint}.pkl"] if checkpoint != path.stem else []
+    stem = path.stem if path.suffix.lower() == ".zip" else path.name
+    checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", stem)
+    names = [f"{stem}{joint}vecnormalize.pkl" for joint in "_-./"]
+    names += [f"{stem}_vec_normalize.pkl"]
+    names += [f"{checkpoint}.pkl"] if checkpoint != stem else []
     found = [each for name in names if (each := path.parent / name).is_file()]
-    if not found and re.fullmatch(r"best_model|rl_model_\d+_steps", path.stem):
+    if not found and re.fullmatch(r"best_model|rl_model_\d+_steps", stem):
         # RL Zoo keeps one for all models of a run, in a folder named after the environment.
         found = list(path.parent.glob("*-v[0-9]*/vecnormalize.pkl"))
     found = found or _saved_with(model, path.parent, trust)

@@ -66,8 +66,18 @@ class AsTrained:
         self.model, self.normalize = model, normalize
         self.n_stack = whole_number("n_stack", n_stack, 1)
         self.action_space = getattr(model, "action_space", None)
-        self.observation_space = seen = getattr(model, "observation_space", None)
+        seen: Any = getattr(model, "observation_space", None)
+        self.observation_space = seen
         self._shape = seen and seen.shape
+        self._keys: list[str] = []  # of the observation and the mask, behind `MaskInObservation`
+        if isinstance(self.observation_space, spaces.Dict):
+            self._keys = sorted(seen, key=lambda key: isinstance(seen[key], spaces.MultiBinary))
+            kinds = [type(seen[key]) for key in self._keys]
+            if kinds != [spaces.Box, spaces.MultiBinary] or self.n_stack > 1:
+                raise ValueError(
+                    f"The model observes {seen}, which MaskInObservation does not give."
+                )
+            self.observation_space = seen = seen[self._keys[0]]
         if seen is not None and self.n_stack > 1:
             if seen.shape[0] % self.n_stack:
                 raise ValueError(f"The model observes {seen.shape}, not n_stack={n_stack} frames.")
@@ -82,6 +92,11 @@ class AsTrained:
         **keywords: Any,
     ) -> tuple[Any, tuple[Array, Any]]:
         """The model's action, and the `state` to pass with the next observation."""
+        if self._keys:
+            parts = observation, np.asarray(keywords["action_masks"], np.int8)
+            both: Any = dict(zip(self._keys, parts, strict=True))
+            both = both if self.normalize is None else self.normalize.normalize_obs(both)
+            return act(self.model, both, state=state, episode_start=episode_start, **keywords)
         frame = self._normalized(np.asarray(observation), is_stacked=False)[..., None, :]
         has_axis = len(self._shape or ()) == 2
         padding = (frame if has_axis else 0 * frame).repeat(self.n_stack, axis=-2)
@@ -144,13 +159,17 @@ def as_trained(policy: Any) -> Any:
                 "If it changes neither observations nor actions, pass AsTrained(model), and "
                 "otherwise an object whose predict applies its change."
             )
-    return AsTrained(policy, **found) if found or _own_statistics(policy) else policy
+    is_wrapped = (
+        found or _own_statistics(policy) or isinstance(policy.observation_space, spaces.Dict)
+    )
+    return AsTrained(policy, **found) if is_wrapped else policy
 
 
 def _own_statistics(model: BaseAlgorithm) -> VecNormalize | None:
     """The `VecNormalize` that a model holds. One that has lost its own is refused."""
     statistics = model.get_vec_normalize_env()
-    if statistics is not None and (statistics.norm_obs or model._last_obs is not None):
+    is_new = model._last_obs is None and (statistics is None or statistics.ret_rms.count < 1)
+    if statistics is not None and (statistics.norm_obs or not is_new):
         return statistics if statistics.norm_obs else None
     check_needs_no_statistics(model)
     return None

@@ -177,6 +177,7 @@ class Report:
 
     def _summarize(self, name: str) -> dict[str, float | None]:
         scores, shares, shared = self.scores[name], self.shares(name), self.results.line(name)
+        shares = shares[self.best != 0] if self.best.any() else shares
         own = {
             "measured_ee": scores.measured_ee.mean(),
             "share_p5": np.percentile(shares, 5),

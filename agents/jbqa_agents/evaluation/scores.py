@@ -101,7 +101,7 @@ class ScoreTable(dict[str, Columns]):
         if metric == "seconds":
             timed = values[~np.isnan(values)]
             return float(np.median(timed)) if len(timed) else math.nan, math.nan
-        values = values[:, _defined(metric, values)]
+        values = values[:, self._defined(metric, values)]
         if not values.size:
             return math.nan, math.nan
         with np.errstate(invalid="ignore"):  # An objective may be minus infinity.
@@ -112,7 +112,7 @@ class ScoreTable(dict[str, Columns]):
         if metric == "seconds":
             raise ValueError("Only a few channels are timed, so times have no paired difference.")
         own, others = (self.values_of(name, metric, **options) for name in (method, other))
-        kept = _defined(metric, own) & _defined(metric, others)
+        kept = self._defined(metric, own) & self._defined(metric, others)
         own, others = own[:, kept], others[:, kept]
         return float(own.mean() - others.mean()), half_interval_over_seeds(own, others)
 
@@ -124,6 +124,12 @@ class ScoreTable(dict[str, Columns]):
             if metric == "outage":  # Released files have these two here.
                 line["seeds"], line["samples"] = self[method]["ee"].shape
         return line | {"seconds": self.estimate(method, "seconds")[0]}
+
+    def _defined(self, metric: Metric, values: FloatArray) -> Array:
+        """The channels that count. One on which nobody is served has no share and no bit errors."""
+        if metric == "share":
+            return np.asarray(self.best != 0)
+        return np.asarray(~np.isnan(values).any(axis=0) | (metric != "ber"))
 
     def _applied(self, function: Callable[[Run], ArrayLike], columns: Columns) -> FloatArray:
         runs = (
@@ -171,11 +177,5 @@ def best_among(runs: Mapping[str, Sequence[Columns]], solvers: Collection[str]) 
 
 
 def shares_of(objective: FloatArray, best: FloatArray) -> FloatArray:
-    """The ratio. An objective of a user's own may be negative, and then there is none."""
-    blank = np.where((best == 0) & (objective == 0), 1.0, np.nan)
-    return np.asarray(np.divide(objective, best, blank, where=best > 0))
-
-
-def _defined(metric: Metric, values: FloatArray) -> Array:
-    """The channels that count. One on which nobody transmits has no bit error rate."""
-    return np.asarray(~np.isnan(values).any(axis=0) | (metric != "ber"))
+    """The ratio. There is none where the best is zero, or negative as a user's own may be."""
+    return np.asarray(np.divide(objective, best, np.full(objective.shape, np.nan), where=best > 0))

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from jbqa_agents.one_step.onnx_agent import metadata_of
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.torch_decoding import best_action
+from jbqa_agents.training.descent import torch_for_our_networks
 from jbqa_env import SystemConfig, open_source
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import refuse_swapped
@@ -24,6 +25,7 @@ from jbqa_env.system.variations import check_supported
 _TOLERANCE = 1e-2  # on logits, which are of order ten
 
 
+@torch_for_our_networks()
 def export_onnx(policy: Policy, path: PathLike) -> float:
     """Write the graph for `policy.config`, once ONNX Runtime has reproduced the policy with it.
 
@@ -39,16 +41,20 @@ def export_onnx(policy: Policy, path: PathLike) -> float:
         raise ValueError("The trust network needs the whole estimate, which no observation holds.")
     runtime = require("onnxruntime", "export")
     require("onnxscript", "export")
+    seated = copy.copy(policy)
+    seated.config = policy.config  # The graph is for that system, and says so.
     observations = _test_observations(policy.config, policy.sequential)
     with new_output(path) as draft:
         program = _export(_Graph(policy).eval(), observations)
+        for node in program.model.graph.all_nodes():
+            node.metadata_props.clear()  # Its stack trace names this machine's folders.
         program.model.metadata_props.update(metadata_of(policy))
         program.save(draft, external_data=False)
         session = runtime.InferenceSession(str(draft), providers=["CPUExecutionProvider"])
         actions, logits = session.run(["action", "logits"], {"observation": observations})
         difference = float(np.abs(logits - policy.logits(observations, policy.config)).max())
         # Two allocations can be tied to within rounding, so a rare other choice is no fault.
-        same = (actions == policy.predict(observations)[0]).reshape(len(actions), -1).all(axis=1)
+        same = (actions == seated.predict(observations)[0]).reshape(len(actions), -1).all(axis=1)
         if not difference <= _TOLERANCE or same.mean() < 0.8:
             raise ValueError(
                 f"ONNX Runtime differs from torch, by {difference:.2g} in logits and in "
@@ -61,7 +67,7 @@ class _Graph(nn.Module):
     def __init__(self, policy: Policy) -> None:
         super().__init__()
         self.config, self.sequential = policy.config, policy.sequential
-        self.waking = policy.waking
+        self.waking = policy.waking(self.config)
         self.network = copy.deepcopy(policy.network).cpu()
         self.network.invert = _invert_by_sweeps
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -112,9 +112,9 @@ class Policy:
             polish: above zero, the effort of a short search from the best of at least eight
                 samples. That chooses the powers too, and the result is never worse than they are.
         """
-        decider, is_single = self._quick, samples == 1 and not polish and self.trust is None
-        if decider and is_single and decider.serves(problem, self.network):
-            return decider.allocate(problem)
+        is_single = samples == 1 and not polish
+        if is_single and (found := self._quickly(checked_problem(problem))) is not None:
+            return found
         return self._allocate_alike([problem], *_checked([problem], samples, seed, polish))[0]
 
     def allocate_many(
@@ -130,7 +130,9 @@ class Policy:
         problems = list(problems)
         samples, seed, polish = _checked(problems, samples, seed, polish)
         size = 1 if polish else max(1, min(32, _BLOCK_ROWS // samples))
-        runs = [list(run) for _, run in itertools.groupby(problems, _system_of)]
+        runs = [
+            list(run) for _, run in itertools.groupby(problems, lambda p: quick.system_of(p.config))
+        ]
         blocks = [run[first : first + size] for run in runs for first in range(0, len(run), size)]
         found = thread_map(
             lambda b: self._allocate_alike(b, samples, seed, polish), blocks, workers
@@ -172,45 +174,60 @@ class Policy:
 
         The network knows flat channels. Over a band, it is the mean of a few subcarriers' scores.
         """
-        return self._decide(np.asarray(observations), config)[0]
+        rows = np.asarray(observations)
+        decode(rows.reshape(1, -1) if rows.ndim != 2 else rows, config)  # It refuses other arrays.
+        return self._decide(np.atleast_2d(rows), config)[0]
 
     def _decide(
         self, observations: FloatArray, config: SystemConfig
     ) -> tuple[FloatArray, FloatArray]:
         """The logits, and the log powers [n, K]."""
         network, views = self.network, flat_views(observations, config, _SUBCARRIERS)
-        if compiled := self._compile():
-            logits, log_powers = compiled.decide(views, config)
+        if (found := self._compile().decide(views, config)) is not None:
+            logits, log_powers = found
         else:
             with torch.inference_mode():
                 output, powers = network.decide(
-                    torch.tensor(views).to(network.embed_picks.weight), config
+                    torch.tensor(views).to(next(network.parameters())), config
                 )
             logits, log_powers = output.logits.cpu().numpy(), powers.cpu().numpy()
         if config.n_subcarriers > 1:
             logits = logits.reshape(len(observations), -1, *logits.shape[1:]).mean(axis=1)
         if config.n_sleepers:
-            least, top = self.waking
+            least, top = self.waking(config)
             awake = logits[..., 1:]
             awake += (top - awake.max(axis=(1, 2), keepdims=True)).clip(min=least)
         return logits, log_powers
 
-    @property
-    def waking(self) -> tuple[float, float]:
+    def waking(self, config: SystemConfig) -> tuple[float, float]:
         """The least that is added to the logits of awake chains, and what their highest must reach.
 
         By the first, a policy that knows no sleep keeps its chains awake. By the second, one that
         is in doubt about every beam keeps one chain awake, since none would earn nothing.
+        Training on varied systems does not teach it to sleep where no chain has a second bit.
         """
-        knows_sleep = self.trained_for.get("min_bits", "0") == "0"
+        trained = self.trained_for.get("min_bits")
+        knows_sleep = config.most_bits > 1 if trained is None else trained == "0"
         return 0.0 if knows_sleep else _WAKING, -_WAKING if self.sequential else _BARELY_AWAKE
 
-    def _compile(self) -> CompiledNetwork | None:
-        if not CompiledNetwork.suits(self.network):
-            self._compiled = self._quick = None
-        elif self._compiled is None or self._compiled.network is not self.network:
-            self._compiled, self._quick = CompiledNetwork(self.network), None
+    def _compile(self) -> CompiledNetwork:
+        if self._compiled is None or self._compiled.network is not self.network:
+            self._compiled = CompiledNetwork(self.network)
         return self._compiled
+
+    def _starts_powers(self, config: SystemConfig) -> bool:
+        is_able = self.network.architecture.starts_powers and not self.sequential
+        return is_able and self.trust is None and quick.starts_powers_in(config)
+
+    def _quickly(self, problem: Problem) -> Allocation | None:
+        """The likeliest allocation in one compiled call, if the network and the system allow it."""
+        config, decider = problem.config, self._quick
+        if decider is None or self.trust is not None or not decider.serves(config, self.network):
+            if not (self._starts_powers(config) and quick.QuickDecider.suits(config)):
+                return None
+            self._check_trained(config)
+            self._quick = decider = quick.QuickDecider(self._compile(), config)
+        return decider.allocate(problem)
 
     def _check_trained(self, config: SystemConfig) -> None:
         if config is not self._latest:
@@ -225,13 +242,9 @@ class Policy:
     ) -> list[Allocation]:
         config, architecture = problems[0].config, self.network.architecture
         self._check_trained(config)
-        starts = (
-            architecture.starts_powers and not self.sequential and quick.starts_powers_in(config)
-        )
-        is_single = starts and samples == 1 and self.trust is None
-        if is_single and quick.QuickDecider.suits(config) and (compiled := self._compile()):
-            self._quick = decider = quick.QuickDecider(compiled, config)
-            return list(map(decider.allocate, problems))
+        is_single = samples == 1 and self._starts_powers(config)
+        if is_single and all(found := list(map(self._quickly, problems))):
+            return cast(list[Allocation], found)
         problems = list(map(self._known, problems))
         encoded = encode(np.array([problem.gains for problem in problems]))
         picks, log_powers = self._candidates(
@@ -252,10 +265,10 @@ class Policy:
             if polish:
                 rows = i * samples + (-own).argsort(kind="stable")[:_SEEDS]
                 seeds, stream = Seeds(codewords[rows], bits[rows]), problem.random_stream(seed)
-                found, objective = improve(
+                better, objective = improve(
                     problem, stream, seeds, polish * _POLISH_EFFORT, heat=_POLISH_HEAT
                 )
-                allocation = found.sorted(config) if objective > own.max() else allocation
+                allocation = better.sorted(config) if objective > own.max() else allocation
             elif samples > 1 and architecture.versatile and _converges_slowly(config):
                 allocation = polished(
                     problem, allocation.codewords, allocation.bits, allocation.powers
@@ -359,11 +372,6 @@ def flat_views(observations: FloatArray, config: SystemConfig, most: int) -> Flo
 def _converges_slowly(config: SystemConfig) -> bool:
     """Whether power control is often unfinished, as at high rates or against minimum rates."""
     return config.kappa < 1 or bool(config.min_rate) or not config.chains_are_alike
-
-
-def _system_of(problem: Problem) -> dict[str, Any]:
-    """All settings but the SNR, which only the gains depend on."""
-    return vars(problem.config) | {"snr_db": None}
 
 
 def _follow(plans: IntArray, picks: IntArray, config: SystemConfig) -> IntArray:

@@ -1,7 +1,8 @@
 """One decision in a single call of compiled code, for a network that starts the powers."""
 
+from typing import Any
+
 import numpy as np
-import torch
 
 from jbqa_agents.compiled.network import CompiledNetwork, forward
 from jbqa_agents.one_step.architecture import Briefing, brief
@@ -24,12 +25,17 @@ def starts_powers_in(config: SystemConfig) -> bool:
     return config.n_subcarriers == 1 and costs_of(config).utility is None and not config.n_sleepers
 
 
+def system_of(config: SystemConfig) -> dict[str, Any]:
+    """All settings but the SNR, which only the gains depend on."""
+    return vars(config) | {"snr_db": None}
+
+
 class QuickDecider:
     """Holds all that one system's decisions share, so that Python adds little to each."""
 
     def __init__(self, network: CompiledNetwork, config: SystemConfig) -> None:
-        self.config, self._network, self._kernels = config, network, Pinned()
-        architecture, self._bias = network.network.architecture, network.network.embed_picks.bias
+        self._network, self._kernels, self._settings = network, Pinned(), system_of(config)
+        architecture = network.network.architecture
         sizes = architecture.rounds, config.most_bits, config.n_resolutions
         self._system = sizes, brief(config, architecture), limits_of(config), costs_of(config)
 
@@ -37,21 +43,16 @@ class QuickDecider:
     def suits(config: SystemConfig) -> bool:
         return starts_powers_in(config) and config.chains_are_alike and config.has_orthogonal_beams
 
-    def serves(self, problem: object, network: EquivariantNetwork) -> bool:
-        """Whether it is still for this system and this network, which may have been converted."""
-        return (
-            getattr(problem, "config", None) is self.config
-            and network is self._network.network
-            and self._bias.dtype is torch.float32
-            and self._bias.is_cpu
-        )
+    def serves(self, config: SystemConfig, network: EquivariantNetwork) -> bool:
+        return network is self._network.network and system_of(config) == self._settings
 
-    def allocate(self, problem: Problem) -> Allocation:
-        chains, powers = (
-            np.empty((2, self.config.n_chains), np.int64),
-            np.empty(self.config.n_users),
-        )
-        given = problem.gains.copy(), self._network.table
+    def allocate(self, problem: Problem) -> Allocation | None:
+        """It is None if the network has been changed so that only PyTorch can run it."""
+        if (table := self._network.layers.table()) is None:
+            return None
+        chains = np.empty((2, problem.config.n_chains), np.int64)
+        powers = np.empty(problem.config.n_users)
+        given = np.array(problem.gains, complex, order="C"), table
         if not self._kernels.call(_decide, *given, *self._system, chains, powers):
             raise ValueError("The network's output is not finite. Its training has diverged.")
         return Allocation(chains[0], chains[1], powers).made_for(problem.name_beams(chains[0]))

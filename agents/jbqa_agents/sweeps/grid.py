@@ -1,6 +1,7 @@
 """The points of a sweep."""
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from jbqa_env.system.config import FIELDS
 
 Grid = dict[str, dict[Any, dict[str, Any]]]  # by axis and label, the settings that it stands for
 
+_MOST_POINTS = 10_000
 _VARIABLE = (*FIELDS, "channels")
 _SETS_THE_SNR = ("max_power_dbm", "cell_radius", "min_distance")  # of a real link
 
@@ -39,6 +41,8 @@ def checked_grid(grid: Mapping[str, Iterable[Any]], fixed: Mapping[str, Any]) ->
                     f"{setting} is both varied and fixed, or varied twice. Give it once."
                 )
             taken.add(setting)
+    if (count := math.prod(map(len, axes.values()))) > _MOST_POINTS:
+        raise ValueError(f"The grid has {count:,} points. Give it at most {_MOST_POINTS:,}.")
     if "snr_db" in taken - set(fixed) and fixed.get("snr_range") is not None:
         raise ValueError("snr_db is varied, so leave out snr_range.")
     return axes

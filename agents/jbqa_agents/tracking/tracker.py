@@ -1,6 +1,5 @@
 """A tracker: learned beliefs and curiosity, and a planner that acts on them."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -59,9 +58,9 @@ class Tracker:
         self.network, self.training = network, dict(training or {})
         self.switching = switching
         self.workers: int | None = None
-        self._seat, frozen = TrackingSeat(config), copy.deepcopy(network).cpu().float()
+        self._seat = TrackingSeat(config)
         self._seat.is_assumed = is_assumed
-        self._believe, self._curiosity = CompiledBelief(frozen), frozen.curiosity.numpy()
+        self._believe = CompiledBelief(network)
         if self._seat.switch_time and switching is None:
             warn(
                 "This tracker ignores switch_time, and takes new beams as if they were free. "
@@ -109,8 +108,10 @@ class Tracker:
     ) -> Chains:
         """One episode's next chains. Training tries out other values of `curiosity`."""
         levels, config = memory.levels(), self.config
+        if self._believe.network is not self.network:
+            self._believe = CompiledBelief(self.network)
         belief = self._believe(memory.inputs(known))
-        curiosity = self._curiosity if curiosity is None else curiosity
+        curiosity = self.network.curiosity.numpy(force=True) if curiosity is None else curiosity
         bonus = BONUS_UNIT * curiosities(belief, memory.ages, levels) @ curiosity
         amplitudes = np.sinh(belief.quantiles[0].clip(0, 10)) * levels[:, None]
         threshold, switch_time = 0.0, self._seat.switch_time

@@ -1,7 +1,7 @@
 """Training a tracker: its beliefs on the truth, and then its curiosity on the reward."""
 
+import copy
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -11,13 +11,18 @@ import torch
 from jbqa_agents.storage import checked_device, load_policy
 from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork, pace_of
 from jbqa_agents.tracking.tracker import Switching, Tracker
-from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run, count_units
+from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
+from jbqa_agents.training.run import (
+    Progress,
+    checked_settings,
+    count_units,
+    training_run,
+)
 from jbqa_env.base.arrays import FloatArray
-from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import even_objectives
-from jbqa_env.interface import CHOICES
+from jbqa_env.interface import OPTIONS
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.tracking import Knowledge, decode
@@ -40,7 +45,7 @@ class Lessons(NamedTuple):
     paces: FloatArray  # [n]
 
 
-@one_thread()
+@torch_for_our_networks()
 def train_tracker(
     out: PathLike,
     *,
@@ -67,51 +72,50 @@ def train_tracker(
         init: a tracker to start from, in place of a fresh network of `width` and `rounds`.
         env_options: as for `gym.make_vec`.
     """
-    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
+    settings = checked_settings("tracker", seed, batch_size, learning_rate, init)
+    seed, batch_size = settings["seed"], settings["batch_size"]
+    steps = whole_number("steps", steps, 1)
     num_envs = whole_number("num_envs", num_envs, 2)
-    batch_size = whole_number("batch_size", batch_size, 1)
-    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
-    for name in CHOICES.keys() & env_options.keys():
+    for name in env_options.keys() & OPTIONS:
         raise ValueError(f"A tracker is trained with the default {name}. Leave it out.")
     if not {"speed", "channels"} & env_options.keys():
         env_options.setdefault("speed_range", SPEEDS)
-    if not {"snr_db", "config"} & env_options.keys():
+    if not {"snr_db", "noise_dbm", "noise_figure_db", "config"} & env_options.keys():
         env_options.setdefault("snr_range", SNRS)
     envs: Any = gym.make_vec("JBQA-Tracking-v1", num_envs // 2 * 2, **env_options)
     network = _initial_network(init, seed, width, rounds).to(checked_device(device))
     optimizer = torch.optim.AdamW([each for each in network.parameters() if each.requires_grad])
-    settings = {
-        "algo": "tracker",
+    settings |= {
         "config": envs.config.to_dict(),
         "tracking": vars(envs.settings),
         **envs.source.provenance(),
         "steps": steps,
         "num_envs": num_envs,
-        "batch_size": batch_size,
-        "learning_rate": learning_rate,
         "architecture": vars(network.architecture),
-        "init": None if init is None else Path(init).name,
-        "seed": seed,
     }
-    run, per_stage = Run(out, settings, network, optimizer), envs.num_envs * envs.settings.n_steps
+    per_stage = envs.num_envs * envs.settings.n_steps
     n_stages = count_units(steps, per_stage)
-    for (stage,), stream in run.stretches(n_stages, 1):
+    with training_run(out, settings, network, optimizer) as run:
+        for (stage,), stream in run.stretches(n_stages, 1):
 
-        def tick(step: int, done: int = stage * per_stage) -> None:
-            progress(done + step * envs.num_envs, n_stages * per_stage)
+            def tick(step: int, done: int = stage * per_stage) -> None:
+                progress(done + step * envs.num_envs, n_stages * per_stage)
 
-        if stage < _BELIEF_STAGES:
-            is_green = stage == 0 and init is None
-            lessons, reward = _collect(
-                envs, Tracker(network, envs, switching=Switching()), is_green, stream, tick
-            )
-            rate, updates = learning_rate / 2**stage, int(_UPDATES_PER_STEP * per_stage)
-            _fit(network, optimizer, lessons, updates, batch_size, rate, stream)
-        else:
-            rate = _CURIOSITY_RATE * (n_stages - stage) / (n_stages - _BELIEF_STAGES)
-            reward = _evolve(envs, network, rate, stream, tick)
-        run.record(steps=(stage + 1) * per_stage, ratio_to_first_frame=reward)
-    return run.save(Tracker(network, envs, training=run.settings, switching=Switching()))
+            if stage < _BELIEF_STAGES:
+                is_green = stage == 0 and init is None
+                lessons, reward = _collect(envs, _tracker_of(network, envs), is_green, stream, tick)
+                rate, updates = learning_rate / 2**stage, int(_UPDATES_PER_STEP * per_stage)
+                _fit(network, optimizer, lessons, updates, batch_size, rate, stream)
+            else:
+                rate = _CURIOSITY_RATE * (n_stages - stage) / (n_stages - _BELIEF_STAGES)
+                reward = _evolve(envs, network, rate, stream, tick)
+            run.record(steps=(stage + 1) * per_stage, ratio_to_first_frame=reward)
+        return run.finish(Tracker(network, envs, switching=Switching()))
+
+
+def _tracker_of(network: BeliefNetwork, envs: Any) -> Tracker:
+    """For playing, which is quickest on the processor."""
+    return Tracker(copy.deepcopy(network).cpu(), envs, switching=Switching())
 
 
 def _initial_network(init: PathLike | None, seed: int, width: int, rounds: int) -> BeliefNetwork:
@@ -194,7 +198,7 @@ def _evolve(
     tick: Callable[[int], None],
 ) -> float:
     """Play the same channels under opposite nudges of the curiosity, and follow the gains."""
-    tracker, pairs = Tracker(network, envs, switching=Switching()), envs.num_envs // 2
+    tracker, pairs = _tracker_of(network, envs), envs.num_envs // 2
     nudges = stream.normal(size=(pairs, len(network.curiosity)))
     tried = network.curiosity.cpu().numpy() + _NUDGE * np.vstack([nudges, -nudges])
     observations, _ = envs.reset(seed=2 * stream.integers(2**62, size=pairs).tolist())

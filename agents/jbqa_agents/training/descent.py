@@ -24,14 +24,16 @@ def descend(optimizer: torch.optim.Optimizer, loss: Tensor, learning_rate: float
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Keep torch to one thread, unless OMP_NUM_THREADS says otherwise.
+def torch_for_our_networks() -> Iterator[None]:
+    """Keep torch to single precision, and to one thread unless OMP_NUM_THREADS says otherwise.
 
     These networks gain little from more, and beside another busy job its threads mostly wait.
     """
-    before = torch.get_num_threads()
+    before, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
     torch.set_num_threads(before if "OMP_NUM_THREADS" in os.environ else 1)
     try:
         yield
     finally:
         torch.set_num_threads(before)
+        torch.set_default_dtype(dtype)

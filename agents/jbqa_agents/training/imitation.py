@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +15,18 @@ from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.overlap import channel_prints, user_prints
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run, initial_network
+from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
+from jbqa_agents.training.run import (
+    Progress,
+    checked_settings,
+    initial_policy,
+    note_training,
+    training_run,
+)
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_env import Problem, SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray
-from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import earned
 from jbqa_env.interface.observations import encode
@@ -56,7 +61,7 @@ class Examples(NamedTuple):
         return cls(config, observations, picks, objective, fingerprints, monitored)
 
 
-@one_thread()
+@torch_for_our_networks()
 def train_imitation(
     datasets: Dataset | PathLike | Sequence[Dataset | PathLike],
     out: PathLike,
@@ -83,46 +88,43 @@ def train_imitation(
     opened = [open_dataset(each) for each in datasets]
     if not opened:
         raise ValueError("Imitation needs a dataset. Make one with: jbqa generate DATA.h5")
-    epochs, seed = whole_number("epochs", epochs, 1), whole_number("seed", seed, 0, 2**53)
-    batch_size = whole_number("batch_size", batch_size, 1)
-    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
-    network, seen = initial_network(opened[0].config, seed, init, width, rounds)
+    settings = checked_settings("imitation", seed, batch_size, learning_rate, init)
+    seed, batch_size = settings["seed"], settings["batch_size"]
+    epochs = whole_number("epochs", epochs, 1)
+    policy = initial_policy(opened[0].config, seed, init, width, rounds)
+    network = policy.network
     for data in opened:
         network.architecture.check_fits(data.config)
         check_supported("Training or exporting a policy", data.config)
     optimizer = torch.optim.AdamW(network.to(checked_device(device)).parameters(), fused=True)
-    settings = {
-        "algo": "imitation",
+    settings |= {
         "datasets": [data.settings for data in opened],
         "epochs": epochs,
-        "batch_size": batch_size,
-        "learning_rate": learning_rate,
         "architecture": network.architecture.to_dict(),
-        "init": None if init is None else Path(init).name,
-        "seed": seed,
     }
-    run = Run(out, settings, network, optimizer)
+    with training_run(out, settings, network, optimizer) as run:
+        groups = [Examples.of(data) for data in opened]
+        per_epoch = sum(math.ceil(len(examples.picks) / batch_size) for examples in groups)
+        total = epochs * per_epoch
 
-    groups = [Examples.of(data) for data in opened]
-    per_epoch = sum(math.ceil(len(examples.picks) / batch_size) for examples in groups)
-    total = epochs * per_epoch
+        def record(done: int, loss: float) -> None:
+            run.record(epoch=done / per_epoch, loss=loss, training_share=_share(network, groups[0]))
 
-    def record(done: int, loss: float) -> None:
-        run.record(epoch=done / per_epoch, loss=loss, training_share=_share(network, groups[0]))
-
-    for stretch, stream in run.stretches(total, per_epoch):
-        if stretch.start % per_epoch == 0:
-            batches = _shuffled_batches(groups, batch_size, stream)
-        if stretch.start == 0:
-            record(0, _loss(network, *batches[0]).item())
-        losses = []
-        for done in stretch:
-            loss = _loss(network, *batches[done % per_epoch])
-            losses.append(descend(optimizer, loss, learning_rate * schedule((done + 0.5) / total)))
-            progress(done + 1, total)
-        record(stretch.stop, float(np.mean(losses)))
-    seen += [value for examples in groups for value in examples.fingerprints]
-    return run.finish(opened[0].config, seen=sorted(set(seen)))
+        for stretch, stream in run.stretches(total, per_epoch):
+            if stretch.start % per_epoch == 0:
+                batches = _shuffled_batches(groups, batch_size, stream)
+            if stretch.start == 0:
+                record(0, _loss(network, *batches[0]).item())
+            losses = []
+            for done in stretch:
+                loss = _loss(network, *batches[done % per_epoch])
+                losses.append(
+                    descend(optimizer, loss, learning_rate * schedule((done + 0.5) / total))
+                )
+                progress(done + 1, total)
+            record(stretch.stop, float(np.mean(losses)))
+        prints = (value for examples in groups for value in examples.fingerprints)
+        return run.finish(note_training(policy, prints))
 
 
 def _shuffled_batches(

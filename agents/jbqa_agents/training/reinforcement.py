@@ -1,7 +1,6 @@
 """PPO and MaskablePPO from Stable-Baselines3, with the equivariant network as the policy."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,15 +15,24 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.overlap import source_prints
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import one_thread
-from jbqa_agents.training.run import Progress, Run, count_units, initial_network
+from jbqa_agents.training.descent import torch_for_our_networks
+from jbqa_agents.training.run import (
+    Progress,
+    checked_settings,
+    count_units,
+    initial_policy,
+    note_training,
+    training_run,
+)
 from jbqa_agents.vec_env import JBQAVecEnv
-from jbqa_env.base.checks import one_of, real_number, whole_number
+from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option
-from jbqa_env.control.power import even_objectives
-from jbqa_env.interface import CHOICES
-from jbqa_env.interface.observations import decode
+from jbqa_env.control.power import earned
+from jbqa_env.interface import OPTIONS
+from jbqa_env.system.chains import even_bits
+from jbqa_env.system.consumption import total_power
+from jbqa_env.system.objective import objective_of
 
 ALGORITHMS: dict[str, tuple[Any, Any, str]] = {
     "ppo": (PPO, EquivariantPolicy, "JBQA-v0"),
@@ -35,7 +43,7 @@ _ROLLOUT_STEPS = 8  # per environment; at least one whole episode
 _STAGE_STEPS = 16_384
 
 
-@one_thread()
+@torch_for_our_networks()
 def train_rl(
     algo: str,
     out: PathLike,
@@ -62,9 +70,10 @@ def train_rl(
         env_options: as for `gym.make_vec`.
     """
     algorithm, policy_class, env_id = ALGORITHMS[one_of("algorithm", algo, ALGORITHMS)]
-    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
-    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
-    for name in CHOICES.keys() & env_options.keys():
+    settings = checked_settings(algo, seed, batch_size, learning_rate, init)
+    seed, batch_size = settings["seed"], settings["batch_size"]
+    steps = whole_number("steps", steps, 1)
+    for name in env_options.keys() & {*OPTIONS, "max_episode_steps"}:
         raise ValueError(
             f"The network observes gains and is paid relative rewards. Leave out {name}."
         )
@@ -72,7 +81,8 @@ def train_rl(
     native = JBQAVecEnv(env_id, num_envs, reward="relative", **env_options)
     env, source = _Curve(native), native.batch.source
     config, sequential = source.config, algorithm is MaskablePPO
-    network, seen = initial_network(config, seed, init, width, rounds)
+    policy = initial_policy(config, seed, init, width, rounds)
+    network = policy.network
     episode = config.n_chains if sequential else 1
     n_steps = episode * math.ceil(_ROLLOUT_STEPS / episode)
     rollout, batch_size = n_steps * num_envs, whole_number("batch_size", batch_size, 2)
@@ -93,33 +103,26 @@ def train_rl(
         device=checked_device(device),
     )
     model.set_logger(Logger(None, []))  # The default makes a temporary folder for each `learn`.
-    settings = {
-        "algo": algo,
+    settings |= {
         "config": config.to_dict(),
         **source.provenance(),
         "steps": steps,
         "num_envs": num_envs,
-        "batch_size": batch_size,
-        "learning_rate": learning_rate,
         "architecture": network.architecture.to_dict(),
-        "init": None if init is None else Path(init).name,
-        "seed": seed,
     }
-    run = Run(out, settings, network, model.policy.optimizer)
-
     n_rollouts, per_stage = count_units(steps, rollout), math.ceil(_STAGE_STEPS / rollout)
-    for stretch, stream in run.stretches(n_rollouts, per_stage):
-        if stretch.start % per_stage == 0:
-            model.set_random_seed(int(stream.integers(2**31)))
-            model.set_env(env)  # The reset that this forces is what applies the seed.
-        for done in stretch:
-            rate = learning_rate * (1 - done / n_rollouts)
-            model.lr_schedule = lambda _, rate=rate: rate
-            model.learn(rollout, reset_num_timesteps=False)
-            progress((done + 1) * rollout, n_rollouts * rollout)
-        run.record(steps=(done + 1) * rollout, **env.summarize())
-    seen += source_prints(source)
-    return run.finish(config, sequential=sequential, seen=sorted(set(seen)))
+    with training_run(out, settings, network, model.policy.optimizer) as run:
+        for stretch, stream in run.stretches(n_rollouts, per_stage):
+            if stretch.start % per_stage == 0:
+                model.set_random_seed(int(stream.integers(2**31)))
+                model.set_env(env)  # The reset that this forces is what applies the seed.
+            for done in stretch:
+                rate = learning_rate * (1 - done / n_rollouts)
+                model.lr_schedule = lambda _, rate=rate: rate
+                model.learn(rollout, reset_num_timesteps=False)
+                progress((done + 1) * rollout, n_rollouts * rollout)
+            run.record(steps=(done + 1) * rollout, **env.summarize())
+        return run.finish(note_training(policy, source_prints(source), sequential))
 
 
 class _Curve(VecEnvWrapper):
@@ -127,25 +130,38 @@ class _Curve(VecEnvWrapper):
 
     def __init__(self, env: JBQAVecEnv) -> None:
         super().__init__(env)
-        self.system = env.batch.config
+        self._batch = env.batch
         self._episodes: list[tuple[float, float]] = []
 
     def reset(self) -> Any:
-        return self.venv.reset()
+        observations = self.venv.reset()
+        self._look()
+        return observations
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, ended, infos = self.venv.step_wait()
-        if finals := [infos[row] for row in np.flatnonzero(ended)]:
-            config, stream = self.system, np.random.default_rng(len(self._episodes))
-            gains = decode([info["terminal_observation"] for info in finals], config)[0]
-            beams = stream.random(gains.shape[:2]).argsort()[:, : config.n_chains]
-            usual = even_objectives(gains, beams, config)
-            earned = [i["ee"] ** config.kappa * i["sum_rate"] ** (1 - config.kappa) for i in finals]
-            self._episodes += zip(earned, usual.tolist(), strict=True)
+        if ended.any():  # All episodes end together.
+            config = self._batch.config
+            rates, bits, powers = (
+                np.array([i[n] for i in infos]) for n in ("rates", "bits", "powers")
+            )
+            objective = objective_of(
+                rates, total_power(bits, powers, config), config, self._present
+            )
+            self._episodes += zip(objective.tolist(), self._usual.tolist(), strict=True)
+            self._look()
         return observations, rewards, ended, infos
+
+    def _look(self) -> None:
+        """At the episodes that have just begun."""
+        stack, stream = self._batch.stack, np.random.default_rng(len(self._episodes))
+        config = stack.config
+        beams = stream.random((self.num_envs, config.n_codewords)).argsort()[:, : config.n_chains]
+        bits = np.broadcast_to(even_bits(config), beams.shape)
+        self._usual, self._present = earned(stack, beams, bits).objective, stack.present
 
     def summarize(self) -> dict[str, float]:
         """Means over the episodes since the last call."""
         reward, usual = np.mean(self._episodes, axis=0).tolist()
         self._episodes = []
-        return {"mean_reward": reward, "ratio_to_random_beams": reward / usual}
+        return {"mean_reward": reward, "ratio_to_random_beams": reward / (usual or math.nan)}

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,25 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jbqa_agents.one_step.architecture import Architecture
-from jbqa_agents.one_step.coverage import goal_of
 from jbqa_agents.one_step.decoding import options_of, sample_picks, to_chains
 from jbqa_agents.one_step.network import EquivariantNetwork, inform
 from jbqa_agents.one_step.policy import Policy, flat_views
 from jbqa_agents.one_step.quick import starts_powers_in
 from jbqa_agents.overlap import source_prints
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run, count_units, initial_network
+from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
+from jbqa_agents.training.run import (
+    Progress,
+    checked_settings,
+    count_units,
+    initial_policy,
+    note_training,
+    training_run,
+)
 from jbqa_agents.training.systems import draw_system, fixed_settings
 from jbqa_env import Problem, ProblemSource, SystemConfig, open_source
 from jbqa_env.base.arrays import FloatArray, IntArray
-from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import control, earned
 from jbqa_env.control.power_equations import equalized_powers
@@ -43,7 +48,7 @@ _COUNT_SPREAD = 3.0  # of a shift of all logits, which lets samples differ in th
 _POWER_WEIGHT, _OFF = 0.1, 0.01  # of the loss on powers, and below which part of it a user is off
 
 
-@one_thread()
+@torch_for_our_networks()
 def train_on_reward(
     out: PathLike,
     *,
@@ -72,49 +77,42 @@ def train_on_reward(
         starts_powers: have the network propose the powers too, for quicker decisions.
         source_options: as for `open_source`. Every setting that they leave open varies.
     """
-    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
-    batch_size = whole_number("batch_size", batch_size, 1)
-    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
+    settings = checked_settings("reward", seed, batch_size, learning_rate, init)
+    seed, batch_size = settings["seed"], settings["batch_size"]
+    steps = whole_number("steps", steps, 1)
     source = open_source(**source_options)
     fixed = fixed_settings(source, source_options)
-    network, seen = initial_network(
+    policy = initial_policy(
         source.config, seed, init, width, rounds or Architecture.rounds, "train_on_reward"
     )
-    network = inform(network, rounds, seed, versatile=versatile, starts_powers=starts_powers).to(
-        checked_device(device)
-    )
+    network = inform(policy.network, rounds, seed, versatile=versatile, starts_powers=starts_powers)
+    policy.network = network.to(checked_device(device))
     optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0, fused=True)
-    settings = {
-        "algo": "reward",
+    settings |= {
         "fixed": fixed | {name: v for name, v in source.config.to_dict().items() if name in fixed},
         **source.provenance(),
         "steps": steps,
-        "batch_size": batch_size,
-        "learning_rate": learning_rate,
         "architecture": network.architecture.to_dict(),
-        "init": None if init is None else Path(init).name,
-        "seed": seed,
-    } | ({"versatile": True} if versatile else {})
-    run = Run(out, settings, network, optimizer)
-
+        "versatile": bool(versatile),
+    }
     unit = batch_size * _SAMPLES
     n_batches, per_stage = count_units(steps, unit), math.ceil(_STAGE_STEPS / unit)
-    for stretch, stream in run.stretches(n_batches, per_stage):
-        leads: list[float] = []
-        for done in stretch:
-            config = _system(stream, fixed, network.architecture, versatile)
-            problems = _problems(dataclasses.replace(source, config=config), batch_size, stream)
-            loss, objectives = _loss(network, problems, stream)
-            descend(optimizer, loss, learning_rate * schedule((done + 0.5) / n_batches))
-            if done % 8 == 0 or not leads:
-                leads.append(np.median(objectives.max(axis=1) / _by_leverage(problems)))
-            progress((done + 1) * unit, n_batches * unit)
-        run.record(steps=(done + 1) * unit, best_sample_over_leverage=float(np.median(leads)))
-    goal = goal_of(source.config)
-    if versatile:
-        goal = {name: value for name, value in goal.items() if name in ("objective", *fixed)}
-    seen = sorted({*seen, *source_prints(source)})
-    return run.finish(source.config, seen=seen, trained_for=goal)
+    with training_run(out, settings, network, optimizer) as run:
+        for stretch, stream in run.stretches(n_batches, per_stage):
+            leads: list[float] = []
+            for done in stretch:
+                config = _system(stream, fixed, network.architecture, versatile)
+                problems = _problems(dataclasses.replace(source, config=config), batch_size, stream)
+                loss, objectives = _loss(network, problems, stream)
+                descend(optimizer, loss, learning_rate * schedule((done + 0.5) / n_batches))
+                if done % 8 == 0 or not leads:
+                    leads.append(np.median(objectives.max(axis=1) / _by_leverage(problems)))
+                progress((done + 1) * unit, n_batches * unit)
+            run.record(steps=(done + 1) * unit, best_sample_over_leverage=float(np.median(leads)))
+        goal = note_training(policy, source_prints(source)).trained_for
+        if versatile:
+            policy.trained_for = {n: v for n, v in goal.items() if n in ("objective", *fixed)}
+        return run.finish(policy)
 
 
 def _system(
@@ -134,7 +132,8 @@ def _problems(source: ProblemSource, batch_size: int, stream: np.random.Generato
     config = source.config
     size = config.n_codewords * config.n_users * min(config.n_subcarriers, _SUBCARRIERS)
     streams = [stream] * math.ceil(batch_size * min(1, 240 / size))
-    return Problem.many(source.draw_channels(streams), config, source.draw_snr_db(streams))
+    channels, snr_db = source.draw_rows(streams)
+    return Problem.many(channels, config, snr_db)
 
 
 def _by_leverage(problems: list[Problem]) -> FloatArray:

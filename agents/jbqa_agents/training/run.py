@@ -1,9 +1,11 @@
 """The folder of a training run: its checkpoint, its learning curve, and in the end its policy."""
 
 import csv
+import hashlib
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,19 +15,24 @@ import safetensors.torch
 import torch
 from matplotlib.figure import Figure
 
+from jbqa_agents.one_step.coverage import goal_of
 from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracking.tracker import Tracker
+from jbqa_datasets.lease import FILES, Lease
 from jbqa_env import SystemConfig
+from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike, check_free, commit, optional_plot
-from jbqa_env.base.spelling import option
+from jbqa_env.base.seeds import MAX_SEED
+from jbqa_env.base.spelling import option, printable
 from jbqa_env.system.variations import check_supported
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]
 Trained = TypeVar("Trained", Policy, Tracker)
 
+_CHECKPOINT, _DRAFT = "checkpoint.safetensors", "draft"
 _CURVE_POINTS = 10  # about as many as a short run has
 
 
@@ -34,25 +41,66 @@ def count_units(steps: int, per_unit: int) -> int:
     return max(2, math.ceil(steps / per_unit))
 
 
+def checked_settings(
+    algo: str, seed: int, batch_size: int, learning_rate: float, init: PathLike | None
+) -> dict[str, Any]:
+    """What every trainer takes, as its record of the run begins."""
+    return {
+        "algo": algo,
+        "seed": whole_number("seed", seed, 0, MAX_SEED),
+        "batch_size": whole_number("batch_size", batch_size, 1),
+        "learning_rate": real_number("learning_rate", learning_rate, 1e-9, 1),
+        "init": None if init is None else printable(Path(init).name),
+    }
+
+
+@contextmanager
+def training_run(
+    folder: PathLike,
+    settings: Mapping[str, Any],
+    network: torch.nn.Module,
+    optimizer: torch.optim.Optimizer,
+) -> Iterator["Run"]:
+    """Be the only writer in the folder, and begin the run there or resume it."""
+    folder = Path(folder)
+    if settings["init"] is not None:  # Two policies may have one name.
+        weights = b"".join(each.cpu().numpy().tobytes() for each in network.state_dict().values())
+        settings = {**settings, "init_sha256": hashlib.sha256(weights).hexdigest()}
+    _check_usable(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    with Lease(folder, f"training in {folder}").held():
+        try:
+            _check_usable(folder)
+            yield Run(folder, settings, network, optimizer)
+        finally:
+            (folder / _DRAFT).unlink(missing_ok=True)
+    (folder / FILES[0]).unlink(missing_ok=True)
+
+
+def _check_usable(folder: Path) -> None:
+    """Refuse a folder that holds anything but an unfinished run."""
+    names = {each.name for each in folder.glob("*")} - {*FILES, _DRAFT}
+    if folder.is_file() or (names and (_CHECKPOINT not in names or DESCRIPTION in names)):
+        check_free(folder)
+
+
 class Run:
     """Training in stages, each seeded by its number, so a resumed run equals an unbroken one."""
 
     def __init__(
         self,
-        folder: PathLike,
+        folder: Path,
         settings: Mapping[str, Any],
         network: torch.nn.Module,
         optimizer: torch.optim.Optimizer,
     ) -> None:
-        self.folder, self.network, self.optimizer = Path(folder), network, optimizer
+        self.folder, self.network, self.optimizer = folder, network, optimizer
         self.settings = json.loads(json.dumps(settings))
         self.curve: list[dict[str, float]] = []
         self._stages_done = 0
-        self._checkpoint = self.folder / "checkpoint.safetensors"
-        if self._checkpoint.exists() and not (self.folder / DESCRIPTION).exists():
+        self._checkpoint = folder / _CHECKPOINT
+        if self._checkpoint.exists():
             self._restore()
-        else:
-            check_free(self.folder, folder=True)
 
     def stretches(self, total: int, per_stage: int) -> Iterator[tuple[range, np.random.Generator]]:
         """The units of work that are still to do, in a stretch for each point of the curve.
@@ -80,19 +128,20 @@ class Run:
             tensors |= {f"{index}/{name}": value for name, value in moments.items()}
         notes = {"settings": json.dumps(self.settings), "curve": json.dumps(self.curve)}
         notes["stages"] = str(self._stages_done)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / "draft").write_bytes(safetensors.torch.save(tensors, notes))
-        commit(self.folder / "draft", self._checkpoint)
+        (self.folder / _DRAFT).write_bytes(safetensors.torch.save(tensors, notes))
+        commit(self.folder / _DRAFT, self._checkpoint)
+        self._write_curve()
+
+    def _write_curve(self) -> None:
         with (self.folder / "curve.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, list(self.curve[0]))
             writer.writeheader()
             writer.writerows(self.curve)
 
-    def finish(self, config: SystemConfig, **facts: Any) -> Policy:
-        assert isinstance(self.network, EquivariantNetwork)
-        return self.save(Policy(self.network, config, training=self.settings, **facts))
-
-    def save(self, policy: Trained) -> Trained:
+    def finish(self, policy: Trained) -> Trained:
+        """Store what was trained, with the record of how."""
+        policy.training = self.settings
+        self._write_curve()
         with optional_plot("The learning curve"):
             self._plot()
         save_policy(policy, self.folder)
@@ -118,8 +167,9 @@ class Run:
             raise ValueError(
                 f"{self._checkpoint} is damaged ({error}). Remove {self.folder} to start over."
             ) from None
-        for name, before in json.loads(notes["settings"]).items():
-            if before != self.settings.get(name):
+        stored = json.loads(notes["settings"])
+        for name in stored | self.settings:
+            if (before := stored.get(name)) != self.settings.get(name):
                 raise ValueError(
                     f"{self.folder} holds an unfinished run with {name}={before!r}. Repeat its "
                     "settings to resume, or remove it to start over."
@@ -132,18 +182,18 @@ class Run:
         moments = {int(index): values for index, values in groups.items()}
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
         self.curve = json.loads(notes["curve"])
-        self._stages_done = int(notes.get("stages", len(self.curve)))  # earlier: a point for each
+        self._stages_done = int(notes["stages"])
 
 
-def initial_network(
+def initial_policy(
     config: SystemConfig,
     seed: int,
     init: PathLike | None,
     width: int,
     rounds: int,
     part: str = "Training or exporting a policy",
-) -> tuple[EquivariantNetwork, list[int]]:
-    """A fresh network, or that of the policy `init`, with the channels that it has seen."""
+) -> Policy:
+    """A fresh policy or the policy `init`, in this system. A trainer changes it in place."""
     check_supported("A policy", config)
     check_supported(part, config)
     if init is not None:
@@ -154,9 +204,15 @@ def initial_network(
                 f"{option('init')}, or train a tracker."
             )
         policy.config = config
-        return policy.network, policy.seen.tolist()
+        return policy
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
-        return EquivariantNetwork(
-            Architecture(width, rounds, config.fewest_bits, config.most_bits)
-        ), []
+        architecture = Architecture(width, rounds, config.fewest_bits, config.most_bits)
+        return Policy(EquivariantNetwork(architecture), config)
+
+
+def note_training(policy: Policy, prints: Iterable[int], sequential: bool = False) -> Policy:
+    """The policy, once it has been trained in its system, on channels with these prints."""
+    policy.seen = np.union1d(policy.seen, np.fromiter(prints, np.uint64))
+    policy.sequential, policy.trained_for = sequential, goal_of(policy.config)
+    return policy

@@ -38,7 +38,7 @@ def fixed_settings(source: ProblemSource, options: Mapping[str, Any]) -> dict[st
         named |= {"snr_db", "quantizer"}
         named -= {*_VERSATILE} - changed - options.keys()
     if not source.uses_paper_model:
-        named |= {"n_antennas", "n_users"}
+        named |= {"n_antennas", "n_users", "n_subcarriers"}
     return {name: value for name, value in vars(config).items() if name in named}
 
 

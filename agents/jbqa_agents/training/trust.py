@@ -1,6 +1,5 @@
 """Teaching a policy how far to trust an estimated channel."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,23 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.one_step.trust import Trust
 from jbqa_agents.overlap import source_prints
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import descend, one_thread, schedule
-from jbqa_agents.training.run import Progress, Run, count_units, initial_network
+from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
+from jbqa_agents.training.run import (
+    Progress,
+    checked_settings,
+    count_units,
+    initial_policy,
+    training_run,
+)
 from jbqa_env import ProblemSource, open_source
-from jbqa_env.base.checks import real_number, whole_number
+from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 
 _STAGE_BATCHES = 250
 _ERRORS_DB = (-25.0, 5.0)  # that it is trained at, unless `csi_error_db` is set
 
 
-@one_thread()
+@torch_for_our_networks()
 def train_trust(
     out: PathLike,
     *,
@@ -43,36 +48,34 @@ def train_trust(
         init: the policy whose network then decides; by default, the pretrained one.
         source_options: as for `open_source`. Without `csi_error_db`, the error varies.
     """
-    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, 2**53)
-    batch_size = whole_number("batch_size", batch_size, 1)
-    learning_rate = real_number("learning_rate", learning_rate, 1e-9, 1)
-    source, init = open_source(**source_options), init or "pretrained"
-    network, seen = initial_network(source.config, seed, init, Architecture.width, 1)
+    init = init or "pretrained"
+    settings = checked_settings("trust", seed, batch_size, learning_rate, init)
+    seed, batch_size = settings["seed"], settings["batch_size"]
+    steps = whole_number("steps", steps, 1)
+    source = open_source(**source_options)
+    policy = initial_policy(source.config, seed, init, Architecture.width, 1)
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
         trust = Trust().to(checked_device(device))
     optimizer = torch.optim.AdamW(trust.parameters(), weight_decay=0, fused=True)
-    settings = {
-        "algo": "trust",
+    settings |= {
         "config": source.config.to_dict(),
         **source.provenance(),
         "steps": steps,
-        "batch_size": batch_size,
-        "learning_rate": learning_rate,
-        "init": Path(init).name,
-        "seed": seed,
     }
-    run, n_batches = Run(out, settings, trust, optimizer), count_units(steps, batch_size)
-    for stretch, stream in run.stretches(n_batches, _STAGE_BATCHES):
-        losses = []
-        for done in stretch:
-            loss = _error_left(trust, source, batch_size, stream)
-            rate = learning_rate * schedule((done + 0.5) / n_batches)
-            losses.append(descend(optimizer, loss, rate))
-            progress((done + 1) * batch_size, n_batches * batch_size)
-        run.record(steps=(done + 1) * batch_size, share_of_error_left=float(np.mean(losses)))
-    seen = sorted({*seen, *source_prints(source)})
-    return run.save(Policy(network, source.config, training=run.settings, seen=seen, trust=trust))
+    n_batches = count_units(steps, batch_size)
+    with training_run(out, settings, trust, optimizer) as run:
+        for stretch, stream in run.stretches(n_batches, _STAGE_BATCHES):
+            losses = []
+            for done in stretch:
+                loss = _error_left(trust, source, batch_size, stream)
+                rate = learning_rate * schedule((done + 0.5) / n_batches)
+                losses.append(descend(optimizer, loss, rate))
+                progress((done + 1) * batch_size, n_batches * batch_size)
+            run.record(steps=(done + 1) * batch_size, share_of_error_left=float(np.mean(losses)))
+        policy.trust = trust  # What is known of the deciding network stays as it is.
+        policy.seen = np.union1d(policy.seen, np.array(source_prints(source), np.uint64))
+        return run.finish(policy)
 
 
 def _error_left(

@@ -13,6 +13,7 @@ from jbqa_env.base.checks import NoEffectWarning, real_number, warn, whole_numbe
 from jbqa_env.base.extras import check_installed
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.base.seeds import MAX_SIONNA_SEED
 from jbqa_env.base.spelling import option
 from jbqa_env.system.config import MAX_ANTENNAS
 
@@ -45,7 +46,7 @@ class Survey:
         whole_number("n_antennas", self.n_antennas, 1, MAX_ANTENNAS)
         whole_number("rays", self.rays, 1, 1e9)
         whole_number("depth", self.depth, 0, 20)
-        whole_number("seed", self.seed, 0, 2**31)
+        whole_number("seed", self.seed, 0, MAX_SIONNA_SEED)
         whole_number("routes", self.routes, 0, 1e5)
         whole_number("frames", self.frames, 2, 1e6)
         real_number("stride", self.stride, 1e-6, 1e3)

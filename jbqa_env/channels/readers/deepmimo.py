@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -113,11 +112,6 @@ class _Scenario:
         self.snapshots, self.link, self.config = snapshots, link, config
         self.n_users = self._find(snapshots[0], "power").shape[0]
         self._latest: tuple[Path, FloatArray] | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "n_antennas" in state:  # as earlier releases pickled it
-            self.config = SystemConfig(n_antennas=state["n_antennas"], n_codewords=1, n_chains=1)
 
     def __call__(self, index: tuple[slice, ...]) -> ComplexArray:
         times, *rest, users = index

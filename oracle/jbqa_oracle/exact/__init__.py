@@ -1,5 +1,6 @@
 """`exact`: branch and bound over beams, bits and powers, with a proven upper bound."""
 
+import itertools
 import math
 
 import numpy as np
@@ -18,6 +19,7 @@ from jbqa_oracle.solution import Solution, polish
 
 # Covers the rounding in a bound, which is a sum of a few positive terms in double precision.
 _ROUNDING_MARGIN = 1e-9
+_FEW_SETS, _NODES_PER_SET = 256, 1000  # of awake chains
 
 
 def exact(
@@ -38,7 +40,12 @@ def exact(
     gap = real_number("gap", gap, 1e-6, 1e3)
     max_nodes = whole_number("max_nodes", max_nodes, 1, 2e9)
     config, inner_gap = problem.config, gap - 4 * _ROUNDING_MARGIN * (1 + gap)
-    sets = list(every_set(config))  # Where chains may sleep, each number of them has its own tree.
+    most_sets = max(_FEW_SETS, config.n_chains, max_nodes // _NODES_PER_SET)
+    if len(sets := list(itertools.islice(every_set(config), most_sets + 1))) > most_sets:
+        raise ValueError(
+            f"Each set of awake chains has its own tree, and these limits allow over {most_sets:,} "
+            f"sets. Give more chains the same max_bits, or {_NODES_PER_SET:,} max_nodes per set."
+        )
     smaller = [reduced(problem, awake) for awake in sets]
     incumbents = [_first_incumbent(each, stream, warm_start) for each in smaller]
     best, value, bound = all_asleep(config), -1.0 if sets else 0.0, 0.0

@@ -113,8 +113,9 @@ def _promising_sets(problem: Problem) -> BoolArray:
     """[n, M]: the awake chains under which a quick rule does best, the best first."""
     if len(sets := nested_sets(problem.config)) == 1:
         return sets
-    worth = worth_of(problem, *prefixes(qafas(problem), problem.config))
-    return sets[np.argsort(-worth, kind="stable")[:_AWAKE_SETS]]
+    codewords, bits = prefixes(qafas(problem), problem.config)
+    ranked = bits[np.argsort(-worth_of(problem, codewords, bits), kind="stable")] > 0
+    return ranked[np.sort(np.unique(ranked, axis=0, return_index=True)[1])[:_AWAKE_SETS]]
 
 
 def initial_state(model: Model, codewords: IntArray, mix: float) -> State:

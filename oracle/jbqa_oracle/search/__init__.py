@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig
-from jbqa_env import evaluate as evaluate
 from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import real_number
 from jbqa_env.control.power import Goal, as_watts, control_problems
-from jbqa_env.control.power import costs_of as costs_of
+from jbqa_env.kernels.bank import SINGLE_RANGE
 from jbqa_env.runtime.pulse import Pulse, supervised
 from jbqa_env.runtime.streams import handles
 from jbqa_env.runtime.threads import breathe, listening
-from jbqa_env.system.allocation import check_feasible as check_feasible
 from jbqa_env.system.beamspace import band_energy, to_columns
 from jbqa_oracle.bits import fixed_bits
 from jbqa_oracle.search.annealing import HOT, Walkers, anneal
@@ -49,15 +47,18 @@ class Schedule(NamedTuple):
 
 
 # Minimum rates make many narrow hills, so a run is hotter and longer, and its walkers stay apart.
+# Under strict fairness or a fixed filter, powers take long to settle after a move.
 # Where quantization and not noise or watts sets the limit, the hills are far from each other.
 SCHEDULES = {
     "usual": Schedule(cull_every=5),
     "high SNR": Schedule(8, cull_every=6, runs=2),
     "sum rate": Schedule(10, runs=5),
-    "floors": Schedule(4, 2.0, 1.8, 24, 0.0),
-    "admission": Schedule(7, 30.0, 1.8, 24, 0.0, 8.0, runs=3),
+    "rugged": Schedule(20, 8.0, 1.5, 12, runs=3),
+    "floors": Schedule(8, 8.0, 1.0, 24, 0.0, runs=3),
+    "admission": Schedule(7, 15.0, 1.2, 24, 0.0, 8.0, runs=5),
 }
 _HIGH_SNR = 400.0  # of the M-th strongest user, on all codewords together
+_LEAST_SINGLE = 1e-20  # of the seeds' objective, which each user in outage lowers
 _RETIRING_TO_SLEEP = 0.25
 _OTHER_STARTS, _CROWD_RUNS = 4, 5
 
@@ -83,7 +84,8 @@ def search(
     """
     config = problem.config
     if start is None:
-        return _search(problem, stream, effort, fixed or {}, config.bit_limits)
+        found = _search(problem, stream, effort, fixed or {}, config.bit_limits)
+        return Solution.of(problem, found[0])
     if fixed:
         raise ValueError("Give start or fixed, not both.")
     if not isinstance(start, Allocation):
@@ -101,7 +103,8 @@ def search(
 
 def shc_search(problem: Problem, stream: np.random.Generator, *, effort: float = 1.0) -> Solution:
     """`search` with every chain held at `avg_bits`."""
-    return _search(problem, stream, effort, {}, np.array([fixed_bits(problem.config)] * 2))
+    limits = np.array([fixed_bits(problem.config)] * 2)
+    return Solution.of(problem, _search(problem, stream, effort, {}, limits)[0])
 
 
 def improve(
@@ -129,34 +132,36 @@ def improve(
     goal, noise = Goal(config), problem.beam_noise
     kind: type[np.generic] = np.complex128
     costs = goal.costs
-    if costs.utility is not None:
-        costs = costs._replace(utility=costs.utility._replace(stiffness=schedule.stiffness))
-    if _single_precision_steers(problem):
+    steering: dict[str, Any] = {"stiffness": schedule.stiffness}
+    if _single_precision_steers(problem, seeds):
         kind, costs = np.complex64, costs._replace(table=costs.table.astype(np.float32))
+        steering["log_range"] = SINGLE_RANGE
+    if costs.utility is not None:
+        costs = costs._replace(utility=costs.utility._replace(**steering))
     system = (
         plain(to_columns(problem.gains[None])[0], kind),
         plain(_energy(problem), float),
         plain(np.empty((0, 0)) if noise is None else noise, kind),
         plain(np.empty(0) if problem.error_variance is None else problem.error_variance, float),
         costs,
-        rules,
     )
     n_chains, n_streams = config.n_chains, config.n_streams
 
     total = effort * schedule.runs if effort >= 1 else effort
 
-    def run(length: float, own: Seeds) -> Found:
+    def run(length: float, own: Seeds, is_last: bool = False) -> Found:
         starts = Seeds(*(plain(each, np.int64) for each in own)), _first_users(problem, own)
         rounds = math.ceil(length * standard_rounds(config) * schedule.rounds)
-        best = Walkers.blank(n_chains, costs, 1 + _FINALISTS * bool(config.min_rate))
+        best = Walkers.blank(n_chains, costs, 1 + (1 + _FINALISTS) * bool(config.min_rate))
 
         def walk(pulse: Pulse) -> None:
             anneal(
                 *system,
+                rules._replace(serves_all=False) if is_last else rules,
                 *starts,
                 rounds,
                 schedule.iterations,
-                heat * schedule.heat,
+                heat if is_last else heat * schedule.heat,
                 best,
                 handles([stream])[0],
                 pulse,
@@ -175,13 +180,18 @@ def improve(
     found = [run(min(1.0, total), seeds)]
     others = [seeds] if rules.n_fixed or total <= 1 else [*_other_starts(problem, rules), seeds]
     for spent in range(1, math.ceil(total)):
-        found.append(run(min(1.0, total - spent), others[(spent - 1) % len(others)]))
+        own = others[(spent - 1) % len(others)]
+        if is_last := bool(config.min_rate) and spent == math.ceil(total) - 1:
+            # Who is served has been settled, so a cool run looks for the best beams for those.
+            leader = max(found, key=_objective)[0]
+            own = Seeds(leader.codewords[None], leader.bits[None])
+        found.append(run(min(1.0, total - spent), own, is_last))
     return max(found, key=_objective)
 
 
 def _other_starts(problem: Problem, rules: Rules) -> list[Seeds]:
     """For the sum rate: the budget on a few numbers of chains, the most promising first."""
-    if schedule_of(problem) is not SCHEDULES["sum rate"] or not rules.can_rebit:
+    if not _counts_rates_alone(problem.config) or not rules.can_rebit:
         return []
     codewords, bits = concentrated(problem, rules.limits)
     return [Seeds(codewords[[row]], bits[[row]]) for row in range(min(len(bits), _OTHER_STARTS))]
@@ -234,7 +244,7 @@ def _search(
     effort: float,
     fixed: Mapping[int, int],
     limits: IntArray,
-) -> Solution:
+) -> Found:
     effort = _checked(effort)
     if effort < 1 and not fixed:
         seeds, effort = (
@@ -243,10 +253,15 @@ def _search(
         )
     else:
         seeds = strongest_beams(problem, fixed, limits)
+    config, found = problem.config, []
     if not fixed and not limits[0].all():
         seeds = fewer_chains(problem)
-    rules = Rules.of(len(fixed), limits, problem.config.bit_budget)
-    return Solution.of(problem, improve(problem, stream, seeds, effort, rules)[0])
+        # Where every user counts, walkers that begin on few chains seldom find their way to all.
+        if effort >= 1 and not config.maximizes_sum_rate and config.bit_budget >= config.n_chains:
+            with listening(None):
+                found.append(_search(problem, stream, effort, {}, limits.clip(1)))
+    rules = Rules.of(len(fixed), limits, config.bit_budget)
+    return max([*found, improve(problem, stream, seeds, effort, rules)], key=_objective)
 
 
 def _checked(effort: float) -> float:
@@ -266,11 +281,18 @@ def standard_rounds(config: SystemConfig) -> float:
 def schedule_of(problem: Problem) -> Schedule:
     config = problem.config
     if config.min_rate:
-        return SCHEDULES["admission" if config.admits else "floors"]
-    if config.kappa < 0.5 and config.objective is None:
+        schedule = SCHEDULES["admission" if config.admits else "floors"]
+        return schedule._replace(runs=schedule.runs * (3 if _counts_rates_alone(config) else 1))
+    if config.detector == "mrc" or config.fairness > (0 if config.detector == "zf" else 1):
+        return SCHEDULES["rugged"]
+    if _counts_rates_alone(config):
         return SCHEDULES["sum rate"]
     heard = np.sort(band_energy(problem.gains, config).sum(axis=0))[-config.n_chains :]
     return SCHEDULES["high SNR" if heard[0] > _HIGH_SNR else "usual"]
+
+
+def _counts_rates_alone(config: SystemConfig) -> bool:
+    return config.kappa < 0.5 and config.objective is None
 
 
 def _energy(problem: Problem) -> FloatArray:
@@ -282,9 +304,11 @@ def _energy(problem: Problem) -> FloatArray:
     return np.asarray(energy.sum(axis=2).repeat(config.n_user_antennas, axis=1))
 
 
-def _single_precision_steers(problem: Problem) -> bool:
-    """Whether float32 resolves the smallest errors, and holds the squares of the largest gains."""
+def _single_precision_steers(problem: Problem, seeds: Seeds) -> bool:
+    """Whether float32 resolves the smallest errors, and holds the objective and all gains."""
     config = problem.config
+    if config.min_rate and control_problems([problem], *seeds).objective.max() < _LEAST_SINGLE:
+        return False
     is_coarse = config.most_bits <= 8 and min(config.adc_distortion or [1]) > 1e-5
     inverts_all = config.detector == "zf" and not config.maximizes_sum_rate
     return is_coarse and not inverts_all and bool(1e-3 < np.abs(problem.gains).max() < 1e4)

@@ -63,8 +63,8 @@ def anneal(
 
     In a round, every walker tries one move, with so many `iterations` of power control. Now and
     then the worst walker is replaced by a copy of a better one, so that the effort goes where the
-    objective is high. Any further rows of `best` get the walkers as they end. `users` [seeds, K]
-    are those that a seed starts with.
+    objective is high. Rows of `best` from the third on get the walkers as they end. `users`
+    [seeds, K] are those that a seed starts with.
     """
     (n_seeds, n_chains), table, watts = seeds.bits.shape, costs.table, costs.watts
     bank, scratch, ascent = allocate(n_chains, costs, table.dtype)
@@ -93,7 +93,7 @@ def anneal(
             # The first round spreads the walkers out, and leaves one at each seed.
             for _ in range(1 if turn else lane // n_seeds):
                 mutate(trial, rules, energy, odds, stream)
-            for k in range(len(watts) if selects(bank.balance) else 0):
+            for k in range(len(watts) if selects(bank.balance) and rules.can_switch else 0):
                 trial.log_powers[k] = LOG_FLOOR if is_silent(trial, k) else trial.log_powers[k]
             load(bank, lane, gains, trial.codewords, trial.bits, table, noise)
             put_directions(ascent, lane, trials.directions[lane])
@@ -121,10 +121,21 @@ def anneal(
                 _copy(trials, lane, walkers, lane)
             if value > best.value[0]:
                 _copy(trials, lane, best, 0)
+            _keep_if_served(bank.balance, trials, lane, best)
         if turn % rules.cull_every == 0:
             _cull(walkers, stream)
-    for lane in range(len(best.value) - 1):
-        _copy(walkers, lane % count, best, 1 + lane)
+    for lane in range(len(best.value) - 2):
+        _copy(walkers, lane % count, best, 2 + lane)
+
+
+@subroutine
+def _keep_if_served(balance: Balance | None, trials: Walkers, lane: int, best: Walkers) -> None:
+    """Walkers may all end just short of a minimum rate, so row 1 goes by the very objective."""
+    if balance is not None and len(best.value) > 1:
+        merit = get(balance.merit, 0, lane) if balance.utility.admits else trials.value[lane]
+        if merit > best.value[1]:
+            _copy(trials, lane, best, 1)
+            best.value[1] = merit
 
 
 @subroutine

@@ -16,6 +16,7 @@ import numpy as np
 from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.system.config import FIELDS
 from jbqa_env.system.custom import objective_record
+from jbqa_env.system.problem import fingerprint
 from jbqa_env.version import PACKAGES
 from jbqa_oracle.methods import own_solvers
 from jbqa_oracle.own_solvers import OwnSolver
@@ -24,6 +25,8 @@ from jbqa_oracle.studies.state import state_digest
 logger = logging.getLogger("jbqa")
 
 Versions = dict[str, str | None]  # of each piece of a user's code, by its role
+
+_TELLING_ROWS = 32  # that tell apart two channel models with one name and version
 
 CODE = "python object"  # the key that marks the record of one
 
@@ -89,7 +92,10 @@ def series_of(source: ProblemSource, seed: int) -> dict[str, Any]:
     if source.function is None:
         return dict(described(facts), versions={})
     # One model has one name and version, whichever parameters it was given.
-    facts["first_channel"] = source.rows(seed, range(1))[0].astype(np.complex64)
+    rows = (source.rows(seed, range(row, row + 1))[0] for row in range(_TELLING_ROWS))
+    facts["first_channels"] = np.array(
+        [fingerprint(row.astype(np.complex64)) for row in rows], np.uint64
+    )
     return dict(described(facts), versions={"the channel function": _version_of(source.function)})
 
 

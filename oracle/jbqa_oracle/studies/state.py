@@ -1,15 +1,14 @@
 """A hash of what a user's object holds, which tells `Rule(bits=1)` from `Rule(bits=3)`."""
 
-import dataclasses
 import hashlib
 import io
-import numbers
 import pickle
 from contextlib import suppress
 from types import FunctionType, ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import numpy as np
+_FIRST_MET: WeakKeyDictionary[FunctionType, list[bytes]] = WeakKeyDictionary()
 
 
 def state_digest(code: object) -> str | None:
@@ -44,13 +43,19 @@ class _ByValue(pickle.Pickler):
         return None
 
 
-def _captured(function: FunctionType) -> list[object]:
-    """The plain values in its closure and its defaults, as a factory leaves them."""
-    values = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    # A default is part of the code, unless the function was made at run time.
-    values = values if "<" in function.__qualname__ else []
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # The cell is empty.
-            values.append(cell.cell_contents)
-    kinds = numbers.Number, str, tuple, np.ndarray  # A list or a dict may be a running log.
-    return [each for each in values if isinstance(each, kinds) or dataclasses.is_dataclass(each)]
+def _captured(function: FunctionType) -> list[bytes]:
+    """What a factory has left in its closure and its defaults, as it was when it was first met.
+
+    Later it may differ for no other reason than that the function keeps a log there.
+    """
+    if function not in _FIRST_MET:
+        values = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        values = values if "<" in function.__qualname__ else []  # Else they are part of the code.
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # The cell is empty.
+                values.append(cell.cell_contents)
+        found = _FIRST_MET[function] = []
+        for value in (each for each in values if not isinstance(each, FunctionType)):
+            with suppress(Exception):  # Such as a lock, which is no argument.
+                found.append(hashlib.blake2b(_pickled(value)).digest())
+    return _FIRST_MET[function]

@@ -16,9 +16,7 @@ def generate(
         int | None,
         typer.Option(min=1, help="Rows. Default: 1000, or all of a file of ready problems."),
     ] = None,
-    seed: Annotated[
-        int | None, typer.Option(min=0, help="Default: a fresh one, which the file records.")
-    ] = None,
+    seed: options.FreshSeed = None,
     solvers: Annotated[
         list[str] | None,
         typer.Option(help="The methods that label each row. May be repeated. Default: fmp,search."),

@@ -7,6 +7,7 @@ import typer
 import jbqa_env.channels.raytrace
 from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
+from jbqa_env.base.seeds import MAX_SIONNA_SEED, given_or_fresh
 from jbqa_env.channels.raytrace import Survey
 
 
@@ -24,12 +25,13 @@ def raytrace(
     user_height: Annotated[float, typer.Option(help="The users' z.")] = Survey.user_height,
     rays: Annotated[int, typer.Option(help="Fewer are faster, and miss paths.")] = Survey.rays,
     depth: Annotated[int, typer.Option(help="Interactions per path.")] = Survey.depth,
-    seed: options.Seed = Survey.seed,
+    seed: options.FreshSeed = None,
     routes: Annotated[int, typer.Option(help="Walks to trace, in place of --users.")] = 0,
     frames: Annotated[int, typer.Option(help="Of each route.")] = Survey.frames,
     stride: Annotated[float, typer.Option(help="Meters from frame to frame.")] = Survey.stride,
 ) -> None:
     """Trace a pool of users, or routes for tracking, with Sionna RT."""
+    seed = given_or_fresh(seed, MAX_SIONNA_SEED)
     site = scene, users, n_antennas, frequency, position, radius, user_height
     survey = Survey(*site, rays, depth, seed, routes, frames, stride)
     with progress_bar("Tracing", routes or users) as bar:
@@ -40,4 +42,4 @@ def raytrace(
         told = f"{routes} routes to {out}; rays reach {reached.mean():.0%} of their frames"
     else:
         told = f"{users} users to {out}; rays reach {reached.sum()}"
-    print(f"Wrote {told}. Use it with --channels {out}.")
+    print(f"Wrote {told}. The seed is {seed}. Use it with --channels {out}.")

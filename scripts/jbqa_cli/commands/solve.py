@@ -48,7 +48,7 @@ def solve(
 
     def solve_one(entry: tuple[int, tuple[int, IntArray, Problem]]) -> dict[str, Any]:
         (number, (sample, users, problem)), parts = entry, list[float]()
-        if data is not None and source.snr_range and "snr_range" not in settings:
+        if data is not None and data.snr_range == list(source.snr_range or ()):
             problem = problem_at(problem.channel, problem.config, data[sample]["snr_db"])
 
         def advance(part: float) -> None:

@@ -83,7 +83,7 @@ def sweep(
         raise ValueError("Without --min-rate, outage_probability needs --rate-threshold.")
     check_replaceable(out, name, grid)
     fixed = {setting: value for setting, value in settings.items() if setting not in grid}
-    if "snr_db" in grid:
+    if grid.keys() & {"snr_db", "noise_dbm", "noise_figure_db"}:
         fixed.pop("snr_range", None)  # That of a dataset gives way.
     with progress_bar("Sweeping") as bar:
         result = jbqa_agents.sweep(
