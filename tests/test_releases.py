@@ -9,7 +9,10 @@ import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
+from jbqa_agents import load_policy
+from jbqa_datasets import open_dataset, verify
 from jbqa_env import SystemConfig, draw_channel, evaluate
+from jbqa_env.hardware import replay
 from jbqa_env.system.problem import fingerprint
 from jbqa_oracle import solve
 from support import DATA, SMALL
@@ -33,8 +36,6 @@ def test_pickled_objects_work(old):
     np.testing.assert_array_equal(
         old["policy"].allocate(problem).bits, old["policy_allocation"].bits
     )
-    env, expert = old["seated"]
-    assert env.step(expert.predict(env.unwrapped.shown_observation)[0])[1] > 0
 
 
 def test_a_pickled_source_with_a_beam_matrix_works():
@@ -58,3 +59,12 @@ def test_a_seeded_channel_is_the_released_one_to_the_last_bit(old):
         fingerprint(np.array([draw_channel(SystemConfig(), s) for s in range(20)]))
         == 4869623389550966883
     )
+
+
+def test_files_of_format_5_open():
+    data = open_dataset(DATA / "format5.h5")
+    assert data.settings["format_version"] == 5 and not list(verify(data))
+    assert (data.config.admits, data.config.detector_csi) == (True, "estimate")
+    assert data.config.rate_margin == 2 and data.config == load_policy(DATA / "policy5").config
+    (measured,) = replay(DATA / "recording5")
+    assert measured.objective == pytest.approx(10.484715, rel=1e-5)

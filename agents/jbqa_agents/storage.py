@@ -10,6 +10,7 @@ import numpy as np
 import safetensors.numpy
 import torch
 
+from jbqa_agents.compiled.layers import is_as_built
 from jbqa_agents.one_step.coverage import goal_of
 from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
 from jbqa_agents.one_step.policy import Policy
@@ -43,7 +44,13 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     refuse_swapped(policy, str | os.PathLike, "save_policy(policy, folder)")
     folder = Path(folder)
     check_free(folder / DESCRIPTION)
-    tensors = {name: value.cpu().numpy() for name, value in policy.network.state_dict().items()}
+    kind = BeliefNetwork if isinstance(policy, Tracker) else EquivariantNetwork
+    if not is_as_built(policy.network, kind):
+        raise ValueError(
+            "A policy's folder holds only weights, so this network's own class, layers or hooks "
+            "would be lost. Remove them, or save the network with torch.save."
+        )
+    tensors = {n: v.cpu().contiguous().numpy() for n, v in policy.network.state_dict().items()}
     facts: dict[str, Any]
     if isinstance(policy, Tracker):
         sizes, facts = vars(policy.network.architecture), {"kind": "tracker"}

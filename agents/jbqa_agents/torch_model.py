@@ -91,10 +91,8 @@ class TorchModel(nn.Module):
             estimate, errors: with `detector_csi="estimate"`, a batch's `gains` and `errors`, to
                 score on its `true_gains`. With `errors` alone, it is what a solver plans with.
         """
-        config, rates = (
-            self.config,
-            self.rates(gains, selection, bits, powers, noise, estimate=estimate, errors=errors),
-        )
+        config = self.config
+        rates = self.rates(gains, selection, bits, powers, noise, estimate=estimate, errors=errors)
         watts = self.total_power(*(each.to(rates.dtype) for each in (selection, bits, powers)))
         if config.objective is not None:
             return own_objective(config.objective, rates, watts)

@@ -116,10 +116,8 @@ def utility(rates: Tensor, present: Tensor, config: SystemConfig) -> Tensor:
     if not config.fairness:
         return (rates * present).sum(dim=1) * shortfall
     served, order = present & (rates > torch.finfo(rates.dtype).tiny ** 0.5), 1 - config.fairness
-    logs, count = (
-        torch.log(torch.where(served, rates, 1)),
-        present.sum(dim=1).clamp(min=1).to(rates.dtype),
-    )
+    logs = torch.log(torch.where(served, rates, 1))
+    count = present.sum(dim=1).clamp(min=1).to(rates.dtype)
     if order == 0:
         mean = logs.sum(dim=1) / count
     else:  # Around its largest term, so that nothing overflows, nor cancels near α = 1.

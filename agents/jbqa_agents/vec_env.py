@@ -50,10 +50,8 @@ class JBQAVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, batched = self.batch.step(self._actions)
         ended = terminated | truncated
-        infos, finals = (
-            _by_row(batched, np.ones_like(ended)),
-            _by_row(batched.get("final_info", {}), ended),
-        )
+        infos = _by_row(batched, np.ones_like(ended))
+        finals = _by_row(batched.get("final_info", {}), ended)
         for row, final in zip(np.flatnonzero(ended), finals, strict=True):
             self.reset_infos[row] = infos[row]
             infos[row] = final | {"terminal_observation": batched["final_obs"][row]}

@@ -66,10 +66,8 @@ def generate(
         raise ValueError(
             "An allocation suits one problem, so a dataset takes none. Leave out start."
         )
-    recipe, key = (
-        Recipe(source.config, seed, table),
-        key_of(series_of(source, seed), source.config, table),
-    )
+    recipe = Recipe(source.config, seed, table)
+    key = key_of(series_of(source, seed), source.config, table)
     checkpoint = Checkpoint(Path(path), {"jbqa": build(), "rows": samples} | key)
     settings = _settings(source.config, checkpoint.key)
 

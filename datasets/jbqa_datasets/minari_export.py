@@ -59,10 +59,8 @@ def export_minari(
 
     def scripts(env: Any) -> Iterator[Script]:
         for index in range(len(data)):
-            label, problem = (
-                data.allocation(index, data.labeler(index, method)),
-                data.problem(index),
-            )
+            label = data.allocation(index, data.labeler(index, method))
+            problem = data.problem(index)
             assert isinstance(label, Allocation)
             if sequential:
                 actions = to_pick(label.codewords, label.bits, data.config)

@@ -90,7 +90,9 @@ def checked_keywords(values: Mapping[str, Any], known: Collection[str]) -> Mappi
 def as_numbers(name: str, values: Any, dtype: type, *, copy: bool = True) -> Array:
     """In the layout that kernels read. Text is refused, and no imaginary part is dropped."""
     try:
-        return np.asarray(values).astype(dtype, order="C", casting="same_kind", copy=copy)
+        if (array := np.asarray(values)).dtype == object:
+            array = np.array(array.tolist())
+        return array.astype(dtype, order="C", casting="same_kind", copy=copy)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
 

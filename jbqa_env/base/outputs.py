@@ -1,6 +1,5 @@
 """Outputs that appear whole or not at all, and never in place of something else."""
 
-import glob
 import os
 import shutil
 import tempfile
@@ -54,7 +53,8 @@ def new_output(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
 
 
 def _drafts(output: Path, folder: Path) -> list[Path]:
-    return list(folder.glob(f".{glob.escape(output.resolve().name)}.*{_DRAFT}"))
+    hidden = f".{output.resolve().name}"
+    return [each for each in folder.glob(f".*{_DRAFT}") if each.name.rsplit(".", 2)[0] == hidden]
 
 
 @contextmanager

@@ -194,7 +194,7 @@ class ProblemSource:
         if self.function is not None and rows[:1] == range(1):
             again, _ = self.draw_one(_row_streams(seed, rows[:1])[0], 0)
             own_model.check_repeated(self.function, channels[0], again)
-            if len(rows) > 1 and np.array_equal(channels[0], channels[1]):
+            if len(rows) > 1 and np.linalg.matrix_rank(channels[:2].reshape(2, -1)) == 1:
                 own_model.check_draws(self.function, self.config)
         return channels, snr_db
 

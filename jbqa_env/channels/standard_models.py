@@ -51,10 +51,8 @@ def draw_standard_channels(
     polarized, and serves a sector of 120°. Users are outdoors, with one isotropic antenna.
     """
     model = one_of("model", str(model).lower(), MODELS)
-    users, seed = (
-        whole_number("users", users, 1, 1e7),
-        whole_number("seed", seed, 0, MAX_SIONNA_SEED),
-    )
+    users = whole_number("users", users, 1, 1e7)
+    seed = whole_number("seed", seed, 0, MAX_SIONNA_SEED)
     n_antennas = whole_number("n_antennas", n_antennas, 1, MAX_ANTENNAS)
     frequency = real_number("frequency", frequency, 0.5e9, 100e9)
     delay_spread = real_number("delay_spread", delay_spread, 0, 1e-3)

@@ -262,10 +262,8 @@ def costs_of(config: SystemConfig, front_end: FrontEnd = "switches") -> Costs:
         fairness, floors = (
             (config.fairness, config.planned_rates) if config.objective is None else (0.0, 0.0)
         )
-        selects, nats = (
-            config.admits or config.detector == "zf",
-            np.full(config.n_users, floors) * math.log(2),
-        )
+        selects = config.admits or config.detector == "zf"
+        nats = np.full(config.n_users, floors) * math.log(2)
         price = ADMISSION_PRICE if config.admits else 1.0
         utility = Utility(fairness, nats, 0, 0.0, config.admits, selects, doubts, price)
     users = config.power_limits / efficiency, config.kappa, size, size > 1 or None

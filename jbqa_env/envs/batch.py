@@ -204,10 +204,8 @@ class Batch:
     def outcomes(self) -> Outcomes:
         """The model's score of each row's chains, in new arrays."""
         episodes, stack = self.episodes, self.stack
-        chains, outcomes = (
-            (episodes.codewords, episodes.bits),
-            Outcomes.of(episodes.results, self.config, stack.present),
-        )
+        chains = (episodes.codewords, episodes.bits)
+        outcomes = Outcomes.of(episodes.results, self.config, stack.present)
         if self.interface.powers == "env":
             return Outcomes(
                 outcomes.powers.copy(), outcomes.precoders, earned(stack, *chains, outcomes)

@@ -47,9 +47,9 @@ class RateCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs)
         min_rate: in bit/s/Hz, for all users or for each.
     """
 
-    def __new__(cls, env: Any = None, min_rate: ArrayLike = 0) -> Any:
+    def __new__(cls, env: Any = None, *args: Any, **keywords: Any) -> Any:
         is_batch = isinstance(env, gym.vector.VectorEnv)
-        return _RateCosts(env, min_rate) if is_batch else super().__new__(cls)
+        return _RateCosts(env, *args, **keywords) if is_batch else super().__new__(cls)
 
     def __init__(self, env: gym.Env[Any, Any], min_rate: ArrayLike) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, min_rate=min_rate)
@@ -78,7 +78,9 @@ class _RateCosts(gym.vector.VectorWrapper):
 
     def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any], min_rate: ArrayLike) -> None:
         super().__init__(env)
-        self.min_rate = _checked_rates(env, min_rate)
+        self.min_rate, inner = _checked_rates(env, min_rate), env.unwrapped
+        if hasattr(inner, "env_fns") and any(inner.call("has_wrapper_attr", "num_repeats")):  # type: ignore[attr-defined]
+            raise ValueError("With RepeatAction, put RateCost after it in make_vec's wrappers.")
 
     def step(self, actions: Any) -> Any:
         *outcome, info = self.env.step(actions)

@@ -9,7 +9,7 @@ from jbqa_env.base.arrays import Array
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option
 from jbqa_env.files.cells import read_grid
-from jbqa_env.files.columns import Content, column_values, content_columns, numbers_the_rows
+from jbqa_env.files.columns import Content, column_values, content_columns, is_plain_index
 from jbqa_env.files.formats import list_variables
 from jbqa_env.files.long_tables import in_index_order, index_columns
 from jbqa_env.files.lookup import find_variable, list_contents, split_key, with_pairs_joined
@@ -121,11 +121,11 @@ def _read_table(path: Path) -> list[Variable]:
     indices, labels = index_columns(grid, _AXIS_COLUMNS), index_columns(grid, _SECOND_CHOICES)
     columns = [j for j in range(len(grid.header)) if j not in indices | labels]
     content = Content("beam", admits=_is_real_beam)
-    named = [j for j in columns if grid.header[j] and not numbers_the_rows(grid, j, j == 0)]
+    named = [j for j in columns if not is_plain_index(grid, j)]
     columns = content_columns(grid, columns, bool(indices | labels), path.name, content)
     if not (indices or labels) and (others := [j for j in named if j not in columns]):
         raise FileError(
-            f"{path.name} has the column {grid.header[others[0]]}, which leaves open whether a row "
+            f"{path.name} has the column {grid.header[others[0]]!r}, which leaves open if a row "
             "is a beam or an antenna. Name it angle if each row is a beam, and else remove it."
         )
     values = column_values(grid, columns, path.name)

@@ -45,6 +45,12 @@ def content_columns(
     return _in_numbered_order(grid, kept)
 
 
+def is_plain_index(grid: Grid, column: int) -> bool:
+    """Whether a column that is left out says nothing about what its rows are."""
+    name, steps = grid.header[column], np.diff(grid.values[:, column])
+    return bool(_ROW_NUMBER_NAME.fullmatch(name) if name else (steps == 1).all())
+
+
 def numbers_the_rows(grid: Grid, column: int, is_first: bool) -> bool:
     name, values = grid.header[column], grid.values[:, column]
     is_unnamed = any(grid.header) and not name  # as pandas leaves its index

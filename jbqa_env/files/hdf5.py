@@ -14,12 +14,13 @@ import numpy as np
 from jbqa_env.base.arrays import Array
 from jbqa_env.files.formats import read_start
 from jbqa_env.files.hdf5_storage import checked_dataset, decoding, open_hdf5
-from jbqa_env.files.variables import FileError, Pinned, Variable, parsing
+from jbqa_env.files.variables import Pinned, Variable, parsing
 
 __all__ = ["list_variables", "open_hdf5"]
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 _OCTAVE_NUMBERS = re.compile(r"(float )?(complex |u?int\d+ )?(matrix|scalar)")
+_MISSING = "_FillValue", "missing_value"
 _MOST_VISITS = 4  # to a group or a cell, however many links lead there
 
 
@@ -203,11 +204,13 @@ class _Reader:
 
 def _unpacked(values: Array, node: h5py.Dataset) -> Array:
     """What stored numbers mean under netCDF's conventions. A missing one becomes NaN."""
-    names = {"scale_factor", "add_offset", "_FillValue", "missing_value"} & node.attrs.keys()
-    if not names:
+    if node.attrs.keys().isdisjoint(("scale_factor", "add_offset", "_Unsigned", *_MISSING)):
         return values
-    if values.dtype.names:
-        raise FileError(f"{node.name} has the attribute {min(names)}. Save its values unpacked.")
-    marks = np.hstack([node.attrs.get(name, ()) for name in ("_FillValue", "missing_value")])
+    if names := values.dtype.names:
+        return np.rec.fromarrays([_unpacked(values[name], node) for name in names], names=names)  # type: ignore[call-overload, no-any-return]
+    marks = np.hstack([np.ravel(np.asarray(node.attrs.get(n, ())).tolist()) for n in _MISSING])
+    is_missing = np.isin(values, marks)
+    if node.attrs.get("_Unsigned") in ("true", b"true"):
+        values = values.view(values.dtype.str.replace("i", "u"))
     scale, offset = node.attrs.get("scale_factor", 1.0), node.attrs.get("add_offset", 0.0)
-    return np.where(np.isin(values, marks), np.nan, values * scale + offset)
+    return np.where(is_missing, np.nan, values * scale + offset)

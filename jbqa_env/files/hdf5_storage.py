@@ -115,10 +115,8 @@ def _source_files(node: h5py.Dataset, source: h5py.VirtualSource, depth: int) ->
     name, folder = Path(source.file_name.replace("%%", "%")), _folder_of(node)
     places = [Path(node.file.filename)]
     if source.file_name != ".":  # in the order in which HDF5 looks
-        relative, prefix = (
-            name.name if name.is_absolute() else name,
-            _prefix(node, "HDF5_VDS_PREFIX"),
-        )
+        relative = name.name if name.is_absolute() else name
+        prefix = _prefix(node, "HDF5_VDS_PREFIX")
         places = [name] * name.is_absolute()
         places += [prefix / relative] * (prefix != Path()) + [folder / relative, Path(relative)]
     cause = f"{_label(node)} takes values from {source.dset_name} in {name}"

@@ -13,8 +13,10 @@ from jbqa_env.files.variables import Variable, check_size, parsing
 def list_variables(path: Path) -> list[Variable]:
     with parsing(path), path.open("rb") as file:
         with suppress(TypeError):  # which `whosmat` raises over a MATLAB string or table
-            for name, shape, _ in scipy.io.whosmat(file):  # `loadmat` inflates every variable.
-                check_size(f"{name} in {path.name}", shape if all(shape) else ())
+            for name, shape, kind in scipy.io.whosmat(file):  # `loadmat` inflates them all.
+                check_size(
+                    f"{name} in {path.name}", shape if all(shape) and kind != "sparse" else ()
+                )
         contents = scipy.io.loadmat(file)
     return [
         variable

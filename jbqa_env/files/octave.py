@@ -10,9 +10,10 @@ import numpy as np
 from jbqa_env.base.arrays import Array
 from jbqa_env.files.matlab import describe
 from jbqa_env.files.text import read_text
-from jbqa_env.files.variables import Variable, check_size, parsing
+from jbqa_env.files.variables import Variable, parsing
 
 _NUMERIC = re.compile(r"(float )?(complex |u?int\d+ )?(matrix|scalar|diagonal matrix)")
+_LARGEST_DIAGONAL = 4096  # that is filled up with zeros. A larger one is no codebook.
 _STRING = re.compile(rb"(?m)^# type: (?:global )?\w*string\n# elements: (\d+)\n")
 _ROW = re.compile(rb"# length: (\d+)\n")
 
@@ -57,7 +58,8 @@ def _parse(block: str, following: Iterator[str]) -> tuple[str, Array | str]:
         if "complex" in kind:
             values = values.view(np.result_type(values, np.complex64))
         if "diagonal" in kind:
-            check_size(name, shape)
+            if max(shape) > _LARGEST_DIAGONAL:
+                return name.strip(), kind
             np.fill_diagonal(matrix := np.zeros(shape, values.dtype), values)
             return name.strip(), matrix
         return name.strip(), values.reshape(shape, order="F" if n_axes else "C")

@@ -73,10 +73,8 @@ class BitTrueReceiver:
     def _datapath(self, words: IntArray, settings: ChainSettings) -> IntArray:
         """Signed codes [n, chains, 2] for input words [n, ports, 2]."""
         amplified = words.take(settings.ports, axis=1) * np.array(settings.gain_words)[:, None]
-        steps, half_range = (
-            amplified >> INPUT_FRACTION_BITS + GAIN_FRACTION_BITS,
-            _half_range(settings),
-        )
+        steps = amplified >> INPUT_FRACTION_BITS + GAIN_FRACTION_BITS
+        half_range = _half_range(settings)
         return np.asarray(np.clip(steps, -half_range, half_range - 1))
 
 

@@ -116,10 +116,8 @@ def replay(
             if version is None
             else f"{meta} has format_version {version}, newer than this jbqa reads. Upgrade jbqa."
         )
-    config, scores = (
-        SystemConfig.from_stored(recording.get_global_field("jbqa:config"), objective),
-        [],
-    )
+    config = SystemConfig.from_stored(recording.get_global_field("jbqa:config"), objective)
+    scores = []
     for note in recording.get_annotations():
         with parsing(data):
             block = recording.read_samples(note["core:sample_start"], note["core:sample_count"])

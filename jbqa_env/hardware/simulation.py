@@ -49,14 +49,10 @@ def simulate_link(
         symbols: how many each user sends.
     """
     refuse_swapped(problem, Allocation | CombinerAllocation, "simulate_link(problem, allocation)")
-    config, n_levels = (
-        checked_problem(problem).config,
-        MODULATIONS[one_of("modulation", modulation, MODULATIONS)],
-    )
-    count, stream = (
-        whole_number("symbols", symbols, 1, 10**9),
-        np.random.default_rng(whole_number("seed", seed, 0)),
-    )
+    config = checked_problem(problem).config
+    n_levels = MODULATIONS[one_of("modulation", modulation, MODULATIONS)]
+    count = whole_number("symbols", symbols, 1, 10**9)
+    stream = np.random.default_rng(whole_number("seed", seed, 0))
     check_supported("simulate_link", config)
     allocation = problem.checked(allocation)
     if allocation.bits.max() > MAX_BITS:
@@ -113,10 +109,8 @@ def _decided(
     n_levels: int,
 ) -> IntArray:
     """The nearest levels [n, K, 2] behind each user's filter, with its bias taken out."""
-    found, wanted = (
-        np.empty((len(outputs), filters.shape[1], 2), np.int64),
-        np.vecdot(filters.T, signals.T),
-    )
+    found = np.empty((len(outputs), filters.shape[1], 2), np.int64)
+    wanted = np.vecdot(filters.T, signals.T)
     for k in range(len(wanted)) if meets is None else np.argsort(-meets.sum(axis=1)):
         estimates = outputs @ filters[:, k].conj() / (wanted[k] or 1)
         places = estimates.view(float).reshape(-1, 2) / _spacing(n_levels) + (n_levels - 1) / 2

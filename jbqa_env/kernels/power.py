@@ -459,10 +459,8 @@ def _report(
             power = 0.0 if is_off else bank.watts[j] * np.exp(log_power)
             drawn, rate = drawn + power, rate + get(ascent.rates, j, lane)
             for u in range(size if size > 1 else 0):
-                direction, length = (
-                    get(ascent.directions.best, (j, u), lane),
-                    np.sqrt(power * efficiency),
-                )
+                direction = get(ascent.directions.best, (j, u), lane)
+                length = np.sqrt(power * efficiency)
                 precoders[row, k, u, t] = complex(length * direction.real, length * direction.imag)
         powers[row, k], rates[row, k] = drawn * efficiency, rate / bank.n_subcarriers
         consumed[row] += drawn

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,11 @@ class Beams(NamedTuple):
 
 class _ComparedByValue:
     __slots__ = ("__dict__", "__weakref__", "_beams")  # `_beams` is not part of the value.
+
+    def __setstate__(self, state: Any) -> None:
+        for part in state if isinstance(state, tuple) else [state]:
+            for name, value in part.items():
+                object.__setattr__(self, name, value)
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -133,6 +133,7 @@ class Problem:
             raise ValueError("These beams are not orthogonal, so gains need their beam_noise too.")
         if error_variance is not None:
             variance = checked_array("error_variance", error_variance, float, config.n_users)
+            real_number("The least error_variance", variance.min(), 0)
             problem.error_variance = variance
         problem.config, problem._names_beams, problem.codebook = config, named, np.arange(count)
         problem.noise_power = real_number("noise_power", noise, 1e-300)

@@ -120,10 +120,8 @@ def _next_frames(
         elif drawing.n_paths:
             fill_uniform(drawing.streams[row], tracks.uniforms[row].reshape(-1))
     if drawing.n_paths:
-        paths, channels = (
-            uniforms.reshape(-1, 1 + drawing.n_paths, 3),
-            by_user.reshape(-1, by_user.shape[2]),
-        )
+        paths = uniforms.reshape(-1, 1 + drawing.n_paths, 3)
+        channels = by_user.reshape(-1, by_user.shape[2])
         sum_paths(paths, drawing.inner, drawing.outer, drawing.shadowing_db, None, channels)
     if starts:
         draw_snr(episodes.snr_db[rows], drawing.snr_range, drawing.streams[rows])

@@ -66,10 +66,8 @@ def _crossed(
     is_shared = (codewords[fathers][:, :, None] == codewords[mothers][:, None]).any(axis=2)
     is_shared &= codewords[fathers] != codewords[mothers]
     is_fathers = (stream.random(is_shared.shape) < 0.5) & ~is_shared
-    parents, chains = (
-        np.where(is_fathers, fathers[:, None], mothers[:, None]),
-        np.arange(config.n_chains),
-    )
+    parents = np.where(is_fathers, fathers[:, None], mothers[:, None])
+    chains = np.arange(config.n_chains)
     return codewords[parents, chains], bits[parents, chains]
 
 

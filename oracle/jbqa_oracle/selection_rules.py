@@ -84,10 +84,8 @@ def greedy(
             1 + (white[:, beam, None] @ filtered).real
         )
         shared = noise[:, beam] / variances[beam]
-        rows, noise = (
-            rows - shared[:, None] * rows[:, beam, None],
-            noise - np.outer(shared, noise[beam]),
-        )
+        rows = rows - shared[:, None] * rows[:, beam, None]
+        noise = noise - np.outer(shared, noise[beam])
     return np.array(chosen)
 
 

@@ -155,6 +155,9 @@ FORMS = {
     "method": lambda bits: Rule(bits).__call__,
     "partial": lambda bits: functools.partial(spend, bits=bits),
     "closure of a list": lambda bits: (lambda held: lambda p, rng: spend(p, rng, held[0]))([bits]),
+    "closure of a lambda": lambda bits: (lambda held: lambda p, rng: spend(p, rng, held()))(
+        {1: lambda: 1, 3: lambda: 3}[bits]
+    ),
     "closure": lambda bits: lambda problem, rng: spend(problem, rng, bits),
 }
 
@@ -178,3 +181,15 @@ def test_an_objects_state_has_one_hash_in_every_process_or_none():
     }
     assert len(found) == 1 and b"None" not in found.pop()
     assert state_digest(Rule(threading.Lock())) is None
+
+
+def test_a_closure_counts_as_it_is_now_but_for_its_log():
+    def rule():
+        log.append(bits + len(one) + len(other))
+
+    log, bits, one, other = [], 3, {"rule": rule}, {"rule": rule}
+    before = state_digest(rule)
+    rule()
+    assert state_digest(rule) == before
+    bits = 1
+    assert state_digest(rule) != before

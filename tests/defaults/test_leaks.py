@@ -11,11 +11,13 @@ from jbqa_agents import (
     compare,
     compare_trackers,
     export_episodes,
+    export_onnx,
     load_policy,
     run_suite,
     sweep,
     train_imitation,
     train_on_reward,
+    train_tracker,
 )
 from jbqa_datasets import generate, open_dataset
 from jbqa_env import SystemConfig, open_source, optimize_power
@@ -101,6 +103,11 @@ def test_known_training_rows_get_no_score(learner, tmp_path):
     }[learner]()
     with pytest.raises(ValueError, match="mine was trained on 4 of these 4"):
         compare(data, {"mine": agent}, solvers=())
+    if learner == "imitation":
+        export_onnx(agent, tmp_path / "p.onnx")
+        for form in (agent.allocate, tmp_path / "p.onnx"):
+            with pytest.raises(ValueError, match="mine was trained on 4 of these 4"):
+                compare(data, {"mine": form}, solvers=())
     with pytest.raises(ValueError, match="mine was trained on 4 of these 8"):
         sweep({"snr_db": [0]}, {"mine": agent}, samples=8, **system, channels=channels)
     rest = generate(
@@ -133,3 +140,11 @@ def test_an_agent_predicts_only_for_a_system_that_it_was_told_of(name, env_id):
     with pytest.raises(ValueError, match=r"load_policy\(name, env\)"):
         load_policy(name).predict(observation)
     assert load_policy(name, env).predict(observation)[0] in env.action_space
+
+
+def test_a_tracker_gets_no_score_on_its_training_frames(tmp_path):
+    options = dict(channels="munich-routes", n_steps=4)
+    train_tracker(tmp_path / "a", steps=1, num_envs=2, **TINY, **options)
+    tracker = train_tracker(tmp_path / "b", steps=1, num_envs=2, n_steps=4, init=tmp_path / "a")
+    with pytest.raises(ValueError, match="trained on these frames"):
+        compare_trackers({"mine": tracker}, episodes=2, **options)

@@ -149,7 +149,12 @@ def test_a_dataset_brings_its_settings(role, jbqa):
     jbqa(f"generate again.h5 --{role} d.h5 --samples 3 --solvers rhc")
     again = open_dataset("again.h5")
     assert (again.config, again.settings["snr_range"]) == (data.config, [-20, 0])
-    jbqa(f"sweep --vary snr_db=0,5 --{role} d.h5 --samples 1 --solvers rhc")
+    for grid in ("snr_db=0,5", "noise_dbm=-90,-80"):
+        jbqa(f"sweep --vary {grid} --{role} d.h5 --samples 1 --solvers rhc --out {grid}")
+    assert open_source(data).snr_range == (-20, 0)
+    env = data.make_env(snr_db=5)
+    env.reset(seed=0)
+    assert env.unwrapped.problem.config.snr_db == 5
 
 
 def test_a_config_changes_a_datasets_settings_and_another_dataset_replaces_them(tmp_path):

@@ -135,6 +135,12 @@ def test_packed_values_are_unpacked(tmp_path):
     np.testing.assert_allclose(read_channels(tmp_path / "h.h5"), channels, atol=1e-3)
 
 
+def test_a_large_sparse_matrix_beside_the_channels_is_passed_over(tmp_path):
+    channels = random_channels(3, 64, 12)
+    scipy.io.savemat(tmp_path / "h.mat", {"H": channels, "graph": scipy.sparse.eye(200_000)})
+    np.testing.assert_array_equal(read_channels(tmp_path / "h.mat"), channels)
+
+
 def test_rare_files_are_read_or_get_their_cause(tmp_path):
     def beams(name):
         return SystemConfig(**SMALL, beam_matrix=tmp_path / name).beam_matrix.columns
@@ -147,7 +153,10 @@ def test_rare_files_are_read_or_get_their_cause(tmp_path):
     table = np.column_stack([np.linspace(-60, 60, 16), random_channels(16, 16).view(float)])
     names = ",".join(["tilt", *(f"re{n},im{n}" for n in range(16))])
     np.savetxt(tmp_path / "table.csv", table, delimiter=",", header=names, comments="")
-    for name, cause in {"thin.mat": "full", "pointer.npy": "LFS", "table.csv": "tilt"}.items():
+    table[:, 0] = range(16)
+    np.savetxt(tmp_path / "counted.csv", table, delimiter=",", header=names, comments="")
+    causes = {"thin.mat": "full", "pointer.npy": "LFS", "table.csv": "tilt", "counted.csv": "tilt"}
+    for name, cause in causes.items():
         with pytest.raises(ValueError, match=cause):
             beams(name)
 
@@ -166,3 +175,11 @@ def test_the_draft_of_a_killed_run_does_not_block_its_folder(tmp_path):
     with new_output(tmp_path, folder=True) as draft:
         (draft / "whole").touch()
     assert [each.name for each in tmp_path.iterdir()] == ["whole"]
+
+
+def test_an_output_leaves_the_draft_of_a_similar_name(tmp_path):
+    with new_output(tmp_path / "kappa0.5") as running:
+        running.touch()
+        with new_output(tmp_path / "kappa0") as draft:
+            draft.touch()
+    assert {each.name for each in tmp_path.iterdir()} == {"kappa0", "kappa0.5"}

@@ -22,6 +22,7 @@ from jbqa_agents import (
     Policy,
     export_onnx,
     load_policy,
+    save_policy,
     sweep,
     train_imitation,
     train_on_reward,
@@ -71,6 +72,19 @@ def test_a_changed_network_decides_as_in_pytorch(name, change):
     assert policy.logits(seen, policy.config) == pytest.approx(expected, abs=0.05)
     anew = Policy(policy.network, policy.config)
     assert [policy.allocate(each) for each in cases] == [anew.allocate(each) for each in cases]
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_network_is_saved_whole_or_refused(change, tmp_path):
+    policy, seen = load_policy("pretrained-small"), encode(problems(1)[0].gains)
+    CHANGES[change](policy.network.head[2], policy.network)
+    if change in ("activation", "pruned", "hook", "epsilon"):
+        with pytest.raises(ValueError, match="would be lost"):
+            save_policy(policy, tmp_path)
+    else:
+        save_policy(policy, tmp_path)
+        logits = load_policy(tmp_path).logits(seen, policy.config)
+        assert logits == pytest.approx(policy.logits(seen, policy.config), abs=0.05)
 
 
 def test_a_tracker_obeys_a_hook():
@@ -135,6 +149,17 @@ def test_a_run_resumes_only_from_its_own_start_and_settings(trainers, tmp_path, 
         trainers["reward"](tmp_path / "d", init=tmp_path / "a/final", progress=stop_at_the_end)
     with pytest.raises(ValueError, match="unfinished run"):
         trainers["reward"](tmp_path / "d", init=tmp_path / "a/final", versatile=True)
+
+
+@pytest.mark.parametrize("name", ["reward", "ppo", "trust"])
+def test_a_run_resumes_only_on_its_own_channel_model(name, trainers, tmp_path, monkeypatch):
+    def rician(factor):
+        return lambda config, rng: factor + rng.normal(size=(*config.channel_shape, 2)) @ [1, 1j]
+
+    monkeypatch.setattr("jbqa_agents.training.run.Run.finish", lambda run, policy: policy)
+    trainers[name](tmp_path, channels=rician(0))
+    with pytest.raises(ValueError, match="unfinished run with first_channels"):
+        trainers[name](tmp_path, channels=rician(3))
 
 
 def test_training_works_where_torch_defaults_to_double(trainers, tmp_path):

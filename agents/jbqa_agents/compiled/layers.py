@@ -39,30 +39,27 @@ class Layers:
     def table(self) -> IntArray | None:
         """A `Layer` for each name, or None if only PyTorch can run the network as it is now."""
         if (latest := self._latest) is None or latest[0].has_changed():
-            table = None
-            if _is_plain(self._network, self._kind):
-                layers: list[Any] = list(map(self._network.get_submodule, self._names))
-                rows = [
-                    (m.weight.data_ptr(), m.bias.data_ptr(), *m.weight.shape, 1) for m in layers
-                ]
-                table = np.array([row[:4] for row in rows], np.int64)
-            self._latest = latest = _Watch(self._network), table
+            network, table = self._network, None
+            if is_as_built(network, self._kind) and all(map(_is_readable, network.parameters())):
+                layers: list[Any] = list(map(network.get_submodule, self._names))
+                pairs = ((each.weight, each.bias) for each in layers)
+                rows = [(w.data_ptr(), bias.data_ptr(), *w.shape, 1)[:4] for w, bias in pairs]
+                table = np.array(rows, np.int64)
+            self._latest = latest = _Watch(network), table
         return latest[1]
 
 
-def _is_plain(network: Any, kind: type[nn.Module]) -> bool:
-    """Whether it is as its class builds it, with weights in single precision and in row order."""
+def is_as_built(network: Any, kind: type[nn.Module]) -> bool:
+    """Whether it differs from a new one of this class in nothing but its weights' values."""
     if type(network) is not kind or any(_hooks_of(network)):
         return False
     with torch.device("meta"):
-        fresh = kind(network.architecture)
-    return _outline(network) == _outline(fresh) and all(
-        type(each) is nn.Parameter
-        and each.is_cpu
-        and each.is_contiguous()
-        and each.dtype is torch.float32
-        for each in network.parameters()
-    )
+        return _outline(network) == _outline(kind(network.architecture))
+
+
+def _is_readable(weight: Tensor) -> bool:
+    is_single = type(weight) is nn.Parameter and weight.dtype is torch.float32
+    return is_single and weight.is_cpu and weight.is_contiguous()
 
 
 def _outline(network: nn.Module) -> list[object]:

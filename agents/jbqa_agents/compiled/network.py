@@ -53,10 +53,8 @@ class CompiledNetwork:
             return None
         logits = np.empty((len(observations), n_codewords, config.n_resolutions), np.float32)
         briefing = brief(config, architecture)
-        given, outputs = (
-            plain(observations, np.float32),
-            (logits, np.empty((len(logits), config.n_users))),
-        )
+        given = plain(observations, np.float32)
+        outputs = (logits, np.empty((len(logits), config.n_users)))
         self._kernels.call(
             forward, given, table, architecture.rounds, briefing, config.most_bits, *outputs
         )

@@ -93,8 +93,10 @@ class AsTrained:
     ) -> tuple[Any, tuple[Array, Any]]:
         """The model's action, and the `state` to pass with the next observation."""
         if self._keys:
-            parts = observation, np.asarray(keywords["action_masks"], np.int8)
-            both: Any = dict(zip(self._keys, parts, strict=True))
+            both: Any = observation
+            if not isinstance(both, dict):
+                mask = np.asarray(keywords["action_masks"], np.int8)
+                both = dict(zip(self._keys, (observation, mask), strict=True))
             both = both if self.normalize is None else self.normalize.normalize_obs(both)
             return act(self.model, both, state=state, episode_start=episode_start, **keywords)
         frame = self._normalized(np.asarray(observation), is_stacked=False)[..., None, :]

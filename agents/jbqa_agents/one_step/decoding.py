@@ -88,10 +88,8 @@ def _decode_checked(
         raise ValueError("The network's output is not finite. Its training has diverged.")
     fewest, asleep = config.fewest_bits, np.zeros(len(logits), np.int64)
     if fixed is not None:
-        bits, asleep = (
-            np.array([ASLEEP, *range(fewest, config.most_bits + 1)]),
-            (fixed == ASLEEP).sum(1),
-        )
+        bits = np.array([ASLEEP, *range(fewest, config.most_bits + 1)])
+        asleep = (fixed == ASLEEP).sum(1)
         options[(fixed[..., None] != 0) & (fixed[..., None] != bits)] = -np.inf
     picks = np.empty((len(logits), also_best + uniforms.shape[1], config.n_codewords), np.int64)
     if not decode(options, uniforms, asleep, limits_of(config), picks):

@@ -307,10 +307,8 @@ class Policy:
         interface, chains, powers = self._seat.interface, to_chains(picks, self.config), None
         rows = gains.reshape(-1, *self.config.gains_shape)
         if interface.powers == "agent":
-            noise, errors = (
-                self._seat.beam_noise(observation),
-                self._seat.error_variance(observation),
-            )
+            noise = self._seat.beam_noise(observation)
+            errors = self._seat.error_variance(observation)
             powers = control_powers(rows, *chains, self.config, noise=noise, errors=errors).powers
         return interface.to_action(*chains, powers, rows)
 
@@ -384,10 +382,8 @@ def _follow(plans: IntArray, picks: IntArray, config: SystemConfig) -> IntArray:
         beams = np.sort(
             np.argsort(-np.where(is_open[row], 2, picks[row] == 0), kind="stable")[: n_left[row]]
         )
-        limits, budget = (
-            config.bit_limits[:, -len(beams) :],
-            config.bit_budget - picks[row].clip(0).sum(),
-        )
+        limits = config.bit_limits[:, -len(beams) :]
+        budget = config.bit_budget - picks[row].clip(0).sum()
         chains = fit(beams, plans[row, beams], limits, budget, config.n_codewords)
         codewords[row], bits[row] = chains[0][0], chains[1][0]
     return to_pick(codewords, bits, config)

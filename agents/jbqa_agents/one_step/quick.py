@@ -74,10 +74,8 @@ def _decide(
     logits = np.empty((1, n_codewords, n_resolutions), np.float32)
     compress(gains, observation)
     forward(observation.view(np.float32), layers, n_rounds, briefing, most_bits, logits, start)
-    options, picks = (
-        np.zeros((1, n_codewords, 1 + n_resolutions)),
-        np.empty((1, 1, n_codewords), np.int64),
-    )
+    options = np.zeros((1, n_codewords, 1 + n_resolutions))
+    picks = np.empty((1, 1, n_codewords), np.int64)
     for s, r in np.ndindex(n_codewords, n_resolutions):
         options[0, s, 1 + r] = logits[0, s, r]
     if not np.isfinite(options.sum()):

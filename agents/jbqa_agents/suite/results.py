@@ -161,10 +161,8 @@ def ranking(
         lines = {line["task"]: line for line in result.summary() if line["share"] is not None}
         if own := [lines[name] for name in names if name in lines]:
             cells = [f"{100 * lines[n]['share']:.1f}" if n in lines else "not run" for n in names]
-            mean, is_whole = (
-                np.mean([line["share"] for line in own]),
-                all(line["comparable"] for line in own),
-            )
+            mean = np.mean([line["share"] for line in own])
+            is_whole = all(line["comparable"] for line in own)
             has_mean = is_whole and len(own) == len(names)
             cells = [f"{100 * mean:.1f}" if has_mean else "none", *cells]
             cells.append(

@@ -184,11 +184,8 @@ def _play(
 ) -> Plays:
     with gym.make(ENV_IDS["indices"], **options) as plain:
         interface, sample = interface_for(entrant, plain), seated(entrant, plain)
-        trained_on = entrant.training.get("channel_digest") if isinstance(entrant, Tracker) else ""
-        if (
-            trained_on
-            and trained_on == plain.get_wrapper_attr("source").provenance()["channel_digest"]
-        ):
+        seen = entrant.seen if isinstance(entrant, Tracker) else ()
+        if seen and plain.get_wrapper_attr("source").provenance()["channel_digest"] in seen:
             raise ValueError(
                 "The tracker was trained on these frames, so it gets no score on them. Test on "
                 "routes that were left out of training."

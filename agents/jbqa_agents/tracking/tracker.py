@@ -69,6 +69,12 @@ class Tracker:
             )
 
     @property
+    def seen(self) -> list[str]:
+        """The digests of the channel files that it has been trained on, in any run."""
+        earlier = self.training.get("earlier_channels") or ()
+        return list(filter(None, [*earlier, self.training.get("channel_digest")]))
+
+    @property
     def config(self) -> SystemConfig:
         return self._seat.config
 

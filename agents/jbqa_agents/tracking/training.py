@@ -83,12 +83,14 @@ def train_tracker(
     if not {"snr_db", "noise_dbm", "noise_figure_db", "config"} & env_options.keys():
         env_options.setdefault("snr_range", SNRS)
     envs: Any = gym.make_vec("JBQA-Tracking-v1", num_envs // 2 * 2, **env_options)
-    network = _initial_network(init, seed, width, rounds).to(checked_device(device))
+    network, known = _initial_network(init, seed, width, rounds)
+    network.to(checked_device(device))
     optimizer = torch.optim.AdamW([each for each in network.parameters() if each.requires_grad])
     settings |= {
         "config": envs.config.to_dict(),
         "tracking": vars(envs.settings),
         **envs.source.provenance(),
+        "earlier_channels": known or None,
         "steps": steps,
         "num_envs": num_envs,
         "architecture": vars(network.architecture),
@@ -118,19 +120,21 @@ def _tracker_of(network: BeliefNetwork, envs: Any) -> Tracker:
     return Tracker(copy.deepcopy(network).cpu(), envs, switching=Switching())
 
 
-def _initial_network(init: PathLike | None, seed: int, width: int, rounds: int) -> BeliefNetwork:
+def _initial_network(
+    init: PathLike | None, seed: int, width: int, rounds: int
+) -> tuple[BeliefNetwork, list[str]]:
     if init is not None:
         tracker = load_policy(init)
         if not isinstance(tracker, Tracker):
             raise ValueError(
                 f"{init} is not a tracker. Start from pretrained-tracker, or from none."
             )
-        return tracker.network
+        return tracker.network, tracker.seen
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
         network = BeliefNetwork(BeliefArchitecture(width, rounds))
     network.curiosity.copy_(torch.from_numpy(_FIRST_CURIOSITY))
-    return network
+    return network, []
 
 
 def _collect(

@@ -30,7 +30,7 @@ from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import earned
 from jbqa_env.interface.observations import encode
-from jbqa_env.system.problem import stack_of
+from jbqa_env.system.problem import fingerprint, stack_of
 from jbqa_env.system.variations import check_supported
 
 _MONITORED_ROWS = 512
@@ -99,6 +99,7 @@ def train_imitation(
     optimizer = torch.optim.AdamW(network.to(checked_device(device)).parameters(), fused=True)
     settings |= {
         "datasets": [data.settings for data in opened],
+        "rows": [fingerprint(data.column("channel", slice(32))) for data in opened],
         "epochs": epochs,
         "architecture": network.architecture.to_dict(),
     }

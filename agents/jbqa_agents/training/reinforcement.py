@@ -18,6 +18,7 @@ from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import torch_for_our_networks
 from jbqa_agents.training.run import (
     Progress,
+    channel_record,
     checked_settings,
     count_units,
     initial_policy,
@@ -105,7 +106,7 @@ def train_rl(
     model.set_logger(Logger(None, []))  # The default makes a temporary folder for each `learn`.
     settings |= {
         "config": config.to_dict(),
-        **source.provenance(),
+        **channel_record(source),
         "steps": steps,
         "num_envs": num_envs,
         "architecture": network.architecture.to_dict(),

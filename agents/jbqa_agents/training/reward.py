@@ -19,6 +19,7 @@ from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.training.run import (
     Progress,
+    channel_record,
     checked_settings,
     count_units,
     initial_policy,
@@ -90,10 +91,10 @@ def train_on_reward(
     optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0, fused=True)
     settings |= {
         "fixed": fixed | {name: v for name, v in source.config.to_dict().items() if name in fixed},
-        **source.provenance(),
+        **channel_record(source),
         "steps": steps,
         "architecture": network.architecture.to_dict(),
-        "versatile": bool(versatile),
+        "versatile": bool(versatile) or None,
     }
     unit = batch_size * _SAMPLES
     n_batches, per_stage = count_units(steps, unit), math.ceil(_STAGE_STEPS / unit)
@@ -156,10 +157,8 @@ def _loss(
     output, log_powers = network.decide(torch.tensor(views, device=device), config)
     logits = output.logits.reshape(count, -1, *output.logits.shape[1:]).mean(1)
     picks = _samples(logits.detach().cpu().numpy(), config, stream)
-    chains, stacks = (
-        to_chains(picks.reshape(-1, config.n_codewords), config),
-        stack.repeated(_SAMPLES),
-    )
+    chains = to_chains(picks.reshape(-1, config.n_codewords), config)
+    stacks = stack.repeated(_SAMPLES)
     outcomes = control(stacks, *chains)
     objectives = earned(stacks, *chains, outcomes).objective.reshape(-1, _SAMPLES)
     if (objectives < 0).any():

@@ -21,12 +21,13 @@ from jbqa_agents.one_step.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracking.tracker import Tracker
 from jbqa_datasets.lease import FILES, Lease
-from jbqa_env import SystemConfig
+from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.base.checks import real_number, whole_number
 from jbqa_env.base.outputs import PathLike, check_free, commit, optional_plot
 from jbqa_env.base.seeds import MAX_SEED
 from jbqa_env.base.spelling import option, printable
 from jbqa_env.system.variations import check_supported
+from jbqa_oracle.studies.keys import series_of
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]
@@ -52,6 +53,11 @@ def checked_settings(
         "learning_rate": real_number("learning_rate", learning_rate, 1e-9, 1),
         "init": None if init is None else printable(Path(init).name),
     }
+
+
+def channel_record(source: ProblemSource) -> dict[str, Any]:
+    """What tells its channels from others. A function's parameters show in what it draws."""
+    return source.provenance() | {"first_channels": series_of(source, 0).get("first_channels")}
 
 
 @contextmanager

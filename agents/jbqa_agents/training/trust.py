@@ -13,6 +13,7 @@ from jbqa_agents.storage import checked_device
 from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.training.run import (
     Progress,
+    channel_record,
     checked_settings,
     count_units,
     initial_policy,
@@ -60,7 +61,7 @@ def train_trust(
     optimizer = torch.optim.AdamW(trust.parameters(), weight_decay=0, fused=True)
     settings |= {
         "config": source.config.to_dict(),
-        **source.provenance(),
+        **channel_record(source),
         "steps": steps,
     }
     n_batches = count_units(steps, batch_size)

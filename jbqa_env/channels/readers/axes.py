@@ -114,10 +114,8 @@ def check_orientation(
     """
     if not variable.may_be_reversed:
         return None
-    named, shape = (
-        [name for name in names if name != "_"],
-        tuple(n for n in variable.shape if n != 1),
-    )
+    named = [name for name in names if name != "_"]
+    shape = tuple(n for n in variable.shape if n != 1)
     if len(named) != len(shape):
         named, shape = names, variable.shape
     ours, theirs = (

@@ -69,13 +69,11 @@ def steer(gains: ComplexArray, directions: ComplexArray, out: ComplexArray) -> N
 @subroutine
 def _solve_within_limit(blocks: ComplexArray, price: float) -> None:
     """blocks[2] = (blocks[0] + (price + μ)·I)⁻¹·blocks[1]. Newton's method finds μ from below."""
-    hessian, target, solution, again, shifted = (
-        blocks[0],
-        blocks[1],
-        blocks[2],
-        blocks[3],
-        blocks[4],
-    )
+    hessian = blocks[0]
+    target = blocks[1]
+    solution = blocks[2]
+    again = blocks[3]
+    shifted = blocks[4]
     trace = 0.0
     for t in range(len(hessian)):
         trace += hessian[t, t].real

@@ -247,10 +247,8 @@ def _search(
 ) -> Found:
     effort = _checked(effort)
     if effort < 1 and not fixed:
-        seeds, effort = (
-            promising_beams(problem, limits),
-            max(effort - _OVERHEAD * (1 - effort), 1e-3),
-        )
+        seeds = promising_beams(problem, limits)
+        effort = max(effort - _OVERHEAD * (1 - effort), 1e-3)
     else:
         seeds = strongest_beams(problem, fixed, limits)
     config, found = problem.config, []

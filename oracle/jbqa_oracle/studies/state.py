@@ -2,13 +2,14 @@
 
 import hashlib
 import io
+import marshal
 import pickle
 from contextlib import suppress
 from types import FunctionType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-_FIRST_MET: WeakKeyDictionary[FunctionType, list[bytes]] = WeakKeyDictionary()
+_LOGS: WeakKeyDictionary[FunctionType, list[bool]] = WeakKeyDictionary()
 
 
 def state_digest(code: object) -> str | None:
@@ -21,8 +22,9 @@ def state_digest(code: object) -> str | None:
         return None
 
 
-def _pickled(value: object) -> bytes:
+def _pickled(value: object, *within: FunctionType) -> bytes:
     pickler = _ByValue(content := io.BytesIO())
+    pickler.within = within
     pickler.fast = True  # Equal values then have equal bytes, whether or not they are one object.
     pickler.dump(value)
     return content.getvalue()
@@ -31,9 +33,14 @@ def _pickled(value: object) -> bytes:
 class _ByValue(pickle.Pickler):
     """Writes code by its name, and in a fixed form whatever depends on addresses or on chance."""
 
+    within: tuple[FunctionType, ...]  # the functions whose closures hold the value
+
     def persistent_id(self, value: Any) -> str | None:
         if isinstance(value, FunctionType):
-            return f"{value.__module__}:{value.__qualname__} {_pickled(_captured(value))!r}"
+            held = [] if value in self.within else _captured(value, *self.within)
+            # Lambdas have no names to tell them apart.
+            body = value.__code__.replace(co_filename="") if value.__name__ == "<lambda>" else None
+            return f"{value.__module__}:{value.__qualname__} {held} {marshal.dumps(body, 2)!r}"
         if isinstance(value, type | ModuleType):
             return value.__name__
         if isinstance(value, set | frozenset):
@@ -43,19 +50,19 @@ class _ByValue(pickle.Pickler):
         return None
 
 
-def _captured(function: FunctionType) -> list[bytes]:
-    """What a factory has left in its closure and its defaults, as it was when it was first met.
+def _captured(function: FunctionType, *within: FunctionType) -> list[bytes]:
+    """What a factory has left in its closure and its defaults.
 
-    Later it may differ for no other reason than that the function keeps a log there.
+    A list that was empty when the function was first met is taken as its log, and left out.
     """
-    if function not in _FIRST_MET:
-        values = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-        values = values if "<" in function.__qualname__ else []  # Else they are part of the code.
-        for cell in function.__closure__ or ():
-            with suppress(ValueError):  # The cell is empty.
-                values.append(cell.cell_contents)
-        found = _FIRST_MET[function] = []
-        for value in (each for each in values if not isinstance(each, FunctionType)):
-            with suppress(Exception):  # Such as a lock, which is no argument.
-                found.append(hashlib.blake2b(_pickled(value)).digest())
-    return _FIRST_MET[function]
+    values = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    values = values if "<" in function.__qualname__ else []  # Else they are part of the code.
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # The cell is empty.
+            values.append(cell.cell_contents)
+    logs = _LOGS.setdefault(function, [isinstance(each, list) and not each for each in values])
+    digests = []
+    for value in (each for each, is_log in zip(values, logs, strict=False) if not is_log):
+        with suppress(Exception):  # Such as a lock, which is no argument.
+            digests.append(hashlib.blake2b(_pickled(value, function, *within)).digest())
+    return digests

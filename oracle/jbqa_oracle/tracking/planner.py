@@ -67,11 +67,9 @@ def improve(
 
     With no rounds of effort, only the bits change, and the same chains stay awake.
     """
-    guesses, weights, bonus = (
-        plain(guesses, np.complex64),
-        plain(weights, float),
-        plain(bonus, float),
-    )
+    guesses = plain(guesses, np.complex64)
+    weights = plain(weights, float)
+    bonus = plain(bonus, float)
 
     def search(chains: Chains, rounds: int) -> Plan:
         return _search_awake(

@@ -255,10 +255,8 @@ class TrackingRule:
 
     def _follow_plans(self, rows: list[Knowledge], places: IntArray) -> list[Chains]:
         """Each row's next chains. A row gets a new plan if it is not where its plan expects."""
-        steps_left, known_at = (
-            per_env(self._env, "steps_left"),
-            dict(zip(places, rows, strict=True)),
-        )
+        steps_left = per_env(self._env, "steps_left")
+        known_at = dict(zip(places, rows, strict=True))
         lost = []
         for place, known in known_at.items():
             step = self._plans.get(place, {}).get(steps_left[place])
