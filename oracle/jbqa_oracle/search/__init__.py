@@ -55,7 +55,7 @@ SCHEDULES = {
     "sum rate": Schedule(10, runs=5),
     "rugged": Schedule(20, 8.0, 1.5, 12, runs=3),
     "floors": Schedule(8, 8.0, 1.0, 24, 0.0, runs=3),
-    "admission": Schedule(7, 15.0, 1.2, 24, 0.0, 8.0, runs=5),
+    "admission": Schedule(7, 30.0, 1.8, 24, 0.0, 8.0, runs=5),
 }
 _HIGH_SNR = 400.0  # of the M-th strongest user, on all codewords together
 _LEAST_SINGLE = 1e-20  # of the seeds' objective, which each user in outage lowers
