@@ -18,7 +18,7 @@ from matplotlib.ticker import LogLocator
 from benchmarks.problem_sets import fresh
 from benchmarks.reporting import FIGURES, in_turns, print_table, seconds, spread
 from jbqa_agents import Policy, export_onnx, load_policy
-from jbqa_agents.training.descent import torch_for_our_networks
+from jbqa_agents.descent import torch_for_our_networks
 from jbqa_datasets import generate
 from jbqa_env import Problem, SystemConfig
 from jbqa_env.interface.observations import encode

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jbqa_agents import TASKS, SuiteResult, check_result, run_suite
-from jbqa_agents.suite.results import as_markdown
+from jbqa_studies.suite.results import as_markdown
 
 ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "leaderboard"

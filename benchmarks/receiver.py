@@ -11,8 +11,8 @@ from jbqa_agents import sweep
 from jbqa_env import Problem, evaluate, open_source
 from jbqa_env.base.arrays import FloatArray
 from jbqa_oracle import solve_many
-from jbqa_oracle.intervals import half_interval
-from jbqa_oracle.studies.curves import (
+from jbqa_oracle.runner.intervals import half_interval
+from jbqa_studies.figures.curves import (
     AXIS_NAMES,
     Curve,
     add_legend,

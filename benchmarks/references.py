@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from jbqa_agents import Task, load_policy
-from jbqa_agents.suite.entrants import entrant_of
-from jbqa_agents.suite.results import compact
-from jbqa_agents.suite.tasks import REFERENCES, TASKS
 from jbqa_env import Problem, evaluate
-from jbqa_env.runtime.threads import count_workers, thread_map
+from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle import solve
-from jbqa_oracle.studies.labels import Columns
+from jbqa_oracle.runner.columns import Columns
+from jbqa_oracle.runner.episodes import Episodes
+from jbqa_oracle.runner.jobs import Runner
+from jbqa_oracle.runner.methods import RuleMethod
+from jbqa_studies.suite.results import compact
+from jbqa_studies.suite.tasks import REFERENCES, TASKS
 
 # Of `search`, by task. It is less where one run takes longer.
 _EFFORTS = {"all-beams-v1": 10, "fair-v1": 7, "admission-v1": 4, "wideband-v1": 8, "large-v1": 6}
@@ -34,10 +36,9 @@ def make(name: str) -> None:
 
 
 def _episodes(task: Task) -> Columns:
-    genie = entrant_of(
-        "genie", {"effort": _GENIE_EFFORTS[task.name]}, 1, 0, count_workers(None), False
-    )
-    return {"actions": genie.player(task, True).play(range(task.size))["actions"]}
+    series, runner = Episodes(task.spec(), task.options, task.stream, task.size), Runner()
+    genie = RuleMethod("genie", "genie", {"effort": _GENIE_EFFORTS[task.name]})
+    return {"actions": runner.run([runner.plan(series, genie)])[series]["genie"][0]["actions"]}
 
 
 def _allocations(task: Task) -> Columns:

@@ -12,7 +12,7 @@ import jbqa_agents
 from benchmarks.reporting import FIGURES, print_table
 from jbqa_agents import TrackingReport, load_policy
 from jbqa_env.base.checks import NoEffectWarning
-from jbqa_oracle.intervals import half_interval
+from jbqa_oracle.runner.intervals import half_interval
 
 _SEED = 500_000
 _EPISODES, _FEWER_EPISODES = 200, 16

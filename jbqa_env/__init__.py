@@ -1,8 +1,5 @@
 """A mmWave receiver with beam selection and adaptive ADCs. Importing registers its environments."""
 
-import functools
-from typing import TYPE_CHECKING
-
 import gymnasium
 
 from jbqa_env.base.checks import NoEffectWarning
@@ -12,7 +9,6 @@ from jbqa_env.channels.sources import ProblemSource, open_source
 from jbqa_env.control.power import optimize_power
 from jbqa_env.envs.wrappers import MaskInObservation, RateCost
 from jbqa_env.hardware.simulation import simulate_link
-from jbqa_env.moved import moved_attribute
 from jbqa_env.system.allocation import (
     Allocation,
     CombinerAllocation,
@@ -67,7 +63,3 @@ _register("JBQA-Tracking-v0", *_TRACKING, power_csi="true")
 _register("JBQA-Tracking-v1", *_TRACKING, power_csi="measured")
 _register("JBQA-Tracking-Continuous-v0", *_CONTINUOUS_TRACKING, power_csi="true")
 _register("JBQA-Tracking-Continuous-v1", *_CONTINUOUS_TRACKING, power_csi="measured")
-
-
-if not TYPE_CHECKING:  # To a type checker, a misspelled name is still an error.
-    __getattr__ = functools.partial(moved_attribute, __name__)

@@ -14,6 +14,7 @@ import numpy as np
 
 from jbqa_env import Allocation, Problem, SystemConfig, evaluate, open_source
 from jbqa_env.base.extras import require
+from jbqa_oracle.runner.lineup import resolve
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -177,3 +178,8 @@ def is_open(path):
         return False
     links = [os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()]
     return str(path) in links or str(path) in Path("/proc/self/maps").read_text()
+
+
+def loaded_agent(source, trust=False):
+    """What the runner makes of a file."""
+    return resolve(source, trust=trust).given

@@ -13,11 +13,11 @@ from sb3_contrib.common.maskable.utils import get_action_masks
 from benchmarks.recipes import RECIPES
 from jbqa_agents import TASKS
 from jbqa_agents.storage import BUNDLED
-from jbqa_agents.sweeps.result import PLOTTED
 from jbqa_cli.app import COMMANDS
 from jbqa_env.system.config import FIELDS
-from jbqa_env.system.variations import support_table
+from jbqa_env.system.variations import PARTS
 from jbqa_oracle import METHODS
+from jbqa_studies.sweeps.result import PLOTTED
 from support import ROOT
 
 DOCS = ROOT / "docs"
@@ -103,7 +103,12 @@ def test_every_figure_is_shown():
 
 
 def test_the_support_table_is_the_codes():
-    assert support_table() in (DOCS / "model" / "variations.md").read_text("utf-8")
+    groups = {}
+    for part, accepted in PARTS.items():
+        if refused := ", ".join(sorted(PARTS["Scoring"] - accepted)):
+            groups.setdefault(refused, []).append(part if " " in part else f"`{part}`")
+    table = "".join(f"| {', '.join(parts)} | {refused} |\n" for refused, parts in groups.items())
+    assert table in (DOCS / "model" / "variations.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("settings", ['{"fairness": 1}', '{"snr_db": -10}'])

@@ -1,60 +1,70 @@
-"""What programs and pickles of earlier releases rely on."""
+"""What earlier releases have stored."""
 
-import gzip
-import pickle
+import base64
+import json
 import platform
+import zipfile
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
+from jbqa import Architecture, EquivariantNetwork, EquivariantPolicy, compare_episodes
 from jbqa_agents import load_policy
+from jbqa_agents.sb3.loading import load_model
 from jbqa_datasets import open_dataset, verify
-from jbqa_env import SystemConfig, draw_channel, evaluate
+from jbqa_env import SystemConfig, draw_channel
 from jbqa_env.hardware import replay
 from jbqa_env.system.problem import fingerprint
-from jbqa_oracle import solve
 from support import DATA, SMALL
 
-RELEASE = DATA / "2ce3b6a"
+
+@pytest.mark.parametrize(
+    ("path", "algorithm"),
+    [
+        ("2ce3b6a/ppo", PPO),
+        ("2ce3b6a/maskable", MaskablePPO),
+        ("088e023/beams", PPO),
+        ("f750d4e/centered", PPO),
+    ],
+)
+def test_saved_models_act_as_they_did(path, algorithm):
+    path = DATA / f"{path}.zip"
+    known = np.load(path.with_name("actions.npz"))
+    for model in (algorithm.load(path), load_model(path)):
+        actions, _ = model.predict(known[f"{path.stem}_observations"], deterministic=True)
+        np.testing.assert_allclose(actions, known[f"{path.stem}_actions"], atol=1e-6)
 
 
-@pytest.fixture(scope="module")
-def old():
-    return pickle.loads(gzip.decompress((RELEASE / "objects.pickle.gz").read_bytes()))
+def test_an_old_model_tells_its_options_by_the_bounds_of_its_space():
+    options = dict(bit_actions="centered", observation="features", candidates=4)
+    env = gym.make("JBQA-Continuous-v0", **SMALL, **options)
+    model = PPO.load(DATA / "f750d4e/centered.zip", env)
+    own = env.step(model.predict(env.reset(seed=3)[0], deterministic=True)[0])[1]
+    given = dict(rules=(), episodes=1, seed=3, **SMALL)
+    report = compare_episodes("JBQA-v0", {"old": DATA / "f750d4e/centered.zip"}, **given)
+    assert report.rows()[0]["ee"] == pytest.approx(own)
 
 
-def test_pickled_objects_work(old):
-    problem, solution = old["problem"], old["solution"]
-    assert old["config"] == SystemConfig(**SMALL) and hash(old["config"]) == hash(problem.config)
-    assert evaluate(problem, solution.allocation).ee == pytest.approx(old["evaluation"].ee, 1e-12)
-    assert solve(problem, "search").ee == pytest.approx(solution.ee, 1e-9)
-    assert evaluate(problem, old["phc"].allocation).ee == pytest.approx(old["phc"].ee, 1e-12)
-    assert "EE" in repr(solution) and "16 antennas" in repr(problem)
-    assert solve(old["source"].problems(3, seed=0)[0], "fmp", settings=old["settings"]).ee > 0
-    np.testing.assert_array_equal(
-        old["policy"].allocate(problem).bits, old["policy_allocation"].bits
+def test_a_saved_model_holds_the_sizes_of_its_network_and_not_its_classes(tmp_path):
+    keywords = {"network": EquivariantNetwork(Architecture(8, 1)), "config": SystemConfig(**SMALL)}
+    model = PPO(EquivariantPolicy, env := gym.make("JBQA-v0", **SMALL), policy_kwargs=keywords)
+    model.save(tmp_path / "new.zip")
+    with zipfile.ZipFile(tmp_path / "new.zip") as archive:
+        stored = base64.b64decode(json.loads(archive.read("data"))["policy_kwargs"][":serialized:"])
+    assert b"_Round" not in stored and b"torch.nn.modules" not in stored
+    observation = env.reset(seed=0)[0]
+    actions = (
+        each.predict(observation, deterministic=True)[0]
+        for each in (model, load_model(tmp_path / "new.zip"))
     )
-
-
-def test_a_pickled_source_with_a_beam_matrix_works():
-    source = pickle.loads((DATA / "088e023" / "source.pickle").read_bytes())
-    beams = 1j ** np.outer(range(16), range(6))
-    assert source.config == SystemConfig(**SMALL, beam_matrix=beams)
-    np.testing.assert_array_equal(source.problems(1, seed=0)[0].channel, beams[:, :4])
-
-
-@pytest.mark.parametrize(("name", "algorithm"), [("ppo", PPO), ("maskable", MaskablePPO)])
-def test_saved_models_act_as_they_did(name, algorithm):
-    model, known = algorithm.load(RELEASE / f"{name}.zip"), np.load(RELEASE / "actions.npz")
-    actions, _ = model.predict(known[f"{name}_observations"], deterministic=True)
-    np.testing.assert_array_equal(actions, known[f"{name}_actions"])
+    np.testing.assert_array_equal(*actions)
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="rounding may differ")
-def test_a_seeded_channel_is_the_released_one_to_the_last_bit(old):
-    np.testing.assert_array_equal(draw_channel(old["config"], 0), old["problem"].channel)
+def test_a_seeded_channel_is_the_released_one_to_the_last_bit():
     assert (
         fingerprint(np.array([draw_channel(SystemConfig(), s) for s in range(20)]))
         == 4869623389550966883

@@ -10,16 +10,16 @@ import numpy as np
 import safetensors.numpy
 import torch
 
-from jbqa_agents.compiled.layers import is_as_built
-from jbqa_agents.one_step.coverage import goal_of
-from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
-from jbqa_agents.one_step.policy import Policy
-from jbqa_agents.one_step.trust import Trust
-from jbqa_agents.tracking.belief import BeliefArchitecture, BeliefNetwork
-from jbqa_agents.tracking.tracker import Switching, Tracker
+from jbqa_agents.layers import is_as_built
+from jbqa_agents.policy.coverage import goal_of
+from jbqa_agents.policy.network import Architecture, EquivariantNetwork
+from jbqa_agents.policy.policy import Policy
+from jbqa_agents.policy.trust import Trust
+from jbqa_agents.tracker.belief import BeliefArchitecture, BeliefNetwork
+from jbqa_agents.tracker.tracker import Switching, Tracker
 from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.checks import refuse_swapped
-from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.base.outputs import PathLike, check_free, replacing
 from jbqa_env.base.spelling import option
 from jbqa_env.version import FORMAT_VERSION
 
@@ -57,7 +57,7 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
         if policy.switching is not None:
             facts["switching"] = vars(policy.switching)
     else:
-        sizes, facts = policy.network.architecture.to_dict(), {"sequential": policy.sequential}
+        sizes, facts = vars(policy.network.architecture), {"sequential": policy.sequential}
         tensors["seen"] = policy.seen
         if policy.trust is not None:
             state = policy.trust.state_dict(prefix=_TRUST)
@@ -77,8 +77,8 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / WEIGHTS).write_bytes(weights)
     # The description comes last, so a folder that has one is complete.
-    (folder / "draft").write_text(json.dumps(description, indent=2) + "\n", "utf-8")
-    commit(folder / "draft", folder / DESCRIPTION)
+    with replacing(folder / DESCRIPTION) as draft:
+        draft.write_text(json.dumps(description, indent=2) + "\n", "utf-8")
 
 
 def load_policy(source: PathLike = "pretrained", config: Any = None, device: str = "cpu") -> Any:

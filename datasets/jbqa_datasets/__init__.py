@@ -1,18 +1,5 @@
 """HDF5 datasets of channels with their best known allocations."""
 
-from jbqa_datasets.dataset import Dataset, is_dataset, open_dataset
-from jbqa_datasets.generation import generate
-from jbqa_datasets.minari_export import export_minari
-from jbqa_datasets.verification import Fault, verify
-from jbqa_env.version import FORMAT_VERSION
+import lazy_loader
 
-__all__ = [
-    "FORMAT_VERSION",
-    "Dataset",
-    "Fault",
-    "export_minari",
-    "generate",
-    "is_dataset",
-    "open_dataset",
-    "verify",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

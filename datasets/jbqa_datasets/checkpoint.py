@@ -2,17 +2,17 @@
 
 import errno
 import json
-import os
-import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from jbqa_datasets.lease import FILES, Lease
-from jbqa_env.base.outputs import commit
-from jbqa_oracle.studies.keys import unversioned
-from jbqa_oracle.studies.parts import Parts
+from filelock import SoftFileLease
+
+from jbqa_datasets.unfinished import check_same_run, contents, only_writer
+from jbqa_env.base.outputs import replacing
+from jbqa_oracle.runner.keys import unversioned
+from jbqa_oracle.runner.parts import Parts
 
 _KEY = "settings.json"
 
@@ -31,52 +31,36 @@ class Checkpoint:
     def __init__(self, output: Path, key: Mapping[str, Any]) -> None:
         self.output, self.key = output, key
         self.folder = _folder_of(output)
-        self.parts, self.lease = Parts(self.folder, key), Lease(self.folder, f"writing {output}")
-        self._is_removed = False
+        self.parts = Parts(self.folder, key)
 
     @contextmanager
-    def held(self) -> Iterator[None]:
-        """Be the only writer."""
-        self.folder.mkdir(parents=True, exist_ok=True)
+    def held(self) -> Iterator[SoftFileLease]:
+        """Be the only writer. The folder stays afterwards only if it has finished rows to keep."""
         try:
-            with self.lease.held():
+            with only_writer(self.folder, f"writing {self.output}") as lease:
                 self._claim()
                 try:
-                    yield
+                    yield lease
                 except BaseException:
-                    if self.lease.is_mine() and not any(self.folder.glob("rows-*.npy")):
+                    if not (lease.compromise or any(self.folder.glob("rows-*.npy"))):
                         self.remove()
                     raise
         finally:
-            if self._is_removed and os.name == "nt":  # There, the open lock has stayed behind.
-                shutil.rmtree(self.folder, ignore_errors=True)
+            with suppress(OSError):
+                self.folder.rmdir()
 
     def remove(self) -> None:
         # The key goes last: without it, leftover parts could not be told from foreign files.
-        self.parts.remove("rows-*.npy")
-        self._is_removed = True
-        shutil.rmtree(self.folder, ignore_errors=True)
+        self.parts.remove("rows-*.npy", _KEY)
 
     def _claim(self) -> None:
-        path, draft = self.folder / _KEY, self.folder / "draft"
-        if path.exists():
+        if (path := self.folder / _KEY).exists():
             stored = json.loads(path.read_bytes())
             if not unversioned(stored.get("versions", {})):
-                return self._check_same(stored)
+                check_same_run(self.folder, stored, self.key)
+                return
             self.parts.remove("rows-*.npy")  # Nothing can tell which code has made them.
-        elif {entry.name for entry in self.folder.iterdir()} - {*FILES, draft.name}:
+        elif contents(self.folder):
             raise FileExistsError(errno.EEXIST, "Move this folder out of the way", str(self.folder))
-        draft.write_text(json.dumps(self.key, indent=2), encoding="utf-8")
-        return commit(draft, path)
-
-    def _check_same(self, stored: Mapping[str, Any]) -> None:
-        before, now = (
-            {"jbqa": "0.1.0", **each["config"], **each, "config": None}
-            for each in (stored, self.key)
-        )
-        for name in now | before:
-            if before.get(name) != now.get(name):
-                raise ValueError(
-                    f"{self.folder} holds an unfinished run with {name}={before.get(name)!r}, not "
-                    f"{now.get(name)!r}. Repeat its settings to resume, or remove it to start over."
-                )
+        with replacing(path) as draft:
+            draft.write_text(json.dumps(self.key, indent=2), encoding="utf-8")

@@ -4,11 +4,14 @@ import errno
 import json
 import os
 import shutil
+from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from jbqa_datasets.checkpoint import Checkpoint, unfinished_seed
 from jbqa_datasets.dataset import Dataset, open_dataset
@@ -16,15 +19,19 @@ from jbqa_datasets.layout import LabelKind, columns, row_dtype
 from jbqa_env import Allocation, ProblemSource, SystemConfig, __version__
 from jbqa_env.base.checks import NoEffectWarning, refuse_swapped, warn, whole_number
 from jbqa_env.base.memory import check_memory
-from jbqa_env.base.outputs import PathLike, check_free, commit
+from jbqa_env.base.outputs import PathLike, check_free, replacing
 from jbqa_env.base.seeds import given_or_fresh
 from jbqa_env.base.spelling import option
-from jbqa_env.runtime.threads import count_workers
 from jbqa_env.version import FORMAT_VERSION, build
-from jbqa_oracle.methods import Solvers, checked_solvers
-from jbqa_oracle.studies.jobs import PART_ROWS, Job, gaps_between, label_gaps
-from jbqa_oracle.studies.keys import advise_versions, key_of, series_of, unversioned
-from jbqa_oracle.studies.labels import Recipe, check_one_kind
+from jbqa_oracle.runner.columns import Columns, check_one_kind
+from jbqa_oracle.runner.jobs import Job, Runner
+from jbqa_oracle.runner.keys import CODE, advise_versions, unversioned
+from jbqa_oracle.runner.lineup import lineup
+from jbqa_oracle.runner.methods import Method
+from jbqa_oracle.runner.parts import Parts
+from jbqa_oracle.runner.problems import BLOCK_ROWS, Drawn, ProblemBlock
+from jbqa_oracle.runner.provenance import provenance
+from jbqa_oracle.solvers import METHODS, Solvers, check_name
 
 MAX_ROWS = 10**9
 
@@ -37,60 +44,57 @@ def generate(
     samples: int,
     *,
     solvers: Solvers = ("fmp", "search"),
+    policies: Mapping[str, Any] | None = None,
     seed: int | None = None,
+    best_of: int = 1,
+    polish: float = 0.0,
+    trust: bool = False,
+    cache: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int], object] = lambda rows: None,
 ) -> Dataset:
     """Draw and label `samples` problems. After any interruption, the same call resumes.
 
-    Rows that a function of your own had a part in are kept only if it has a `version`.
+    Rows that a function of your own had a part in are kept only if it has a `version`. The
+    keywords that are not described here are those of `compare`.
 
     Args:
-        source: what `jbqa_env.open_source` returns, or a config for the channel model.
+        source: what `open_source` returns, or a config for the channel model.
         solvers: method names, or {method: its options}.
+        policies: further methods to label with, by name. Training seeds are numbered from 0.
         seed: by default a fresh one, which the dataset's `settings` record and a resumed run keeps.
-        workers: threads; by default, one per core.
-        scheduler: the address of a Dask scheduler, whose workers then do the labeling.
         progress: called with the number of rows in each part that is finished.
     """
     refuse_swapped(path, ProblemSource | SystemConfig, "generate(path, source, samples)")
     source = ProblemSource(source) if isinstance(source, SystemConfig) else source
     if workers is not None and scheduler is not None:
         warn("workers has no effect, because the cluster does the labeling.", NoEffectWarning)
-    samples, workers = whole_number("samples", samples, 1, MAX_ROWS), count_workers(workers)
-    source.check_rows(samples)
+    runner = Runner(cache=cache, workers=workers, scheduler=scheduler, is_timed=False)
     seed = given_or_fresh(unfinished_seed(Path(path)) if seed is None else seed)
-    table = checked_solvers(solvers, source.config)
-    if any(isinstance(v, Allocation) for options in table.values() for v in options.values()):
-        raise ValueError(
-            "An allocation suits one problem, so a dataset takes none. Leave out start."
-        )
-    recipe = Recipe(source.config, seed, table)
-    key = key_of(series_of(source, seed), source.config, table)
-    checkpoint = Checkpoint(Path(path), {"jbqa": build(), "rows": samples} | key)
+    series = _Rows(source, seed, whole_number("samples", samples, 1, MAX_ROWS))
+    agents, named = lineup(
+        policies, solvers, seed=seed, best_of=best_of, polish=polish, trust=trust
+    )
+    methods = _labelers([*named, *agents], source.config)
+    checkpoint = Checkpoint(Path(path), _key_of(series, methods))
     settings = _settings(source.config, checkpoint.key)
 
     if not _only_cleanup_is_left(checkpoint, settings):
         check_free(path)
-        _check_size(recipe, checkpoint)
-    if samples > PART_ROWS or checkpoint.folder.exists():  # A short run has nothing to resume.
-        advise_versions(unversioned(key["versions"]))
+        _check_size(source.config, checkpoint)
+    if cache is None and (series.count > BLOCK_ROWS or checkpoint.folder.exists()):
+        advise_versions(unversioned(checkpoint.key["versions"]))  # A short run need not resume.
+    parts = runner.store_for(series, methods) or checkpoint.parts
     try:
-        with checkpoint.held():
+        with checkpoint.held() as lease:
             if not _only_cleanup_is_left(checkpoint, settings):
                 check_free(path)
-                finished = [rows for rows, _ in checkpoint.parts.read(samples)]
-                for rows in finished:
+                for _, rows, _ in runner.play([Job(series, methods, parts)], [0.0]):
                     progress(len(rows))
-                missing = [gaps_between(finished, samples)]
-                for _, rows, records in label_gaps(
-                    [Job(source, recipe)], missing, workers, scheduler
-                ):
-                    checkpoint.lease.check()
-                    checkpoint.parts.save(rows, records)
-                    progress(len(rows))
-                _assemble(recipe, checkpoint, settings)
+                    if lease.compromise:
+                        raise ValueError(f"Another process is writing {path}, so this one stops.")
+                _assemble(source.config, parts, checkpoint, settings)
             checkpoint.remove()
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -102,21 +106,73 @@ def generate(
     return open_dataset(path, objective=source.config.objective)
 
 
+class _Block(ProblemBlock):
+    def columns(self) -> Columns:
+        problems = self.problems
+        own = {
+            "channel": np.array([each.channel for each in problems], np.complex64),
+            "snr_db": np.array([each.config.snr_db for each in problems], float),
+            "noise_power": np.array([each.noise_power for each in problems]),
+            "codebook": np.array([each.codebook for each in problems]),
+        }
+        if problems[0].is_estimated:
+            own["estimate"] = np.array([each.estimate for each in problems], np.complex64)
+        return own
+
+
+class _Rows(Drawn):
+    """A series whose problems are kept beside their labels."""
+
+    def key(self) -> dict[str, Any]:
+        return super().key() | {"has_problems": True}
+
+    def block(self, rows: range) -> ProblemBlock:
+        return _Block(rows, super().block(rows).make)
+
+
+def _labelers(methods: list[Method], config: SystemConfig) -> list[Method]:
+    """The methods, each checked, and under a name that its columns can have."""
+    if not methods:
+        raise ValueError(f"Name at least one solver: {', '.join(METHODS)}.")
+    runs, numbers, labelers = Counter(each.name for each in methods), Counter[str](), []
+    for method in methods:
+        method.decider(config)
+        if any(isinstance(v, Allocation) for v in getattr(method, "options", {}).values()):
+            raise ValueError(
+                "An allocation suits one problem, so a dataset takes none. Leave out start."
+            )
+        if method.name != method.given:
+            check_name(method.name.replace(", ", " "))
+        suffix = f" {numbers[method.name]}" if runs[method.name] > 1 else ""
+        labelers.append(replace(method, name=method.name + suffix))
+        numbers[method.name] += 1
+    return labelers
+
+
+def _key_of(series: _Rows, methods: list[Method]) -> dict[str, Any]:
+    """All that the file depends on. A policy is marked as code, which nobody can run from there."""
+    key = series.key()
+    record = provenance(methods, versions=key["versions"])
+    policies = {name: {CODE: "policy"} | runs[0] for name, runs in record["policies"].items()}
+    made = {"solvers": record["solvers"] | policies, "versions": record["versions"]}
+    return {"jbqa": build(), "rows": series.count} | key | made
+
+
 def _settings(config: SystemConfig, key: Mapping[str, Any]) -> dict[str, Any]:
     """What makes this dataset the one it is. These become the file's attributes."""
-    stored = json.loads(config.to_json())
     settings = {
         "format_version": FORMAT_VERSION,
         "jbqa_version": __version__,
-        "config": stored,
+        "config": json.loads(config.to_json()),
     }
     names = ["seed", "rows", "solvers", "snr_range", "channel_source", "channel_digest"]
     return settings | {name: key[name] for name in (*names, "versions") if key[name] != {}}
 
 
-def _check_size(recipe: Recipe, checkpoint: Checkpoint) -> None:
+def _check_size(config: SystemConfig, checkpoint: Checkpoint) -> None:
     """Refuse rows that memory cannot hold, or a large file that the disk cannot."""
-    row, count = row_dtype(recipe.config, recipe.solvers).itemsize, checkpoint.key["rows"]
+    row = row_dtype(config, checkpoint.key["solvers"].keys() & METHODS.keys()).itemsize
+    count = checkpoint.key["rows"]
     check_memory(_WORKING_COPIES * row, "Labeling one row", f"Lower {option('n_subcarriers')}.")
     written = sum(path.stat().st_size for path in checkpoint.folder.glob("rows-*"))
     needed = 2 * row * count - written  # the file, and the parts to come
@@ -140,35 +196,34 @@ def _only_cleanup_is_left(checkpoint: Checkpoint, settings: Mapping[str, Any]) -
         return False
 
 
-def _assemble(recipe: Recipe, checkpoint: Checkpoint, settings: Mapping[str, Any]) -> None:
+def _assemble(
+    config: SystemConfig, parts: Parts, checkpoint: Checkpoint, settings: Mapping[str, Any]
+) -> None:
     """Copy the parts into contiguous columns, which are the fastest to read in shuffled order."""
-    draft, count = checkpoint.folder / "draft", settings["rows"]
-    checkpoint.lease.check()
-    sample = next(checkpoint.parts.read(count))[1].dtype
+    count = settings["rows"]
+    sample = next(parts.read(count))[1].dtype
     fields = sample.names or ()
     kinds = {
         method: LabelKind.of(method, {name.removeprefix(f"{method}/") for name in fields})
-        for method in recipe.solvers
+        for method in settings["solvers"]
     }
-    try:
+    with replacing(checkpoint.output, drafts=checkpoint.folder) as draft:
         _check_room(draft, count * sample.itemsize + 2**17)
         # The lease covers this file, and HDF5's own lock fails on some network file systems.
         with h5py.File(draft, "w", locking=False) as file:
             file.attrs.update(_attributes(settings))
             stored, copied = {}, 0
-            for name, (shape, dtype, units) in columns(recipe.config, kinds, kinds).items():
+            for name, (shape, dtype, units) in columns(config, kinds, kinds).items():
                 stored[name] = file.create_dataset(name, (count, *shape), dtype, track_times=False)
                 stored[name].attrs["units"] = units
-            for rows, records in checkpoint.parts.read(count):
+            for rows, records in parts.read(count):
                 check_one_kind("A solver", [fields, records.dtype.names or ()])
                 copied += len(rows)
                 for name, column in stored.items():
                     column[rows.start : rows.stop] = records[name]
         if copied < count:
-            raise ValueError(f"Rows have gone from {checkpoint.folder}. Run the same call again.")
-        commit(draft, check_free(checkpoint.output))
-    finally:
-        draft.unlink(missing_ok=True)
+            raise ValueError(f"Rows have gone from {parts.folder}. Run the same call again.")
+        check_free(checkpoint.output)
 
 
 def _attributes(settings: Mapping[str, Any]) -> dict[str, int | str]:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbqa_env import Allocation, CombinerAllocation, SystemConfig
+from jbqa_env.version import FORMAT_VERSION as FORMAT_VERSION
 from jbqa_oracle import METHODS
-from jbqa_oracle.methods import own_solvers
+from jbqa_oracle.solvers import own_solvers
 
 
 class Column(NamedTuple):

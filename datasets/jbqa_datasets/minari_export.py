@@ -151,7 +151,7 @@ def _storable(env: gym.Env[Any, Any], draft: Path, place: Path) -> dict[str, Any
     elif not isinstance(model, str | None):
         np.save(draft / "channels.npy", array := np.asarray(options["channels"]))
         options["channels"] = str(place.absolute() / "channels.npy")
-        if env.get_wrapper_attr("moves") and array.ndim == 3 and not options.get("axes"):
+        if env.get_wrapper_attr("kind").is_endless and array.ndim == 3 and not options.get("axes"):
             options["axes"] = "time,antenna,user"
     if (receiver := options.get("receiver", "model")) != "model":
         options["quantizer"] = config.quantizer  # As a keyword, it follows no receiver.

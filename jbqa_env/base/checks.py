@@ -118,18 +118,21 @@ def checked_range(name: str, span: Any, low: float, high: float) -> tuple[float,
     return first, last
 
 
-def number_field(default: Any, low: float, high: float, meaning: str, each: str = "") -> Any:
+def number_field(
+    default: Any, low: float, high: float, meaning: str, each: str = "", **facts: Any
+) -> Any:
     """A number. With `each`, the name of a field that counts things, it may be one per thing."""
-    metadata = {"range": (low, high), "help": meaning, "each": each}
+    metadata = {"range": (low, high), "help": meaning, "each": each, **facts}
     return dataclasses.field(default=default, metadata=metadata)
 
 
-def choice_field(default: str, known: tuple[str, ...], meaning: str) -> Any:
-    return dataclasses.field(default=default, metadata={"known": known, "help": meaning})
+def choice_field(default: str, known: tuple[str, ...], meaning: str, **facts: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"known": known, "help": meaning, **facts})
 
 
-def flag_field(meaning: str) -> Any:
-    return dataclasses.field(default=False, metadata={"check": _checked_flag, "help": meaning})
+def flag_field(meaning: str, **facts: Any) -> Any:
+    metadata = {"check": _checked_flag, "help": meaning, **facts}
+    return dataclasses.field(default=False, metadata=metadata)
 
 
 def _checked_flag(name: str, value: object) -> bool:
@@ -138,10 +141,9 @@ def _checked_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def optional_field(check: Callable[[str, Any], object], meaning: str, is_list: bool = False) -> Any:
+def optional_field(check: Callable[[str, Any], object], meaning: str, **facts: Any) -> Any:
     """None, or whatever `check(name, value)` accepts and converts."""
-    metadata = {"check": check, "help": meaning, "is_list": is_list}
-    return dataclasses.field(default=None, metadata=metadata)
+    return dataclasses.field(default=None, metadata={"check": check, "help": meaning, **facts})
 
 
 def search_working_folder() -> None:

@@ -1,6 +1,8 @@
 """Outputs that appear whole or not at all, and never in place of something else."""
 
 import os
+import re
+import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -66,15 +68,27 @@ def optional_plot(what: str) -> Iterator[None]:
         warn(f"{what} could not be drawn, but the numbers are saved. {error!r}", UserWarning)
 
 
-def user_cache() -> Path:
-    """The folder for what JBQA builds once and can build again."""
-    places = (os.environ.get(name) for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"))
-    # Unlike `Path.home`, this does not raise for a user who has no home.
-    return Path(next(filter(None, places), None) or os.path.expanduser("~/.cache")) / "jbqa"  # noqa: PTH111
+@contextmanager
+def replacing(path: Path, *, durable: bool = True, drafts: Path | None = None) -> Iterator[Path]:
+    """Yield a draft to write, which takes the place of the file `path` if the block succeeds.
+
+    Args:
+        durable: wait for the disk, so that a power cut cannot tear the file. One that ends in a
+            checksum can do without.
+        drafts: the folder for the draft, if not that of `path`.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = (drafts or path.parent) / f"draft-{secrets.token_hex(8)}"
+    try:
+        yield draft
+        if durable:
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
-def commit(draft: Path, path: Path) -> None:
-    """Rename a finished file once its bytes are on disk, so that a power cut cannot tear it."""
-    with draft.open("r+b") as file:
-        os.fsync(file.fileno())
-    draft.replace(path)
+def is_draft(path: Path) -> bool:
+    """Whether it is what `replacing` leaves behind in a process that is killed."""
+    return bool(re.fullmatch(r"draft(-[0-9a-f]{16})?", path.name))

@@ -25,9 +25,9 @@ from jbqa_env.channels.readers.config_file import dataset_settings, read_setting
 from jbqa_env.channels.readers.stored import StoredChannels
 from jbqa_env.files.lookup import split_key
 from jbqa_env.system.config import FIELDS, MAX_SNR_DB, SystemConfig, config_of, is_whole_system
-from jbqa_env.system.consistency import MODEL_SETTINGS
 from jbqa_env.system.defaults import merged
 from jbqa_env.system.problem import Problem
+from jbqa_env.system.variations import settings_that_affect
 
 __all__ = ["ConfigLike", "Pool", "ProblemSource", "given_fields", "open_source", "problem_at"]
 
@@ -261,7 +261,8 @@ def open_source(
         system, pool = SystemConfig.restore(settings), None
     else:
         system, pool = _open_pool(channels, key, axes, timed, settings)
-        idle |= dict.fromkeys(MODEL_SETTINGS, f"the channels come from {pool.name}")
+        of_the_model = settings_that_affect(system, "channel model")
+        idle |= dict.fromkeys(of_the_model, f"the channels come from {pool.name}")
     if system.n_subcarriers == 1 and not timed and function is None:
         idle["carrier_frequency"] = "n_subcarriers is 1"
     system.warn_if_idle(sorted({*named, *idle.keys() & chosen}), idle)

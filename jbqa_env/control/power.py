@@ -257,14 +257,16 @@ def chain_table(config: SystemConfig, front_end: FrontEnd = "switches") -> Float
 def costs_of(config: SystemConfig, front_end: FrontEnd = "switches") -> Costs:
     table, size = chain_table(config, front_end), config.n_user_antennas
     efficiency, detector = config.amplifier_efficiency, DETECTORS.index(config.detector) or None
-    doubts, utility = config.detector_csi == "estimate", None
-    if detector or doubts or not config.maximizes_sum_rate:
+    detects_on_estimate, utility = config.detector_csi == "estimate", None
+    if detector or detects_on_estimate or not config.maximizes_sum_rate:
         fairness, floors = (
             (config.fairness, config.planned_rates) if config.objective is None else (0.0, 0.0)
         )
         selects = config.admits or config.detector == "zf"
         nats = np.full(config.n_users, floors) * math.log(2)
         price = ADMISSION_PRICE if config.admits else 1.0
-        utility = Utility(fairness, nats, 0, 0.0, config.admits, selects, doubts, price)
+        utility = Utility(
+            fairness, nats, 0, 0.0, config.admits, selects, detects_on_estimate, price
+        )
     users = config.power_limits / efficiency, config.kappa, size, size > 1 or None
     return Costs(table, *users, utility, config.n_subcarriers, efficiency, detector)

@@ -1,7 +1,7 @@
 """What every single environment is: a batch of one, which may be paid through hardware."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,20 +11,16 @@ from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.channels.sources import ConfigLike
 from jbqa_env.envs.batch import Batch
+from jbqa_env.envs.declared import Declared
 from jbqa_env.envs.info import recordable
 from jbqa_env.envs.rendering import RENDER_MODES
-from jbqa_env.envs.settled import Settled
-from jbqa_env.interface import ActionKind
-from jbqa_env.system.allocation import Allocation
+from jbqa_env.hardware import Link, Receiver
 from jbqa_env.system.problem import Problem
-
-if TYPE_CHECKING:
-    from jbqa_env.hardware import Link, Receiver
 
 _ALL = np.ones(1, dtype=bool)
 
 
-class ReceiverEnv(Settled, gym.Env[FloatArray, Any]):
+class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
     """A base station that chooses its beams and bits.
 
     Args:
@@ -45,49 +41,48 @@ class ReceiverEnv(Settled, gym.Env[FloatArray, Any]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
-    batch_class: ClassVar[type[Batch]] = Batch
-    action_kind: ClassVar[ActionKind] = "indices"
     listeners: tuple[Callable[[dict[str, Any]], None], ...] = ()  # of each paid step's info
 
     def __init__(
         self,
         config: ConfigLike | None = None,
         *,
-        receiver: "str | Receiver" = "model",
+        receiver: str | Receiver = "model",
         receiver_options: Mapping[str, Any] | None = None,
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
-        self._batch = batch = self.batch_class(
+        self._world = world = self.world_class(
             1, 1, self.action_kind, receiver != "model", config=config, **options
         )
-        self.horizon = batch.horizon  # steps in an episode
-        batch.is_watched = bool(render_mode)
+        world.is_watched = bool(render_mode)
+        link = None
+        if receiver != "model":
+            link = Link(receiver, self.config, **(receiver_options or {}))
+        elif receiver_options:
+            raise ValueError("receiver_options need hardware, such as receiver='bit-true'.")
+        self._batch = Batch(world, link)
+        self.horizon = self._batch.horizon  # steps in an episode
         self.observation_space = self.interface.observation_space()
         self.action_space = self.interface.action_space()
+        self._may_retry = self.horizon == 1 and not world.kind.is_endless
         self._begun = False
         self._problem: Problem | None = None  # made when it is asked for
         self._paid: dict[str, Any] = {}
-        self._link: Link | None = None
-        if receiver != "model":
-            from jbqa_env import hardware
-
-            self._link = hardware.Link(receiver, self.config, **(receiver_options or {}))
-        elif receiver_options:
-            raise ValueError("receiver_options need hardware, such as receiver='bit-true'.")
 
     @property
-    def moves(self) -> bool:
-        """Whether the channel changes within an episode."""
-        return self._batch.moves
+    def known_problem(self) -> Problem:
+        """A copy of the problem as the receiver knows it, which is all that an agent may use."""
+        self._require_reset()
+        return self._world.known_problem(0)
 
     @property
     def problem(self) -> Problem:
         """The problem that the episode is on."""
         self._require_reset()
         if self._problem is None:
-            self._problem = self._batch.problem(0)
+            self._problem = self._world.problem(0)
         return self._problem
 
     @property
@@ -119,49 +114,48 @@ class ReceiverEnv(Settled, gym.Env[FloatArray, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[FloatArray, dict[str, Any]]:
         super().reset(seed=seed)
-        batch, options = self._batch, options or {}
+        batch, world, options = self._batch, self._world, options or {}
         for name in options:
-            one_of("reset option", name, batch.reset_options)
-        if batch.streams[0] is not self.np_random:
-            batch.adopt(0, self.np_random)
+            one_of("reset option", name, world.reset_options)
+        if world.streams[0] is not self.np_random:
+            world.adopt(0, self.np_random)
         self._begun, self._problem, self._paid = False, None, {}
         if options:
-            self._problem = batch.replay(options)
+            self._problem = world.replay(options)
         else:
-            batch.restart(_ALL)
+            world.restart(_ALL)
         self._begun = True
-        return batch.observe()[0], recordable(_first(batch.hints()), self._blanks)
+        return batch.observe()[0], recordable(_first(batch.decoder.hints()), self._blanks)
 
     def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
-        batch = self._batch
+        batch, world = self._batch, self._world
         self._require_reset()
-        if batch.steps[0] >= batch.horizon and not batch.may_retry:
+        if not self._may_retry and world.steps[0] >= batch.horizon:
             raise gym.error.ResetNeeded("The episode has ended. Call reset().")
-        wanted = self.interface.checked(action if self.action_space.shape else np.squeeze(action))
-        if batch.moves:
+        wanted = world.interface.checked(action if self.action_space.shape else np.squeeze(action))
+        if is_endless := world.kind.is_endless:
             self._problem = None
-        reward, info = self._pay() if batch.play(_ALL, wanted[None])[0] else (0.0, {})
-        info |= {"repaired": bool(batch.episodes.repaired[0])} | _first(batch.hints())
-        ended = bool(batch.steps[0] >= batch.horizon)
-        cut_off = ended and batch.moves
-        return (
-            batch.observe()[0],
-            reward,
-            ended and not cut_off,
-            cut_off,
-            recordable(info, self._blanks),
-        )
+        _, rewards, paid = batch.step(_ALL, wanted[None])
+        self._paid, reward = _first(paid), 0.0
+        if paid:
+            reward = float(rewards[0])
+            for listener in self.listeners:
+                listener(self._paid)
+        repaired = {"repaired": bool(world.episodes.repaired[0])}
+        info = recordable(self._paid | repaired | _first(batch.decoder.hints()), self._blanks)
+        ended = bool(world.steps[0] >= batch.horizon)
+        return batch.observe()[0], reward, ended and not is_endless, ended and is_endless, info
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        return self._batch.render(self.render_mode, 0, self.problem, self._paid)
+        return self._world.render(self.render_mode, 0, self.problem, self._paid)
 
     def close(self) -> None:
         """Release the file of channels and the receiver."""
         self.source.close()
-        if self._link is not None:
-            self._link.close()
+        if self._batch.link is not None:
+            self._batch.link.close()
 
     def _require_reset(self) -> None:
         if not self._begun:
@@ -171,7 +165,7 @@ class ReceiverEnv(Settled, gym.Env[FloatArray, Any]):
         """What stands for a score in the record of a step that has none."""
         chains, users = np.zeros(self.config.n_chains, np.int64), np.zeros(self.config.n_users)
         scores: dict[str, Any] = dict.fromkeys(
-            ["ee", "sum_rate", *["model_ee"] * (self._link is not None)], np.nan
+            ["ee", "sum_rate", *["model_ee"] * (self._batch.link is not None)], np.nan
         )
         if (size := self.config.n_user_antennas) > 1:
             scores["precoders"] = np.zeros((len(users), size, size), complex)
@@ -190,26 +184,6 @@ class ReceiverEnv(Settled, gym.Env[FloatArray, Any]):
         values = self._batch.of_each(name)
         assert values is not None
         return np.asarray(values[0])
-
-    def _pay(self) -> tuple[float, dict[str, Any]]:
-        batch = self._batch
-        outcomes = batch.outcomes()
-        rewards, info = batch.settle(outcomes)
-        if self._link is not None:
-            allocation = Allocation(info["codewords"][0], info["bits"][0], info["powers"][0])
-            # A child stream leaves the sequence of channels the same as under the model.
-            stream, model_ee = self.np_random.spawn(1)[0], info["ee"]
-            measured = self._link.measure(batch.at_the_ports(self.problem), allocation, stream)
-            # Noise alone can look a little like any user.
-            rates = measured.rates[None] * outcomes.scores.rates.any()
-            scores = outcomes.scores._replace(total_power=np.array([measured.total_power]))
-            outcomes.scores = batch.rescored(scores, rates)
-            rewards, info = batch.settle(outcomes)
-            info["model_ee"] = model_ee
-        self._paid = _first(info)
-        for listener in self.listeners:
-            listener(self._paid)
-        return float(rewards[0]), self._paid.copy()
 
 
 def _first(info: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from jbqa_env.channels.channel_model import band_of
 from jbqa_env.channels.sources import ProblemSource
 from jbqa_env.interface import Interface
 from jbqa_env.interface.features import usual_excess
-from jbqa_env.kernels.episodes import Aids, Drawing, Episodes
+from jbqa_env.kernels.episodes import Drawing, Episodes, SideResults
 from jbqa_env.kernels.features import FEATURES
 from jbqa_env.kernels.power import Results
 from jbqa_env.runtime.streams import handles
@@ -43,14 +43,14 @@ def blank_episodes(interface: Interface, source: ProblemSource, count: int) -> E
     )
 
 
-def blank_aids(interface: Interface, count: int) -> Aids | None:
+def blank_side_results(interface: Interface, count: int) -> SideResults | None:
     config = interface.config
     described = count * (interface.observation == "features" or bool(interface.candidates))
     if not (described or interface.reward == "relative"):
         return None
     referred = count * (interface.reward == "relative" and config.objective is None)
     features = np.zeros((described, config.n_codewords, len(FEATURES)), np.float32)
-    return Aids(features, np.ones(referred), ranked_even_bits(config), usual_excess(config))
+    return SideResults(features, np.ones(referred), ranked_even_bits(config), usual_excess(config))
 
 
 def drawing_of(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -15,17 +15,15 @@ from jbqa_env.base.arrays import Array, BoolArray, FloatArray
 from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.base.seeds import TEST_SEED
 from jbqa_env.envs.batch import Batch
+from jbqa_env.envs.declared import Declared
 from jbqa_env.envs.rendering import RENDER_MODES
-from jbqa_env.envs.sequential import PickBatch
-from jbqa_env.envs.settled import Settled
-from jbqa_env.interface import ActionKind
 from jbqa_env.interface.actions import ActionBatch
 from jbqa_env.runtime.threads import count_workers
 from jbqa_env.system.problem import Problem
 from jbqa_env.system.stack import Stack
 
 
-class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
+class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
     """`num_envs` receivers. After `reset(seed=s)`, number i matches a single env seeded s + i.
 
     Args:
@@ -40,8 +38,6 @@ class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
         "render_fps": 2,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
-    batch_class: ClassVar[type[Batch]] = Batch
-    action_kind: ClassVar[ActionKind] = "indices"
     _time_limit = math.inf
 
     def __init__(
@@ -67,10 +63,11 @@ class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         self.workers = count_workers(workers)
-        self._batch = batch = self.batch_class(
-            self.num_envs, self.workers, self.action_kind, **options
+        self._world = self.world_class(
+            self.num_envs, self.workers, self.action_kind, False, **options
         )
-        batch.is_watched = bool(render_mode)
+        self._world.is_watched = bool(render_mode)
+        self._batch = Batch(self._world)
         if max_episode_steps not in (None, -1):
             self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1)
 
@@ -93,12 +90,12 @@ class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
     def np_random(self, value: np.random.Generator) -> None:
         self._np_random, self._np_random_seed = value, -1
         for row, seed in enumerate(value.integers(TEST_SEED, size=self.num_envs)):
-            self._batch.adopt(row, np.random.default_rng(seed))
+            self._world.adopt(row, np.random.default_rng(seed))
 
     @property
     def stack(self) -> Stack:
         """The present problems, in arrays that the next episodes overwrite."""
-        return self._batch.stack
+        return self._world.stack
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Any = None
@@ -116,14 +113,14 @@ class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
             super().reset(seed=int(seeds[0]))
         for row, value in enumerate(() if seeds is None else seeds):
             if mask[row] and value is not None:
-                self._batch.adopt(row, seeding.np_random(int(value))[0])
+                self._world.adopt(row, seeding.np_random(int(value))[0])
         self._restart(mask)
-        return self._batch.observe(), _flagged(self._batch.hints(), mask)
+        return self._batch.observe(), _flagged(self._batch.decoder.hints(), mask)
 
     def step(self, actions: ArrayLike) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
-        batch = self._batch
+        batch, world = self._batch, self._world
         last = min(batch.horizon, self._time_limit)
-        live = batch.steps < last
+        live = world.steps < last
         waits = self.autoreset_mode is AutoresetMode.DISABLED and not live.all()
         if waits or not self._begun.all():
             raise gym.error.ResetNeeded("An episode has ended or not begun. Call reset().")
@@ -132,22 +129,19 @@ class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
         rewards: FloatArray = np.zeros(self.num_envs)
         info: dict[str, Any] = {}
         if live.any():
-            paid = batch.play(live, wanted)
-            if paid.any():
-                rewards, info = batch.settle(batch.outcomes())
-                rewards[~paid] = 0
-            info = _flagged(info, paid) | _flagged(
-                {"repaired": batch.episodes.repaired.copy()}, live
-            )
+            paid, rewards, info = batch.step(live, wanted)
+            rewards = _spread(rewards, paid)
+            info = _flagged({name: _spread(values, paid) for name, values in info.items()}, paid)
+            info |= _flagged({"repaired": world.episodes.repaired.copy()}, live)
         self._paid = info
-        ended, over = live & (batch.steps == last), ~live
+        ended, over = live & (world.steps == last), ~live
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             info, over = self._as_final(info, ended), over | ended
         if over.any():
             self._restart(over)
-        info = info | _flagged(batch.hints(), self._begun)
-        terminated = ended & (last == batch.horizon and not batch.moves)
-        truncated = ended & (last == self._time_limit or batch.moves)
+        info = info | _flagged(batch.decoder.hints(), self._begun)
+        terminated = ended & (last == batch.horizon and not world.kind.is_endless)
+        truncated = ended & (last == self._time_limit or world.kind.is_endless)
         return batch.observe(), rewards, terminated, truncated, info
 
     def close_extras(self, **_: Any) -> None:
@@ -155,7 +149,7 @@ class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
 
     def problem(self, index: int) -> Problem:
         """The problem that environment `index` is on."""
-        return self._batch.problem(index)
+        return self._world.problem(index)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """What each single environment would have under this name."""
@@ -174,20 +168,20 @@ class ReceiverVectorEnv(Settled, VectorEnv[FloatArray, Any, Array]):
 
     def render_one(self, index: int) -> Any:
         """The frame of environment `index`."""
-        shown = self._batch.steps[index] and "ee" in self._paid and self._paid["_ee"][index]
+        shown = self._world.steps[index] and "ee" in self._paid and self._paid["_ee"][index]
         paid = {name: values[index] for name, values in self._paid.items()} if shown else {}
-        return self._batch.render(self.render_mode or "rgb_array", index, self.problem(index), paid)
+        return self._world.render(self.render_mode or "rgb_array", index, self.problem(index), paid)
 
     def _restart(self, chosen: BoolArray) -> None:
         self._begun[chosen] = False  # So it stays after Ctrl-C, or if a channel is refused.
-        self._batch.restart(chosen)
+        self._world.restart(chosen)
         self._begun[chosen] = True
 
     def _as_final(self, info: dict[str, Any], ended: BoolArray) -> dict[str, Any]:
         """The info of a same-step reset, in the layout that Gymnasium's own vector envs give."""
         final_obs = np.fromiter(self._batch.observe(), dtype=object, count=self.num_envs)
         final_obs[~ended] = None
-        final_info = _only(info, ended) | _flagged(self._batch.hints(), ended)
+        final_info = _only(info, ended) | _flagged(self._batch.decoder.hints(), ended)
         final = {"final_obs": final_obs, "final_info": final_info}
         return _only(info, ~ended) | final | {f"_{name}": ended.copy() for name in final}
 
@@ -205,12 +199,20 @@ class JBQAContinuousVectorEnv(ReceiverVectorEnv):
 class JBQASequentialVectorEnv(ReceiverVectorEnv):
     """JBQA-Sequential-v0 in a batch."""
 
-    batch_class, action_kind = PickBatch, "picks"
-    _batch: PickBatch
+    action_kind = "picks"
 
     def action_masks(self) -> BoolArray:
         """[num_envs, S·B]: true for exactly the picks that can still be completed."""
-        return self._batch.masks()
+        return self._batch.decoder.hints()["action_mask"].view(bool)
+
+
+def _spread(values: Array, rows: BoolArray) -> Array:
+    """The values of these rows as an array of all rows, with zeros in the others."""
+    if len(values) == len(rows):
+        return values
+    spread = np.zeros((len(rows), *values.shape[1:]), values.dtype)
+    spread[rows] = values
+    return spread
 
 
 def _flagged(info: dict[str, Array], rows: BoolArray) -> dict[str, Array]:

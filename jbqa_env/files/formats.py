@@ -44,13 +44,9 @@ def read_start(path: Path, size: int) -> bytes:
 
 
 def is_hdf5(path: Path) -> bool:
-    """Its signature may follow a block of the user's own, of any power of two from 512 bytes."""
-    with path.open("rb") as file:
-        for offset in (0, *(2**n for n in range(9, path.stat().st_size.bit_length()))):
-            file.seek(offset)
-            if file.read(len(_HDF5)) == _HDF5:
-                return True
-    return False
+    import h5py  # `import jbqa_env` does without it.
+
+    return bool(h5py.is_hdf5(path))
 
 
 def _format_of(path: Path) -> str | None:

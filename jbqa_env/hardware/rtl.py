@@ -11,16 +11,16 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import uuid
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from platformdirs import user_cache_path
 
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.base.extras import require
-from jbqa_env.base.outputs import commit, user_cache
+from jbqa_env.base.outputs import replacing
 from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError
 
@@ -81,7 +81,7 @@ def library_path() -> Path:
     digest = hashlib.blake2b(repr((_Verilator.find().version, _FLAGS)).encode(), digest_size=8)
     for source in sorted(SOURCES.iterdir()):
         digest.update(source.read_bytes())
-    return user_cache() / f"receiver-{platform.machine()}-{digest.hexdigest()}.sealed.so"
+    return user_cache_path("jbqa") / f"receiver-{platform.machine()}-{digest.hexdigest()}.sealed.so"
 
 
 @functools.cache
@@ -95,15 +95,11 @@ def _library() -> ctypes.CDLL:
     # Make cannot work in a path that has a space.
     place = "/tmp" if " " in tempfile.gettempdir() else None
     with tempfile.TemporaryDirectory(dir=place) as folder:
-        built, draft = _build(Path(folder)), path.with_suffix(f".{uuid.uuid4().hex}")
+        built = _build(Path(folder))
         with contextlib.suppress(OSError):  # Then it is built again next time.
-            try:
-                path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(path, durable=False) as draft:
                 draft.write_bytes(_sealed(built.read_bytes()))
-                commit(draft, path)
-                return ctypes.CDLL(str(path))
-            finally:
-                draft.unlink(missing_ok=True)
+            return ctypes.CDLL(str(path))
         return ctypes.CDLL(str(built))
 
 

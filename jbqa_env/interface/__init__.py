@@ -1,10 +1,10 @@
 """How an agent meets an environment: what it observes, how it acts, and what it is paid."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Space
@@ -14,18 +14,13 @@ from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface import actions, features, observations, scores
+from jbqa_env.interface.kinds import ONE_CHANNEL, ActionKind, Kind, Note
 from jbqa_env.kernels.features import FEATURES
 from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.variations import check_supported
 
-ActionKind = Literal["indices", "picks", "scores"]
-
-ENV_IDS: dict[ActionKind, str] = {
-    "indices": "JBQA-v0",
-    "picks": "JBQA-Sequential-v0",
-    "scores": "JBQA-Continuous-v0",
-}
+ENV_IDS = ONE_CHANNEL.ids
 CHOICES = {
     "observation": ("gains", "magnitudes", "features"),
     "reward": ("objective", "relative"),
@@ -34,10 +29,9 @@ CHOICES = {
 }
 OPTIONS = (*CHOICES, "candidates")  # an environment's keywords that make its interface
 
-# No two are alike, so a trained model's observation space tells which view it expects. Centered
-# actions add one to the limit, and candidates a half, so that it tells of those too.
+# Stable-Baselines3 loads a model only beside the very bounds that it was trained with, so these and
+# their marks for centered actions and candidates must stay. A new option needs no mark.
 _LIMITS = {"gains": observations.LIMIT, "magnitudes": 16.0, "features": features.LIMIT}
-_LOWEST_RATIO = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,7 +43,7 @@ class Interface:
     observation: str = "gains"
     reward: str = "objective"
     powers: str = "env"
-    notes: int = 0  # numbers per codeword that the environment adds to the view
+    kind: Kind = field(default=ONE_CHANNEL, hash=False, repr=False)
     bit_actions: str = "full"
     candidates: int | None = None  # if set, codewords are places on a list of so many
 
@@ -96,10 +90,20 @@ class Interface:
         }
         return sizes[self.observation] + (self.powers == "agent") * n_users
 
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """What follows the view in an observation, in order."""
+        picks = (Note("picks", "codeword"),) if self.action == "picks" else ()
+        return self.kind.notes + picks
+
     def observation_space(self) -> Space[Any]:
-        size = self.view_size + self.notes * self.offered.n_codewords
+        """Its attribute `jbqa_options` declares the options, and is saved with a model."""
+        counts = {"codeword": self.offered.n_codewords, "user": self.config.n_users, "system": 1}
+        size = self.view_size + sum(counts[note.per] for note in self.notes)
         limit = _LIMITS[self.observation] + self._is_centered + 0.5 * bool(self.candidates)
-        return Box(-limit, limit, (size,), np.float32)
+        space = Box(-limit, limit, (size,), np.float32)
+        vars(space)["jbqa_options"] = {"action": self.action, **self.options}
+        return space
 
     def action_space(self) -> Space[Any]:
         config = self.offered
@@ -168,13 +172,6 @@ class Interface:
         dials = scores.to_dials(np.asarray(powers) / self.config.max_power, centers)
         return np.concatenate([action, dials], axis=-1)
 
-    def pay(self, objective: FloatArray, reference: FloatArray) -> FloatArray:
-        """Rewards. A relative one is 10·ln of the ratio, so one percent is worth a tenth."""
-        if self.reward == "objective":
-            return objective
-        ratio = objective / np.maximum(reference, 1e-300)
-        return np.asarray(10 * np.log(np.clip(ratio, _LOWEST_RATIO, 1 / _LOWEST_RATIO)))
-
     @property
     def _is_centered(self) -> bool:
         return self.bit_actions == "centered"
@@ -193,25 +190,24 @@ class Interface:
         return self.action_space()
 
 
-def every_interface(
-    config: SystemConfig, kinds: Iterable[ActionKind], notes: int = 0
-) -> Iterator[Interface]:
-    """Each pair of spaces that environments with these kinds of action offer, the default first."""
-    for kind in kinds:
-        for powers in CHOICES["powers"][: 1 + (kind == "scores" and config.n_user_antennas == 1)]:
-            for view in CHOICES["observation"]:
-                yield Interface(config, kind, view, powers=powers, notes=notes + (kind == "picks"))
-
-
-def marked_like(interfaces: Iterable[Interface], observed: Any) -> Iterator[Interface]:
-    """These, and then their centered and narrowed forms, if a space's limit has such a mark."""
-    yield from (plain := list(interfaces))
+def interfaces_for(observed: Any, config: SystemConfig, kind: Kind) -> Iterator[Interface]:
+    """Those that an agent with this observation space may be made for, the likeliest first."""
+    declared = getattr(observed, "jbqa_options", {})
+    if declared.get("action") in kind.ids:
+        yield Interface(config, kind=kind, **declared)
+    plain = [
+        Interface(config, action, view, powers=powers, kind=kind)
+        for action in kind.ids
+        for powers in CHOICES["powers"]
+        if powers == "env" or (action == "scores" and config.n_user_antennas == 1)
+        for view in CHOICES["observation"]
+    ]
+    yield from plain
+    # A space from JBQA 0.4, or from behind a wrapper, has only the marks in its bounds.
     limit = float(np.max(getattr(observed, "high", np.inf)))
     for each in plain:
         mark = limit - _LIMITS[each.observation]
         if mark == 0.5 or (mark in (1, 1.5) and each.action == "scores"):
-            counts = (
-                range(each.config.n_chains, each.config.n_codewords + 1) if mark % 1 else [None]
-            )
+            counts = range(config.n_chains, config.n_codewords + 1) if mark % 1 else [None]
             form = CHOICES["bit_actions"][int(mark)]
             yield from (replace(each, bit_actions=form, candidates=count) for count in counts)

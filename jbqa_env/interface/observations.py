@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
@@ -13,11 +12,6 @@ from jbqa_env.kernels.compression import compress
 from jbqa_env.system.config import SystemConfig
 
 LIMIT = math.ceil(math.asinh(MAX_GAIN))
-
-
-def observation_space(config: SystemConfig, *, sequential: bool = False) -> Box:
-    size = 2 * math.prod(config.gains_shape) + sequential * config.n_codewords
-    return Box(-LIMIT, LIMIT, (size,), np.float32)
 
 
 def encode(gains: ComplexArray) -> FloatArray:

@@ -50,7 +50,7 @@ class Seat:
             )
         self._suspects = tuple(dict.fromkeys(layer.name for layer in layers))
         shows_all = self.interface.observation == "gains" and self.config.has_orthogonal_beams
-        if self._suspects or not shows_all or self._doubts:
+        if self._suspects or not shows_all or self._detects_on_estimate:
             self._env = system
 
     def with_gains(self, observation: ArrayLike | Mapping[str, Any]) -> Array:
@@ -84,12 +84,12 @@ class Seat:
         return np.array(per_env(self._env, "shown_noise"))[self.locate(self._env, observation)]
 
     @property
-    def _doubts(self) -> bool:
+    def _detects_on_estimate(self) -> bool:
         return self.config.detector_csi == "estimate" and self.config.csi_error_db is not None
 
     def error_variance(self, observation: ArrayLike | Mapping[str, Any]) -> FloatArray | None:
         """[n, K] for the rows of an observation, or None if the detector does not depend on it."""
-        if not self._doubts:
+        if not self._detects_on_estimate:
             return None
         if self._env is None:
             raise ValueError(
@@ -135,7 +135,9 @@ class Seat:
     def _check_ranked(self, given: Array) -> None:
         """Codewords are ranks by energy. Normalized observations show by breaking that order."""
         config, size = self.config, self.interface.view_size
-        is_ranked = self.interface.notes < 2 and not isinstance(config.max_power_dbm, tuple)
+        is_ranked = self.interface.kind.ranks_codewords and not isinstance(
+            config.max_power_dbm, tuple
+        )
         if not is_ranked or given.ndim not in (1, 2) or given.shape[-1] < size or not given.size:
             return
         first = np.atleast_2d(given)[0, :size].clip(-LIMIT, LIMIT).view(complex)

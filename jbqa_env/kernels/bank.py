@@ -33,7 +33,7 @@ class Utility(NamedTuple):
     stiffness: float = 0.0
     admits: bool = False  # whether a user in outage counts for nothing, and halves the objective
     selects: bool = False  # whether users are on or off, as that and zero forcing need
-    doubts: bool = False  # whether an estimate's error counts as noise
+    detects_on_estimate: bool = False  # whether an estimate's error counts as noise
     most_price: float = 1.0  # of a floor: ∂ln U/∂ln r of a user who is below it
     log_range: float = DOUBLE_RANGE  # of the objective
 
@@ -283,7 +283,7 @@ def selects(balance: Balance | None) -> bool:
 def load_errors(balance: Balance | None, lane: int, errors: FloatArray) -> None:
     """`errors` is [K], or empty where the gains are taken as true."""
     if balance is not None:
-        for k in range(len(errors) if balance.utility.doubts else 0):
+        for k in range(len(errors) if balance.utility.detects_on_estimate else 0):
             put(balance.errors, k, lane, errors[k])
 
 

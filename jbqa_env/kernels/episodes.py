@@ -59,7 +59,7 @@ class Drawing(NamedTuple):
     error: float | None = None
 
 
-class Paying(NamedTuple):
+class Control(NamedTuple):
     """How an allocation is paid. The names are those of the kernels' arguments."""
 
     limits: IntArray
@@ -69,7 +69,7 @@ class Paying(NamedTuple):
     iterations: int = ITERATIONS
 
 
-class Aids(NamedTuple):
+class SideResults(NamedTuple):
     """What `observation="features"` and `reward="relative"` need. Either array may be empty."""
 
     features: FloatArray  # [n, S, F]
@@ -83,8 +83,8 @@ def serve(
     board: Board,
     episodes: Episodes,
     drawing: Drawing,
-    paying: Paying,
-    aids: Aids | None,
+    control: Control,
+    side: SideResults | None,
     patience: int,
 ) -> None:
     """Work off the board's blocks, until `take` runs out of patience."""
@@ -94,15 +94,15 @@ def serve(
             return
         job, rows = board.blocks[block, 0], slice(board.blocks[block, 1], board.blocks[block, 2])
         if job == DRAW:
-            _draw(episodes, drawing, len(paying.costs.watts), rows)
+            _draw(episodes, drawing, len(control.costs.watts), rows)
         if job == PAY:
-            repair(episodes, paying, rows)
-            score(episodes.gains[rows], episodes, paying, rows)
+            repair(episodes, control, rows)
+            score(episodes.gains[rows], episodes, control, rows)
         else:
             compress(episodes.gains[rows], episodes.compressed[rows])
-            if aids is not None:  # Numba drops this for None, so only its users compile it.
-                describe(episodes.gains[rows], paying, aids, rows)
-                refer(episodes, paying, aids, rows)
+            if side is not None:  # Numba drops this for None, so only its users compile it.
+                describe(episodes.gains[rows], control, side, rows)
+                score_reference(episodes, control, side, rows)
         finish(board)
 
 
@@ -113,44 +113,44 @@ def draw_snr(snr_db: FloatArray, span: FloatArray, streams: IntArray) -> None:
 
 
 @passage
-def describe(gains: ComplexArray, paying: Paying, aids: Aids, rows: slice) -> None:
-    if len(aids.features):
-        sizes = paying.costs.n_subcarriers, len(aids.even_bits)
-        describe_beams(gains, sizes[0], sizes[1], aids.excess, aids.features[rows])
+def describe(gains: ComplexArray, control: Control, side: SideResults, rows: slice) -> None:
+    if len(side.features):
+        sizes = control.costs.n_subcarriers, len(side.even_bits)
+        describe_beams(gains, sizes[0], sizes[1], side.excess, side.features[rows])
 
 
 @kernel
-def refer(episodes: Episodes, paying: Paying, aids: Aids, rows: slice) -> None:
+def score_reference(episodes: Episodes, control: Control, side: SideResults, rows: slice) -> None:
     """Find what the rows' relative rewards are measured against."""
-    reference = aids.reference[rows]
-    count, chains = len(reference), (len(reference), len(aids.even_bits))
+    reference = side.reference[rows]
+    count, chains = len(reference), (len(reference), len(side.even_bits))
     gains = episodes.gains[rows][:count]
     codewords, bits = np.empty(chains, np.int64), np.empty(chains, np.int64)
-    choose_by_leverage(gains, paying.costs.n_subcarriers, aids.excess, codewords)
+    choose_by_leverage(gains, control.costs.n_subcarriers, side.excess, codewords)
     for row, m in np.ndindex(chains):
-        bits[row, m] = aids.even_bits[m]
+        bits[row, m] = side.even_bits[m]
     _, n_steered, size, _ = episodes.results.precoders.shape
     powers = np.empty((count, episodes.results.powers.shape[1]))
     precoders = np.empty((count, n_steered, size, size), np.complex128)
     results = Results(powers, reference, np.empty(count), precoders, np.empty(powers.shape))
-    _score(gains, episodes, rows, codewords, bits, np.empty((0, 0)), paying, results)
+    _score(gains, episodes, rows, codewords, bits, np.empty((0, 0)), control, results)
 
 
 @passage
-def repair(episodes: Episodes, paying: Paying, rows: slice) -> None:
+def repair(episodes: Episodes, control: Control, rows: slice) -> None:
     """Make the rows' chains feasible."""
     codewords, bits = episodes.codewords[rows], episodes.bits[rows]
     strength, repaired = episodes.strength[rows], episodes.repaired[rows]
-    repair_chains(codewords, bits, strength, paying.limits, paying.budget, repaired)
+    repair_chains(codewords, bits, strength, control.limits, control.budget, repaired)
 
 
 @passage
-def score(gains: ComplexArray, episodes: Episodes, paying: Paying, rows: slice) -> None:
+def score(gains: ComplexArray, episodes: Episodes, control: Control, rows: slice) -> None:
     """Fill the rows' `results`: what their chains achieve on these gains of theirs."""
     codewords, bits = episodes.codewords[rows], episodes.bits[rows]
     powers, objective, watts, precoders, rates = episodes.results
     results = Results(powers[rows], objective[rows], watts[rows], precoders[rows], rates[rows])
-    _score(gains, episodes, rows, codewords, bits, episodes.log_powers[rows], paying, results)
+    _score(gains, episodes, rows, codewords, bits, episodes.log_powers[rows], control, results)
 
 
 @passage
@@ -202,11 +202,11 @@ def _score(
     codewords: IntArray,
     bits: IntArray,
     log_powers: FloatArray,
-    paying: Paying,
+    control: Control,
     results: Results,
 ) -> None:
     """With power control, unless there are `log_powers`: the first iteration only scores them."""
-    iterations = 1 if len(log_powers) else paying.iterations
-    noise, errors, costs = episodes.noise[rows], episodes.errors[rows], paying.costs
-    start, lanes = Start(log_powers, noise[:0]), paying.lanes
+    iterations = 1 if len(log_powers) else control.iterations
+    noise, errors, costs = episodes.noise[rows], episodes.errors[rows], control.costs
+    start, lanes = Start(log_powers, noise[:0]), control.lanes
     control_power(gains, codewords, bits, noise, errors, start, costs, iterations, results, lanes)

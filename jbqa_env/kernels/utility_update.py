@@ -37,7 +37,7 @@ def update_for_utility(
     else:
         value, price = _weigh_users(bank, scratch, balance, consumed, False), bank.kappa / consumed
     _differentiate(bank, scratch, balance)
-    if balance.utility.doubts:
+    if balance.utility.detects_on_estimate:
         price *= _count_errors(scratch, balance)
     _pose_step(bank, scratch, balance, price)
     for _ in range(SWEEPS):

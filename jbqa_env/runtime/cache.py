@@ -1,6 +1,6 @@
 """Machine code on disk. It only saves time, so no fault of it is an error or changes a result.
 
-There is no index that could disagree with the files. Each file is named by a digest of its code,
+There is no index that could disagree with the files. Each file is named by a digest of its sources,
 its signature and its processor, and ends in a checksum that covers that name. A file that is cut
 short, damaged or under another's name is therefore never run.
 """
@@ -12,29 +12,31 @@ import inspect
 import logging
 import os
 import pickle
+import re
 import sys
-import uuid
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
+from platformdirs import user_cache_path
 
-from jbqa_env.base.outputs import user_cache
-from jbqa_env.runtime.digests import code_digest, describe_type, digest
+from jbqa_env.base.outputs import replacing
+from jbqa_env.version import PACKAGES
 
 logger = logging.getLogger("jbqa")
 
 _SUFFIX = ".kernel"
 _SEAL_BYTES = 32
+_IMPORT = re.compile(r"^(?:from|import) ([\w.]+)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 
 
 class KernelCache:
     """One kernel's files, behind the interface that Numba's dispatcher expects."""
 
-    def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher, function = dispatcher, dispatcher.py_func
+    def __init__(self, function: Any) -> None:
+        self._code = _source_digest(function.__module__)  # now, since the files may yet be edited
         self._source = Path(inspect.getfile(function)).absolute()
         self._stem = f"{self._source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
 
@@ -62,7 +64,8 @@ class KernelCache:
 
                 if not compiled.library.has_dynamic_globals:  # Addresses hold for one process.
                     name = self._name(signature, compiled.codegen)
-                    _write(folder / name, _sealed(name, dumps(compiled._reduce())))
+                    with replacing(folder / name, durable=False) as draft:
+                        draft.write_bytes(_sealed(name, dumps(compiled._reduce())))
                     self._remove_outdated(folder / name)
                 return
 
@@ -72,15 +75,15 @@ class KernelCache:
     def _name(self, signature: Any, codegen: Any) -> str:
         tools = numba.__version__, llvmlite.__version__, np.__version__
         options = str(numba.config.OPT), numba.config.BOUNDSCHECK
-        variant = digest([*map(describe_type, signature)], codegen.magic_tuple(), tools, options)
-        return f"{self._stem}.{code_digest(self._dispatcher)}.{variant}{_SUFFIX}"
+        variant = _digest([*map(_describe_type, signature)], codegen.magic_tuple(), tools, options)
+        return f"{self._stem}.{self._code}.{variant}{_SUFFIX}"
 
     def _folders(self) -> list[Path]:
         """Where files are looked for. They are written to the first that can take them."""
-        own = f"{self._source.parent.name}-{digest(str(self._source.parent))}"
+        own = f"{self._source.parent.name}-{_digest(str(self._source.parent))}"
         if numba.config.CACHE_DIR:
             return [Path(numba.config.CACHE_DIR) / own]
-        return [self._source.parent / "__pycache__", user_cache() / own]
+        return [self._source.parent / "__pycache__", user_cache_path("jbqa") / own]
 
     def _remove_outdated(self, newest: Path) -> None:
         same_code = newest.name.rsplit(".", 2)[0]
@@ -94,14 +97,39 @@ def _sealed(name: str, payload: bytes) -> bytes:
     return payload + hashlib.sha256(name.encode() + payload).digest()
 
 
-def _write(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+@functools.cache
+def _source_digest(module: str) -> str:
+    """A hash of a module's source, and of all modules of ours that its imports lead to.
+
+    A kernel holds a copy of every constant and function that it uses, from whichever file.
+    """
+    packages = {*PACKAGES, module.partition(".")[0]}
+    sources, waiting = {}, [module]
+    while waiting:
+        if (name := waiting.pop()) not in sources:
+            sources[name], imported = _read_module(name)
+            waiting += (each for each in imported if each.partition(".")[0] in packages)
+    return _digest(sorted(sources.items()))
+
+
+@functools.cache
+def _read_module(name: str) -> tuple[str, list[str]]:
+    """The hash of its source, and the submodules that it imports. Constants are kept in those."""
+    text = Path(inspect.getfile(sys.modules[name])).read_text("utf-8")
+    paths = []
+    for parent, members in _IMPORT.findall(text):
+        paths += [parent, *(f"{parent}.{member}" for member in re.findall(r"\w+", members))]
+    return _digest(text), [path for path in paths if "." in path and path in sys.modules]
+
+
+def _describe_type(kind: Any) -> object:
+    """A Numba type with the fields of its named tuples, which its own name leaves out."""
+    members = [_describe_type(member) for member in getattr(kind, "types", ())]
+    return str(kind), getattr(kind, "fields", ()), members
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.blake2b(repr(parts).encode(), digest_size=10).hexdigest()
 
 
 def _is_writable(folder: Path) -> bool:

@@ -62,7 +62,7 @@ def _entry(function: Function, **options: Any) -> Function:
     compiled = numba.njit(function, nogil=True, **_COMMON, **own, **options)
     if staging is not None:
         staging.make_entry(compiled, functools.partial(_fragment, function, **options))
-    compiled._cache = KernelCache(compiled)
+    compiled._cache = KernelCache(function)
     return cast(Function, compiled)
 
 

@@ -11,7 +11,6 @@ from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 from jbqa_env.base.checks import whole_number
-from jbqa_env.runtime.cores import count_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,7 +32,14 @@ def count_workers(workers: int | None) -> int:
     """`workers`, or one per core that this process may use."""
     if workers is not None:
         return whole_number("workers", workers, 1, 4096)
-    return count_cores()
+    return _count_cores()
+
+
+@functools.cache
+def _count_cores() -> int:
+    import joblib  # It heeds the affinity and a container's quota, but takes 80 ms to import.
+
+    return int(joblib.cpu_count())
 
 
 def breathe(progress: float = 0.0) -> None:

@@ -10,7 +10,16 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.files.codebooks import check_real_codebook, read_matrix
-from jbqa_env.system.custom import Record
+
+
+class Record(dict[str, Any]):
+    """Plain JSON to a file. Within one process, it also leads back to the object that it is of."""
+
+    original: Any = None
+
+    def of(self, original: object) -> "Record":
+        self.original = original
+        return self
 
 
 class BeamMatrix:

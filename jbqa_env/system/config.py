@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import operator
 import reprlib
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ from jbqa_env.system.custom import (
 )
 from jbqa_env.system.defaults import FOLLOWERS, followed_values, given_in_record, merged
 from jbqa_env.system.quantizers import FINEST_BITS, checked_table, distortion
+from jbqa_env.system.variations import Role, roles_of
 
 MAX_ANTENNAS = 4096
 MAX_USERS = 512
@@ -43,6 +45,13 @@ MAX_SNR_DB = 100.0
 DETECTORS = ("mmse", "zf", "mrc", "sic")
 
 _THERMAL_DBM = -174.0  # in each hertz
+_SIZE, _GAINS, _MODEL, _SCORES = (
+    Role("spaces"),
+    Role("gains"),
+    Role("channel model"),
+    Role("scores"),
+)
+_POWER_MODEL = Role("scores", "power model")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,84 +70,177 @@ class SystemConfig(CheckedFields):
     if TYPE_CHECKING:
         _given: frozenset[str] = dataclasses.field(init=False)
 
-    n_antennas: int = number_field(64, 1, MAX_ANTENNAS, "Antennas at the base station, N.")
-    n_users: int = number_field(12, 1, MAX_USERS, "Users, K.")
-    n_user_antennas: int = number_field(1, 1, MAX_USER_ANTENNAS, "Antennas of each user, T.")
-    n_codewords: int = number_field(12, 1, MAX_CODEWORDS, "DFT beams to choose from, S.")
-    n_chains: int = number_field(8, 1, MAX_CHAINS, "RF chains, M.")
-    avg_bits: float = number_field(3.0, 0, 64, "Bit budget per chain; may be fractional.")
+    n_antennas: int = number_field(
+        64, 1, MAX_ANTENNAS, "Antennas at the base station, N.", role=_GAINS
+    )
+    n_users: int = number_field(12, 1, MAX_USERS, "Users, K.", role=_SIZE)
+    n_user_antennas: int = number_field(
+        1, 1, MAX_USER_ANTENNAS, "Antennas of each user, T.", role=Role("spaces", "user antennas")
+    )
+    n_codewords: int = number_field(
+        12, 1, MAX_CODEWORDS, "DFT beams to choose from, S.", role=_SIZE
+    )
+    n_chains: int = number_field(8, 1, MAX_CHAINS, "RF chains, M.", role=_SIZE)
+    avg_bits: float = number_field(
+        3.0, 0, 64, "Bit budget per chain; may be fractional.", role=_SIZE
+    )
     min_bits: int | tuple[int, ...] = number_field(
-        1, 0, 12, "Coarsest ADC resolution, or one per chain. At 0, a chain may sleep.", "n_chains"
+        1,
+        0,
+        12,
+        "Coarsest ADC resolution, or one per chain. At 0, a chain may sleep.",
+        "n_chains",
+        role=_SIZE,
     )
     max_bits: int | tuple[int, ...] = number_field(
-        8, 1, 12, "Finest ADC resolution, or one per chain.", "n_chains"
+        8, 1, 12, "Finest ADC resolution, or one per chain.", "n_chains", role=_SIZE
     )
     snr_db: float | None = number_field(
-        10.0, -MAX_SNR_DB, MAX_SNR_DB, "Mean SNR per antenna and user; none uses noise_dbm."
+        10.0,
+        -MAX_SNR_DB,
+        MAX_SNR_DB,
+        "Mean SNR per antenna and user; none uses noise_dbm.",
+        role=_GAINS,
     )
     kappa: float = number_field(
-        1.0, 0, 1, "Exponent of power in the objective: 1 is EE, 0 sum rate."
+        1.0,
+        0,
+        1,
+        "Exponent of power in the objective: 1 is EE, 0 sum rate.",
+        role=Role("objective"),
     )
-    quantizer: str = choice_field("paper", tuple(FINEST_BITS), "Distortion model of the ADCs.")
+    quantizer: str = choice_field(
+        "paper", tuple(FINEST_BITS), "Distortion model of the ADCs.", role=_SCORES
+    )
     codebook: str = choice_field(
-        "strongest", ("strongest", "even"), "Which DFT beams are codewords."
+        "strongest", ("strongest", "even"), "Which DFT beams are codewords.", role=_GAINS
     )
 
-    n_paths: int = number_field(10, 1, 1000, "Paths per user in the channel model, L.")
-    cell_radius: float = number_field(200.0, 0.1, 1e5, "Distance of the farthest user, m.")
-    min_distance: float = number_field(10.0, 0.1, 1e5, "Distance of the nearest user, m.")
-    shadowing_db: float = number_field(1.0, 0, 20, "Standard deviation of the shadowing, dB.")
+    n_paths: int = number_field(10, 1, 1000, "Paths per user in the channel model, L.", role=_MODEL)
+    cell_radius: float = number_field(
+        200.0, 0.1, 1e5, "Distance of the farthest user, m.", role=_MODEL
+    )
+    min_distance: float = number_field(
+        10.0, 0.1, 1e5, "Distance of the nearest user, m.", role=_MODEL
+    )
+    shadowing_db: float = number_field(
+        1.0, 0, 20, "Standard deviation of the shadowing, dB.", role=_MODEL
+    )
     max_power_dbm: float | tuple[float, ...] = number_field(
-        10.0, -60, 90, "Transmit power limit in dBm, or one per user.", "n_users"
+        10.0, -60, 90, "Transmit power limit in dBm, or one per user.", "n_users", role=_SCORES
     )
-    noise_dbm: float = number_field(-100.0, -250, 90, "Noise power when snr_db is none, dBm.")
+    noise_dbm: float = number_field(
+        -100.0, -250, 90, "Noise power when snr_db is none, dBm.", role=_GAINS
+    )
 
-    baseband_power: float = number_field(0.2, 0, 1e4, "Baseband processor, W.")
-    rf_chain_power: float = number_field(0.04, 0, 1e4, "Each RF chain, W.")
-    switch_power: float = number_field(0.005, 0, 1e4, "Each beam switch, W.")
-    lna_power: float = number_field(0.02, 0, 1e4, "Each low-noise amplifier, W.")
-    phase_shifter_power: float = number_field(0.01, 0, 1e4, "Each phase shifter of phc, W.")
-    adc_step_energy: float = number_field(9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.")
-    sample_rate: float = number_field(1e9, 1, 1e13, "ADC samples per second.")
+    baseband_power: float = number_field(0.2, 0, 1e4, "Baseband processor, W.", role=_SCORES)
+    rf_chain_power: float = number_field(0.04, 0, 1e4, "Each RF chain, W.", role=_SCORES)
+    switch_power: float = number_field(0.005, 0, 1e4, "Each beam switch, W.", role=_SCORES)
+    lna_power: float = number_field(0.02, 0, 1e4, "Each low-noise amplifier, W.", role=_SCORES)
+    phase_shifter_power: float = number_field(
+        0.01, 0, 1e4, "Each phase shifter of phc, W.", role=_SCORES
+    )
+    adc_step_energy: float = number_field(
+        9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.", role=_SCORES
+    )
+    sample_rate: float = number_field(1e9, 1, 1e13, "ADC samples per second.", role=_SCORES)
 
-    fairness: float = number_field(0.0, 0, 10, "α: 0 is the sum rate, 1 proportional fairness.")
+    fairness: float = number_field(
+        0.0,
+        0,
+        10,
+        "α: 0 is the sum rate, 1 proportional fairness.",
+        role=Role("objective", "fairness"),
+    )
     min_rate: float | tuple[float, ...] = number_field(
-        0.0, 0, 100, "Least rate in bit/s/Hz, or one per user.", "n_users"
+        0.0,
+        0,
+        100,
+        "Least rate in bit/s/Hz, or one per user.",
+        "n_users",
+        role=Role("objective", "minimum rates"),
     )
     objective: Any = optional_field(
-        checked_objective, "A function of rates and total watts to maximize, as module:function."
+        checked_objective,
+        "A function of rates and total watts to maximize, as module:function.",
+        role=Role("objective", "own objective"),
     )
-    amplifier_efficiency: float = number_field(1.0, 1e-3, 1, "Of the users' power amplifiers.")
-    user_circuit_power: float = number_field(0.0, 0, 1e4, "Each user's circuits, W.")
+    amplifier_efficiency: float = number_field(
+        1.0, 1e-3, 1, "Of the users' power amplifiers.", role=_POWER_MODEL
+    )
+    user_circuit_power: float = number_field(
+        0.0, 0, 1e4, "Each user's circuits, W.", role=_POWER_MODEL
+    )
     adc_distortion: tuple[float, ...] | None = optional_field(
-        checked_table(1), "β at 1, 2, ... bits, in place of the quantizer's.", is_list=True
+        checked_table(1),
+        "β at 1, 2, ... bits, in place of the quantizer's.",
+        is_list=True,
+        role=_POWER_MODEL,
     )
     adc_power: tuple[float, ...] | None = optional_field(
-        checked_table(1e6), "Watts of a chain's two converters at 1, 2, ... bits.", is_list=True
+        checked_table(1e6),
+        "Watts of a chain's two converters at 1, 2, ... bits.",
+        is_list=True,
+        role=_POWER_MODEL,
     )
-    oversampling: int = number_field(1, 1, 64, "DFT beams per antenna.")
-    beam_matrix: Any = optional_field(checked_beams, "A file of beams, [antennas, beams].")
+    oversampling: int = number_field(
+        1, 1, 64, "DFT beams per antenna.", role=Role("scores", "codebook")
+    )
+    beam_matrix: Any = optional_field(
+        checked_beams, "A file of beams, [antennas, beams].", role=Role("scores", "codebook")
+    )
     csi_error_db: float | None = number_field(
-        None, -100, 40, "Power of the channel estimate's error over the channel's."
+        None,
+        -100,
+        40,
+        "Power of the channel estimate's error over the channel's.",
+        role=Role("gains", "estimate"),
     )
-    n_subcarriers: int = number_field(1, 1, MAX_SUBCARRIERS, "Subcarriers across the band, F.")
-    delay_spread: float = number_field(66e-9, 0, 1e-3, "Mean delay of the model's paths, s.")
-    carrier_frequency: float = number_field(28e9, 1e6, 1e30, "Hz. The bandwidth is sample_rate.")
+    n_subcarriers: int = number_field(
+        1, 1, MAX_SUBCARRIERS, "Subcarriers across the band, F.", role=Role("spaces", "wideband")
+    )
+    delay_spread: float = number_field(
+        66e-9,
+        0,
+        1e-3,
+        "Mean delay of the model's paths, s.",
+        role=Role("channel model", "channel model"),
+    )
+    carrier_frequency: float = number_field(
+        28e9, 1e6, 1e30, "Hz. The bandwidth is sample_rate.", role=Role("scores", "channel model")
+    )
 
-    sleep_power: float = number_field(0.0, 0, 1e4, "Each chain that has 0 bits, W.")
-    detector: str = choice_field("mmse", DETECTORS, "What separates the users after the ADCs.")
-    detector_csi: str = choice_field(
-        "true", ("true", "estimate"), "The channel that the detector is built from."
+    sleep_power: float = number_field(
+        0.0, 0, 1e4, "Each chain that has 0 bits, W.", role=Role("scores", "receiver constants")
     )
-    admission_control: bool = flag_field("Turn away users who cannot have their min_rate.")
+    detector: str = choice_field(
+        "mmse",
+        DETECTORS,
+        "What separates the users after the ADCs.",
+        role=Role("scores", "other detectors"),
+    )
+    detector_csi: str = choice_field(
+        "true",
+        ("true", "estimate"),
+        "The channel that the detector is built from.",
+        role=Role("scores", "estimated detector"),
+    )
+    admission_control: bool = flag_field(
+        "Turn away users who cannot have their min_rate.", role=Role("scores", "admission control")
+    )
     noise_figure_db: float | None = number_field(
-        None, 0, 100, "Sets the link budget's noise from the bandwidth, in place of noise_dbm."
+        None,
+        0,
+        100,
+        "Sets the link budget's noise from the bandwidth, in place of noise_dbm.",
+        role=Role("gains", "receiver constants"),
     )
     rate_margin: float = number_field(
         0.0,
         0,
         100,
         "Raises the SINR that min_rate needs by so many times the estimate's RMS error.",
+        role=Role("scores", "minimum rates"),
     )
 
     def __new__(cls, *_: Any, **values: Any) -> Self:
@@ -232,7 +334,7 @@ class SystemConfig(CheckedFields):
     @property
     def maximizes_sum_rate(self) -> bool:
         """Whether the objective is the paper's: the sum rate, over some power of the watts."""
-        return not (self.fairness or self.min_rate) and self.objective is None
+        return bool(_other_goals(self) == _PAPERS_GOAL)
 
     @property
     def admits(self) -> bool:
@@ -409,6 +511,10 @@ class SystemConfig(CheckedFields):
 
 _DEFAULTS = {spec.name: spec.default for spec in dataclasses.fields(SystemConfig)}
 FIELDS = tuple(_DEFAULTS)
+_other_goals = operator.attrgetter(
+    *(name for name, role in roles_of(SystemConfig).items() if role.changes_the_goal)
+)
+_PAPERS_GOAL = _other_goals(SystemConfig)
 
 
 def is_whole_system(given: Iterable[str]) -> bool:

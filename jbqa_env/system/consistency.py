@@ -5,23 +5,17 @@ from typing import TYPE_CHECKING
 
 from jbqa_env.base.spelling import option
 from jbqa_env.system.quantizers import FINEST_BITS
-from jbqa_env.system.variations import check_supported
+from jbqa_env.system.variations import check_supported, settings_that_affect
 
 if TYPE_CHECKING:
     from jbqa_env.system.config import SystemConfig
-
-MODEL_SETTINGS = ("n_paths", "cell_radius", "min_distance", "shadowing_db", "delay_spread")
-# These shape only the gains, which an agent observes, so a replayed problem may differ in them.
-SETTINGS_BEHIND_THE_GAINS = frozenset(
-    {"n_antennas", "snr_db", "noise_dbm", "noise_figure_db", "codebook", "csi_error_db"}
-).union(MODEL_SETTINGS)
 
 
 def idle_settings(config: "SystemConfig") -> dict[str, str]:
     """The settings that have no effect because of others, each with the reason."""
     replaced = {
         "snr_db": ("noise_dbm", "noise_figure_db"),
-        "objective": ("kappa", "fairness", "min_rate", "admission_control", "rate_margin"),
+        "objective": {*settings_that_affect(config, "objective")} - {"objective"},
         "adc_distortion": ("quantizer",),
         "adc_power": ("adc_step_energy",),
     }
@@ -37,8 +31,8 @@ def idle_settings(config: "SystemConfig") -> dict[str, str]:
         idle["delay_spread"] = "n_subcarriers is 1"
     if not config.n_sleepers:
         idle["sleep_power"] = "no chain has min_bits=0"
-    if not config.min_rate:
-        idle["admission_control"] = idle["rate_margin"] = "there is no min_rate"
+    if reason := idle.get("min_rate") if config.min_rate else "there is no min_rate":
+        idle["admission_control"] = idle["rate_margin"] = reason
     if config.csi_error_db is None:
         idle["rate_margin"] = "there is no csi_error_db"
         idle["detector_csi"] = "there is no csi_error_db, unless each Problem is given an estimate"
@@ -48,7 +42,8 @@ def idle_settings(config: "SystemConfig") -> dict[str, str]:
 def check_same_system(theirs: "SystemConfig", ours: "SystemConfig", guest: str, host: str) -> None:
     """Refuse to let a `guest`, such as a problem, be scored by a `host` of another system."""
     # With a margin, the estimate's error also sets the rates that power control aims at.
-    free = SETTINGS_BEHIND_THE_GAINS - ({"csi_error_db"} if ours.rate_margin else set())
+    free = {*settings_that_affect(ours, "gains", "channel model")}
+    free -= {"csi_error_db"} if ours.rate_margin else set()
     for name, value in vars(theirs).items():
         if name not in free and value != getattr(ours, name):
             raise ValueError(
@@ -63,6 +58,7 @@ def check_consistent(config: "SystemConfig") -> None:
     _require_order(config, "min_distance", "cell_radius", "users stand between them")
     _check_bit_limits(config)
     _check_receiver(config)
+    check_supported("Scoring", config)
     if config.n_user_antennas > 1:
         check_supported("A user with several antennas", config)
     if config.n_subcarriers > 1 and config.sample_rate >= 2 * config.carrier_frequency:

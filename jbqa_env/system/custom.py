@@ -16,19 +16,11 @@ from numpy.typing import ArrayLike
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import imported
 from jbqa_env.base.spelling import option
+from jbqa_env.system.codebooks import BeamMatrix as BeamMatrix  # Saved models name it here.
+from jbqa_env.system.codebooks import Record
 
 # Rates [..., K] in bit/s/Hz and total watts [...] to the objective [...].
 Objective = Callable[[FloatArray, FloatArray], ArrayLike]
-
-
-class Record(dict[str, Any]):
-    """Plain JSON to a file. Within one process, it also leads back to the object that it is of."""
-
-    original: Any = None
-
-    def of(self, original: object) -> "Record":
-        self.original = original
-        return self
 
 
 @dataclass(frozen=True)

@@ -247,14 +247,16 @@ def stack_of(problems: Sequence[Problem]) -> Stack:
         return arrays[0][None] if len(arrays) == 1 else np.array(arrays)
 
     config, gains = problems[0].config, gathered("gains")
-    doubts = config.detector_csi == "estimate" and problems[0].error_variance is not None
+    detects_on_estimate = (
+        config.detector_csi == "estimate" and problems[0].error_variance is not None
+    )
     return Stack(
         config,
         gains,
         gathered("true_gains") if any(each.is_estimated for each in problems) else gains,
         None if problems[0].beam_noise is None else gathered("beam_noise"),
         config.maximizes_sum_rate or gathered("present"),
-        gathered("error_variance") if doubts else None,
+        gathered("error_variance") if detects_on_estimate else None,
     )
 
 

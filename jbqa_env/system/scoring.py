@@ -27,16 +27,11 @@ class Evaluation:
     total_power: float  # W
     outage: int = 0  # users who are below their minimum rate
 
-    @classmethod
-    def of(cls, rates: FloatArray, total_power: float, kappa: float) -> "Evaluation":
-        """The score of these rates and watts under the paper's objective."""
-        return cls.under(SystemConfig(kappa=kappa), rates, total_power, True)
-
     @staticmethod
     def under(
         config: SystemConfig, rates: FloatArray, total_power: float, present: BoolArray | bool
     ) -> "Evaluation":
-        """The same under any objective."""
+        """The score of these rates and watts in a system, among the users who are present."""
         return Scores.of(rates[None], np.array([total_power]), config, present).row(0)
 
 
@@ -132,10 +127,10 @@ def seen_by(
     """The problem as a stack of one, and the codewords of the allocation's chains in that."""
     if isinstance(allocation, Allocation):
         return stack_of([problem]), allocation.codewords
-    return behind(problem, allocation.combiner), np.arange(len(allocation.bits))
+    return combined_stack(problem, allocation.combiner), np.arange(len(allocation.bits))
 
 
-def behind(problem: Problem, combiner: ComplexArray | None) -> Stack:
+def combined_stack(problem: Problem, combiner: ComplexArray | None) -> Stack:
     """The stack of one whose codewords are a combiner's columns."""
     true_gains, noise = combine(problem, combiner)
     stack = stack_of([problem])._replace(true_gains=true_gains[None], noise=noise[None])

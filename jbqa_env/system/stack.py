@@ -35,9 +35,11 @@ class Stack(NamedTuple):
         """Each problem so many times in a row."""
         if count == 1 or len(self.gains) == 1:
             return self
-        arrays = {
-            n: v.repeat(count, 0) for n, v in self._asdict().items() if isinstance(v, np.ndarray)
-        }
+        return self.take(np.arange(len(self.gains)).repeat(count))
+
+    def take(self, rows: Array) -> "Stack":
+        """The problems that these indices or this mask select."""
+        arrays = {n: v[rows] for n, v in self._asdict().items() if isinstance(v, np.ndarray)}
         if not self.is_estimated:
             arrays["true_gains"] = arrays["gains"]
         return self._replace(**arrays)  # type: ignore[arg-type]

@@ -3,43 +3,45 @@
 A part refuses every variation that is not listed for it, so a new one is safe from the start.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any, Literal, NamedTuple
 
 from jbqa_env.base.spelling import option
 
 
-class Variation(NamedTuple):
-    settings: tuple[str, ...]
-    # Whether a setting's value turns it on, for settings that the paper's problem has too. Any
-    # other setting does so by differing from its default.
-    is_on: Callable[[Any], bool] | None = None
+class Role(NamedTuple):
+    """What a setting declares in its field. Every list of settings follows from these.
+
+    Attributes:
+        affects: "spaces" if it sets the sizes of observations or actions. "gains" or "channel
+            model" if it only shapes the gains, which an agent observes. "objective" if it defines
+            what is maximized, and "scores" if it changes rates or watts in any other way.
+        variation: what it turns on by leaving its default. None if the paper's problem has it.
+    """
+
+    affects: Literal["spaces", "gains", "channel model", "objective", "scores"]
+    variation: str | None = None
+
+    @property
+    def changes_the_goal(self) -> bool:
+        return self.affects == "objective" and self.variation is not None
 
 
-VARIATIONS = {
-    "unequal limits": Variation(
-        ("min_bits", "max_bits", "max_power_dbm"), lambda limit: isinstance(limit, tuple)
-    ),
-    "power model": Variation(
-        ("amplifier_efficiency", "user_circuit_power", "adc_distortion", "adc_power")
-    ),
-    "channel model": Variation(("delay_spread", "carrier_frequency")),
-    "fairness": Variation(("fairness",)),
-    "minimum rates": Variation(("min_rate", "rate_margin")),
-    "own objective": Variation(("objective",)),
-    "codebook": Variation(("oversampling", "beam_matrix")),
-    "estimate": Variation(("csi_error_db",)),
-    "wideband": Variation(("n_subcarriers",)),
-    "user antennas": Variation(("n_user_antennas",)),
-    "receiver constants": Variation(("sleep_power", "noise_figure_db")),
-    "sleeping chains": Variation(("min_bits",), lambda bits: 0 in np.atleast_1d(bits)),
-    "other detectors": Variation(("detector",)),
-    "estimated detector": Variation(("detector_csi",)),
-    "admission control": Variation(("admission_control",)),
-}
+@functools.cache
+def roles_of(system: Any) -> dict[str, Role]:
+    """Each setting's role, in `SystemConfig` or a subclass."""
+    roles: dict[str, Any] = {f.name: f.metadata.get("role") for f in dataclasses.fields(system)}
+    if missing := [name for name in roles if roles[name] is None]:
+        raise TypeError(f"The field of {missing[0]} must declare its role.")
+    return roles
+
+
+def settings_that_affect(config: Any, *things: str) -> list[str]:
+    """The names of those whose `Role.affects` is one of these."""
+    return [name for name, role in roles_of(config.__class__).items() if role.affects in things]
+
+
 # Variations that another setting brings along: that setting, and the value that turns them off.
 _FOLLOWING = {"detector_csi": ("an estimate", "true"), "admission_control": ("min_rate", False)}
 
@@ -63,6 +65,7 @@ SOLVERS = {
     "eigenbeam": _POSED - {"codebook", "wideband", "estimated detector"},
 }
 PARTS = SOLVERS | {
+    "Scoring": _POSED,
     "An environment": _POSED,
     "powers='agent'": _ONE_ANTENNA,
     "Tracking": _SLEEP | {"fairness", "minimum rates"},
@@ -80,13 +83,14 @@ PARTS = SOLVERS | {
 @functools.lru_cache(maxsize=256)
 def variations_of(config: Any) -> dict[str, str]:
     """Those that are on, each with a setting that turns it on."""
-    found = {}
-    for variation, (settings, is_on) in VARIATIONS.items():
-        for name in reversed(settings):
-            value = getattr(config, name)
-            if is_on(value) if is_on else value != getattr(type(config), name):
-                found[variation] = name
-    return found
+    found: dict[str, str] = {}
+    for name, role in roles_of(config.__class__).items():
+        value = getattr(config, name)
+        if role.variation is not None and value != getattr(type(config), name):
+            found.setdefault(role.variation, name)
+        elif isinstance(value, tuple):
+            found.setdefault("unequal limits", name)
+    return found | ({"sleeping chains": "min_bits"} if config.n_sleepers else {})
 
 
 def check_supported(part: str, config: Any, is_estimated: bool = False) -> None:
@@ -111,13 +115,3 @@ def check_supported(part: str, config: Any, is_estimated: bool = False) -> None:
                 f"with {leader}. Pass {option(name, off)}{other}."
             )
         raise ValueError(f"{part} does not support {name}. Leave {name} out{other}.")
-
-
-def support_table() -> str:
-    """What each part refuses, as Markdown."""
-    groups: dict[str, list[str]] = {}
-    for part, accepted in PARTS.items():
-        if refused := ", ".join(name for name in VARIATIONS if name not in accepted):
-            groups.setdefault(refused, []).append(part if " " in part else f"`{part}`")
-    rows = [("Part", "Refuses"), ("---", "---"), *((", ".join(v), k) for k, v in groups.items())]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)

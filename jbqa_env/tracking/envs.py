@@ -3,8 +3,8 @@
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.envs.base import ReceiverEnv
 from jbqa_env.envs.vector import ReceiverVectorEnv
-from jbqa_env.tracking.batch import TrackingBatch
 from jbqa_env.tracking.settings import TrackingSettings
+from jbqa_env.tracking.world import TrackingWorld
 
 _FRAMES_PER_SECOND = 10
 
@@ -17,12 +17,12 @@ class TrackingEnv(ReceiverEnv):
     """
 
     metadata = ReceiverEnv.metadata | {"render_fps": _FRAMES_PER_SECOND}
-    batch_class = TrackingBatch
-    _batch: TrackingBatch
+    world_class = TrackingWorld
+    _world: TrackingWorld
 
     @property
     def settings(self) -> TrackingSettings:
-        return self._batch.settings
+        return self._world.settings
 
     @property
     def channel(self) -> ComplexArray:
@@ -70,12 +70,12 @@ class TrackingVectorEnv(ReceiverVectorEnv):
     """JBQA-Tracking-v1 in a batch. `get_attr` gives each episode's `channel` and the like."""
 
     metadata = ReceiverVectorEnv.metadata | {"render_fps": _FRAMES_PER_SECOND}
-    batch_class = TrackingBatch
-    _batch: TrackingBatch
+    world_class = TrackingWorld
+    _world: TrackingWorld
 
     @property
     def settings(self) -> TrackingSettings:
-        return self._batch.settings
+        return self._world.settings
 
 
 class ContinuousTrackingVectorEnv(TrackingVectorEnv):

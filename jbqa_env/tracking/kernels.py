@@ -14,15 +14,15 @@ from jbqa_env.kernels.compression import compress
 from jbqa_env.kernels.episodes import (
     DRAW,
     PAY,
-    Aids,
+    Control,
     Drawing,
     Episodes,
-    Paying,
+    SideResults,
     describe,
     draw_snr,
-    refer,
     repair,
     score,
+    score_reference,
 )
 from jbqa_env.kernels.multipath import sum_paths
 from jbqa_env.runtime.board import Board, finish, take
@@ -46,7 +46,7 @@ class Tracks(NamedTuple):
     switched: BoolArray  # [n] whether that step took a beam that the one before had not
 
 
-class World(NamedTuple):
+class Motion(NamedTuple):
     """`TrackingSettings`, as the kernels take them."""
 
     least_stride: float
@@ -64,10 +64,10 @@ def serve(
     board: Board,
     episodes: Episodes,
     drawing: Drawing,
-    paying: Paying,
-    aids: Aids | None,
+    control: Control,
+    side: SideResults | None,
     tracks: Tracks,
-    world: World,
+    motion: Motion,
     patience: int,
 ) -> None:
     """Work off the board's blocks, until `take` runs out of patience."""
@@ -77,28 +77,28 @@ def serve(
             return
         job, first, end = board.blocks[block, 0], board.blocks[block, 1], board.blocks[block, 2]
         rows = slice(first, end)
-        _next_frames(job == DRAW, episodes, drawing, tracks, world, first, end)
+        _next_frames(job == DRAW, episodes, drawing, tracks, motion, first, end)
         if job == PAY:
-            repair(episodes, paying, rows)
+            repair(episodes, control, rows)
         if job != LOOK:
             _listen(
                 job == DRAW,
                 episodes,
                 drawing.streams,
-                paying.costs.table,
+                control.costs.table,
                 tracks,
-                world,
+                motion,
                 first,
                 end,
             )
             compress(tracks.measured[rows], episodes.compressed[rows])
-            if aids is not None:
-                describe(tracks.measured[rows], paying, aids, rows)
+            if side is not None:
+                describe(tracks.measured[rows], control, side, rows)
                 if job == DRAW:  # Later frames would tell of beams that nobody listened to.
-                    refer(episodes, paying, aids, rows)
+                    score_reference(episodes, control, side, rows)
         if job == PAY:
-            known = tracks.measured if world.plans_on_pilots else episodes.gains
-            score(known[rows], episodes, paying, rows)
+            known = tracks.measured if motion.plans_on_pilots else episodes.gains
+            score(known[rows], episodes, control, rows)
         finish(board)
 
 
@@ -108,7 +108,7 @@ def _next_frames(
     episodes: Episodes,
     drawing: Drawing,
     tracks: Tracks,
-    world: World,
+    motion: Motion,
     first: int,
     end: int,
 ) -> None:
@@ -116,7 +116,9 @@ def _next_frames(
     by_user, uniforms = episodes.by_user[rows], tracks.uniforms[rows]
     for row in range(first, end):
         if not starts:
-            _move(tracks, row, drawing.inner, drawing.outer, world.wavelength, drawing.streams[row])
+            _move(
+                tracks, row, drawing.inner, drawing.outer, motion.wavelength, drawing.streams[row]
+            )
         elif drawing.n_paths:
             fill_uniform(drawing.streams[row], tracks.uniforms[row].reshape(-1))
     if drawing.n_paths:
@@ -127,17 +129,17 @@ def _next_frames(
         draw_snr(episodes.snr_db[rows], drawing.snr_range, drawing.streams[rows])
     for row in range(first, end):
         if starts:
-            _set_off(tracks, row, world, drawing.streams[row])
+            _set_off(tracks, row, motion, drawing.streams[row])
             episodes.scales[row] = _scale(episodes.by_user[row], episodes.snr_db[row], drawing)
-        elif world.blockage_rate:
-            _block(episodes.by_user[row], tracks.fades[row], world, drawing.streams[row])
+        elif motion.blockage_rate:
+            _block(episodes.by_user[row], tracks.fades[row], motion, drawing.streams[row])
     all_beams(by_user, drawing.roots, episodes.scales[rows], drawing.shares, episodes.gains[rows])
 
 
 @subroutine
-def _set_off(tracks: Tracks, row: int, world: World, stream: Handle) -> None:
-    spread = world.most_stride - world.least_stride
-    tracks.strides[row] = world.least_stride + spread * uniform(stream)
+def _set_off(tracks: Tracks, row: int, motion: Motion, stream: Handle) -> None:
+    spread = motion.most_stride - motion.least_stride
+    tracks.strides[row] = motion.least_stride + spread * uniform(stream)
     for k in range(tracks.headings.shape[1]):
         tracks.fades[row, k, 0] = 0.0
         for path in range(tracks.headings.shape[2]):
@@ -173,12 +175,12 @@ def _move(
 
 
 @subroutine
-def _block(by_user: ComplexArray, fades: FloatArray, world: World, stream: Handle) -> None:
+def _block(by_user: ComplexArray, fades: FloatArray, motion: Motion, stream: Handle) -> None:
     """Let blockages begin and end, and fade the users that are behind one."""
     for k in range(len(fades)):
-        fades[k, 0] -= world.step_time
-        since = -math.log(1 - uniform(stream)) / world.blockage_rate  # the latest one began
-        if since < world.step_time:
+        fades[k, 0] -= motion.step_time
+        since = -math.log(1 - uniform(stream)) / motion.blockage_rate  # the latest one began
+        if since < motion.step_time:
             fades[k, 0] = _between(FADE_TIME, stream) - since
             fades[k, 1] = 10 ** (-_between(FADE_DB, stream) / 20)
         for n in range(by_user.shape[1] if fades[k, 0] > 0 else 0):
@@ -192,7 +194,7 @@ def _listen(
     streams: IntArray,
     table: FloatArray,
     tracks: Tracks,
-    world: World,
+    motion: Motion,
     first: int,
     end: int,
 ) -> None:
@@ -211,9 +213,9 @@ def _listen(
         for s in range(len(bits)):
             ages[s] += 1
             if sweeps or bits[s]:
-                excess = table[0, world.sweep_bits if sweeps else bits[s]]
+                excess = table[0, motion.sweep_bits if sweeps else bits[s]]
                 true, measured = episodes.gains[row, s], tracks.measured[row, s]
-                episodes.strength[row, s] = _measure(true, measured, excess, world, streams[row])
+                episodes.strength[row, s] = _measure(true, measured, excess, motion, streams[row])
                 ages[s] = 0
         for m in range(0 if sweeps else len(codewords)):
             if episodes.bits[row, m] == 0:  # A sleeping chain skips what `_measure` would draw.
@@ -223,13 +225,13 @@ def _listen(
 
 @subroutine
 def _measure(
-    true: ComplexArray, measured: ComplexArray, excess: float, world: World, stream: Handle
+    true: ComplexArray, measured: ComplexArray, excess: float, motion: Motion, stream: Handle
 ) -> float:
     """Fill `measured`, and return its energy."""
     received, energy = 1.0, 0.0
     for gain in true:
         received += gain.real**2 + gain.imag**2
-    variance = (1 + excess * received) / world.n_pilots
+    variance = (1 + excess * received) / motion.n_pilots
     for k in range(len(true)):
         size = math.sqrt(-variance * math.log(1 - uniform(stream)))
         measured[k] = true[k] + size * _phasor(uniform(stream))

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import as_numbers
 from jbqa_env.interface import observations
+from jbqa_env.interface.kinds import TRACKING
 from jbqa_env.system.config import SystemConfig, config_of
 from jbqa_env.system.variations import check_supported
 
-NOTES = 2  # numbers per beam, after the gains
 _AGE_SCALE = 4.0
 
 
@@ -21,12 +21,9 @@ class Knowledge(NamedTuple):
     bits: IntArray  # [..., N] in that step, or 0 where no chain listened
 
 
-def with_notes(
-    view: FloatArray, ages: IntArray, bits: IntArray, config: SystemConfig
-) -> FloatArray:
-    """Observations [n, size], from a view of the measured gains."""
-    notes = np.log1p(ages) / _AGE_SCALE, bits / config.most_bits
-    return np.concatenate([view, *notes], axis=1, dtype=np.float32)
+def as_notes(ages: IntArray, bits: IntArray, config: SystemConfig) -> list[FloatArray]:
+    """The notes of `TRACKING`, as an observation has them."""
+    return [np.log1p(ages) / _AGE_SCALE, bits / config.most_bits]
 
 
 def decode(observation: ArrayLike, system: Any) -> Knowledge:
@@ -34,7 +31,7 @@ def decode(observation: ArrayLike, system: Any) -> Knowledge:
     config = on_all_beams(config_of(system))
     values = as_numbers("An observation", observation, float, copy=False)
     n_beams = config.n_antennas
-    size = (2 * config.n_users + NOTES) * n_beams
+    size = (2 * config.n_users + len(TRACKING.notes)) * n_beams
     if values.ndim not in (1, 2) or values.shape[-1] != size:
         raise ValueError(
             f"The observation has shape {values.shape}, but JBQA-Tracking-v1 gives {size} values "

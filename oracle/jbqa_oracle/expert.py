@@ -13,7 +13,7 @@ from jbqa_env.interface.observations import decode
 from jbqa_env.interface.seat import Seat
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import match
-from jbqa_oracle.methods import find_method, solve
+from jbqa_oracle.solvers import find_method, solve
 
 
 class Expert:

@@ -46,6 +46,19 @@ Trust = Annotated[
         "--trust", help="Let a .zip model run code from its files, such as its own classes."
     ),
 ]
+Policies = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy",
+        metavar="[NAME=]A,B,C",
+        help="A policy's folder or bundled name, a .zip, .onnx or module:function, or one for each "
+        "training seed. May be repeated.",
+    ),
+]
+BestOf = Annotated[int, typer.Option(min=1, help="Also run JBQA's policies with so many samples.")]
+Polish = Annotated[float, typer.Option(min=0, help="Also run them with a search of this effort.")]
+Cache = Annotated[Path | None, typer.Option(help="A folder that keeps finished rows for reruns.")]
+Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask cluster to work on.")]
 SolverOptions = Annotated[
     list[str] | None,
     typer.Option(
@@ -81,8 +94,9 @@ def joined(lists: str | list[str] | None) -> str | None:
     return lists if isinstance(lists, str | None) else ",".join(lists) if lists else None
 
 
-def name_policies(flags: list[str]) -> dict[str, list[str]]:
+def name_policies(flags: list[str] | None) -> dict[str, list[str]]:
     """{name: sources}, from entries like "PPO=a.zip,b.zip". A lone one is named after its file."""
+    flags = flags or []
     lone = [Path(flag).name or flag for flag in flags]
     lone = lone if len(set(lone)) == len(lone) else flags
     named = {}
@@ -95,17 +109,6 @@ def name_policies(flags: list[str]) -> dict[str, list[str]]:
         else:
             named[name or own] = sources.split(",")
     return named
-
-
-def load_policies(flags: list[str], trust: bool) -> dict[str, Any]:
-    """Each by its name. Several under one name are numbered."""
-    from jbqa_agents.evaluation.loading import load_contestant
-
-    return {
-        f"{name} {number}" if len(sources) > 1 else name: load_contestant(source, trust)
-        for name, sources in name_policies(flags).items()
-        for number, source in enumerate(sources)
-    }
 
 
 def parse_grid(flags: list[str]) -> dict[str, list[Any]]:

@@ -16,8 +16,8 @@ from jbqa_agents import (
     load_policy,
     save_policy,
 )
-from jbqa_agents.one_step.decoding import best_picks, sample_picks, to_chains
-from jbqa_agents.one_step.torch_decoding import best_action, log_partition
+from jbqa_agents.policy.decoding import best_picks, sample_picks, to_chains
+from jbqa_agents.policy.torch_decoding import best_action, log_partition
 from jbqa_agents.storage import PRETRAINED
 from jbqa_env import Problem, SystemConfig, evaluate
 from jbqa_env.interface.actions import to_action

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from jbqa_agents import Architecture, EquivariantNetwork, Policy, load_policy
-from jbqa_agents.one_step.decoding import best_picks, distinct_candidates
+from jbqa_agents.policy.decoding import best_picks, distinct_candidates
 from jbqa_env import SystemConfig, evaluate
 from jbqa_env.interface.observations import encode, with_picks
 from jbqa_oracle import solve_many

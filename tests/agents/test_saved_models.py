@@ -10,10 +10,9 @@ from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from jbqa_agents import AsTrained
-from jbqa_agents.evaluation.loading import load_contestant
-from jbqa_agents.evaluation.normalization import was_normalized
-from jbqa_agents.evaluation.predictors import as_trained
-from support import SMALL
+from jbqa_agents.sb3.as_trained import as_trained
+from jbqa_agents.sb3.normalization import was_normalized
+from support import SMALL, loaded_agent
 
 CONTINUOUS, SEQUENTIAL = "JBQA-Continuous-v0", "JBQA-Sequential-v0"
 ON_POLICY = {"n_steps": 8, "batch_size": 8}
@@ -57,14 +56,14 @@ def test_each_algorithm_is_loaded_with_a_users_policy_class(algorithm, tmp_path,
     bare.save(tmp_path / "bare.zip")
     behind.get_env().save(tmp_path / "vecnormalize.pkl")  # another run's
     with pytest.raises(ValueError, match="pass trust=True"):
-        load_contestant(tmp_path / "bare.zip")
-    loaded = load_contestant(tmp_path / "bare.zip", trust=True)
+        loaded_agent(tmp_path / "bare.zip")
+    loaded = loaded_agent(tmp_path / "bare.zip", trust=True)
     assert type(loaded) is algorithm
     assert_acts_alike(as_trained(loaded), bare)
 
     behind.save(tmp_path / "behind.zip")
     behind.get_env().save(tmp_path / "behind_vecnormalize.pkl")
-    loaded = load_contestant(tmp_path / "behind.zip", trust=True)
+    loaded = loaded_agent(tmp_path / "behind.zip", trust=True)
     assert loaded.normalize is not None
     assert_acts_alike(loaded, behind)
     assert not caplog.text
@@ -80,7 +79,7 @@ def test_each_algorithm_is_loaded_without_trust_if_its_classes_are_stock(algorit
     model.learning_rate = lambda remaining: remaining
     model.save(tmp_path / "model.zip")
     env.save(tmp_path / "model_vecnormalize.pkl")
-    assert_acts_alike(load_contestant(tmp_path / "model.zip"), model)
+    assert_acts_alike(loaded_agent(tmp_path / "model.zip"), model)
 
 
 @pytest.mark.parametrize("observation", ["gains", "magnitudes", "features"])
@@ -114,11 +113,11 @@ def test_a_policy_class_is_found_in_the_working_folder_or_named(workdir, monkeyp
     trained(SAC, make_env(), __import__("lab_policy").Mine).save("m.zip")
     del sys.modules["lab_policy"]
     monkeypatch.setattr(sys, "path", elsewhere)
-    assert type(load_contestant("m.zip", trust=True)) is SAC
+    assert type(loaded_agent("m.zip", trust=True)) is SAC
     del sys.modules["lab_policy"]
     (workdir / "lab_policy.py").unlink()
     with pytest.raises(ValueError, match="needs the module lab_policy"):
-        load_contestant("m.zip", trust=True)
+        loaded_agent("m.zip", trust=True)
 
 
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
@@ -131,24 +130,24 @@ def test_the_models_of_an_rl_zoo_run_share_its_statistics(algorithm, tmp_path, c
     (tmp_path / CONTINUOUS).mkdir()
     env.save(tmp_path / CONTINUOUS / "vecnormalize.pkl")
     for name in (CONTINUOUS, "rl_model_16_steps"):
-        assert_acts_alike(load_contestant(tmp_path / f"{name}.zip"), model)
+        assert_acts_alike(loaded_agent(tmp_path / f"{name}.zip"), model)
     assert not caplog.text
-    best = load_contestant(tmp_path / "best_model.zip")
+    best = loaded_agent(tmp_path / "best_model.zip")
     np.testing.assert_array_equal(best.normalize.obs_rms.mean, env.obs_rms.mean)
     with pytest.raises(ValueError, match="0 files beside it"):
-        load_contestant(tmp_path / "stranger.zip")
+        loaded_agent(tmp_path / "stranger.zip")
 
 
 def test_among_several_runs_a_file_goes_to_the_model_that_it_was_saved_with(workdir):
     one, other = (trained(PPO, VecNormalize(make_env()), seed=seed) for seed in (0, 1))
     one.save("one.zip"), other.save("other.zip"), one.get_env().save("vecnormalize.pkl")
-    assert_acts_alike(load_contestant("one.zip"), one)
+    assert_acts_alike(loaded_agent("one.zip"), one)
     with pytest.raises(ValueError, match=r"other.zip\+none"):
-        load_contestant("other.zip")
-    assert as_trained(load_contestant("other.zip+none")).normalize is None
+        loaded_agent("other.zip")
+    assert as_trained(loaded_agent("other.zip+none")).normalize is None
     (workdir / "torn.pkl").write_bytes((workdir / "vecnormalize.pkl").read_bytes()[:99])
     with pytest.raises(ValueError, match="not a file that VecNormalize.save wrote"):
-        load_contestant("one.zip+torn.pkl")
+        loaded_agent("one.zip+torn.pkl")
     with pytest.raises(ValueError, match="for observations of shape"):
         AsTrained(one, normalize=VecNormalize(make_env(observation="features")))
 

@@ -17,9 +17,9 @@ from jbqa_agents import (
     save_policy,
     train_on_reward,
 )
-from jbqa_agents.compiled.network import CompiledNetwork
-from jbqa_agents.one_step.network import inform
-from jbqa_agents.one_step.quick import QuickDecider
+from jbqa_agents.policy.compiled_network import CompiledNetwork
+from jbqa_agents.policy.network import inform
+from jbqa_agents.policy.quick import QuickDecider
 from jbqa_env import SystemConfig, evaluate, open_source, optimize_power
 from jbqa_env.interface.actions import ASLEEP
 from jbqa_env.interface.observations import encode, with_picks

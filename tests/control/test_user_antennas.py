@@ -24,7 +24,7 @@ from jbqa_env.control.precoder_equations import control_precoders
 from jbqa_env.system.consumption import adc_power, fixed_power
 from jbqa_env.system.quantizers import distortion
 from jbqa_oracle import METHODS, Expert, solve, solve_many
-from jbqa_oracle.paper import reproduce
+from jbqa_studies.paper import reproduce
 from support import (
     DATA,
     SMALL,

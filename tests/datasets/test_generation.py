@@ -1,18 +1,19 @@
 """Whatever happens on the way, a dataset comes out the same."""
 
-import errno
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
 
 from jbqa_datasets import generate, open_dataset
 from jbqa_datasets.checkpoint import Checkpoint
-from jbqa_datasets.lease import Lease
+from jbqa_datasets.unfinished import only_writer
 from jbqa_env import Allocation, open_source
 from support import JBQA, SMALL, SMALL_FLAGS, UNEQUAL, running, wait_until
 
@@ -147,37 +148,24 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, unbroken):
     assert_same(tmp_path / "d.h5", unbroken)
 
 
-@pytest.mark.posix
-@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, None])
-def test_without_shared_locks_a_live_writer_is_respected_and_a_dead_one_is_not(
-    tmp_path, unbroken, monkeypatch, code
-):
-    def flock(*_):
-        if code is not None:  # Otherwise it is a lock that other hosts do not see.
-            raise OSError(code, os.strerror(code))
-
-    monkeypatch.setattr("fcntl.flock", flock)
-    monkeypatch.setattr("jbqa_datasets.lease.BEAT_SECONDS", 0.1)
-    path, folder = tmp_path / "d.h5", tmp_path / "d.h5.parts"
-    folder.mkdir()
-    with monkeypatch.context() as patch:
-        patch.setattr("socket.gethostname", lambda: "elsewhere")
-        theirs = Lease(folder, "writing")
-    with theirs.held():
-        with pytest.raises(ValueError, match="Another process is writing"):
-            make(path, 10)
-        left_behind = (folder / "lease").read_text()
-    (folder / "lease").write_text(left_behind)
+def test_a_writer_on_another_host_is_respected_until_its_lease_has_run_out(tmp_path, unbroken):
+    path, lease = tmp_path / "d.h5", tmp_path / "d.h5.parts" / "lease"
+    with only_writer(lease.parent, "writing"):
+        theirs = lease.read_text().replace(socket.gethostname(), "elsewhere")
+    lease.write_text(theirs)
+    with pytest.raises(ValueError, match="Another process is writing"):
+        make(path, 10)
+    os.utime(lease, (time.time() - 16,) * 2)
     make(path, 10)
     assert_same(path, unbroken)
 
 
-def test_a_killed_writer_is_followed_at_once_and_leaves_nothing(tmp_path, unbroken, caplog):
+def test_a_killed_writer_is_followed_at_once_and_leaves_nothing(tmp_path, unbroken):
     path = tmp_path / "d.h5"
     with running([*JBQA, "generate", path, *FLAGS], stderr=subprocess.DEVNULL):
         wait_until(lambda: parts(path))
     make(path).close()
-    assert "Watching" not in caplog.text and list(tmp_path.iterdir()) == [path]
+    assert list(tmp_path.iterdir()) == [path]
     with pytest.raises(ValueError, match="already exists"):
         make(path)
     assert_same(path, unbroken)
@@ -185,7 +173,8 @@ def test_a_killed_writer_is_followed_at_once_and_leaves_nothing(tmp_path, unbrok
 
 def test_a_writer_that_was_taken_over_stops(tmp_path):
     def take_over(_):
-        (tmp_path / "d.h5.parts" / "lease").write_text("elsewhere 1")
+        (tmp_path / "d.h5.parts" / "lease").unlink()
+        time.sleep(2)  # Two heartbeats pass.
 
     with pytest.raises(ValueError, match="Another process is writing"):
         make(tmp_path / "d.h5", progress=take_over)
@@ -193,7 +182,7 @@ def test_a_writer_that_was_taken_over_stops(tmp_path):
 
 
 def test_parts_grow_while_they_are_quick_and_any_of_them_may_be_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr("jbqa_oracle.studies.jobs._SHORT_SECONDS", np.inf)
+    monkeypatch.setattr("jbqa_oracle.runner.jobs._SHORT_SECONDS", np.inf)
     path, sizes = tmp_path / "d.h5", []
 
     def interrupt(rows):
@@ -208,7 +197,7 @@ def test_parts_grow_while_they_are_quick_and_any_of_them_may_be_lost(tmp_path, m
     make(path, solvers="rhc", progress=sizes.append)
     assert sum(sizes[4:]) == ROWS
 
-    monkeypatch.setattr("jbqa_oracle.studies.jobs._SHORT_SECONDS", 0)
+    monkeypatch.setattr("jbqa_oracle.runner.jobs._SHORT_SECONDS", 0)
     assert_same(path, make(tmp_path / "slow.h5", solvers="rhc", progress=sizes.append))
     assert sizes[-3:] == [64, 64, ROWS % 64]
 

@@ -17,11 +17,10 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 from jbqa_agents import AsTrained, JBQAVecEnv, sweep
-from jbqa_agents.evaluation.loading import load_contestant
 from jbqa_env import optimize_power
 from jbqa_oracle import register_solver, solve_many
-from jbqa_oracle.studies.state import state_digest
-from support import DATA, SMALL, SMALL_FLAGS, problems
+from jbqa_oracle.runner.state import state_digest
+from support import DATA, SMALL, SMALL_FLAGS, loaded_agent, problems
 
 
 def ee(policy=None, **options):
@@ -97,7 +96,7 @@ def test_a_trusted_model_may_have_classes_of_its_own(jbqa):
 
 @pytest.mark.parametrize("name", ["ppo", "maskable"])
 def test_a_released_model_with_our_network_needs_no_trust(name):
-    assert load_contestant(DATA / "2ce3b6a" / f"{name}.zip").policy.features_extractor.network
+    assert loaded_agent(DATA / "2ce3b6a" / f"{name}.zip").policy.features_extractor.network
 
 
 def test_a_wrapper_of_unknown_effect_is_refused_until_the_user_vouches_for_it():
@@ -174,7 +173,7 @@ def test_one_version_with_other_arguments_has_its_own_results(form, tmp_path):
 
 def test_an_objects_state_has_one_hash_in_every_process_or_none():
     made = "types.SimpleNamespace(names={'a', 'b', 'c'}, weights=numpy.ones(2), rule=len)"
-    code = "import numpy, types; from jbqa_oracle.studies.state import state_digest as digest; "
+    code = "import numpy, types; from jbqa_oracle.runner.state import state_digest as digest; "
     command = [sys.executable, "-c", f"{code}print(digest({made}))"]
     found = {
         subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12"

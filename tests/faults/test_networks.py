@@ -30,7 +30,7 @@ from jbqa_agents import (
     train_tracker,
     train_trust,
 )
-from jbqa_agents.one_step.onnx_agent import OnnxAgent
+from jbqa_agents.onnx.agent import OnnxAgent
 from jbqa_agents.training import reward
 from jbqa_env import MaskInObservation, Problem, SystemConfig
 from jbqa_env.interface.observations import encode

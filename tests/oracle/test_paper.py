@@ -4,10 +4,10 @@ import pytest
 
 from jbqa_env import SystemConfig
 from jbqa_oracle import solve_many
-from jbqa_oracle.intervals import half_interval
-from jbqa_oracle.paper import check_claims, reproduce
-from jbqa_oracle.paper.claims import to_markdown
-from jbqa_oracle.paper.tables import read_curves
+from jbqa_oracle.runner.intervals import half_interval
+from jbqa_studies.paper import check_claims, reproduce
+from jbqa_studies.paper.claims import to_markdown
+from jbqa_studies.paper.tables import read_curves
 from support import ROOT, problems
 
 FIGURES = ROOT / "docs" / "figures"

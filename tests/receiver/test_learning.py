@@ -20,9 +20,8 @@ from jbqa_agents import (
     train_imitation,
     train_rl,
 )
-from jbqa_agents.evaluation.loading import load_contestant
-from jbqa_agents.one_step.decoding import best_picks, from_chains, sample_picks, to_chains
-from jbqa_agents.one_step.torch_decoding import best_action, log_partition
+from jbqa_agents.policy.decoding import best_picks, from_chains, sample_picks, to_chains
+from jbqa_agents.policy.torch_decoding import best_action, log_partition
 from jbqa_datasets import export_minari, generate, open_dataset, verify
 from jbqa_env import SystemConfig, evaluate
 from jbqa_env.hardware import replay
@@ -31,7 +30,7 @@ from jbqa_env.version import FORMAT_VERSION
 from jbqa_oracle import solve
 from receiver.test_sleep import ONE_CHANNEL, SLEEP, SOME_SLEEP, each_system, play
 from receiver.textbook import TINY, every_choice, rates_of
-from support import DATA, problems
+from support import DATA, loaded_agent, problems
 
 
 @pytest.fixture(scope="module")
@@ -155,7 +154,7 @@ def test_an_onnx_file_records_its_system_and_is_scored(sequential, jbqa):
     facts = onnxruntime.InferenceSession("x.onnx").get_modelmeta().custom_metadata_map
     assert SystemConfig.from_json(facts["jbqa_config"]) == envs.config
     assert facts["jbqa_env_id"] == envs.spec.id
-    agent, (observations, _) = load_contestant("x.onnx"), envs.reset(seed=0)
+    agent, (observations, _) = loaded_agent("x.onnx"), envs.reset(seed=0)
     for _ in range(envs.config.n_chains):
         actions, _ = agent.predict(observations)
         np.testing.assert_array_equal(actions, policy.predict(observations)[0])

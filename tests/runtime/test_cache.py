@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 
+from jbqa_env.runtime import cache
 from jbqa_env.runtime.compiler import Pinned
 
 KERNEL = """
@@ -39,7 +40,7 @@ def shifted(x):
 """
 CONSTANTS = "import numpy\nFACTOR, SHIFT, BY_ATTRIBUTE, TABLE = 1, 0, 0, numpy.array([0.0])\n"
 RUN = (
-    "import numpy, small, sys; "
+    "import numpy, sys; from far import small; "
     "print(small.total(numpy.arange(1, 5).astype(sys.argv[1]), small.Pair(0, 7)))"
 )
 
@@ -47,7 +48,11 @@ RUN = (
 @pytest.fixture
 def project(tmp_path, monkeypatch):
     (tmp_path / "far").mkdir()
-    for name, text in {"small": KERNEL, "far/callee": CALLEE, "far/constants": CONSTANTS}.items():
+    for name, text in {
+        "far/small": KERNEL,
+        "far/callee": CALLEE,
+        "far/constants": CONSTANTS,
+    }.items():
         (tmp_path / f"{name}.py").write_text(text)
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
@@ -60,12 +65,14 @@ def project(tmp_path, monkeypatch):
 def run(dtype="f8"):
     """Import the kernel anew. Returns its result, and whether its code came from a cache."""
     try:
-        small = importlib.import_module("small")
+        small = importlib.import_module("far.small")
         result = Pinned().call(small.total, np.arange(1, 5).astype(dtype), small.Pair(0, 7))
         return result, bool(small.total.stats.cache_hits)
     finally:
-        for name in ("small", "far", "far.callee", "far.constants"):
+        for name in ("far.small", "far", "far.callee", "far.constants"):
             sys.modules.pop(name, None)
+        cache._read_module.cache_clear()
+        cache._source_digest.cache_clear()
 
 
 def in_a_process(project, dtype="f8", before=""):
@@ -81,7 +88,7 @@ def in_a_process(project, dtype="f8", before=""):
         ("far/constants", "1, 0, 0,", "1, 0, 3,", 13),
         ("far/constants", "[0.0]", "[0.5]", 10.5),
         ("far/callee", "x + SHIFT", "x * SHIFT", 0),
-        ("small", "first: int\n    second", "second: int\n    first", 17),
+        ("far/small", "first: int\n    second", "second: int\n    first", 17),
     ],
 )
 def test_an_edit_anywhere_is_compiled(project, file, old, new, expected):
@@ -89,7 +96,7 @@ def test_an_edit_anywhere_is_compiled(project, file, old, new, expected):
     path = project / f"{file}.py"
     path.write_text(path.read_text().replace(old, new))
     assert [run(), run()] == [(expected, False), (expected, True)]
-    assert len(list(project.rglob("*.kernel"))) == 1 + (file == "small")  # another signature
+    assert len(list(project.rglob("*.kernel"))) == 1
 
 
 @pytest.mark.parametrize("damage", ["empty", "half", "one bit", "another signature's"])
@@ -117,7 +124,7 @@ def test_a_full_disk_costs_only_time(project, monkeypatch):
 
 
 def test_the_users_folder_serves_where_the_sources_cannot(project):
-    (project / "__pycache__").write_text("not a folder")
+    (project / "far/__pycache__").write_text("not a folder")
     assert [run(), run()] == [(10, False), (10, True)]
     assert list((project / "home").rglob("*.kernel"))
 
@@ -145,5 +152,6 @@ def test_no_typed_pointer_is_needed(tmp_path):
         "r = n.random.default_rng(0); f = c.kernel(lambda h: s.uniform(h))\n"
         "assert f(s.handles([r])[0]) == n.random.default_rng(0).random()"
     )
+    (script := tmp_path / "script.py").write_text(code)
     variables = {"LLVMLITE_ENABLE_IR_LAYER_TYPED_POINTERS": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.run([sys.executable, "-c", code], env=os.environ | variables).returncode == 0
+    assert subprocess.run([sys.executable, script], env=os.environ | variables).returncode == 0

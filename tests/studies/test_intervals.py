@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from jbqa_agents.evaluation.scores import ScoreTable
 from jbqa_env import SystemConfig
-from jbqa_oracle.intervals import half_interval_over_seeds
+from jbqa_oracle.runner.intervals import half_interval_over_seeds
+from jbqa_oracle.runner.scores import ScoreTable
 
 CHANNELS, STUDIES = 40, 2000
 
@@ -24,7 +24,8 @@ def test_the_interval_of_a_mean(n_seeds, seed_spread):
 @pytest.mark.parametrize("counts", [(1, 1), (3, 1), (1, 5), (3, 3), (5, 8)])
 @pytest.mark.parametrize("seed_spread", [0, 0.1, 0.4])
 def test_the_interval_of_a_lead(counts, seed_spread):
-    stream, table, covered = np.random.default_rng(1), ScoreTable(SystemConfig(), {}, []), []
+    blank = {"a": [{"objective": np.ones(1), "ee": np.ones(1)}]}
+    stream, table, covered = np.random.default_rng(1), ScoreTable(SystemConfig(), blank, []), []
     for _ in range(STUDIES):
         channels = stream.gamma(9, 1, CHANNELS)  # They differ far more than the methods do.
         for name, factor, count in zip("ab", (1.02, 1), counts, strict=True):

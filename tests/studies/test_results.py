@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jbqa_agents import Report, compare, sweep
+from jbqa_agents import compare, sweep
 from jbqa_datasets import generate, verify
 from jbqa_env import Allocation, CombinerAllocation, Problem, SystemConfig, __version__, open_source
 from jbqa_oracle import register_solver, solve
@@ -89,8 +89,6 @@ def test_the_columns_of_both_are_the_textbooks(tmp_path):
     assert (facts["jbqa_version"], facts["solvers"]) == (__version__, {"rhc": {}})
     jain = [float(row["jain"]) for row in rows_of(tmp_path / "report/rows.csv")[:ROWS]]
     assert jain == pytest.approx(expected["jain"])
-    bare = Report(report.dataset, report.scores, report.best, []).summary()["fine"]
-    assert bare["ee"] == pytest.approx(expected["ee"].mean()) and bare["mbit_per_joule"] is None
 
 
 def test_what_is_drawn(result):
@@ -207,7 +205,7 @@ def test_names_keep_their_math_and_their_characters(tmp_path, monkeypatch):
     assert r"Ours, $\bar b=3$ &" in table and r"$\alpha$ \& \$5 or \$6 &" in table
     assert "carrier & 1M & 4M" in table
 
-    monkeypatch.setattr("jbqa_oracle.studies.text._family_with", lambda signs: None)
+    monkeypatch.setattr("jbqa_studies.figures.text._family_with", lambda signs: None)
     with pytest.warns(UserWarning) as caught:
         sweep(GRID, {"本文方法": fine}, solvers=(), samples=2, **SMALL).save(tmp_path, name="b")
     said = " ".join(str(each.message) for each in caught)

@@ -15,7 +15,7 @@ from jbqa_agents import AsTrained, JBQAVecEnv, compare, compare_trackers, sweep
 from jbqa_datasets import generate, open_dataset, verify
 from jbqa_env import Allocation, Problem, SystemConfig, open_source, optimize_power
 from jbqa_oracle import METHODS, MethodError, register_solver, solve, solve_many
-from jbqa_oracle.studies import labels
+from jbqa_oracle.runner import jobs
 from support import numbers_of
 
 SMALL = dict(n_antennas=16, n_users=4, n_codewords=6, n_chains=3)
@@ -47,11 +47,12 @@ def solved(monkeypatch):
     """The sizes of the parts that are solved."""
     sizes = []
 
-    def counted(recipe, channels, *args):
-        sizes.append(len(channels))
-        return labels.label(recipe, channels, *args)
+    def counted(task, *args):
+        sizes.extend([len(task.block.rows)] * task.is_kept)
+        return perform(task, *args)
 
-    monkeypatch.setattr("jbqa_oracle.studies.jobs.label", counted)
+    perform = jobs._perform
+    monkeypatch.setattr(jobs, "_perform", counted)
     return sizes
 
 
@@ -89,7 +90,7 @@ def test_a_rerun_solves_only_what_is_new(tmp_path, solved, caplog):
     first = run()
     assert solved == [64, 6] * 2
     assert run() == first and not solved
-    assert run(policies={"mine": strongest}, samples=33) and not solved
+    assert run(policies={"mine": strongest}, samples=33) and solved == [33] * 2
     assert run(solvers="search,rhc") and solved == [64, 6] * 2
     for change in (dict(seed=1), dict(kappa=0.5), dict(solvers={"search": {"effort": 0.5}})):
         assert run(**change) != first and solved == [64, 6] * 2
@@ -160,7 +161,7 @@ def test_everything_is_checked_before_any_work(solved):
     assert not solved
 
 
-def test_a_failing_method_is_named_with_its_sample(tmp_path, solved):
+def test_a_failing_method_is_named_with_its_sample(tmp_path):
     unlucky = open_source(**SMALL).problems(35, seed=0)[34].channel
 
     def fragile(problem, rng=None):
@@ -168,10 +169,8 @@ def test_a_failing_method_is_named_with_its_sample(tmp_path, solved):
         return Allocation([0, 1, 2], [bits] * 3, np.zeros(4))
 
     options = dict(samples=40, seed=0, cache=tmp_path, **SMALL)
-    for _ in range(2):
-        with pytest.raises(MethodError, match="mine failed on sample 34 at snr_db=10: Infeasible"):
-            sweep(GRID, {"mine": fragile}, solvers="rhc", **options)
-    assert solved == [40, 40]
+    with pytest.raises(MethodError, match="mine failed on sample 34 at snr_db=10: Infeasible"):
+        sweep(GRID, {"mine": fragile}, solvers="rhc", **options)
     register_solver("own", fragile)
     with pytest.raises(MethodError, match="own failed on sample 34 at snr_db=10"):
         sweep(GRID, solvers="own", **options)

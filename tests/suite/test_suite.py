@@ -9,10 +9,10 @@ from scipy.io import loadmat, savemat
 
 from benchmarks import leaderboard
 from jbqa_agents import TASKS, Task, check_result, export_task, load_policy, load_task, run_suite
-from jbqa_agents.suite.results import ranking
-from jbqa_agents.suite.tasks import REFERENCES
 from jbqa_env import evaluate, open_source, optimize_power
 from jbqa_oracle import MethodError
+from jbqa_studies.suite.results import ranking
+from jbqa_studies.suite.tasks import REFERENCES
 from support import textbook_rates
 
 DIGESTS = {
@@ -118,7 +118,7 @@ def test_a_better_decision_is_a_record():
     task, result = Task(ONE), run_suite("search", ONE, quick=True)
     task._stored["objective"][1] *= 0.9
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jbqa_agents.suite.results.load_task", lambda name: task)
+        patch.setattr("jbqa_studies.suite.results.load_task", lambda name: task)
         assert result.summary()[0]["records"] == 1 and result.shares(ONE)[0, 1] > 1.05
 
 
@@ -172,7 +172,7 @@ def test_a_run_resumes_only_under_a_version(tmp_path, caplog):
         if done >= 16:
             raise KeyboardInterrupt
 
-    for version, expected in ((None, 16 + 64), ("1", 64)):
+    for version, expected in ((None, 16 + 64), ("1", 64 + 8)):  # Eight are timed again.
         counted.version = version
         calls.clear()
         with pytest.raises(KeyboardInterrupt):

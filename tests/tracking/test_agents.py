@@ -16,12 +16,12 @@ from jbqa_agents import (
     load_policy,
     train_tracker,
 )
-from jbqa_agents.compiled.belief import CompiledBelief
-from jbqa_agents.evaluation.contestants import act
+from jbqa_agents.tracker.compiled_belief import CompiledBelief
 from jbqa_cli.app import main
 from jbqa_env import Problem, SystemConfig
 from jbqa_env.tracking import decode
 from jbqa_oracle import TRACKING_RULES, TrackingRule, solve
+from jbqa_oracle.runner.predictors import act
 from support import AIDED, DATA, random_channels
 
 ID = "JBQA-Tracking-v1"
@@ -137,7 +137,7 @@ def test_the_numbers_of_a_comparison():
     assert (line["ee"], line["ee_ci95"]) == pytest.approx(
         (ee.mean(), 2.7764 * ee.std(ddof=1) / 5**0.5), rel=1e-4
     )
-    assert line["share"] == pytest.approx(ee.mean() / report.plays["genie"].ee.mean())
+    assert line["share"] == pytest.approx(np.mean(ee / report.plays["genie"].ee.mean(axis=1)))
     assert report.lead("genie", "mine") == pytest.approx((1 - line["share"], line["share_ci95"]))
 
 

@@ -25,7 +25,7 @@ def channels(count, steps, **options):
 def test_the_kernel_equals_the_equations():
     env = gym.make("JBQA-Tracking-v1").unwrapped
     env.reset(seed=0)
-    tracks = env._batch.tracks
+    tracks = env._world.tracks
     uniforms, headings = tracks.uniforms[0].copy(), np.angle(tracks.headings[0])
     env.step(env.action_space.sample())
     expected = moved(uniforms, headings, 0.2, env.settings.wavelength, env.config)

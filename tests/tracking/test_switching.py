@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jbqa_agents import compare_trackers, load_policy, save_policy
-from jbqa_agents.tracking.tracker import Switching
+from jbqa_agents.tracker.tracker import Switching
 from jbqa_env.base.checks import NoEffectWarning
 from jbqa_oracle import TRACKING_RULES, TrackingRule
 from jbqa_oracle.tracking.schedule import Rewards, best_path, best_through
@@ -99,7 +99,7 @@ def test_the_genie_plays_a_batch_as_it_does_one_episode_and_on_through_a_reset()
 
 
 def test_the_genie_plans_again_where_its_foresight_ends(monkeypatch):
-    monkeypatch.setattr("jbqa_env.tracking.batch.FORESIGHT", 5)
+    monkeypatch.setattr("jbqa_env.tracking.world.FORESIGHT", 5)
     env = gym.make(ID, switch_time=0.3, **SMALL)
     genie, hold = (play(env, TrackingRule(env, name))[0].sum() for name in ("genie", "hold"))
     env.reset(seed=0)

@@ -1,5 +1,6 @@
 """Every part under every variation: it refuses as the table says, or agrees with `evaluate`."""
 
+import dataclasses
 import functools
 import json
 import re
@@ -22,7 +23,7 @@ from jbqa_agents import (
     train_on_reward,
     train_rl,
 )
-from jbqa_agents.one_step.onnx_agent import OnnxAgent
+from jbqa_agents.onnx.agent import OnnxAgent
 from jbqa_datasets import generate
 from jbqa_env import (
     Allocation,
@@ -34,11 +35,19 @@ from jbqa_env import (
     optimize_power,
     simulate_link,
 )
+from jbqa_env.base.checks import number_field
 from jbqa_env.control.power import control
 from jbqa_env.hardware import Link
 from jbqa_env.system.config import FIELDS
 from jbqa_env.system.scoring import seen_by
-from jbqa_env.system.variations import PARTS, SOLVERS, VARIATIONS, variations_of
+from jbqa_env.system.variations import (
+    PARTS,
+    SOLVERS,
+    Role,
+    roles_of,
+    settings_that_affect,
+    variations_of,
+)
 from jbqa_oracle import METHODS, solve
 from receiver.textbook import TINY, rates_of
 from support import DATA
@@ -263,7 +272,10 @@ def no_learning_curve(monkeypatch):
 
 def assert_refuses(attempt, parts, variations):
     """In one line, that names one of these parts and a setting of one of these variations."""
-    settings = "|".join(name for each in variations for name in VARIATIONS[each].settings)
+    roles = roles_of(SystemConfig).items()
+    settings = [name for name, role in roles if role.variation in variations]
+    settings += ["min_bits"] * ("sleeping chains" in variations)
+    settings = "|".join(settings + ["m.._bits|max_power_dbm"] * ("unequal limits" in variations))
     with pytest.raises(
         ValueError, match=rf"^({'|'.join(map(re.escape, parts))}) .*({settings})"
     ) as e:
@@ -272,10 +284,9 @@ def assert_refuses(attempt, parts, variations):
 
 
 def test_every_part_and_variation_is_tried():
-    assert {part for parts, _ in ENTRANCES.values() for part in parts} | {SEVERAL_ANTENNAS} == {
-        *PARTS
-    }
-    assert SOLVERS.keys() == METHODS.keys() and EXAMPLES.keys() == VARIATIONS.keys()
+    tried = {part for parts, _ in ENTRANCES.values() for part in parts}
+    assert tried | {SEVERAL_ANTENNAS, "Scoring"} == {*PARTS}
+    assert SOLVERS.keys() == METHODS.keys() and EXAMPLES.keys() == PARTS["Scoring"]
     for names, changes in SYSTEMS:
         assert variations_of(SystemConfig(**settings_for(names, **changes))).keys() == set(names)
 
@@ -335,5 +346,19 @@ def test_tracking_refuses_subcarriers_before_it_asks_a_file_for_them():
 def test_every_setting_that_format_1_lacks_belongs_to_a_variation():
     with h5py.File(DATA / "format1.h5") as file:
         assert list(json.loads(file.attrs["config"])) == FORMAT_1.split()
-    later = {name for each in VARIATIONS.values() if not each.is_on for name in each.settings}
+    later = {name for name, role in roles_of(SystemConfig).items() if role.variation}
     assert set(FIELDS) - set(FORMAT_1.split()) == later
+
+
+def test_a_new_setting_is_refused_until_it_is_declared_and_scored():
+    def system_with(**facts):
+        field = "user_weights", float, number_field(1.0, 0, 9, "", **facts)
+        options = dict(bases=(SystemConfig,), frozen=True, kw_only=True)
+        return dataclasses.make_dataclass("Weighted", [field], **options)
+
+    with pytest.raises(TypeError, match="user_weights must declare its role"):
+        system_with()()
+    weighted = system_with(role=Role("objective", "weights"))
+    assert "user_weights" in settings_that_affect(weighted(), "objective")
+    with pytest.raises(ValueError, match="Scoring does not support user_weights"):
+        weighted(user_weights=2)

@@ -1,1 +1,1 @@
-"""The policy that decides on one channel: its network, its decoding, and its export."""
+"""Stable-Baselines3 models saved with JBQA 0.3 and 0.4 name these modules."""

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
-from jbqa_agents.one_step.decoding import best_picks, from_chains, options_of, to_chains
-from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
-from jbqa_agents.one_step.policy import Policy
-from jbqa_agents.overlap import channel_prints, user_prints
+from jbqa_agents.descent import descend, schedule, torch_for_our_networks
+from jbqa_agents.policy.decoding import best_picks, from_chains, options_of, to_chains
+from jbqa_agents.policy.network import Architecture, EquivariantNetwork
+from jbqa_agents.policy.policy import Policy
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.training.run import (
     Progress,
     checked_settings,
@@ -32,6 +31,7 @@ from jbqa_env.control.power import earned
 from jbqa_env.interface.observations import encode
 from jbqa_env.system.problem import fingerprint, stack_of
 from jbqa_env.system.variations import check_supported
+from jbqa_oracle.runner.overlap import channel_prints, user_prints
 
 _MONITORED_ROWS = 512
 
@@ -101,7 +101,7 @@ def train_imitation(
         "datasets": [data.settings for data in opened],
         "rows": [fingerprint(data.column("channel", slice(32))) for data in opened],
         "epochs": epochs,
-        "architecture": network.architecture.to_dict(),
+        "architecture": vars(network.architecture),
     }
     with training_run(out, settings, network, optimizer) as run:
         groups = [Examples.of(data) for data in opened]

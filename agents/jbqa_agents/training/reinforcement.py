@@ -10,12 +10,12 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from jbqa_agents.one_step.network import Architecture
-from jbqa_agents.one_step.policy import Policy
-from jbqa_agents.one_step.sb3_policies import EquivariantPolicy, MaskableEquivariantPolicy
-from jbqa_agents.overlap import source_prints
+from jbqa_agents.descent import torch_for_our_networks
+from jbqa_agents.policy.network import Architecture
+from jbqa_agents.policy.policy import Policy
+from jbqa_agents.sb3.policies import EquivariantPolicy, MaskableEquivariantPolicy
+from jbqa_agents.sb3.vec_env import JBQAVecEnv
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import torch_for_our_networks
 from jbqa_agents.training.run import (
     Progress,
     channel_record,
@@ -25,7 +25,6 @@ from jbqa_agents.training.run import (
     note_training,
     training_run,
 )
-from jbqa_agents.vec_env import JBQAVecEnv
 from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option
@@ -34,6 +33,7 @@ from jbqa_env.interface import OPTIONS
 from jbqa_env.system.chains import even_bits
 from jbqa_env.system.consumption import total_power
 from jbqa_env.system.objective import objective_of
+from jbqa_oracle.runner.overlap import source_prints
 
 ALGORITHMS: dict[str, tuple[Any, Any, str]] = {
     "ppo": (PPO, EquivariantPolicy, "JBQA-v0"),
@@ -109,7 +109,7 @@ def train_rl(
         **channel_record(source),
         "steps": steps,
         "num_envs": num_envs,
-        "architecture": network.architecture.to_dict(),
+        "architecture": vars(network.architecture),
     }
     n_rollouts, per_stage = count_units(steps, rollout), math.ceil(_STAGE_STEPS / rollout)
     with training_run(out, settings, network, model.policy.optimizer) as run:

@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jbqa_agents.one_step.architecture import Architecture
-from jbqa_agents.one_step.decoding import options_of, sample_picks, to_chains
-from jbqa_agents.one_step.network import EquivariantNetwork, inform
-from jbqa_agents.one_step.policy import Policy, flat_views
-from jbqa_agents.one_step.quick import starts_powers_in
-from jbqa_agents.overlap import source_prints
+from jbqa_agents.descent import descend, schedule, torch_for_our_networks
+from jbqa_agents.policy.architecture import Architecture
+from jbqa_agents.policy.decoding import options_of, sample_picks, to_chains
+from jbqa_agents.policy.network import EquivariantNetwork, inform
+from jbqa_agents.policy.policy import Policy, flat_views
+from jbqa_agents.policy.quick import starts_powers_in
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.training.run import (
     Progress,
     channel_record,
@@ -38,6 +37,7 @@ from jbqa_env.interface.observations import encode
 from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.problem import stack_of
 from jbqa_env.system.stack import Stack
+from jbqa_oracle.runner.overlap import source_prints
 
 _SAMPLES = 16  # per channel
 _SUBCARRIERS = 4  # that the network looks at
@@ -93,7 +93,7 @@ def train_on_reward(
         "fixed": fixed | {name: v for name, v in source.config.to_dict().items() if name in fixed},
         **channel_record(source),
         "steps": steps,
-        "architecture": network.architecture.to_dict(),
+        "architecture": vars(network.architecture),
         "versatile": bool(versatile) or None,
     }
     unit = batch_size * _SAMPLES

@@ -1,6 +1,5 @@
 """The folder of a training run: its checkpoint, its learning curve, and in the end its policy."""
 
-import csv
 import hashlib
 import json
 import math
@@ -15,25 +14,26 @@ import safetensors.torch
 import torch
 from matplotlib.figure import Figure
 
-from jbqa_agents.one_step.coverage import goal_of
-from jbqa_agents.one_step.network import Architecture, EquivariantNetwork
-from jbqa_agents.one_step.policy import Policy
+from jbqa_agents.policy.coverage import goal_of
+from jbqa_agents.policy.network import Architecture, EquivariantNetwork
+from jbqa_agents.policy.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
-from jbqa_agents.tracking.tracker import Tracker
-from jbqa_datasets.lease import FILES, Lease
+from jbqa_agents.tracker.tracker import Tracker
+from jbqa_datasets.unfinished import check_same_run, contents, only_writer
 from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.base.checks import real_number, whole_number
-from jbqa_env.base.outputs import PathLike, check_free, commit, optional_plot
+from jbqa_env.base.outputs import PathLike, check_free, optional_plot, replacing
 from jbqa_env.base.seeds import MAX_SEED
 from jbqa_env.base.spelling import option, printable
 from jbqa_env.system.variations import check_supported
-from jbqa_oracle.studies.keys import series_of
+from jbqa_oracle.runner.keys import series_key
+from jbqa_studies.tables import write_csv
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]
 Trained = TypeVar("Trained", Policy, Tracker)
 
-_CHECKPOINT, _DRAFT = "checkpoint.safetensors", "draft"
+_CHECKPOINT = "checkpoint.safetensors"
 _CURVE_POINTS = 10  # about as many as a short run has
 
 
@@ -57,7 +57,7 @@ def checked_settings(
 
 def channel_record(source: ProblemSource) -> dict[str, Any]:
     """What tells its channels from others. A function's parameters show in what it draws."""
-    return source.provenance() | {"first_channels": series_of(source, 0).get("first_channels")}
+    return source.provenance() | {"first_channels": series_key(source, 0).get("first_channels")}
 
 
 @contextmanager
@@ -73,19 +73,14 @@ def training_run(
         weights = b"".join(each.cpu().numpy().tobytes() for each in network.state_dict().values())
         settings = {**settings, "init_sha256": hashlib.sha256(weights).hexdigest()}
     _check_usable(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    with Lease(folder, f"training in {folder}").held():
-        try:
-            _check_usable(folder)
-            yield Run(folder, settings, network, optimizer)
-        finally:
-            (folder / _DRAFT).unlink(missing_ok=True)
-    (folder / FILES[0]).unlink(missing_ok=True)
+    with only_writer(folder, f"training in {folder}"):
+        _check_usable(folder)
+        yield Run(folder, settings, network, optimizer)
 
 
 def _check_usable(folder: Path) -> None:
     """Refuse a folder that holds anything but an unfinished run."""
-    names = {each.name for each in folder.glob("*")} - {*FILES, _DRAFT}
+    names = contents(folder)
     if folder.is_file() or (names and (_CHECKPOINT not in names or DESCRIPTION in names)):
         check_free(folder)
 
@@ -134,20 +129,14 @@ class Run:
             tensors |= {f"{index}/{name}": value for name, value in moments.items()}
         notes = {"settings": json.dumps(self.settings), "curve": json.dumps(self.curve)}
         notes["stages"] = str(self._stages_done)
-        (self.folder / _DRAFT).write_bytes(safetensors.torch.save(tensors, notes))
-        commit(self.folder / _DRAFT, self._checkpoint)
-        self._write_curve()
-
-    def _write_curve(self) -> None:
-        with (self.folder / "curve.csv").open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(self.curve[0]))
-            writer.writeheader()
-            writer.writerows(self.curve)
+        with replacing(self._checkpoint) as draft:
+            draft.write_bytes(safetensors.torch.save(tensors, notes))
+        write_csv(self.folder / "curve.csv", self.curve)
 
     def finish(self, policy: Trained) -> Trained:
         """Store what was trained, with the record of how."""
         policy.training = self.settings
-        self._write_curve()
+        write_csv(self.folder / "curve.csv", self.curve)
         with optional_plot("The learning curve"):
             self._plot()
         save_policy(policy, self.folder)
@@ -173,13 +162,7 @@ class Run:
             raise ValueError(
                 f"{self._checkpoint} is damaged ({error}). Remove {self.folder} to start over."
             ) from None
-        stored = json.loads(notes["settings"])
-        for name in stored | self.settings:
-            if (before := stored.get(name)) != self.settings.get(name):
-                raise ValueError(
-                    f"{self.folder} holds an unfinished run with {name}={before!r}. Repeat its "
-                    "settings to resume, or remove it to start over."
-                )
+        check_same_run(self.folder, json.loads(notes["settings"]), self.settings)
         groups: dict[str, dict[str, torch.Tensor]] = {}
         for key, value in tensors.items():
             group, name = key.split("/")

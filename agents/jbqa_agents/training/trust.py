@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from jbqa_agents.one_step.architecture import Architecture
-from jbqa_agents.one_step.policy import Policy
-from jbqa_agents.one_step.trust import Trust
-from jbqa_agents.overlap import source_prints
+from jbqa_agents.descent import descend, schedule, torch_for_our_networks
+from jbqa_agents.policy.architecture import Architecture
+from jbqa_agents.policy.policy import Policy
+from jbqa_agents.policy.trust import Trust
 from jbqa_agents.storage import checked_device
-from jbqa_agents.training.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.training.run import (
     Progress,
     channel_record,
@@ -22,6 +21,7 @@ from jbqa_agents.training.run import (
 from jbqa_env import ProblemSource, open_source
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
+from jbqa_oracle.runner.overlap import source_prints
 
 _STAGE_BATCHES = 250
 _ERRORS_DB = (-25.0, 5.0)  # that it is trained at, unless `csi_error_db` is set

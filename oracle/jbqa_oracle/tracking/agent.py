@@ -13,10 +13,11 @@ from jbqa_env.control.power import control_powers
 from jbqa_env.interface import Interface
 from jbqa_env.interface.actions import to_chains
 from jbqa_env.interface.features import leverage_choice
+from jbqa_env.interface.kinds import TRACKING
 from jbqa_env.interface.seat import Seat, per_env
 from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge, decode
-from jbqa_env.tracking.knowledge import NOTES, on_all_beams
+from jbqa_env.tracking.knowledge import on_all_beams
 
 
 class TrackingSeat(Seat):
@@ -28,8 +29,8 @@ class TrackingSeat(Seat):
         super().__init__(system)
         if not hasattr(system, "action_space"):
             self.config = on_all_beams(self.config)
-            self.interface = Interface(self.config, notes=NOTES)
-        elif self.interface.notes != NOTES:
+            self.interface = Interface(self.config, kind=TRACKING)
+        elif self.interface.kind != TRACKING:
             raise ValueError("This agent tracks users over time. Give it JBQA-Tracking-v1.")
         else:
             self.switch_time = per_env(system, "settings")[0].switch_time

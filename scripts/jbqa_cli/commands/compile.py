@@ -64,7 +64,7 @@ def compile(
 
 def all_jobs() -> dict[str, Job]:
     """By name, with the longest first."""
-    from jbqa_oracle.methods import METHODS, own_solvers
+    from jbqa_oracle.solvers import METHODS, own_solvers
 
     solvers = {name: functools.partial(_solve, name) for name in METHODS if not own_solvers([name])}
     return {
@@ -106,10 +106,15 @@ def _solve(method: str, source: ProblemSource) -> None:
 
 
 def _label(source: ProblemSource) -> None:
-    from jbqa_oracle.studies.labels import Recipe, label
+    from jbqa_studies import sweep
 
     for count in (1, _BATCH):
-        label(Recipe(source.config, 0, {"leverage": {}}), *source.rows(0, range(count)), 1)
+        sweep(
+            {"kappa": [source.config.kappa]},
+            solvers="leverage",
+            samples=count,
+            config=source.config,
+        )
 
 
 def _play(ids: dict[Any, str], count: int, source: ProblemSource) -> None:
@@ -140,6 +145,6 @@ def _decide(name: str, source: ProblemSource) -> None:
 
 
 def _track(source: ProblemSource) -> None:
-    from jbqa_agents import compare_trackers
+    from jbqa_studies import compare_trackers
 
     compare_trackers({"tracker": "pretrained-tracker"}, episodes=1, n_steps=3, config=source.config)

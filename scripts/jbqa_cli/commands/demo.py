@@ -23,8 +23,9 @@ def demo(
     """The whole loop in a few minutes: label channels, train a policy, score it, and plot."""
     folder = check_free(out or _first_free_name(), folder=True)
 
-    from jbqa_agents import compare, sweep, train_imitation
+    from jbqa_agents import train_imitation
     from jbqa_datasets import Dataset, generate
+    from jbqa_studies import compare, sweep
 
     def label(name: str, channels: str | None, rows: int, solvers: str, offset: int) -> Dataset:
         source = open_source(channels=channels)

@@ -13,12 +13,7 @@ from jbqa_env.hardware.remote import TIMEOUT
 def evaluate(
     data: Annotated[Path, typer.Argument(help="A dataset of test channels.")],
     out: Annotated[Path | None, typer.Option(help="A folder for JSON, CSV and plots.")] = None,
-    policy: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="A policy's folder, pretrained, .zip, .onnx or module:function. May be repeated."
-        ),
-    ] = None,
+    policy: options.Policies = None,
     solvers: Annotated[
         list[str] | None,
         typer.Option(
@@ -26,18 +21,16 @@ def evaluate(
         ),
     ] = None,
     option: options.SolverOptions = None,
-    best_of: Annotated[
-        int, typer.Option(min=1, help="Also score the best of so many samples.")
-    ] = 1,
+    best_of: options.BestOf = 1,
     rows: Annotated[int | None, typer.Option(min=1, help="Use only the first so many.")] = None,
     receiver: Annotated[
         str, typer.Option(help="Also measure through bit-true, rtl or a device's address.")
     ] = "model",
     timeout: Annotated[float, typer.Option(help="Seconds to wait for the receiver.")] = TIMEOUT,
     workers: options.Workers = None,
-    polish: Annotated[
-        float, typer.Option(min=0, help="Also score policies with a short search of this effort.")
-    ] = 0,
+    polish: options.Polish = 0,
+    cache: options.Cache = None,
+    scheduler: options.Scheduler = None,
     objective: options.Objective = None,
     trust: options.Trust = False,
 ) -> None:
@@ -48,22 +41,24 @@ def evaluate(
     if option and methods is None:
         raise ValueError("--option needs --solvers, to name the methods that run.")
 
-    from jbqa_agents import compare
     from jbqa_datasets import open_dataset
+    from jbqa_studies import compare
 
     dataset = open_dataset(data, objective=objective)
-    policies = options.load_policies(policy or [], trust)
     with progress_bar("Evaluating") as bar:
         report = compare(
             dataset,
-            policies,
+            options.name_policies(policy),
             solvers=None if methods is None else options.parse_solvers(methods, option),
             best_of=best_of,
             polish=polish,
             rows=rows,
             receiver=receiver,
             receiver_options={"timeout": timeout},
+            trust=trust,
+            cache=cache,
             workers=workers,
+            scheduler=scheduler,
             progress=bar.update,
         )
     print_table(report.table())

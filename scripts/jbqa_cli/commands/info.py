@@ -14,8 +14,8 @@ _ALWAYS_SHOWN = ("n_antennas", "n_users", "n_codewords", "n_chains", "avg_bits",
 def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     """Summarize a dataset: how it was made, and what each solver scored."""
     from jbqa_datasets import open_dataset
-    from jbqa_oracle.intervals import half_interval
-    from jbqa_oracle.studies.tables import fitted_table
+    from jbqa_oracle.runner.intervals import half_interval
+    from jbqa_studies.tables import fitted_table
 
     dataset = open_dataset(data)
     made, defaults = dataset.settings, SystemConfig().to_dict()

@@ -15,13 +15,13 @@ def reproduce(
     samples: Annotated[int | None, typer.Option(help="Channels per point. Default: 100.")] = None,
     seed: options.Seed = 0,
     workers: options.Workers = None,
-    cache: Annotated[Path | None, typer.Option(help="A folder that lets a run resume.")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="Solve on this Dask cluster.")] = None,
+    cache: options.Cache = None,
+    scheduler: options.Scheduler = None,
     *,
     settings: options.Settings,
 ) -> None:
     """Recompute the paper's figures, and test its claims on them."""
-    from jbqa_oracle import paper
+    from jbqa_studies import paper
 
     if "snr_range" in settings:
         raise ValueError(

@@ -13,6 +13,7 @@ from jbqa_env import Problem, open_source
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.channels.sources import problem_at
 from jbqa_env.runtime.threads import count_workers, listening, thread_map
+from jbqa_env.system.scoring import Scores
 
 
 @options.with_system_flags
@@ -58,16 +59,7 @@ def solve(
         with listening(advance):
             solution = jbqa_oracle.solve(problem, method, seed, **solver_options)
         bar.advance(1 - sum(parts))
-        names = (
-            "objective",
-            "ee",
-            "sum_rate",
-            "converged",
-            "upper_bound",
-            "rates",
-            "outage",
-            "total_power",
-        )
+        names = (*Scores._fields, "converged", "upper_bound")
         arrays = {k: v for k, v in vars(solution.allocation).items() if k != "combiner"}
         precoders = arrays.pop("_precoders", None)
         if precoders is not None:  # JSON has no complex numbers.
@@ -96,21 +88,16 @@ def solve(
 
 
 def _table(results: list[dict[str, Any]]) -> Table:
-    from jbqa_oracle.studies.tables import fitted_table
+    from jbqa_studies.tables import Format, table_of
 
-    forms = {"ee": ("EE (bit/s/Hz/W)", ".4f")}
+    formats: dict[str, Format] = {"ee": ("EE (bit/s/Hz/W)", "{:.4f}")}
     if any(result["objective"] != result["ee"] for result in results):
-        forms["objective"] = "objective", ".4f"
-    if results[0]["upper_bound"] is not None:
-        forms["upper_bound"] = "upper bound", ".4f"
-    forms |= {"sum_rate": ("sum rate", ".3f"), "total_power": ("watts", ".3f")}
+        formats["objective"] = "objective", "{:.4f}"
+    formats["upper_bound"] = "upper bound", "{:.4f}"
+    formats |= {"sum_rate": ("sum rate", "{:.3f}"), "total_power": ("watts", "{:.3f}")}
     if any(result["outage"] for result in results):
-        forms["outage"] = "outage", ""
-    forms["converged"] = "converged", ""
-    columns = [
-        (title, [format(r[name], form) for r in results]) for name, (title, form) in forms.items()
-    ]
-    return fitted_table({"sample": [str(result["sample"]) for result in results]}, columns)
+        formats["outage"] = "outage", "{}"
+    return table_of(results, ["sample"], formats | {"converged": ("converged", "{}")})
 
 
 def _details(result: dict[str, Any]) -> str:

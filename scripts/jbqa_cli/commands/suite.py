@@ -18,7 +18,7 @@ suite = typer.Typer(
 @suite.command("list")
 def list_tasks() -> None:
     """Show the tasks."""
-    from jbqa_agents import TASKS
+    from jbqa_studies import TASKS
 
     for name, task in TASKS.items():
         settings = ", ".join(f"{key}={value}" for key, value in task.options.items())
@@ -50,10 +50,11 @@ def run(
     polish: Annotated[float, typer.Option(min=0, help="Effort of a short search after them.")] = 0,
     option: options.SolverOptions = None,
     workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     trust: options.Trust = False,
 ) -> None:
     """Score a method. After an interruption, the same command resumes."""
-    from jbqa_agents import run_suite
+    from jbqa_studies import run_suite
 
     cache = None if out is None else check_free(out).with_name(f"{out.name}.parts")
     if (
@@ -74,6 +75,7 @@ def run(
                 options=options.parse_solvers(method[0], option)[method[0]] if option else None,
                 cache=cache,
                 workers=workers,
+                scheduler=scheduler,
                 trust=trust,
                 progress=bar.update,
             )
@@ -104,7 +106,7 @@ def check(
     ] = None,
 ) -> None:
     """Score a file again from its decisions, without the method."""
-    from jbqa_agents import check_result
+    from jbqa_studies import check_result
 
     result = check_result(file, task, index_base)
     print_table(result.table())
@@ -118,9 +120,9 @@ def table(
     markdown: Annotated[bool, typer.Option("--markdown", help="Print Markdown.")] = False,
 ) -> None:
     """Check several results, and rank them by their shares in percent."""
-    from jbqa_agents import check_result
-    from jbqa_agents.suite.results import as_markdown, ranking
-    from jbqa_oracle.studies.tables import fitted_table
+    from jbqa_studies import check_result
+    from jbqa_studies.suite.results import as_markdown, ranking
+    from jbqa_studies.tables import fitted_table
 
     paths = [
         each for path in files for each in (sorted(path.glob("*.npz")) if path.is_dir() else [path])
@@ -143,7 +145,7 @@ def export(
     out: Annotated[Path | None, typer.Argument(help="The .mat file. Default: TASK.mat.")] = None,
 ) -> None:
     """Write a task's problems for MATLAB or Octave."""
-    from jbqa_agents import export_task
+    from jbqa_studies import export_task
 
     export_task(task, out := check_free(out or f"{task}.mat"))
     print(f"Wrote {task} to {out}. Score your decisions with: jbqa suite check FILE.mat")

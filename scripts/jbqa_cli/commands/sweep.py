@@ -1,9 +1,7 @@
-import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from rich.table import Table
 
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
@@ -21,14 +19,7 @@ def sweep(
     out: Annotated[Path, typer.Option(help="The folder for PDF, PNG, CSV and LaTeX.")] = Path(
         "jbqa-sweep"
     ),
-    policy: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="[NAME=]A,B,C",
-            help="A policy's folder, pretrained, a .zip or module:function, or one for each "
-            "training seed. May be repeated.",
-        ),
-    ] = None,
+    policy: options.Policies = None,
     solvers: Annotated[
         list[str] | None, typer.Option(help="May be repeated. Default: fmp,search,rhc.")
     ] = None,
@@ -47,13 +38,13 @@ def sweep(
     modulation: Annotated[str | None, typer.Option(help="For ber: qpsk, 16qam or 64qam.")] = None,
     name: Annotated[str, typer.Option(help="Of the files, to keep several in a folder.")] = "sweep",
     cache: Annotated[
-        Path | None, typer.Option(help="A folder for the solvers' results. Default: OUT/labels.")
+        Path | None, typer.Option(help="A folder for finished rows. Default: OUT/labels.")
     ] = None,
-    best_of: Annotated[int, typer.Option(min=1, help="Samples of JBQA's own policies.")] = 1,
-    polish: Annotated[float, typer.Option(min=0, help="Effort of a short search after them.")] = 0,
+    best_of: options.BestOf = 1,
+    polish: options.Polish = 0,
     seed: options.TestSeed = None,
     workers: options.Workers = None,
-    scheduler: Annotated[str | None, typer.Option(help="Solve on this Dask cluster.")] = None,
+    scheduler: options.Scheduler = None,
     channels: options.Channels = None,
     key: options.Key = None,
     axes: options.Axes = None,
@@ -62,11 +53,11 @@ def sweep(
     *,
     settings: options.Settings,
 ) -> None:
-    """Plot methods against a setting, for a paper. A rerun solves nothing again."""
-    import jbqa_agents
-    from jbqa_agents.evaluation.scores import METRICS
-    from jbqa_agents.sweeps.files import check_replaceable
-    from jbqa_agents.sweeps.result import PLOTTED
+    """Plot methods against a setting, for a paper. A rerun decides only what is new."""
+    import jbqa_studies
+    from jbqa_oracle.runner.scores import METRICS
+    from jbqa_studies.sweeps.files import check_replaceable
+    from jbqa_studies.sweeps.result import PLOTTED
 
     grid = options.parse_grid(vary)
     one_of("metric", metric, PLOTTED)
@@ -86,9 +77,9 @@ def sweep(
     if grid.keys() & {"snr_db", "noise_dbm", "noise_figure_db"}:
         fixed.pop("snr_range", None)  # That of a dataset gives way.
     with progress_bar("Sweeping") as bar:
-        result = jbqa_agents.sweep(
+        result = jbqa_studies.sweep(
             grid,
-            options.name_policies(policy or []),
+            options.name_policies(policy),
             solvers=options.parse_solvers(options.joined(solvers) or "fmp,search,rhc", option),
             samples=samples,
             seed=seed,
@@ -104,18 +95,5 @@ def sweep(
     details = options.given(rate_threshold=rate_threshold, modulation=modulation)
     result.save(out, metric, name=name, x=x, **details)
     shown = "sum_rate" if metric == "rates" else metric
-    print_table(_table(result.summary(shown, **details), list(grid), shown))
+    print_table(result.table(shown, **details))
     print(f"Wrote {name}.pdf, .png, .csv, .tex and .json to {out}.")
-
-
-def _table(lines: list[dict[str, Any]], varied: list[str], metric: str) -> Table:
-    from jbqa_oracle.studies.tables import fitted_table
-
-    columns = []
-    for name in dict.fromkeys([f"{metric}_value" if metric in varied else metric, "share"]):
-        form = ".3g" if name in ("ber", "seconds") else ".3f"
-        for heading, key in ((name, name), ("±95%", f"{name}_ci95")):
-            values = [line.get(key, math.nan) for line in lines]
-            columns.append((heading, ["" if math.isnan(v) else format(v, form) for v in values]))
-    keys = {name: [str(line[name]) for line in lines] for name in (*varied, "method")}
-    return fitted_table(keys, [column for column in columns if any(column[1])])

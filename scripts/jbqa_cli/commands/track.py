@@ -17,12 +17,7 @@ _SPEEDS = "1,5,10,20"
 @options.with_tracking_flags
 def track(
     out: Annotated[Path | None, typer.Option(help="A folder for JSON, CSV and plots.")] = None,
-    policy: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="A folder, pretrained-tracker, a .zip or module:function. May be repeated."
-        ),
-    ] = None,
+    policy: options.Policies = None,
     rules: Annotated[
         list[str] | None,
         typer.Option(help="Such as greedy,sweep. The genie always plays. Default: all."),
@@ -48,6 +43,8 @@ def track(
         ),
     ] = None,
     workers: options.Workers = None,
+    cache: options.Cache = None,
+    scheduler: options.Scheduler = None,
     channels: Annotated[
         str | None, typer.Option(help="A file with a time axis, or munich-routes.")
     ] = None,
@@ -64,8 +61,8 @@ def track(
     settings: options.Settings,
 ) -> None:
     """Compare trackers and rules on the same episodes of JBQA-Tracking-v1."""
-    from jbqa_agents import compare_trackers, export_episodes
     from jbqa_datasets.minari_export import minari_place
+    from jbqa_studies import compare_trackers, export_episodes
 
     for folder in filter(None, (out, minari and minari_place(minari)[0])):
         check_free(folder, folder=True)
@@ -75,7 +72,7 @@ def track(
     if minari is None and (form or continuous):
         raise ValueError("--continuous, --observation and --reward describe what --minari stores.")
     names = options.joined(rules)
-    policies = options.load_policies(policy or [], trust)
+    policies = options.name_policies(policy)
     source = options.given(channels=channels, key=key, axes=axes, snr_range=snr_range)
     hardware: dict[str, Any] = {}
     if receiver != "model":
@@ -87,7 +84,10 @@ def track(
             episodes=episodes,
             seed=seed if minari is None else given_or_fresh(seed),
             speeds=_parsed(options.joined(speeds) or (_SPEEDS if out and not channels else "none")),
+            trust=trust,
+            cache=cache,
             workers=workers,
+            scheduler=scheduler,
             progress=bar.update,
             **source | hardware | settings,
         )

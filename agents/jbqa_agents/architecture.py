@@ -1,0 +1,1 @@
+from jbqa_agents.policy.architecture import Architecture  # noqa: F401

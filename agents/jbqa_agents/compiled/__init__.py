@@ -1,1 +1,0 @@
-"""The networks' forward passes as kernels. Tests tie each to its torch form."""

@@ -1,1 +1,0 @@
-"""Scoring policies against solvers, and reporting it."""

@@ -1,0 +1,1 @@
+"""Adapters for Stable-Baselines3: its environments, its policies and its saved models."""

@@ -1,0 +1,1 @@
+from jbqa_agents.sb3.policies import EquivariantPolicy, MaskableEquivariantPolicy  # noqa: F401

@@ -1,0 +1,127 @@
+"""A tracker: learned beliefs and curiosity, and a planner that acts on them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_agents.tracker.belief import BeliefNetwork, curiosities, stride_of
+from jbqa_agents.tracker.compiled_belief import CompiledBelief
+from jbqa_agents.tracker.memory import Memory
+from jbqa_env import SystemConfig
+from jbqa_env.base.arrays import Array, FloatArray
+from jbqa_env.base.checks import NoEffectWarning, real_number, warn
+from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.chains import Chains
+from jbqa_env.tracking import Knowledge
+from jbqa_oracle.tracking.agent import TrackingSeat, stream_of
+from jbqa_oracle.tracking.switching import least_gain, planned
+
+BONUS_UNIT = 0.01  # A curiosity of one is worth this share of the objective.
+
+
+@dataclass(frozen=True)
+class Switching:
+    """How a tracker weighs the cost of new beams. The defaults won a search on a grid."""
+
+    margin: float = 0.1  # as in `least_gain`
+    curiosity: float = 0.6  # multiplies the bonus, since a look commits a chain for many steps
+
+    def __post_init__(self) -> None:
+        for name in ("margin", "curiosity"):
+            object.__setattr__(self, name, real_number(name, getattr(self, name), 0, 100))
+
+
+class Tracker:
+    """An agent for JBQA-Tracking-v1 that sees only its observations.
+
+    Attributes:
+        config: the system whose observations `predict` expects. If it `is_assumed`, that refuses.
+        switching: how it weighs the `switch_time` of its environment, or None if it ignores that.
+        training: how it was made.
+        workers: threads for a batch; by default, one per core.
+    """
+
+    switching: Switching | None = None
+
+    def __init__(
+        self,
+        network: BeliefNetwork,
+        config: Any,
+        *,
+        training: Mapping[str, Any] | None = None,
+        switching: Switching | None = None,
+        is_assumed: bool = False,
+    ) -> None:
+        self.network, self.training = network, dict(training or {})
+        self.switching = switching
+        self.workers: int | None = None
+        self._seat = TrackingSeat(config)
+        self._seat.is_assumed = is_assumed
+        self._believe = CompiledBelief(network)
+        if self._seat.switch_time and switching is None:
+            warn(
+                "This tracker ignores switch_time, and takes new beams as if they were free. "
+                "pretrained-tracker weighs their cost.",
+                NoEffectWarning,
+            )
+
+    @property
+    def seen(self) -> list[str]:
+        """The digests of the channel files that it has been trained on, in any run."""
+        earlier = self.training.get("earlier_channels") or ()
+        return list(filter(None, [*earlier, self.training.get("channel_digest")]))
+
+    @property
+    def config(self) -> SystemConfig:
+        return self._seat.config
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: tuple[Memory, ...] | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, tuple[Memory, ...]]:
+        """The action or a batch of them, and the `state` to pass with the next observation.
+
+        Without that state it has only the present observation to go by, and does a little worse.
+        A new episode shows in the observation, so `episode_start` is not needed.
+        """
+        rows, is_batch = self._seat.read(observation)
+        memories = self.remember(rows, state)
+        decisions = thread_map(
+            lambda row: self.decide(*row), list(zip(rows, memories, strict=True)), self.workers
+        )
+        return self._seat.actions(decisions, [known.gains for known in rows], is_batch), memories
+
+    def remember(
+        self, rows: list[Knowledge], state: tuple[Memory, ...] | None
+    ) -> tuple[Memory, ...]:
+        if state is not None and len(state) != len(rows):
+            raise ValueError(f"The state is of {len(state)} episodes, but there are {len(rows)}.")
+        return tuple(
+            memory.after(known, self.config)
+            if memory is not None and memory.leads_to(known)
+            else Memory.of(known, self.config)
+            for known, memory in zip(rows, state or [None] * len(rows), strict=True)
+        )
+
+    def decide(
+        self, known: Knowledge, memory: Memory, curiosity: FloatArray | None = None
+    ) -> Chains:
+        """One episode's next chains. Training tries out other values of `curiosity`."""
+        levels, config = memory.levels(), self.config
+        if self._believe.network is not self.network:
+            self._believe = CompiledBelief(self.network)
+        belief = self._believe(memory.inputs(known))
+        curiosity = self.network.curiosity.numpy(force=True) if curiosity is None else curiosity
+        bonus = BONUS_UNIT * curiosities(belief, memory.ages, levels) @ curiosity
+        amplitudes = np.sinh(belief.quantiles[0].clip(0, 10)) * levels[:, None]
+        threshold, switch_time = 0.0, self._seat.switch_time
+        if switch_time and self.switching is not None:
+            threshold = least_gain(switch_time, stride_of(belief), self.switching.margin)
+            bonus = self.switching.curiosity * bonus
+        return planned(amplitudes, bonus, known, config, stream_of(known, 0), threshold)

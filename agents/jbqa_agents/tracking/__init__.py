@@ -1,1 +1,0 @@
-"""The learned tracker, its training, and the comparison of trackers on shared episodes."""

@@ -1,0 +1,1 @@
+from jbqa_env.tracking import *

@@ -1,0 +1,1 @@
+from jbqa_env.system.config import SystemConfig  # noqa: F401

@@ -1,0 +1,11 @@
+from .expert import Expert as Expert
+from .fmp import FMPSettings as FMPSettings
+from .own_solvers import MethodError as MethodError
+from .solution import Solution as Solution
+from .solution import Trace as Trace
+from .solvers import METHODS as METHODS
+from .solvers import register_solver as register_solver
+from .solvers import solve as solve
+from .solvers import solve_many as solve_many
+from .tracking.rules import TRACKING_RULES as TRACKING_RULES
+from .tracking.rules import TrackingRule as TrackingRule

@@ -1,0 +1,1 @@
+"""The methods that are compared with: the paper's baselines, and further ones."""

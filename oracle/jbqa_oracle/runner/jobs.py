@@ -1,0 +1,248 @@
+"""Playing methods on series, block by block, here or on a cluster, and keeping what is finished."""
+
+import hashlib
+import json
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jbqa_env.base.arrays import Array
+from jbqa_env.base.memory import check_memory
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option
+from jbqa_env.runtime.cluster import is_worker, map_on_cluster
+from jbqa_env.runtime.threads import count_workers
+from jbqa_env.version import build
+from jbqa_oracle.own_solvers import MethodError, OwnSolver
+from jbqa_oracle.runner.columns import Columns, as_records, joined
+from jbqa_oracle.runner.keys import advise_versions, logger, unversioned
+from jbqa_oracle.runner.methods import Method, SolverMethod
+from jbqa_oracle.runner.parts import Parts
+from jbqa_oracle.runner.series import Block, Player, Series
+from jbqa_oracle.solvers import adopt, solvers_to_send
+
+Progress = Callable[[int, int], object]  # called with the work done so far, and the total
+
+_TIMED_ROWS, _TIMED_SECONDS = 9, 0.5  # at most
+_SHORT_SECONDS = 0.2  # A block that takes less is followed by a larger one.
+
+
+class Store(Protocol):
+    """Finished rows, as records with fields such as "search/bits"."""
+
+    def read(self, count: int) -> Iterable[tuple[range, Array]]: ...
+
+    def save(self, rows: range, records: Array) -> None: ...
+
+
+class Job(NamedTuple):
+    """Methods whose results on a series are kept together."""
+
+    series: Series
+    methods: Sequence[Method]
+    store: Store | None = None
+
+
+class _Task(NamedTuple):
+    """What is done with one block."""
+
+    methods: Sequence[Method]
+    block: Block
+    place: str
+    is_timed: bool
+    is_kept: bool  # If not, only its time is wanted.
+
+
+class Runner:
+    """Checks, plays, times and resumes.
+
+    Args:
+        cache: a folder for finished rows. Those that a user's code has a part in need its version.
+        scheduler: the address of a Dask scheduler, whose workers run the methods that `is_shared`.
+
+    Attributes:
+        notes: what a reader of the results should be told.
+    """
+
+    def __init__(
+        self,
+        *,
+        cache: PathLike | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress = lambda done, total: None,
+        is_timed: bool = True,
+    ) -> None:
+        if cache is not None and Path(cache).is_file():
+            raise ValueError(f"{option('cache')} must be a folder, but {cache} is a file.")
+        self._cache, self._scheduler, self._progress = cache, scheduler, progress
+        self._workers, self._is_timed = count_workers(workers), is_timed
+        self._done = self._total = self._bytes = 0
+        self._keys: dict[Series, dict[str, Any] | None] = {}  # Hashing a file takes a while.
+        self._folders, self._unversioned, self._advised = set[str](), list[str](), set[str]()
+        self.notes: list[str] = []
+
+    def plan(self, series: Series, method: Method, store: Store | None = None) -> Job:
+        """A job, once all that can be refused has been checked. `store` replaces the cache."""
+        config = series.config
+        self._bytes += series.count * 32 * (2 * config.n_streams + 2 * config.n_chains + 12)
+        what = f"The scores of {series.count:,} channels"
+        check_memory(self._bytes, what, f"Lower {option('samples')}.")
+        for note in series.check(method):
+            self.note(note)
+        self.expect(series.count)
+        return Job(series, [method], store or self.store_for(series, [method]))
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            logger.warning(text)
+
+    def expect(self, rows: int) -> None:
+        """Add to the work that progress is measured against."""
+        self._total += rows
+
+    def advance(self, rows: int) -> None:
+        self._done += rows
+        self._progress(self._done, self._total)
+
+    def store_for(self, series: Series, methods: Sequence[Method]) -> Parts | None:
+        """Their folder in the cache, unless their results cannot be kept."""
+        if self._cache is None:
+            return None
+        if series not in self._keys:
+            self._keys[series] = series.key()
+        if (key := self._keys[series]) is None:
+            return None
+        versions = key["versions"] | {r: v for m in methods for r, v in m.versions().items()}
+        records = {method.name: [method.record(), method.file] for method in methods}
+        key = {**key, "versions": versions, "methods": records, "jbqa": build()}
+        name = hashlib.blake2b(json.dumps(key, sort_keys=True).encode(), digest_size=10).hexdigest()
+        self._unversioned += (lacking := unversioned(versions))
+        # Two jobs with one key may still differ, in functions that share a name and a version.
+        if lacking or name in self._folders:
+            return None
+        self._folders.add(name)
+        return Parts(Path(self._cache) / name, key)
+
+    def run(self, jobs: Sequence[Job]) -> dict[Series, dict[str, list[Columns]]]:
+        """By series and name, the columns of each training seed. The jobs are those of `plan`."""
+        parts: list[dict[int, Columns]] = [{} for _ in jobs]
+        seconds = [math.nan] * len(jobs)
+        for index, rows, records in self.play(jobs, seconds):
+            fields = records.dtype.names or ()
+            parts[index][rows.start] = {each.rpartition("/")[2]: records[each] for each in fields}
+        results: dict[Series, dict[str, list[Columns]]] = {}
+        for (series, (method,), _), own, duration in zip(jobs, parts, seconds, strict=True):
+            columns = joined(method.name, [own[first] for first in sorted(own)])
+            columns["seconds"] = np.full(series.count, duration)
+            results.setdefault(series, {}).setdefault(method.name, []).append(columns)
+        return results
+
+    def play(self, jobs: Sequence[Job], seconds: list[float]) -> Iterator[tuple[int, range, Array]]:
+        """Each part of each job, once it is found or finished: the job's index, rows and records.
+
+        Args:
+            seconds: filled with the time of each job's decisions. Times are never taken from a
+                store, so that all of a result's are from one run.
+        """
+        advise_versions(role for role in self._unversioned if role not in self._advised)
+        self._advised.update(self._unversioned)
+        gaps = []
+        for index, (series, _, store) in enumerate(jobs):
+            found = []
+            for rows, records in store.read(series.count) if store else ():
+                found.append(rows)
+                self.advance(len(rows))
+                yield index, rows, records
+            gaps.append(_gaps_between(found, series.count))
+        for (index, rows), (played, duration) in self._play_gaps(jobs, gaps):
+            if rows.start == 0:
+                seconds[index] = duration
+            if played is not None:
+                if (store := jobs[index].store) is not None:
+                    store.save(rows, played)
+                self.advance(len(rows))
+                yield index, rows, played
+
+    def _play_gaps(
+        self, jobs: Sequence[Job], gaps: Sequence[list[range]]
+    ) -> Iterator[tuple[tuple[int, range], tuple[Array | None, float]]]:
+        is_sent = [bool(self._scheduler) and all(m.is_shared() for m in j.methods) for j in jobs]
+        if self._scheduler and any(is_sent):
+            calls = (
+                ((index, task.block.rows), (task, 1, _solvers_in(job)))
+                for index, job in enumerate(jobs)
+                for task in (self._tasks(job, gaps[index], False) if is_sent[index] else ())
+            )
+            yield from map_on_cluster(_perform, calls, self._scheduler)
+        for index, job in enumerate(jobs):
+            for task in () if is_sent[index] else self._tasks(job, gaps[index], True):
+                yield (index, task.block.rows), _perform(task, self._workers)
+
+    def _tasks(self, job: Job, gaps: list[range], is_here: bool) -> Iterator[_Task]:
+        """Where each is performed before the next is asked for, quick blocks grow."""
+        series, methods, _ = job
+        size = series.block_rows(self._workers if is_here else 1)
+        if self._is_timed and not (gaps and gaps[0].start == 0):
+            first = range(min(series.count, size, _TIMED_ROWS))
+            yield _Task(methods, series.block(first), series.place, True, False)
+        for gap in gaps:
+            while rows := gap[:size]:
+                start, gap = time.monotonic(), gap[size:]
+                is_timed = self._is_timed and rows.start == 0
+                yield _Task(methods, series.block(rows), series.place, is_timed, True)
+                if is_here and time.monotonic() - start < _SHORT_SECONDS:
+                    size = max(size, min(2 * len(rows), series.most_rows))
+
+
+def _gaps_between(parts: Iterable[range], count: int) -> list[range]:
+    """The stretches of rows below `count` that are in none of these parts, which are in order."""
+    ends = [0, *(end for rows in parts for end in (rows.start, rows.stop)), count]
+    return [range(*gap) for gap in zip(ends[::2], ends[1::2], strict=True) if gap[0] < gap[1]]
+
+
+def _solvers_in(job: Job) -> list[OwnSolver]:
+    return solvers_to_send([each.given for each in job.methods if isinstance(each, SolverMethod)])
+
+
+def _perform(
+    task: _Task, workers: int, solvers: Sequence[OwnSolver] = ()
+) -> tuple[Array | None, float]:
+    """The block's records, and the time of a decision. A worker is sent the user's solvers too."""
+    if solvers and is_worker():
+        adopt(solvers)
+    columns, seconds = task.block.columns(), math.nan
+    try:
+        for method in task.methods:
+            with task.block.player(method) as play:
+                parts, seconds = (
+                    _time_alone(play, task.block.rows) if task.is_timed else ([], seconds)
+                )
+                if task.is_kept and (rest := task.block.rows[len(parts) :]):
+                    parts.append(play(rest, workers if method.is_shared() else 1))
+            for part in parts:
+                part.pop("seconds", None)
+            columns |= {f"{method.name}/{k}": v for k, v in joined(method.name, parts).items()}
+    except MethodError as error:
+        error.place = task.place
+        raise
+    return as_records(columns) if task.is_kept else None, seconds
+
+
+def _time_alone(play: Player, rows: range) -> tuple[list[Columns], float]:
+    """The first few rows, played one at a time, and the median time of a decision in them.
+
+    The very first may have to load its kernels, so its time counts only if it is the only one.
+    """
+    parts = [play(rows[:1], 1)]
+    start = time.monotonic()
+    for row in rows[1:_TIMED_ROWS]:
+        parts.append(play(range(row, row + 1), 1))
+        if time.monotonic() - start > _TIMED_SECONDS:
+            break
+    return parts, float(np.median([part["seconds"] for part in parts[1:] or parts]))

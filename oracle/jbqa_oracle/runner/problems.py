@@ -1,0 +1,147 @@
+"""Series of single problems, and how a method's decisions on them are scored."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jbqa_env import Problem, ProblemSource, SystemConfig
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.control.power import control, earned
+from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.problem import stack_of
+from jbqa_env.system.scoring import Scores, score
+from jbqa_oracle.runner.columns import Columns, stacked
+from jbqa_oracle.runner.keys import series_key
+from jbqa_oracle.runner.methods import Decision, Method
+from jbqa_oracle.runner.overlap import check_unseen
+from jbqa_oracle.runner.series import Player, blamed_on
+from jbqa_oracle.solution import Solution
+
+BLOCK_ROWS = 64  # More where so few take longer to save than to decide, and fewer of large rows.
+_BLOCK_BYTES = 2**23  # of their channels
+
+
+@dataclass
+class ProblemBlock:
+    """The problems are made where they are played, so that a cluster shares that work too."""
+
+    rows: range
+    make: Callable[[], list[Problem]]
+
+    @functools.cached_property
+    def problems(self) -> list[Problem]:
+        return self.make()
+
+    @contextmanager
+    def player(self, method: Method) -> Iterator[Player]:
+        decide, choose = method.decider(self.problems[0].config), method.chooser()
+
+        def play_one(row: int) -> dict[str, Any]:
+            problem = self.problems[row - self.rows.start]
+            with blamed_on(method, row):
+                start = time.perf_counter()
+                decision = decide(problem)
+                return {"seconds": time.perf_counter() - start} | scored(problem, decision)
+
+        def play(rows: range, workers: int) -> Columns:
+            problems = self.problems[rows.start - self.rows.start : rows.stop - self.rows.start]
+            if choose is not None and len(rows) > 1:
+                return with_power_control(problems, *choose(problems))
+            columns = stacked(method.name, thread_map(play_one, rows, workers))
+            if "codewords" in columns:
+                chains = columns["codewords"], columns["bits"]
+                columns["reward"] = earned(stack_of(problems), *chains).objective
+            return columns
+
+        yield play
+
+    def columns(self) -> Columns:
+        return {}
+
+
+class Problems:
+    """A `Series` whose subclass says which problems it has.
+
+    Attributes:
+        has_few_users: whether its rows are made of a file's users, so that these recur.
+    """
+
+    has_few_users = False
+
+    def __init__(self, config: SystemConfig, count: int, place: str = "") -> None:
+        self.config, self.count, self.place = config, count, place
+        self.most_rows = max(1, _BLOCK_BYTES // (8 * math.prod(config.channel_shape)))
+
+    def problems(self, rows: range) -> list[Problem]:
+        raise NotImplementedError
+
+    def key(self) -> dict[str, Any] | None:
+        raise NotImplementedError
+
+    def check(self, method: Method) -> list[str]:
+        method.decider(self.config)
+        return check_unseen(method.name, method.seen(), self.channels, self.has_few_users)
+
+    def block_rows(self, workers: int) -> int:
+        return min(BLOCK_ROWS, max(self.most_rows, min(workers, 8 * self.most_rows)))
+
+    def block(self, rows: range) -> ProblemBlock:
+        return ProblemBlock(rows, self.problems(rows).copy)
+
+    def ranges(self) -> Iterator[range]:
+        """All rows, a few at a time."""
+        size = self.block_rows(1)
+        return (range(i, min(i + size, self.count)) for i in range(0, self.count, size))
+
+    def channels(self) -> Iterator[ComplexArray]:
+        return (problem.channel for rows in self.ranges() for problem in self.problems(rows))
+
+
+class Drawn(Problems):
+    """The first rows that a source gives for a seed."""
+
+    def __init__(self, source: ProblemSource, seed: int, count: int, place: str = "") -> None:
+        super().__init__(source.config, count, place)
+        source.check_rows(count)
+        self.source, self.seed, self.has_few_users = source, seed, source.pool is not None
+
+    def problems(self, rows: range) -> list[Problem]:
+        return self.block(rows).problems
+
+    def key(self) -> dict[str, Any]:
+        return series_key(self.source, self.seed)
+
+    def block(self, rows: range) -> ProblemBlock:
+        drawn = self.source.rows(self.seed, rows)
+        return ProblemBlock(rows, functools.partial(_as_stored, self.config, *drawn))
+
+
+def _as_stored(config: SystemConfig, channels: ComplexArray, snr_db: FloatArray) -> list[Problem]:
+    """Problems as a dataset has them, in single precision. Their hashes seed the solvers."""
+    return Problem.many(channels.astype(np.complex64), config, snr_db)
+
+
+def scored(problem: Problem, decision: Decision) -> dict[str, Any]:
+    """One row: the allocation, its scores, and what a solver knows about it."""
+    solution = decision.solution or Solution.as_given(problem, decision.allocation)
+    row = {name: getattr(solution, name) for name in (*Scores._fields, "converged", "upper_bound")}
+    row |= {name.lstrip("_"): value for name, value in vars(solution.allocation).items()}
+    return {name: v for name, v in row.items() if v is not None} | {"repaired": decision.repaired}
+
+
+def with_power_control(problems: Sequence[Problem], codewords: IntArray, bits: IntArray) -> Columns:
+    """The same for feasible chains [n, M] that get the environment's powers, all at once."""
+    stack, count = stack_of(problems), len(problems)
+    outcomes = control(stack, codewords, bits)
+    columns = score(stack, codewords, bits, outcomes.sent)._asdict()
+    columns |= {"codewords": codewords, "bits": bits, "powers": outcomes.powers}
+    if outcomes.precoders is not None:
+        columns["precoders"] = outcomes.precoders
+    columns["reward"] = earned(stack, codewords, bits, outcomes).objective
+    return columns | {"converged": np.ones(count, bool), "repaired": np.zeros(count, bool)}

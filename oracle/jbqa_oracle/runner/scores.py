@@ -1,0 +1,178 @@
+"""The table of scores that every result is a view of."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbqa_env import Problem, SystemConfig, simulate_link
+from jbqa_env.base.arrays import Array, FloatArray
+from jbqa_env.base.checks import one_of, real_number
+from jbqa_env.base.spelling import option
+from jbqa_env.system.objective import jain_index, outage
+from jbqa_oracle.runner.columns import Columns, allocation_in
+from jbqa_oracle.runner.intervals import half_interval_over_seeds
+
+SERVED_RATE = 0.1  # bit/s/Hz
+
+# Every summary has these, each with its interval.
+SUMMARIZED = (
+    *("ee", "share", "objective", "sum_rate", "total_power", "jain", "outage"),
+    *("mbit_per_joule", "all_rates_met", "users_served", "active_chains"),
+)
+METRICS = (*SUMMARIZED, "seconds", "outage_probability", "ber")
+
+_LINK_SYMBOLS = 4000  # on each channel, for the bit error rate
+
+
+class RunScores(dict[str, Array]):
+    """One run's scores and allocations, with a row per channel. Its keys are attributes too."""
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in self:
+            raise AttributeError(f"The scores have no {name!r}. They have: {', '.join(self)}.")
+        return self[name]
+
+
+# A name in `METRICS`, or a function from a `RunScores` to a value for each channel.
+Metric = str | Callable[[RunScores], ArrayLike]
+
+
+class ScoreTable(dict[str, Columns]):
+    """By method and column, arrays [training seeds, channels, ...] of one set of problems.
+
+    Attributes:
+        best: what each channel's shares are of: the highest objective among the `references`.
+    """
+
+    def __init__(
+        self,
+        config: SystemConfig,
+        runs: Mapping[str, Sequence[Columns]],
+        references: Collection[str],
+        problems: Callable[[range], list[Problem]] | None = None,
+    ) -> None:
+        self.config, self._problems = config, problems
+        self.best = _best_among(runs, references)
+        self._errors: dict[tuple[str, str], FloatArray] = {}
+        for method, own in runs.items():
+            shared = [name for name in own[0] if all(name in run for run in own)]
+            self[method] = columns = {name: np.array([run[name] for run in own]) for name in shared}
+            columns["share"] = shares_of(columns["objective"], self.best)
+            columns["mbit_per_joule"] = columns["ee"] * config.sample_rate / 1e6
+            if "rates" in columns:  # An episode has only its means.
+                columns["jain"] = jain_index(columns["rates"])
+                columns["all_rates_met"] = 1.0 * (columns["outage"] == 0)
+                columns["users_served"] = 1.0 * (columns["rates"] >= SERVED_RATE).sum(axis=-1)
+                columns["active_chains"] = 1.0 * (columns["bits"] > 0).sum(axis=-1)
+
+    def values_of(
+        self,
+        method: str,
+        metric: Metric,
+        rate_threshold: float | None = None,
+        modulation: str = "qpsk",
+    ) -> FloatArray:
+        """[training seeds, channels]."""
+        columns = self[one_of("method", method, self)]
+        if callable(metric):
+            return self._applied(metric, columns)
+        if one_of("metric", metric, METRICS) == "ber":
+            return self._bit_errors(method, modulation)
+        if metric != "outage_probability":
+            return np.asarray(columns[one_of("metric", metric, columns)], float)
+        if rate_threshold is not None:
+            threshold = real_number("rate_threshold", rate_threshold, 0)
+            return np.asarray((columns["rates"] < threshold).mean(axis=-1))
+        if not self.config.min_rate:
+            raise ValueError(
+                f"Without min_rate, outage_probability needs {option('rate_threshold')}."
+            )
+        return np.asarray(outage(columns["rates"], self.config) / self.config.n_users)
+
+    def estimate(self, method: str, metric: Metric, **options: Any) -> tuple[float, float]:
+        """The mean, and half of its 95% interval. For the time, it is the median alone."""
+        values = self.values_of(method, metric, **options)
+        if metric == "seconds":
+            timed = values[~np.isnan(values)]
+            return float(np.median(timed)) if len(timed) else math.nan, math.nan
+        values = values[:, self._defined(metric, values)]
+        if not values.size:
+            return math.nan, math.nan
+        with np.errstate(invalid="ignore"):  # An objective may be minus infinity.
+            return float(values.mean()), half_interval_over_seeds(values)
+
+    def lead(self, method: str, other: str, metric: Metric, **options: Any) -> tuple[float, float]:
+        """One method's mean less another's, and half of its 95% interval, paired by channel."""
+        if metric == "seconds":
+            raise ValueError("Only a few channels are timed, so times have no paired difference.")
+        own, others = (self.values_of(name, metric, **options) for name in (method, other))
+        kept = self._defined(metric, own) & self._defined(metric, others)
+        own, others = own[:, kept], others[:, kept]
+        return float(own.mean() - others.mean()), half_interval_over_seeds(own, others)
+
+    def row(self, method: str, **more: tuple[float, float]) -> dict[str, Any]:
+        """Each metric's mean, and as `_ci95` half of its interval. None means "does not apply".
+
+        Args:
+            more: further estimates to list.
+        """
+        estimates = {m: self.estimate(method, m) for m in SUMMARIZED if m in self[method]} | more
+        row: dict[str, Any] = {"method": method}
+        for metric, (mean, half) in estimates.items():
+            row[metric], row[f"{metric}_ci95"] = or_none(mean), or_none(half)
+        row["seeds"], row["samples"] = self[method]["ee"].shape
+        return row | {"seconds": or_none(self.estimate(method, "seconds")[0])}
+
+    def _defined(self, metric: Metric, values: FloatArray) -> Array:
+        """The channels that count. One on which nobody is served has no share and no bit errors."""
+        if metric == "share":
+            return np.asarray(self.best != 0)
+        return np.asarray(~np.isnan(values).any(axis=0) | (metric != "ber"))
+
+    def _applied(self, function: Callable[[RunScores], ArrayLike], columns: Columns) -> FloatArray:
+        runs = (
+            RunScores({name: v[i].copy() for name, v in columns.items()})
+            for i in range(len(columns["ee"]))
+        )
+        values = np.array([function(run) for run in runs], float)
+        if values.shape[1:] not in ((), (len(self.best),)):
+            raise ValueError(
+                f"The metric returned shape {values.shape[1:]}, but must give a value for each of "
+                f"{len(self.best)} channels, as scores.rates.min(axis=-1) does."
+            )
+        return values.reshape(len(values), -1)
+
+    def _bit_errors(self, method: str, modulation: str) -> FloatArray:
+        """Each channel's mean over the users who transmit."""
+        if (method, modulation) not in self._errors:
+            assert self._problems is not None
+            columns, errors = self[method], np.full(self[method]["ee"].shape, np.nan)
+            for row in range(len(self.best)):
+                (problem,) = self._problems(range(row, row + 1))
+                for seed in range(len(errors)):
+                    allocation = allocation_in(columns, (seed, row))
+                    ber = simulate_link(problem, allocation, modulation, _LINK_SYMBOLS, row).ber
+                    errors[seed, row] = np.nan if np.isnan(ber).all() else np.nanmean(ber)
+            self._errors[method, modulation] = errors
+        return self._errors[method, modulation]
+
+
+def or_none(value: float) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
+def _best_among(runs: Mapping[str, Sequence[Columns]], solvers: Collection[str]) -> FloatArray:
+    """Each channel's highest objective among the solvers that have a codebook, if there are any.
+
+    So no policy's share depends on which other policies are in the table.
+    """
+    peers = [name for name in solvers if "codewords" in runs[name][0]] or list(solvers or runs)
+    return np.asarray(np.max([run["objective"] for name in peers for run in runs[name]], axis=0))
+
+
+def shares_of(objective: FloatArray, best: FloatArray) -> FloatArray:
+    """The ratio. There is none where the best is zero, or negative as a user's own may be."""
+    return np.asarray(np.divide(objective, best, np.full(objective.shape, np.nan), where=best > 0))

@@ -1,1 +1,0 @@
-"""What `sweep` and `reproduce` share: solvers' scores on a series of channels, and their curves."""

@@ -1,0 +1,5 @@
+"""Comparisons, sweeps, the benchmark suite and their figures. None of them needs PyTorch."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

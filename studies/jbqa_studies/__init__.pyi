@@ -1,0 +1,17 @@
+from .comparison import compare as compare
+from .episodes.comparison import compare_episodes as compare_episodes
+from .episodes.comparison import compare_trackers as compare_trackers
+from .episodes.export import export_episodes as export_episodes
+from .episodes.report import EpisodeReport as EpisodeReport
+from .episodes.report import TrackingReport as TrackingReport
+from .report import Report as Report
+from .results import Result as Result
+from .suite.exchange import check_result as check_result
+from .suite.exchange import export_task as export_task
+from .suite.results import SuiteResult as SuiteResult
+from .suite.running import run_suite as run_suite
+from .suite.tasks import TASKS as TASKS
+from .suite.tasks import Task as Task
+from .suite.tasks import load_task as load_task
+from .sweeps.result import SweepResult as SweepResult
+from .sweeps.running import sweep as sweep

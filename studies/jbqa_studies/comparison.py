@@ -1,0 +1,251 @@
+"""Policies, solvers and baselines on the channels of a dataset."""
+
+import functools
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jbqa_datasets import Dataset, open_dataset
+from jbqa_env import Allocation, Problem, SystemConfig
+from jbqa_env.base.arrays import Array, FloatArray
+from jbqa_env.base.checks import refuse_swapped, whole_number
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option, printable
+from jbqa_env.hardware import Link, Receiver
+from jbqa_oracle.runner.columns import Columns, allocation_in, as_records, joined, stacked
+from jbqa_oracle.runner.jobs import Progress, Runner
+from jbqa_oracle.runner.keys import advise_versions, code_in, described, system_key, unversioned
+from jbqa_oracle.runner.lineup import lineup
+from jbqa_oracle.runner.methods import Decision, Method
+from jbqa_oracle.runner.overlap import channel_prints
+from jbqa_oracle.runner.problems import Problems, scored, with_power_control
+from jbqa_oracle.runner.provenance import provenance
+from jbqa_oracle.runner.scores import ScoreTable
+from jbqa_oracle.solvers import METHODS, Solvers, find_method, solver_table
+from jbqa_studies.report import Report
+
+logger = logging.getLogger("jbqa")
+
+STANDARD_SOLVERS = (
+    "fmp",
+    "search",
+    "shc-search",
+    "shc",
+    "mmsqe-ba",
+    "rhc",
+    "phc",
+    "fdc",
+    "leverage",
+    "max-magnitude",
+    "interference-aware",
+    "greedy-capacity",
+    "qafas",
+    "genetic",
+    "best-action",
+)
+CEILING = "best label, replayed"
+
+
+def compare(
+    data: Dataset | PathLike,
+    policies: Mapping[str, Any] | None = None,
+    *,
+    solvers: Solvers | None = None,
+    best_of: int = 1,
+    polish: float = 0.0,
+    rows: int | None = None,
+    receiver: str | Receiver = "model",
+    receiver_options: Mapping[str, Any] | None = None,
+    trust: bool = False,
+    cache: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = lambda done, total: None,
+) -> Report:
+    """Score every method on a dataset's channels, with `evaluate`.
+
+    A policy that is known to have been trained on any of the rows is refused.
+
+    Args:
+        policies: by name; each a `Policy`, anything with Stable-Baselines3's `predict`, a function
+            from `Problem` to `Allocation`, or a name or a file as on the command line. A list is
+            one method's training seeds.
+        solvers: those to run where the dataset lacks their labels. By default FMP, search, all
+            baselines, and best-action, which is the ceiling of what an action earns.
+            The dataset's own are always listed. Where your own code had a part in their labels,
+            they run again unless that code has the same `version` as then.
+        best_of: above one, each `Policy` gets a further line as the best of so many samples.
+        polish: above zero, each `Policy` gets a line in which a short search follows those samples.
+        rows: use only the first so many.
+        receiver: hardware to measure each allocation through, as in the environments.
+        trust: whether a `.zip` model may run code from its files, such as classes of its own.
+        cache: a folder for finished rows, so that no later run has to decide them again. Those
+            that a function of your own has a part in are kept only if it has a `version`.
+        workers: threads; by default, one per core.
+        scheduler: the address of a Dask scheduler, whose workers then run the solvers, the rules
+            and JBQA's own networks.
+        progress: called with the work done so far, and the total.
+    """
+    refuse_swapped(data, Mapping, "compare(data, policies)")
+    data, is_measured = open_dataset(data), receiver != "model"
+    series = _Stored(data, len(data) if rows is None else whole_number("rows", rows, 1))
+    runner = Runner(cache=cache, workers=workers, scheduler=scheduler, progress=progress)
+    if is_measured and data.config.used_with(receiver=True) != data.config:
+        raise ValueError(
+            f"{data.path.name} was made for the paper's quantizer, but a receiver's converters are "
+            f"uniform. Generate it with {option('quantizer', 'uniform')}."
+        )
+    table = _solver_table(data, solvers, is_measured)
+    foreign = [name for name in data.methods if name not in METHODS or any(code_in(table[name]))]
+    runnable = {name: options for name, options in table.items() if name not in foreign}
+    effort: dict[str, Any] = {"best_of": best_of, "polish": polish}
+    agents, named = lineup(policies, runnable, seed=data.settings["seed"], trust=trust, **effort)
+    if taken := {each.name for each in agents} & {*foreign, CEILING}:
+        raise ValueError(f"The name {taken.pop()!r} is taken by a solver. Rename the policy.")
+    jobs = [runner.plan(series, each) for each in agents]
+    jobs += [runner.plan(series, each, series.labels_of(each)) for each in named]
+    if foreign:
+        runner.note(
+            f"The labels of {', '.join(foreign)} are those in the file, although the code may have "
+            f"changed since. To run it, name it in {option('solvers')}, with its options."
+        )
+    made = {n: data.settings[n] for n in ("seed", "snr_range", "channel_source", "channel_digest")}
+    facts = {"labeled_by": data.settings["jbqa_version"], "receiver": receiver, **effort, **made}
+    record = provenance([*agents, *named], **system_key(data.config), **facts)
+    record["solvers"] |= {name: table[name] for name in foreign}
+
+    with ExitStack() as stack:
+        link = None
+        if is_measured:
+            link = stack.enter_context(
+                closing(Link(receiver, data.config, **receiver_options or {}))
+            )
+            runner.expect(series.count * (len(jobs) + len(foreign) + 1))
+        runs = runner.run(jobs).get(series, {}) | {name: [series.scored(name)] for name in foreign}
+        references = [name for name in runs if name not in {each.name for each in agents}]
+        references.sort(key=[*table, *references].index)
+        runs |= {name: runs.pop(name) for name in references}
+        if labels := [runs[name][0] for name in references if "codewords" in runs[name][0]]:
+            runs[CEILING] = [_replayed(series, labels)]
+        for columns in (run for own in runs.values() for run in own):
+            columns["measured_ee"] = _measured(series, columns, link, runner)
+    problems = functools.partial(_problems_in, data.path, data.config)
+    scores = ScoreTable(data.config, runs, references, problems)
+    return Report(printable(data.path.name), scores, runner.notes, record)
+
+
+class _Stored(Problems):
+    """The first rows of a dataset."""
+
+    def __init__(self, data: Dataset, count: int) -> None:
+        super().__init__(data.config, min(count, len(data)))
+        self.data, self.has_few_users = data, bool(data.settings["channel_digest"])
+
+    def problems(self, rows: range) -> list[Problem]:
+        return list(map(self.data.problem, rows))
+
+    def key(self) -> dict[str, Any]:
+        snr_db = self.data.column("snr_db", slice(self.count))
+        channels = np.array(channel_prints(self.channels()), np.uint64)
+        return system_key(self.config) | {"rows": described([channels, snr_db])}
+
+    def scored(self, name: str) -> Columns:
+        """The scores of a method's stored labels."""
+        data = self.data
+        rows = [
+            scored(data.problem(i), Decision(data.allocation(i, name))) for i in range(self.count)
+        ]
+        return stacked(name, rows) | {"seconds": np.full(self.count, np.nan)}
+
+    def labels_of(self, solver: Method) -> "_Labels | None":
+        """Its stored labels, unless its options or a user's code in it may have changed."""
+        if solver.name not in self.data.methods:
+            return None
+        then = self.data.settings.get("versions", {})
+        now = system_key(self.config)["versions"] | solver.versions()
+        advise_versions(unversioned(now))
+        is_same = solver.record()["options"] == self.data.settings["solvers"][solver.name]
+        if is_same and not unversioned(now) and now.items() <= then.items():
+            return _Labels(self, solver.name)
+        return None
+
+
+class _Labels:
+    """A solver's labels, as a store that has every row."""
+
+    def __init__(self, series: _Stored, name: str) -> None:
+        self._series, self._name = series, name
+
+    def read(self, count: int) -> Iterator[tuple[range, Array]]:
+        yield range(count), as_records(self._series.scored(self._name))
+
+    def save(self, rows: range, records: Array) -> None:
+        raise AssertionError("No row is missing.")
+
+
+def _problems_in(path: Path, config: SystemConfig, rows: range) -> list[Problem]:
+    """For a report, which outlasts the open dataset."""
+    with open_dataset(path, objective=config.objective) as data:
+        return list(map(data.problem, rows))
+
+
+def _solver_table(
+    data: Dataset, solvers: Solvers | None, is_measured: bool
+) -> dict[str, dict[str, Any]]:
+    """The options of the dataset's solvers and of those that are wanted, in the usual order."""
+    stored: dict[str, dict[str, Any]] = data.settings["solvers"]
+    if solvers is None:
+        standard = STANDARD_SOLVERS + ("eigenbeam",) * (data.config.n_user_antennas > 1)
+        standard += ("shrinkage",) * (data.config.csi_error_db is not None)
+        solvers = [method for method in standard if _is_usable(method, data, is_measured)]
+    table = dict(stored)
+    for method, options in solver_table(solvers).items():
+        if ":" in method and method in stored:
+            find_method(method, data.config)  # Naming it is the user's leave to import it.
+        if is_measured and method in METHODS and METHODS[method].receiver != "codebook":
+            raise ValueError(f"{method} has no codebook, so it cannot run on this receiver.")
+        if options or method not in stored:
+            table[method] = options
+        differs = options and stored.get(method, described(options)) != described(options)
+        if differs and not any(code_in(stored[method])):
+            raise ValueError(
+                f"{data.path.name} holds {method} with options {stored[method]}, not {options}. "
+                "Generate it again with these options; the same seed gives the same channels."
+            )
+    order = [*STANDARD_SOLVERS, *METHODS, *table]
+    return {method: table[method] for method in sorted(table, key=order.index)}
+
+
+def _is_usable(method: str, data: Dataset, is_measured: bool) -> bool:
+    try:
+        return find_method(method, data.config).receiver == "codebook" or not is_measured
+    except ValueError as error:
+        logger.warning(f"Left out {error}")
+        return False
+
+
+def _replayed(series: Problems, labels: list[Columns]) -> Columns:
+    """The best label's codewords and bits, with the powers that the environment would give them."""
+    best = np.argmax([each["objective"] for each in labels], axis=0), range(series.count)
+    codewords, bits = (
+        np.array([each[name] for each in labels])[best] for name in ("codewords", "bits")
+    )
+    parts = [
+        with_power_control(series.problems(rows), codewords[rows], bits[rows])
+        for rows in series.ranges()
+    ]
+    return joined(CEILING, parts) | {"seconds": np.full(series.count, np.nan)}
+
+
+def _measured(series: _Stored, columns: Columns, link: Link | None, runner: Runner) -> FloatArray:
+    measured = np.full(series.count, np.nan)
+    for row in range(0 if link is None else series.count):
+        problem, allocation = series.data.problem(row), allocation_in(columns, row)
+        if link is not None and isinstance(allocation, Allocation):
+            measured[row] = link.measure(problem, allocation, problem.random_stream(0)).ee
+        runner.advance(1)
+    return measured

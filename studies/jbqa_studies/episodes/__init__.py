@@ -1,0 +1,1 @@
+"""Agents and rules on the same episodes of an environment."""

@@ -1,0 +1,113 @@
+"""Playing agents and rules on the same episodes."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jbqa_datasets.minari_export import with_absolute_paths
+from jbqa_env.base.checks import one_of, whole_number
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.seeds import given_or_test
+from jbqa_env.interface.kinds import TRACKING
+from jbqa_oracle.runner.episodes import Episodes
+from jbqa_oracle.runner.jobs import Progress, Runner
+from jbqa_oracle.runner.keys import system_key
+from jbqa_oracle.runner.lineup import lineup
+from jbqa_oracle.runner.methods import Method, RuleMethod
+from jbqa_oracle.runner.provenance import provenance
+from jbqa_oracle.runner.scores import ScoreTable
+from jbqa_oracle.solvers import Solvers, solver_table
+from jbqa_oracle.tracking.rules import TRACKING_RULES
+from jbqa_studies.episodes.report import EpisodeReport
+
+_SWEEP_PART = 5  # Each further speed gets one episode in so many.
+
+
+def compare_episodes(
+    env_id: str,
+    policies: Mapping[str, Any] | None = None,
+    *,
+    rules: Solvers | None = None,
+    episodes: int = 100,
+    seed: int | None = None,
+    speeds: Sequence[float] = (),
+    best_of: int = 1,
+    polish: float = 0.0,
+    trust: bool = False,
+    cache: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = lambda done, total: None,
+    **settings: Any,
+) -> EpisodeReport:
+    """Play every method on the episodes that `seed`, `seed` + 1 and so on give.
+
+    The keywords that are not described here are those of `compare`.
+
+    Args:
+        env_id: any of JBQA's environments.
+        policies: as for `compare`. An agent's `observation_space` and `action_space`, if it has
+            them, choose among the environment's views and forms of action. A function is given
+            the problem as the receiver knows it at each step.
+        rules: their names, or {name: its options}. In tracking, they are all of `TRACKING_RULES`
+            by default, and shares are of `genie`. On one channel, they are solvers, and shares are
+            of `search`. That reference always plays.
+        seed: by default, a fixed series of test episodes that no trainer draws.
+        speeds: at which to play a fifth as many episodes again, for the plot against speed.
+        settings: as for `gym.make`.
+    """
+    count, seed = whole_number("episodes", episodes, 1), given_or_test(seed)
+    if len(speeds) and settings.get("channels") is not None:
+        raise ValueError("Frames from a file have their own motion, so there are no other speeds.")
+    runner = Runner(cache=cache, workers=workers, scheduler=scheduler, progress=progress)
+    settings, stream = with_absolute_paths(settings), functools.partial(_stream_of, seed)
+    main = Episodes(env_id, settings, stream, count)
+    few, by_speed = min(count, max(2, count // _SWEEP_PART)), {}
+    for speed in speeds:
+        changed = settings | {"speed": speed, "speed_range": None}
+        by_speed[float(speed)] = Episodes(env_id, changed, stream, few, f" at speed={speed}")
+
+    effort: dict[str, Any] = {"best_of": best_of, "polish": polish}
+    methods = lineup(policies, trust=trust, **effort)[0]
+    named = _rules(main, rules)
+    if taken := {each.name for each in methods} & {each.name for each in named}:
+        raise ValueError(f"The name {taken.pop()!r} is taken by a rule. Rename the policy.")
+    methods += named
+    jobs = [runner.plan(series, each) for series in (main, *by_speed.values()) for each in methods]
+    facts = {"env_id": main.setting.env_id, "options": main.setting.options, "seed": seed}
+    record = provenance(methods, **system_key(main.config), **facts, episodes=count, **effort)
+
+    runs = runner.run(jobs)
+    tables = {each: ScoreTable(main.config, runs[each], [named[0].name]) for each in runs}
+    played = {each.name: main.setting.for_method(each) for each in reversed(methods)}
+    at_speeds = {speed: tables[series] for speed, series in by_speed.items()}
+    return EpisodeReport(tables[main], runner.notes, record, played, at_speeds)
+
+
+def compare_trackers(
+    policies: Mapping[str, Any] | None = None,
+    *,
+    rules: str | Iterable[str] | None = None,
+    **options: Any,
+) -> EpisodeReport:
+    """`compare_episodes` in JBQA-Tracking-v1."""
+    return compare_episodes(TRACKING.ids["indices"], policies, rules=rules, **options)
+
+
+def _stream_of(seed: int, row: int) -> np.random.Generator:
+    """That of `env.reset(seed=seed + row)`."""
+    return np.random.default_rng(seed + row)
+
+
+def _rules(series: Episodes, rules: Solvers | None) -> list[Method]:
+    """Those of the environment's kind, with the reference first."""
+    if series.setting.interface.kind != TRACKING:
+        wanted = solver_table(("fmp", "rhc") if rules is None else rules)
+        return lineup(None, {"search": {}} | wanted)[1]
+    wanted = {"genie": {}} | solver_table([*TRACKING_RULES] if rules is None else rules)
+    names = sorted(
+        (one_of("rule", name, TRACKING_RULES) for name in wanted), key=[*TRACKING_RULES].index
+    )
+    return [RuleMethod(name, name, wanted[name]) for name in names]

@@ -1,0 +1,51 @@
+"""A report's episodes as a Minari dataset."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from jbqa_datasets.minari_export import Script, store_episodes
+from jbqa_env.base.checks import checked_keywords, one_of
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.seeds import TEST_SEED
+from jbqa_env.interface import Interface
+from jbqa_studies.episodes.report import EpisodeReport
+
+
+def export_episodes(
+    report: EpisodeReport, name: str, folder: PathLike, *, continuous: bool = False, **options: Any
+) -> Path:
+    """Store a method's episodes for Minari, by playing its actions again.
+
+    Args:
+        continuous: store them with continuous actions, which d3rlpy takes.
+        options: the `observation` and `reward` to store, if not those that it played with.
+    """
+    plays = report.plays[one_of("method", name, report.plays)]
+    if report.seed == TEST_SEED:
+        raise ValueError(
+            "These are the test episodes, on which a learner from this export would be scored. "
+            "Give the comparison a seed."
+        )
+    scripts = [Script({"seed": report.seed + i}, each) for i, each in enumerate(plays.actions)]
+    env_id = report.settings[name].interface.kind.ids["scores"] if continuous else plays.env_id
+    checked_keywords(options, ("observation", "reward"))
+    if plays.env_options.get("candidates") and env_id != plays.env_id:
+        options["candidates"] = None  # The translated actions name codewords.
+    with closing(gym.make(env_id, **plays.env_options | options)) as env:
+        if env_id != plays.env_id:
+            with closing(gym.make(plays.env_id, **plays.env_options)) as played:
+                interface = env.get_wrapper_attr("interface")
+                scripts = [_translated(script, played, interface) for script in scripts]
+        return store_episodes(env, scripts, folder, name, f"{name} in {env_id}.")
+
+
+def _translated(script: Script, env: gym.Env[Any, Any], interface: Interface) -> Script:
+    """The actions of another interface for the chains that the script gets, after any repair."""
+    env.reset(**script.start)
+    infos = [env.step(action)[-1] for action in script.actions]
+    actions = [interface.to_action(info["codewords"], info["bits"]) for info in infos]
+    return script._replace(actions=np.array(actions))

@@ -1,0 +1,133 @@
+"""The result of `compare`: per-row scores, their summary, and the files that hold them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from rich.table import Table
+
+from jbqa_env.base.arrays import FloatArray
+from jbqa_env.base.outputs import PathLike, new_output, optional_plot
+from jbqa_oracle.runner.scores import Metric, ScoreTable, or_none
+from jbqa_studies.figures.curves import save_for_print
+from jbqa_studies.figures.plots import plot_distribution, plot_quality_against_time, plot_rates
+from jbqa_studies.results import TableResult
+from jbqa_studies.tables import table_of, write_csv
+
+
+class Scores(NamedTuple):
+    """One method's results: an entry per row, and the time of a decision."""
+
+    objective: FloatArray
+    ee: FloatArray
+    sum_rate: FloatArray
+    total_power: FloatArray
+    users_served: FloatArray
+    repaired: FloatArray
+    measured_ee: FloatArray  # NaN without hardware
+    seconds: float
+
+
+class UserScores(NamedTuple):
+    """How one method's users fare."""
+
+    rates: FloatArray  # [rows, K] bit/s/Hz
+    outage: FloatArray  # [rows] users who are below their minimum rate
+
+
+_ROW_COLUMNS = ("share", *Scores._fields[:-1], "jain", "outage", "mbit_per_joule", "active_chains")
+
+
+@dataclass(repr=False)
+class Report(TableResult):
+    """What `compare` found. `scores`, `users` and `shares` are means over any training seeds."""
+
+    dataset: str
+    results: ScoreTable
+    warnings: list[str]
+    provenance: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"Report: {', '.join(self.results)} on {self.dataset}"
+
+    @property
+    def best(self) -> FloatArray:
+        """What the shares are of: each row's highest objective among the solvers."""
+        return self.results.best
+
+    @property
+    def has_min_rate(self) -> bool:
+        return bool(self.results.config.min_rate)
+
+    @cached_property
+    def scores(self) -> dict[str, Scores]:
+        scores = {}
+        for method, columns in self.results.items():
+            by_row = {name: columns[name].mean(axis=0) for name in Scores._fields[:-1]}
+            scores[method] = Scores(**by_row, seconds=self.results.estimate(method, "seconds")[0])
+        return scores
+
+    @cached_property
+    def users(self) -> dict[str, UserScores]:
+        return {
+            method: UserScores(columns["rates"].mean(axis=0), columns["outage"].mean(axis=0))
+            for method, columns in self.results.items()
+        }
+
+    def shares(self, name: str) -> FloatArray:
+        """[rows]: the method's objective over `best`."""
+        return np.asarray(self.results.values_of(name, "share").mean(axis=0))
+
+    def lead(
+        self, name: str, other: str, metric: Metric = "objective", **options: Any
+    ) -> tuple[float, float]:
+        """One method's mean less another's, and half of its 95% interval, paired by channel.
+
+        `metric` and its options are as in `SweepResult.plot`.
+        """
+        return self.results.lead(name, other, metric, **options)
+
+    def rows(self) -> list[dict[str, Any]]:
+        rows = super().rows()
+        for row, columns in zip(rows, self.results.values(), strict=True):
+            shares = columns["share"][:, self.best != 0] if self.best.any() else columns["share"]
+            row["measured_ee"] = or_none(columns["measured_ee"].mean())
+            row["share_p5"] = or_none(np.percentile(shares, 5))
+            row["share_worst"] = or_none(shares.min())
+            row["repair_rate"] = or_none(columns["repaired"].mean())
+        return rows
+
+    def table(self) -> Table:
+        title = f"{self.dataset}: {len(self.best)} channels, EE in bit/s/Hz/W, rate in bit/s/Hz"
+        return table_of(self.rows(), ["method"], self._formats(), title)
+
+    def plot_rates(self, axes: Axes | None = None) -> Figure:
+        """The distribution of the users' rates, in these axes or in a new figure for print."""
+        return plot_rates({name: own["rates"] for name, own in self.results.items()}, axes)
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.json, report.csv, rows.csv, rates.csv and the plots into a new folder."""
+        table, title = self.results, f"{self.dataset}, {len(self.best)} channels"
+        facts = {"dataset": self.dataset, "rows": len(self.best)}
+        rates = [
+            {"row": row, "method": name, "user": user, "rate": rate, "training_seed": seed}
+            for name, columns in table.items()
+            for (seed, row, user), rate in np.ndenumerate(columns["rates"])
+        ]
+        metric = "share" if (self.best > 0).all() else "objective"
+        quality = {name: table.values_of(name, metric).ravel() for name in table}
+        seconds = {name: scores.seconds for name, scores in self.scores.items()}
+
+        with new_output(folder, folder=True) as draft:
+            self._write_tables(draft, facts, ("row", 0), _ROW_COLUMNS)
+            write_csv(draft / "rates.csv", rates)
+            with optional_plot("distribution.png"):
+                plot_distribution(quality, title, draft / "distribution.png", metric)
+            with optional_plot("quality-against-time.png"):
+                path = draft / "quality-against-time.png"
+                plot_quality_against_time(quality, seconds, title, path, metric)
+            with optional_plot("rates.pdf"):
+                save_for_print(self.plot_rates(), draft / "rates")

@@ -1,0 +1,100 @@
+"""The form that every result has, and what the reports of single tables share."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich.table import Table
+
+from jbqa_oracle.runner.scores import ScoreTable
+from jbqa_studies.tables import Format, duration, write_csv
+
+FORMATS: dict[str, Format] = {
+    "objective": ("objective", "{:.4g}"),
+    "objective_ci95": ("±95%", "{:.2g}"),
+    "ee": ("EE", "{:.3f}"),
+    "ee_ci95": ("±95%", "{:.3f}"),
+    "measured_ee": ("measured", "{:.3f}"),
+    "share": ("share", "{:.1%}"),
+    "share_ci95": ("±95%", "{:.1%}"),
+    "share_worst": ("worst", "{:.1%}"),
+    "seconds": ("time", duration),
+    "mbit_per_joule": ("Mbit/J", "{:.5g}"),
+    "sum_rate": ("rate", "{:.2f}"),
+    "total_power": ("watts", "{:.2f}"),
+    "users_served": ("served", "{:.1f}"),
+    "jain": ("Jain", "{:.2f}"),
+    "active_chains": ("chains", "{:.1f}"),
+    "outage": ("outage", "{:.2f}"),
+    "all_rates_met": ("all met", "{:.0%}"),
+    "repair_rate": ("repaired", "{:.0%}"),
+}
+
+
+class Result(ABC):
+    """What a comparison, a sweep or a run of the suite has found. Each has `lead` and `save` too.
+
+    Attributes:
+        provenance: the settings, the seed, the methods and the versions that it was made with.
+    """
+
+    provenance: dict[str, Any]
+
+    @abstractmethod
+    def rows(self) -> list[dict[str, Any]]:
+        """A flat dictionary for each line, with its "method", as `pandas.DataFrame` takes them.
+
+        A metric is given by its mean, and under its name and `_ci95` by half of its 95% interval.
+        None stands for "does not apply".
+        """
+
+    @abstractmethod
+    def table(self) -> Table:
+        """The main columns of `rows`, for `rich.print`."""
+
+
+class TableResult(Result):
+    """A result with one line for each method.
+
+    Attributes:
+        results: every score and decision, by method and column.
+        warnings: what a reader should know about the scores.
+    """
+
+    results: ScoreTable
+    warnings: list[str]
+
+    def rows(self) -> list[dict[str, Any]]:
+        return list(map(self.results.row, self.results))
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """`rows`, by method."""
+        return {row.pop("method"): row for row in self.rows()}
+
+    def _formats(self) -> dict[str, Format]:
+        """Those of the columns that tell something in this system."""
+        config = self.results.config
+        hidden = [] if config.min_rate else ["outage", "all_rates_met"]
+        hidden += ["active_chains"] if config.fewest_bits else []
+        if all(row["objective"] == row["ee"] for row in self.rows()):
+            hidden += ["objective", "objective_ci95"]
+        return {name: form for name, form in FORMATS.items() if name not in hidden}
+
+    def _write_tables(
+        self, folder: Path, facts: Mapping[str, Any], index: tuple[str, int], names: Sequence[str]
+    ) -> None:
+        """report.json, report.csv, and rows.csv with these columns, under an index from a start."""
+        record = {**facts, "warnings": self.warnings, **self.provenance, "methods": self.summary()}
+        (folder / "report.json").write_text(json.dumps(record, indent=2), "utf-8")
+        write_csv(folder / "report.csv", self.rows())
+        lines = [
+            {index[0]: index[1] + row, "method": method}
+            | {name: columns[name][seed, row].item() * 1.0 for name in names}
+            | {"training_seed": seed}
+            for method, columns in self.results.items()
+            for seed in range(len(columns["ee"]))
+            for row in range(len(self.results.best))
+        ]
+        write_csv(folder / "rows.csv", lines)

@@ -1,0 +1,1 @@
+"""A benchmark with fixed problems and frozen references, so that papers can compare numbers."""

@@ -1,0 +1,208 @@
+"""The tasks. A released one never changes: other problems or references need another version."""
+
+import functools
+import hashlib
+import json
+import zlib
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from jbqa_env import Problem, SystemConfig, evaluate, open_source
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.base.checks import one_of
+from jbqa_env.interface import OPTIONS
+from jbqa_oracle.runner.columns import Columns, allocation_in
+
+REFERENCES = Path(__file__).with_name("references")
+TOLERANCE = 1e-6  # on an objective. It is wide enough for another processor's rounding.
+
+_ENV_IDS = {"indices": "JBQA-Tracking-v0", "scores": "JBQA-Tracking-Continuous-v0"}
+
+
+class Definition(NamedTuple):
+    asks: str
+    options: Mapping[str, Any]  # of `open_source`, or of the tracking environment
+    size: int = 256
+    tracks: bool = False
+
+
+def _sized(antennas: int, users: int, codewords: int, chains: int) -> dict[str, int]:
+    return {"n_antennas": antennas, "n_users": users, "n_codewords": codewords, "n_chains": chains}
+
+
+TASKS = {
+    "paper-v1": Definition("the paper's problem", {}),
+    "low-snr-v1": Definition("bits matter", {"snr_db": -10}),
+    "all-beams-v1": Definition("many choices", {"n_codewords": 64}),
+    "sleep-v1": Definition("how many chains", {"min_bits": 0, "snr_range": (-10, 20)}),
+    "fair-v1": Definition("every user counts", {"fairness": 1, "n_codewords": 64}),
+    "admission-v1": Definition(
+        "constraints", {"min_rate": 1.5, "admission_control": True, "n_codewords": 64}
+    ),
+    "estimate-v1": Definition("uncertainty", {"csi_error_db": -5, "detector_csi": "estimate"}),
+    "wideband-v1": Definition("one choice for a band", {"n_subcarriers": 16}, 64),
+    "munich-v1": Definition("transfer to ray-traced channels", {"channels": "munich-test"}),
+    "large-v1": Definition("transfer to another size", _sized(256, 32, 64, 16), 64),
+    "proven-v1": Definition("a true optimality gap", _sized(32, 5, 8, 4), 64),
+    "tracking-v1": Definition("memory", {}, 64, tracks=True),
+    "switching-v1": Definition("planning", {"switch_time": 0.3}, 64, tracks=True),
+}
+
+
+class Task:
+    """Fixed problems, and a frozen reference decision for each. `load_task` gives one.
+
+    Attributes:
+        config: the system. In `sleep-v1`, each problem has an SNR of its own.
+        size: the number of problems, or of episodes if the task `tracks` moving users.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = one_of("task", name, TASKS)
+        self.asks, self.options, self.size, self.tracks = TASKS[name]
+        if self.tracks:
+            with closing(self.make_env()) as env:
+                self.config: SystemConfig = env.get_wrapper_attr("config")
+        else:
+            self._source = open_source(**self.options)
+            self.config = self._source.config
+
+    def __repr__(self) -> str:
+        return f"Task {self.name}: {self.size} {'episodes' if self.tracks else 'problems'}"
+
+    @property
+    def reference(self) -> FloatArray:
+        """[size]: the references' objectives. That of an episode is the mean over its steps."""
+        return self._stored["objective"].copy()
+
+    @property
+    def bound(self) -> FloatArray | None:
+        """[size]: proven upper bounds on the objective, or None."""
+        return self._stored["bound"].copy() if "bound" in self._stored else None
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A hash of the settings and the references, which pin the problems down."""
+        digest = hashlib.blake2b(json.dumps([self.name, self.options]).encode(), digest_size=8)
+        for name in sorted(self._stored):
+            digest.update(name.encode() + self._stored[name].astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def problems(self, rows: range | None = None) -> list[Problem]:
+        """All of them, or these rows, drawn anew."""
+        if self.tracks:
+            raise ValueError(
+                f"{self.name} has episodes, and no single problems. Use make_env and reset."
+            )
+        return [self._problem(row) for row in (range(self.size) if rows is None else rows)]
+
+    def allocations(self) -> list[Any]:
+        """Each problem's reference `Allocation`, or each episode's actions [steps, 2M]."""
+        if self.tracks:
+            return list(self._stored["actions"].astype(np.int64))
+        return [allocation_in(self._stored, row) for row in range(self.size)]
+
+    def make_env(self, action: str = "indices", **interface: Any) -> gym.Env[Any, Any]:
+        """A tracking task's environment, for `reset`. The keywords choose its spaces."""
+        for name in interface:
+            one_of("option of an environment's interface:", name, OPTIONS)
+        return gym.make(self.spec(action), **self.options, **interface)
+
+    def spec(self, action: str = "indices") -> EnvSpec:
+        """That of `make_env`. For its id, Gymnasium would advise a version that is another task."""
+        return gym.spec(_ENV_IDS[one_of("kind of action", action, _ENV_IDS)])
+
+    def reset(self, env: gym.Env[Any, Any], row: int) -> Any:
+        """Start one of the task's episodes, and return the first observation."""
+        env.unwrapped.np_random = self.stream(row)
+        return env.reset()[0]
+
+    def stream(self, row: int) -> np.random.Generator:
+        """No seed of a user's reaches this, because those all go to another kind of generator."""
+        return np.random.Generator(np.random.PCG64DXSM([zlib.crc32(self.name.encode()), row]))
+
+    def score(self, decisions: Columns, interface: Mapping[str, Any] | None = None) -> FloatArray:
+        """The objective of each of the first rows. An error names the task and the row.
+
+        Args:
+            decisions: `codewords`, `bits` and `powers`, or `actions` under this `interface`.
+        """
+        count, row = len(next(iter(decisions.values()))), 0
+        objective = np.empty(count)
+        try:
+            if self.tracks:
+                with closing(self.make_env(**interface or {})) as env:
+                    for row, actions in enumerate(decisions["actions"]):
+                        objective[row] = self._replay(env, row, actions)
+            else:
+                for row, problem in enumerate(self._drawn[:count]):
+                    objective[row] = evaluate(problem, allocation_in(decisions, row)).objective
+        except ValueError as error:
+            raise ValueError(f"{self.name}, row {row}: {error}") from None
+        return objective
+
+    def check(self) -> None:
+        """Refuse to go on, unless the references still give their values here."""
+        names = ("actions",) if self.tracks else ("codewords", "bits", "powers")
+        found = self.score({name: self._stored[name] for name in names})
+        if (is_off := ~np.isclose(found, self.reference, TOLERANCE, 0)).any():
+            raise ValueError(
+                f"{self.name}, row {is_off.argmax()}: the reference does not give its value, "
+                "so these are not the task's problems. Install JBQA again, or report this with "
+                "your versions of NumPy and Numba."
+            )
+
+    @functools.cached_property
+    def _stored(self) -> Columns:
+        with np.load(REFERENCES / f"{self.name}.npz") as file:
+            return dict(file)
+
+    @functools.cached_property
+    def _drawn(self) -> list[Problem]:
+        """For scoring alone, so that no method can change them."""
+        return self.problems()
+
+    def _problem(self, row: int) -> Problem:
+        """Only uniform numbers are drawn, since NumPy may change how it draws any others."""
+        source, stream = self._source, self.stream(row)
+        if (pool := source.pool) is None:
+            channel = source.draw_channel(stream)
+        else:
+            channel = pool.take(
+                0, np.argsort(stream.random(pool.channels.shape[2]))[: pool.n_users]
+            ).T
+        low, high = source.snr_range or (self.config.snr_db, self.config.snr_db)
+        assert low is not None and high is not None
+        config = self.config.at_snr(low + (high - low) * stream.random())
+        return Problem(channel, config, estimate=_estimate_of(channel, config, stream))
+
+    def _replay(self, env: gym.Env[Any, Any], row: int, actions: Array) -> float:
+        self.reset(env, row)
+        if len(actions) != (horizon := env.get_wrapper_attr("horizon")):
+            raise ValueError(f"An episode has {horizon} steps, not {len(actions)}.")
+        return float(np.mean([float(env.step(action)[1]) for action in actions]))
+
+
+@functools.cache
+def load_task(name: str) -> Task:
+    """A task of the suite, once its references have given their stored values on this machine."""
+    task = Task(name)
+    task.check()
+    return task
+
+
+def _estimate_of(
+    channel: ComplexArray, config: SystemConfig, stream: np.random.Generator
+) -> ComplexArray | None:
+    """As a `Problem` draws it, but not from a hash, which the channel's last bit can change."""
+    if config.csi_error_db is None:
+        return None
+    power = 10 ** (config.csi_error_db / 10) * (np.abs(channel) ** 2).mean(axis=0)
+    size, turns = stream.random((2, *channel.shape))
+    return np.asarray(channel + np.sqrt(-power * np.log1p(-size)) * np.exp(2j * np.pi * turns))

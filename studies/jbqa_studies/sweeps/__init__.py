@@ -1,0 +1,1 @@
+"""From a user's method to a figure: every method, at every point of a grid of settings."""

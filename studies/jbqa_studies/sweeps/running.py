@@ -1,0 +1,93 @@
+"""Running a sweep."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+
+from jbqa_env import open_source
+from jbqa_env.base.checks import whole_number
+from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.seeds import given_or_test
+from jbqa_oracle.runner.jobs import Progress, Runner
+from jbqa_oracle.runner.keys import system_key
+from jbqa_oracle.runner.lineup import lineup
+from jbqa_oracle.runner.problems import Drawn
+from jbqa_oracle.runner.provenance import provenance
+from jbqa_oracle.runner.scores import ScoreTable
+from jbqa_oracle.solvers import METHODS, Solvers
+from jbqa_studies.sweeps.grid import check_noise_is_chosen, checked_grid, in_words
+from jbqa_studies.sweeps.result import Point, SweepResult
+
+
+def sweep(
+    grid: Mapping[str, Iterable[Any]],
+    policies: Mapping[str, Any] | None = None,
+    *,
+    solvers: Solvers = ("fmp", "search", "rhc"),
+    samples: int = 200,
+    seed: int | None = None,
+    cache: PathLike | None = None,
+    best_of: int = 1,
+    polish: float = 0.0,
+    trust: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = lambda done, total: None,
+    **options: Any,
+) -> SweepResult:
+    """Score solvers and policies on the same draws of users and paths, at each point of a grid.
+
+    The keywords that are not described here are those of `compare`.
+
+    Args:
+        grid: a setting and its values. A second setting gives a panel for each of its values.
+            The values may be a dict, whose keys then label them. Under a name that is no setting,
+            each value is a dict of settings, to vary several at once.
+        solvers: method names, or {method: its options}. Shares are of the best of these.
+        samples: the channels at each point.
+        seed: by default, a fixed series of test channels that no dataset or trainer draws.
+        options: the other settings, and the channels, as for `open_source`.
+    """
+    axes = checked_grid(grid, options)
+    samples, seed = whole_number("samples", samples, 1), given_or_test(seed)
+    runner = Runner(cache=cache, workers=workers, scheduler=scheduler, progress=progress)
+    effort: dict[str, Any] = {"best_of": best_of, "polish": polish}
+    agents, named = lineup(policies, solvers, seed=seed, trust=trust, **effort)
+    if not (methods := agents + named):
+        raise ValueError(f"Name at least one solver: {', '.join(METHODS)}.")
+
+    with ExitStack() as stack:
+        points, jobs, systems = {}, [], []
+        for labels in itertools.product(*axes.values()):
+            point = dict(zip(axes, labels, strict=True))
+            settings = {k: v for name in point for k, v in axes[name][point[name]].items()}
+            with _naming(f"At {in_words(point)}"):
+                source = stack.enter_context(closing(open_source(**options | settings)))
+                series = Drawn(source, seed, samples, f" at {in_words(point)}")
+            for method in methods:
+                with _naming(f"{method.name} does not fit {in_words(point)}"):
+                    jobs.append(runner.plan(series, method))
+            points[series] = point
+            channels = getattr(source.pool, "name", source.function) or "model"
+            drawn = {"point": point, "snr_range": source.snr_range, "channels": channels}
+            systems.append(drawn | system_key(source.config))
+        check_noise_is_chosen([series.source for series in points])
+        record = provenance(methods, seed=seed, samples=samples, points=systems, **effort)
+        runs = runner.run(jobs)
+
+    references = tuple(each.name for each in named)
+    found = [
+        Point(point, ScoreTable(series.config, runs[series], references, series.problems))
+        for series, point in points.items()
+    ]
+    values = {name: list(labels) for name, labels in axes.items()}
+    return SweepResult(values, found, references, record | {"warnings": runner.notes})
+
+
+@contextmanager
+def _naming(what: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{what}: {error}") from None

@@ -1,0 +1,91 @@
+"""Tables as CSV files, and for a terminal of 80 columns."""
+
+import csv
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.cells import cell_len
+from rich.table import Table
+from rich.text import Text
+
+WIDTH = 80
+_KEY_WIDTH = 40  # of the columns that name a line, together. Longer names are folded.
+
+Row = Mapping[str, Any]
+Format = tuple[str, str | Callable[[Any], str]]  # a heading, and how values are written
+Column = tuple[str, Sequence[str]]  # a heading, and a cell for each line
+
+
+def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    """A header, and a line for each row. None is an empty cell."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_as_cell, names := list(rows[0])))
+        writer.writerows([_as_cell(row[name]) for name in names] for row in rows)
+
+
+def _as_cell(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula, so that gets a quote."""
+    is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_risky else value
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def table_of(
+    rows: Sequence[Row], keys: Sequence[str], formats: Mapping[str, Format], title: str = ""
+) -> Table:
+    """The `keys` name each row. Then come those of `formats` that any row has a value for."""
+    columns = []
+    for name, (heading, form) in formats.items():
+        as_text = form.format if isinstance(form, str) else form
+        cells = ["" if row.get(name) is None else as_text(row[name]) for row in rows]
+        if any(cells):
+            columns.append((heading, cells))
+    return fitted_table({key: [str(row[key]) for row in rows] for key in keys}, columns, title)
+
+
+def fitted_table(
+    keys: Mapping[str, Sequence[str]], columns: Sequence[Column], title: str = ""
+) -> Table:
+    """Columns that do not fit beside the first ones go on below them, with the keys again.
+
+    A column whose heading begins with ± stays beside the one before it.
+    """
+    widths = [min(_width(key), _KEY_WIDTH // len(keys)) for key in keys.items()]
+    room = WIDTH - 2 - sum(widths) - 2 * len(keys)
+    bands = next(
+        bands
+        for count in range(max(len(columns), 2), 1, -1)
+        for bands in [list(_bands(columns, count))]
+        if count == 2 or sum(2 + max(_width(b[i]) for b in bands) for i in range(count)) <= room
+    )
+    table = Table(title=Text(title) if title else None, box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
+    for heading, width in zip(keys, widths, strict=True):
+        table.add_column(Text(heading), max_width=width, overflow="fold")
+    for heading, _ in bands[0]:
+        table.add_column(Text(heading), justify="right", overflow="fold")
+    for number, band in enumerate(bands):
+        every = [*keys.items(), *band]
+        if number:
+            table.add_row()
+            table.add_row(*(Text(heading) for heading, _ in every), style="table.header")
+        for line in range(len(every[0][1])):
+            table.add_row(*(Text(cells[line] if cells else "") for _, cells in every))
+    return table
+
+
+def _bands(columns: Sequence[Column], count: int) -> Iterator[list[Column]]:
+    """So many columns each, some of which may be blank."""
+    while columns:
+        size = count - (len(columns) > count and columns[count][0].startswith("±"))
+        yield [*columns[:size], *[("", ())] * (count - len(columns[:size]))]
+        columns = columns[size:]
+
+
+def _width(column: Column) -> int:
+    return max(map(cell_len, [column[0], *column[1]]))
