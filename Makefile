@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --constraint constraints.txt
 SPHINX := $(BIN)/sphinx-build -M html docs docs/_build --fail-on-warning --fresh-env --quiet
 RUN := runs/pretrain
 
-.PHONY: demo docs test test-lowest bench studies pretrain pretrain-small pretrain-2 pretrain-1 pretrain-tracker pretrain-trust
+.PHONY: demo docs test test-lowest bench studies pretrain pretrain-small pretrain-tracker pretrain-trust
 
 demo: .venv/.core
 	$(BIN)/jbqa demo
@@ -33,27 +33,10 @@ studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates extensions ceiling converters \
 		reinforcement learning options tracking variations receiver leaderboard
 
-# Rebuilds the policy that ships in the package, in about 40 minutes on one core.
+# Rebuilds the policy that ships in the package: by imitation, then on the reward in the paper's
+# receiver, and then in all. Most rows are of the default system. The others keep the network from
+# depending on its sizes, and cover the link budget.
 pretrain: .venv/.core
-	$(BIN)/jbqa train --algo reward --init pretrained-2 --versatile --steps 18000000 --out $(RUN)/versatile
-	cp $(RUN)/versatile/policy.json $(RUN)/versatile/weights.safetensors agents/jbqa_agents/pretrained/
-
-# The small policy knows the paper's receiver alone, at any SNR.
-pretrain-small: .venv/.core
-	$(BIN)/jbqa generate $(RUN)/small.h5 --samples 10000 --seed 7006 --solvers search --snr-range -5 20
-	$(BIN)/jbqa train $(RUN)/small.h5 --epochs 6 --width 24 --rounds 3 --out $(RUN)/imitated
-	$(BIN)/jbqa train $(RUN)/small.h5 --algo reward --init $(RUN)/imitated --starts-powers \
-		--steps 6000000 --learning-rate 0.002 --out $(RUN)/small
-	cp $(RUN)/small/policy.json $(RUN)/small/weights.safetensors agents/jbqa_agents/pretrained/small/
-
-# How pretrained-2 was made. Its weights are released, so this leaves them alone.
-pretrain-2: .venv/.core
-	$(BIN)/jbqa train --algo reward --init pretrained-1 --rounds 3 --steps 24000000 --out $(RUN)/reward
-
-# How pretrained-1 was made. Its weights are released, so this leaves them alone. Most rows are of
-# the default system; the others keep the network from depending on its sizes, and cover the link
-# budget.
-pretrain-1: .venv/.core
 	$(BIN)/jbqa generate $(RUN)/a.h5 --samples 50000 --seed 7001 --solvers search --snr-range -10 20
 	$(BIN)/jbqa generate $(RUN)/b.h5 --samples 6000 --seed 7002 --solvers search --snr-range -10 20 \
 		--n-users 10 --n-codewords 24 --n-chains 6
@@ -64,6 +47,17 @@ pretrain-1: .venv/.core
 	$(BIN)/jbqa generate $(RUN)/e.h5 --samples 6000 --seed 7005 --solvers search --snr-db none
 	$(BIN)/jbqa train $(foreach part,a b c d e,$(RUN)/$(part).h5) --algo imitation \
 		--epochs 10 --width 64 --seed 0 --out $(RUN)/policy
+	$(BIN)/jbqa train --algo reward --init $(RUN)/policy --rounds 3 --steps 24000000 --out $(RUN)/reward
+	$(BIN)/jbqa train --algo reward --init $(RUN)/reward --versatile --steps 18000000 --out $(RUN)/versatile
+	cp $(RUN)/versatile/policy.json $(RUN)/versatile/weights.safetensors agents/jbqa_agents/pretrained/
+
+# The small policy knows the paper's receiver alone, at any SNR.
+pretrain-small: .venv/.core
+	$(BIN)/jbqa generate $(RUN)/small.h5 --samples 10000 --seed 7006 --solvers search --snr-range -5 20
+	$(BIN)/jbqa train $(RUN)/small.h5 --epochs 6 --width 24 --rounds 3 --out $(RUN)/imitated
+	$(BIN)/jbqa train $(RUN)/small.h5 --algo reward --init $(RUN)/imitated --starts-powers \
+		--steps 6000000 --learning-rate 0.002 --out $(RUN)/small
+	cp $(RUN)/small/policy.json $(RUN)/small/weights.safetensors agents/jbqa_agents/pretrained/small/
 
 # Weights that equal those of pretrained-tracker-1 are bundled only once.
 pretrain-tracker: .venv/.core

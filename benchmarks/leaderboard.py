@@ -21,8 +21,7 @@ _SMALL = ["paper-v1", "low-snr-v1", "munich-v1", "proven-v1"]
 # By name: the method, and the keywords of `run_suite`.
 ENTRIES: dict[str, tuple[str, dict[str, Any]]] = {
     **{name: (name, {}) for name in f"{_SOLVERS} {_RULES}".split()},
-    **{name: (name, {}) for name in ("pretrained", "pretrained-small", "pretrained-2")},
-    **{name: (name, {}) for name in ("pretrained-tracker", "pretrained-tracker-1")},
+    **{name: (name, {}) for name in ("pretrained", "pretrained-small", "pretrained-tracker")},
     "shrinkage": ("shrinkage", {"tasks": ["estimate-v1"]}),  # Elsewhere it is `search`.
     "best-action": ("best-action", {"tasks": _SMALL}),  # It is slow.
     "exact": ("exact", {"tasks": ["proven-v1"]}),

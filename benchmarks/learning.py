@@ -17,11 +17,12 @@ from benchmarks.recipes import RECIPES
 from benchmarks.reporting import FIGURES, print_table
 from jbqa_env import Allocation, optimize_power
 from jbqa_env.interface import ENV_IDS
-from jbqa_env.interface.features import features, shortlist
+from jbqa_env.interface.features import features
 from jbqa_env.interface.kinds import ActionKind
 from jbqa_env.kernels.features import FEATURES
 from jbqa_env.system.chains import even_bits
 from jbqa_oracle import solve_many
+from tests.equations.features import shortlist
 
 _CHANNELS = 500
 _POINTS = 8

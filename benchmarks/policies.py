@@ -30,12 +30,11 @@ _SYSTEMS: dict[str, dict[str, Any]] = {
 
 
 def run() -> None:
-    policy, first = load_policy("pretrained"), load_policy("pretrained-1")
+    policy = load_policy("pretrained")
     columns: dict[str, Any] = {
         "one pass": policy.allocate_many,
         "`samples=8`": lambda problems: policy.allocate_many(problems, 8),
         "`polish=1`": lambda problems: policy.allocate_many(problems, polish=1),
-        "`pretrained-1`, `samples=8`": lambda problems: first.allocate_many(problems, 8),
     }
     print_table(
         ["channels", *columns],

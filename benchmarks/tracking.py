@@ -1,7 +1,6 @@
 """The pretrained tracker and the rules, on episodes that none was tuned on."""
 
 import functools
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -11,7 +10,6 @@ from PIL import Image
 import jbqa_agents
 from benchmarks.reporting import FIGURES, print_table
 from jbqa_agents import TrackingReport, load_policy
-from jbqa_env.base.checks import NoEffectWarning
 from jbqa_oracle.runner.intervals import half_interval
 
 _SEED = 500_000
@@ -73,15 +71,13 @@ def without_a_cost() -> None:
 
 
 def with_a_cost() -> None:
-    policies = {"tracker": "pretrained-tracker", "tracker-1": "pretrained-tracker-1"}
-    with warnings.catch_warnings(action="ignore", category=NoEffectWarning):
-        report = compare_trackers(
-            {name: load_policy(source) for name, source in policies.items()},
-            episodes=_COST_EPISODES,
-            seed=_COST_SEED,
-            workers=1,
-            switch_time=0.3,
-        )
+    report = compare_trackers(
+        {"tracker": "pretrained-tracker"},
+        episodes=_COST_EPISODES,
+        seed=_COST_SEED,
+        workers=1,
+        switch_time=0.3,
+    )
     genie = report.plays["genie"].objective.mean(axis=1)
     print_table(
         ["", "EE", "share", "over hold", "the tracker's lead", "episodes above the genie", "ms"],

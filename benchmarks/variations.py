@@ -45,14 +45,7 @@ _SEED, _LONG, _FMP_CHANNELS = 4242, 8, 16
 
 
 def run() -> None:
-    header = [
-        "system",
-        "channels",
-        "`search`",
-        "`fmp`",
-        "`pretrained`, best of 8",
-        "`pretrained-2`",
-    ]
+    header = ["system", "channels", "`search`", "`fmp`", "`pretrained`, best of 8"]
     print_table(
         header,
         ([name, count, *_shares(settings, count)] for name, (settings, count) in ROWS.items()),
@@ -73,9 +66,8 @@ def _shares(settings: dict[str, Any], count: int) -> Iterator[str]:
     problems = open_source(**settings).problems(count, _SEED)
     solved = solve_many(problems, "search"), solve_many(problems[:_FMP_CHANNELS], "fmp")
     found = [[solution.objective for solution in each] for each in solved]
-    for name in ("pretrained", "pretrained-2"):
-        allocations = load_policy(name).allocate_many(problems, 8)
-        found.append([score.objective for score in map(evaluate, problems, allocations)])
+    allocations = load_policy("pretrained").allocate_many(problems, 8)
+    found.append([score.objective for score in map(evaluate, problems, allocations)])
     best = np.array([each.objective for each in solve_many(problems, "search", 101, effort=_LONG)])
     for own in found:
         best[: len(own)] = np.maximum(best[: len(own)], own)

@@ -13,6 +13,7 @@ from sphinx.ext.napoleon import Config, GoogleDocstring
 from sphinx.util.docutils import SphinxDirective
 from sphinx.util.parsing import nested_parse_to_nodes
 
+import jbqa_studies
 from jbqa_env import __version__
 
 project = "JBQA"
@@ -59,8 +60,11 @@ class PublicNames(SphinxDirective):
     def run(self) -> list[nodes.Node]:
         path, *names = self.arguments
         module = importlib.import_module(path)
-        lines = [f".. currentmodule:: {path}", ""]
-        for name in names or module.__all__:
+        # A package's own names are shown as users reach them. It may pass on another's too.
+        shown = path if names else re.sub(r"^jbqa_\w+", "jbqa", path)
+        passed_on = jbqa_studies.__all__ if path == "jbqa_agents" else ()
+        lines = [f".. currentmodule:: {shown}", ""]
+        for name in names or [each for each in module.__all__ if each not in passed_on]:
             lines += [*_entry(name, getattr(module, name)), ""]
         return nested_parse_to_nodes(self.state, StringList(lines, path))
 

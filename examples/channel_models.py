@@ -8,14 +8,15 @@ import math
 
 import numpy as np
 
-from jbqa_env import SystemConfig, open_source
+import jbqa
 from jbqa_env.base.arrays import ComplexArray, FloatArray
-from jbqa_oracle import solve
 
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 
 
-def rician(config: SystemConfig, rng: np.random.Generator, k_factor: float = 10.0) -> ComplexArray:
+def rician(
+    config: jbqa.SystemConfig, rng: np.random.Generator, k_factor: float = 10.0
+) -> ComplexArray:
     """A line of sight with `k_factor` times the power of the scattering, and path loss."""
     sines = np.sin(rng.uniform(-np.pi / 2, np.pi / 2, config.n_users))
     direct = steering(config.n_antennas, sines) * np.exp(2j * np.pi * rng.random(config.n_users))
@@ -25,7 +26,9 @@ def rician(config: SystemConfig, rng: np.random.Generator, k_factor: float = 10.
 
 
 def near_field(
-    config: SystemConfig, rng: np.random.Generator, distances: tuple[float, float] = (1.0, 10.0)
+    config: jbqa.SystemConfig,
+    rng: np.random.Generator,
+    distances: tuple[float, float] = (1.0, 10.0),
 ) -> ComplexArray:
     """Spherical waves in free space, from users within `distances` meters of the array's center.
 
@@ -41,7 +44,7 @@ def near_field(
     )
 
 
-def planar(config: SystemConfig, rng: np.random.Generator) -> ComplexArray:
+def planar(config: jbqa.SystemConfig, rng: np.random.Generator) -> ComplexArray:
     """`n_paths` paths to an upright planar array, whose antennas are numbered row by row."""
     n_rows, n_columns = sides(config.n_antennas)
     size = config.n_users, config.n_paths
@@ -71,7 +74,7 @@ def steering(n_antennas: int, sines: FloatArray) -> ComplexArray:
     return np.asarray(np.exp(1j * np.pi * np.multiply.outer(np.arange(n_antennas), sines)))
 
 
-def path_amplitudes(config: SystemConfig, rng: np.random.Generator) -> FloatArray:
+def path_amplitudes(config: jbqa.SystemConfig, rng: np.random.Generator) -> FloatArray:
     """Of users spread evenly over the cell, with a loss of 72 + 29.2·log10(distance) dB."""
     distances = np.sqrt(rng.uniform(config.min_distance**2, config.cell_radius**2, config.n_users))
     return np.asarray(10 ** (-(72 + 29.2 * np.log10(distances)) / 20))
@@ -83,10 +86,10 @@ def gaussian(rng: np.random.Generator, *shape: int) -> ComplexArray:
 
 if __name__ == "__main__":
     sources = {
-        "Rician": open_source(channels=rician),
-        "near field": open_source(channels=near_field),
-        "planar": open_source(channels=planar, beam_matrix=planar_codebook(64)),
+        "Rician": jbqa.open_source(channels=rician),
+        "near field": jbqa.open_source(channels=near_field),
+        "planar": jbqa.open_source(channels=planar, beam_matrix=planar_codebook(64)),
     }
     for name, source in sources.items():
-        ee = np.mean([solve(problem, "leverage").ee for problem in source.problems(20)])
+        ee = np.mean([jbqa.solve(problem, "leverage").ee for problem in source.problems(20)])
         print(f"{name}: {ee:.2f} bit/s/Hz/W")

@@ -7,16 +7,15 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from jbqa_agents import Architecture, EquivariantNetwork, Policy
-from jbqa_oracle import Expert
+import jbqa
 
 rounds = int(sys.argv[1]) if len(sys.argv) > 1 else 20
 envs: Any = gym.make_vec("JBQA-Sequential-v0", num_envs=32)
-config, expert = envs.config, Expert(envs, method="search")
+config, expert = envs.config, jbqa.Expert(envs, method="search")
 
 torch.manual_seed(0)
-network = EquivariantNetwork(Architecture())
-learner = Policy(network, config, sequential=True)
+network = jbqa.EquivariantNetwork(jbqa.Architecture())
+learner = jbqa.Policy(network, config, sequential=True)
 optimizer = torch.optim.Adam(network.parameters(), lr=2e-3)
 seen, masks, labels = [], [], []
 

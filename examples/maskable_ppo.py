@@ -6,16 +6,15 @@ from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor
 
-from jbqa_agents import Architecture, EquivariantNetwork, JBQAVecEnv, MaskableEquivariantPolicy
-from jbqa_env import SystemConfig
+import jbqa
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
-config = SystemConfig()
-env = VecMonitor(JBQAVecEnv("JBQA-Sequential-v0", num_envs=64, config=config))
+config = jbqa.SystemConfig()
+env = VecMonitor(jbqa.JBQAVecEnv("JBQA-Sequential-v0", num_envs=64, config=config))
 model = MaskablePPO(
-    MaskableEquivariantPolicy,  # or "MlpPolicy", without the policy_kwargs
+    jbqa.MaskableEquivariantPolicy,  # or "MlpPolicy", without the policy_kwargs
     env,
-    policy_kwargs={"network": EquivariantNetwork(Architecture()), "config": config},
+    policy_kwargs={"network": jbqa.EquivariantNetwork(jbqa.Architecture()), "config": config},
     n_steps=16,
     n_epochs=2,
     gamma=1.0,

@@ -5,24 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from jbqa_agents import sweep
-from jbqa_env import Allocation, Problem, evaluate, optimize_power
-from jbqa_oracle import solve
+import jbqa
 
 
-def proposed(problem: Problem) -> Allocation:
+def proposed(problem: jbqa.Problem) -> jbqa.Allocation:
     """Your method goes here. This one takes the beams of QAFAS, and drops bits that do not pay."""
-    best = solve(problem, "qafas").allocation
-    assert isinstance(best, Allocation)
+    best = jbqa.solve(problem, "qafas").allocation
+    assert isinstance(best, jbqa.Allocation)
     for one_bit in np.eye(problem.config.n_chains, dtype=int)[::-1]:
-        coarser = optimize_power(problem, best.codewords, np.maximum(best.bits - one_bit, 1))
-        best = max(best, coarser, key=lambda allocation: evaluate(problem, allocation).objective)
+        coarser = jbqa.optimize_power(problem, best.codewords, np.maximum(best.bits - one_bit, 1))
+        best = max(
+            best, coarser, key=lambda allocation: jbqa.evaluate(problem, allocation).objective
+        )
     return best
 
 
 # Every method meets the same channels. Each `save` writes a PDF, a PNG, a CSV and a LaTeX table.
 study = partial(
-    sweep,
+    jbqa.sweep,
     policies={"Proposed": proposed},
     solvers="search,qafas,interference-aware,max-magnitude",
     samples=int(sys.argv[1]) if len(sys.argv) > 1 else 200,

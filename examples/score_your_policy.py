@@ -6,12 +6,11 @@ import numpy as np
 import rich
 from numpy.typing import ArrayLike
 
-from jbqa_agents import compare, load_policy
-from jbqa_datasets import open_dataset
+import jbqa
 from jbqa_env.interface.actions import to_action
 from jbqa_env.interface.observations import decode
 
-data = open_dataset(sys.argv[1])
+data = jbqa.open_dataset(sys.argv[1])
 config = data.config
 
 
@@ -25,8 +24,8 @@ class FairBeams:
         return to_action(np.argsort(-merit)[: config.n_chains], bits, config), None
 
 
-report = compare(
-    data, {"mine": FairBeams(), "pretrained": load_policy()}, solvers=["search", "rhc"]
+report = jbqa.compare(
+    data, {"mine": FairBeams(), "pretrained": jbqa.load_policy()}, solvers=["search", "rhc"]
 )
 rich.print(report.table())
 print(f"share: {report.shares('mine').mean():.3f}")

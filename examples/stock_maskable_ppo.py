@@ -8,10 +8,12 @@ from sb3_contrib.common.maskable.evaluation import evaluate_policy
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecMonitor
 
-from jbqa_agents import JBQAVecEnv
+import jbqa
 
 torch.set_num_threads(1)
-env = VecMonitor(JBQAVecEnv("JBQA-Sequential-v0", 256, observation="features", reward="relative"))
+env = VecMonitor(
+    jbqa.JBQAVecEnv("JBQA-Sequential-v0", 256, observation="features", reward="relative")
+)
 model = MaskablePPO(
     "MlpPolicy",
     env,
@@ -24,5 +26,5 @@ model = MaskablePPO(
     seed=0,
 ).learn(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000)
 
-test = VecMonitor(JBQAVecEnv("JBQA-Sequential-v0", 256, seed=10**6, observation="features"))
+test = VecMonitor(jbqa.JBQAVecEnv("JBQA-Sequential-v0", 256, seed=10**6, observation="features"))
 print(f"mean EE: {evaluate_policy(model, test, n_eval_episodes=1024)[0]:.2f}")

@@ -9,11 +9,11 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecMonitor
 
-from jbqa_agents import JBQAVecEnv
+import jbqa
 
 torch.set_num_threads(1)  # A small network gains nothing from more, and the batch needs the cores.
 task: dict[str, Any] = {"observation": "features", "bit_actions": "centered", "candidates": 12}
-env = VecMonitor(JBQAVecEnv("JBQA-Continuous-v0", 256, snr_db=-10, reward="relative", **task))
+env = VecMonitor(jbqa.JBQAVecEnv("JBQA-Continuous-v0", 256, snr_db=-10, reward="relative", **task))
 model = PPO(
     "MlpPolicy",
     env,
@@ -25,5 +25,5 @@ model = PPO(
     seed=0,
 ).learn(int(sys.argv[1]) if len(sys.argv) > 1 else 500_000)
 
-test = VecMonitor(JBQAVecEnv("JBQA-Continuous-v0", 256, seed=10**6, snr_db=-10, **task))
+test = VecMonitor(jbqa.JBQAVecEnv("JBQA-Continuous-v0", 256, seed=10**6, snr_db=-10, **task))
 print(f"mean EE: {evaluate_policy(model, test, n_eval_episodes=1024)[0]:.2f}")

@@ -10,11 +10,11 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecMonitor
 
-from jbqa_agents import JBQAVecEnv
+import jbqa
 
 torch.set_num_threads(1)
 task: dict[str, Any] = {"observation": "features", "bit_actions": "centered", "candidates": 16}
-env = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v1", 128, reward="relative", **task))
+env = VecMonitor(jbqa.JBQAVecEnv("JBQA-Tracking-Continuous-v1", 128, reward="relative", **task))
 model = PPO(
     "MlpPolicy",
     env,
@@ -27,6 +27,6 @@ model = PPO(
     seed=0,
 ).learn(int(sys.argv[1]) if len(sys.argv) > 1 else 600_000)
 
-test = VecMonitor(JBQAVecEnv("JBQA-Tracking-Continuous-v1", 32, seed=10**6, **task))
+test = VecMonitor(jbqa.JBQAVecEnv("JBQA-Tracking-Continuous-v1", 32, seed=10**6, **task))
 returns, _ = evaluate_policy(model, test, n_eval_episodes=32)
 print(f"mean EE: {np.mean(returns) / 100:.2f}")  # An episode has 100 steps.

@@ -9,14 +9,12 @@ import sys
 import numpy as np
 import torch
 
-from jbqa_agents import TorchModel
-from jbqa_env import evaluate
-from jbqa_oracle import solve_many
+import jbqa
 
 torch.manual_seed(0)
 torch.set_num_threads(1)
 steps, settings, count = map(json.loads, sys.argv[1:] + ["400", "{}", "500"][len(sys.argv) - 1 :])
-model = TorchModel(settings)
+model = jbqa.TorchModel(settings)
 network = torch.nn.Sequential(torch.nn.Linear(9, 32), torch.nn.GELU(), torch.nn.Linear(32, 2))
 optimizer = torch.optim.Adam(network.parameters(), 2e-2)
 schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
@@ -42,9 +40,9 @@ for _, batch in zip(range(steps), model.batches(32, seed=1), strict=False):
 test = next(model.batches(count, seed=2))
 ours = map(model.allocation, test.problems, *model.round(*decide(test.features)))
 objectives = {
-    "leverage": [solution.objective for solution in solve_many(test.problems, "leverage")],
-    "learned": [score.objective for score in map(evaluate, test.problems, ours)],
+    "leverage": [solution.objective for solution in jbqa.solve_many(test.problems, "leverage")],
+    "learned": [score.objective for score in map(jbqa.evaluate, test.problems, ours)],
 }
-best = [solution.objective for solution in solve_many(test.problems, "search")]
+best = [solution.objective for solution in jbqa.solve_many(test.problems, "search")]
 shares = {name: np.divide(values, best).mean() for name, values in objectives.items()}
 print("share of search:", ", ".join(f"{name} {share:.1%}" for name, share in shares.items()))

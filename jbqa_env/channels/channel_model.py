@@ -17,7 +17,7 @@ from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.spelling import option
-from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, Band, sum_paths
+from jbqa_env.kernels.multipath import Band, sum_paths
 from jbqa_env.system.config import SystemConfig, config_of
 from jbqa_env.system.stack import from_rows
 
@@ -80,21 +80,6 @@ def draw_uniforms(config: SystemConfig, stream: np.random.Generator) -> FloatArr
     return by_antenna.reshape(-1, *uniforms.shape[1:])
 
 
-def channel_from_uniforms(uniforms: FloatArray, config: SystemConfig) -> ComplexArray:
-    """The model in NumPy. Of uniforms [users, 1 + L, 3], three place a user, three make a path."""
-    area, radius, angle = uniforms[:, 0, :3].T
-    inner, outer = config.min_distance**2, config.cell_radius**2
-    distance = np.sqrt(inner + area * (outer - inner))
-    shadowing = config.shadowing_db * np.sqrt(2) * _complex_gaussian(radius, angle).real
-    loss = 10 ** ((LOSS_AT_ONE_METER_DB + LOSS_PER_DECADE_DB * np.log10(distance) + shadowing) / 10)
-
-    power, phase, direction, *lateness = np.moveaxis(uniforms[:, 1:], -1, 0)
-    gains = _complex_gaussian(power, phase) / np.sqrt(config.n_paths * loss[:, None])
-    delays = -config.delay_spread * np.log1p(-lateness[0]) if lateness else np.zeros(gains.shape)
-    users = across_band(gains, delays, np.sin(np.pi * (direction - 0.5)), config, config.n_antennas)
-    return np.moveaxis(users, 0, -1).reshape(*config.channel_shape[:-1], -1)
-
-
 def across_band(
     gains: ComplexArray,
     delays: FloatArray,
@@ -120,8 +105,3 @@ def array_response(sines: FloatArray, n_antennas: int) -> ComplexArray:
     """a(φ) of a half-wavelength linear array, [..., N], from sin φ."""
     phases = np.pi * np.multiply.outer(sines, np.arange(n_antennas))
     return np.asarray(np.exp(1j * phases) / np.sqrt(n_antennas))
-
-
-def _complex_gaussian(power: FloatArray, phase: FloatArray) -> ComplexArray:
-    """CN(0, 1) from two uniform numbers, after Box and Muller."""
-    return np.asarray(np.sqrt(-np.log1p(-power)) * np.exp(2j * np.pi * phase))

@@ -1,4 +1,4 @@
-"""Estimates of channels. `system.problem.draw_estimate` is the NumPy form."""
+"""Estimates of channels. `tests/equations/channels.py` has them in NumPy."""
 
 import math
 

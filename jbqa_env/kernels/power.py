@@ -1,4 +1,4 @@
-"""Power control with one problem per SIMD lane. `control.power_equations` is its NumPy twin."""
+"""Power control with one problem per SIMD lane. `tests/equations/power.py` has it in NumPy."""
 
 from typing import Any, Literal, NamedTuple
 

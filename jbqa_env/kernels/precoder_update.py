@@ -2,7 +2,7 @@
 
 A precoder is held as its singular vectors, the streams' directions, and their log powers. So the
 ascent's momentum acts on powers as it does for one antenna. The NumPy twin is
-`control.precoder_equations`.
+`tests/equations/precoders.py`.
 """
 
 from jbqa_env.kernels.bank import (

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +9,6 @@ from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.kernels.codebook import Oblique
 from jbqa_env.system.codebooks import BeamMatrix
 from jbqa_env.system.config import SystemConfig
-
-
-class Beamspace(NamedTuple):
-    """What the receiver sees of a channel. With several subcarriers, gains are [F, S, K·T]."""
-
-    codebook: IntArray  # [S] the beam of each codeword, strongest first
-    noise_power: float  # σ² in watts
-    gains: ComplexArray  # [S, K·T] WᴴH, each user's columns times √(P_max / σ²)
 
 
 def dft_beams(columns: IntArray, n_antennas: int, oversampling: int = 1) -> ComplexArray:
@@ -84,21 +75,6 @@ def check_scales(scales: FloatArray, config: SystemConfig) -> None:
         f"The channel is more than 200 dB above noise_dbm={noise_dbm:g}, so it cannot be in "
         "physical units. Set snr_db, which scales the noise to the channel."
     )
-
-
-def beamspace_equations(
-    channel: ComplexArray, config: SystemConfig, estimate: ComplexArray | None = None
-) -> Beamspace:
-    """`select_beams` in NumPy. All but the noise may go by an estimate."""
-    noise_power = config.noise_floor
-    if config.snr_db is not None:
-        mean = np.mean(config.power_limits * np.abs(channel) ** 2)
-        noise_power = mean / 10 ** (config.snr_db / 10)
-    _, candidates = dft_tables(config.n_beams, config.n_codewords, config.codebook)
-    beams = beams_of(candidates, config).conj().T @ (channel if estimate is None else estimate)
-    order = np.argsort(-band_energy(beams, config).sum(axis=1), kind="stable")[: config.n_codewords]
-    gains = beams[..., order, :] * np.sqrt(config.power_limits / noise_power)
-    return Beamspace(candidates[order], float(noise_power), gains)
 
 
 def selection_of(config: SystemConfig) -> tuple[ComplexArray, IntArray, float, FloatArray]:

@@ -7,6 +7,7 @@ import operator
 import reprlib
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -45,13 +46,13 @@ MAX_SNR_DB = 100.0
 DETECTORS = ("mmse", "zf", "mrc", "sic")
 
 _THERMAL_DBM = -174.0  # in each hertz
-_SIZE, _GAINS, _MODEL, _SCORES = (
-    Role("spaces"),
-    Role("gains"),
-    Role("channel model"),
-    Role("scores"),
-)
-_POWER_MODEL = Role("scores", "power model")
+
+# The fields of numbers that have the usual roles.
+_size = partial(number_field, role=Role("spaces"))
+_gains = partial(number_field, role=Role("gains"))
+_paths = partial(number_field, role=Role("channel model"))
+_scores = partial(number_field, role=Role("scores"))
+_power_model = partial(number_field, role=Role("scores", "power model"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,37 +71,22 @@ class SystemConfig(CheckedFields):
     if TYPE_CHECKING:
         _given: frozenset[str] = dataclasses.field(init=False)
 
-    n_antennas: int = number_field(
-        64, 1, MAX_ANTENNAS, "Antennas at the base station, N.", role=_GAINS
-    )
-    n_users: int = number_field(12, 1, MAX_USERS, "Users, K.", role=_SIZE)
+    n_antennas: int = _gains(64, 1, MAX_ANTENNAS, "Antennas at the base station, N.")
+    n_users: int = _size(12, 1, MAX_USERS, "Users, K.")
     n_user_antennas: int = number_field(
         1, 1, MAX_USER_ANTENNAS, "Antennas of each user, T.", role=Role("spaces", "user antennas")
     )
-    n_codewords: int = number_field(
-        12, 1, MAX_CODEWORDS, "DFT beams to choose from, S.", role=_SIZE
+    n_codewords: int = _size(12, 1, MAX_CODEWORDS, "DFT beams to choose from, S.")
+    n_chains: int = _size(8, 1, MAX_CHAINS, "RF chains, M.")
+    avg_bits: float = _size(3.0, 0, 64, "Bit budget per chain; may be fractional.")
+    min_bits: int | tuple[int, ...] = _size(
+        1, 0, 12, "Coarsest ADC resolution, or one per chain. At 0, a chain may sleep.", "n_chains"
     )
-    n_chains: int = number_field(8, 1, MAX_CHAINS, "RF chains, M.", role=_SIZE)
-    avg_bits: float = number_field(
-        3.0, 0, 64, "Bit budget per chain; may be fractional.", role=_SIZE
+    max_bits: int | tuple[int, ...] = _size(
+        8, 1, 12, "Finest ADC resolution, or one per chain.", "n_chains"
     )
-    min_bits: int | tuple[int, ...] = number_field(
-        1,
-        0,
-        12,
-        "Coarsest ADC resolution, or one per chain. At 0, a chain may sleep.",
-        "n_chains",
-        role=_SIZE,
-    )
-    max_bits: int | tuple[int, ...] = number_field(
-        8, 1, 12, "Finest ADC resolution, or one per chain.", "n_chains", role=_SIZE
-    )
-    snr_db: float | None = number_field(
-        10.0,
-        -MAX_SNR_DB,
-        MAX_SNR_DB,
-        "Mean SNR per antenna and user; none uses noise_dbm.",
-        role=_GAINS,
+    snr_db: float | None = _gains(
+        10.0, -MAX_SNR_DB, MAX_SNR_DB, "Mean SNR per antenna and user; none uses noise_dbm."
     )
     kappa: float = number_field(
         1.0,
@@ -110,40 +96,28 @@ class SystemConfig(CheckedFields):
         role=Role("objective"),
     )
     quantizer: str = choice_field(
-        "paper", tuple(FINEST_BITS), "Distortion model of the ADCs.", role=_SCORES
+        "paper", tuple(FINEST_BITS), "Distortion model of the ADCs.", role=Role("scores")
     )
     codebook: str = choice_field(
-        "strongest", ("strongest", "even"), "Which DFT beams are codewords.", role=_GAINS
+        "strongest", ("strongest", "even"), "Which DFT beams are codewords.", role=Role("gains")
     )
 
-    n_paths: int = number_field(10, 1, 1000, "Paths per user in the channel model, L.", role=_MODEL)
-    cell_radius: float = number_field(
-        200.0, 0.1, 1e5, "Distance of the farthest user, m.", role=_MODEL
+    n_paths: int = _paths(10, 1, 1000, "Paths per user in the channel model, L.")
+    cell_radius: float = _paths(200.0, 0.1, 1e5, "Distance of the farthest user, m.")
+    min_distance: float = _paths(10.0, 0.1, 1e5, "Distance of the nearest user, m.")
+    shadowing_db: float = _paths(1.0, 0, 20, "Standard deviation of the shadowing, dB.")
+    max_power_dbm: float | tuple[float, ...] = _scores(
+        10.0, -60, 90, "Transmit power limit in dBm, or one per user.", "n_users"
     )
-    min_distance: float = number_field(
-        10.0, 0.1, 1e5, "Distance of the nearest user, m.", role=_MODEL
-    )
-    shadowing_db: float = number_field(
-        1.0, 0, 20, "Standard deviation of the shadowing, dB.", role=_MODEL
-    )
-    max_power_dbm: float | tuple[float, ...] = number_field(
-        10.0, -60, 90, "Transmit power limit in dBm, or one per user.", "n_users", role=_SCORES
-    )
-    noise_dbm: float = number_field(
-        -100.0, -250, 90, "Noise power when snr_db is none, dBm.", role=_GAINS
-    )
+    noise_dbm: float = _gains(-100.0, -250, 90, "Noise power when snr_db is none, dBm.")
 
-    baseband_power: float = number_field(0.2, 0, 1e4, "Baseband processor, W.", role=_SCORES)
-    rf_chain_power: float = number_field(0.04, 0, 1e4, "Each RF chain, W.", role=_SCORES)
-    switch_power: float = number_field(0.005, 0, 1e4, "Each beam switch, W.", role=_SCORES)
-    lna_power: float = number_field(0.02, 0, 1e4, "Each low-noise amplifier, W.", role=_SCORES)
-    phase_shifter_power: float = number_field(
-        0.01, 0, 1e4, "Each phase shifter of phc, W.", role=_SCORES
-    )
-    adc_step_energy: float = number_field(
-        9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.", role=_SCORES
-    )
-    sample_rate: float = number_field(1e9, 1, 1e13, "ADC samples per second.", role=_SCORES)
+    baseband_power: float = _scores(0.2, 0, 1e4, "Baseband processor, W.")
+    rf_chain_power: float = _scores(0.04, 0, 1e4, "Each RF chain, W.")
+    switch_power: float = _scores(0.005, 0, 1e4, "Each beam switch, W.")
+    lna_power: float = _scores(0.02, 0, 1e4, "Each low-noise amplifier, W.")
+    phase_shifter_power: float = _scores(0.01, 0, 1e4, "Each phase shifter of phc, W.")
+    adc_step_energy: float = _scores(9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.")
+    sample_rate: float = _scores(1e9, 1, 1e13, "ADC samples per second.")
 
     fairness: float = number_field(
         0.0,
@@ -165,23 +139,19 @@ class SystemConfig(CheckedFields):
         "A function of rates and total watts to maximize, as module:function.",
         role=Role("objective", "own objective"),
     )
-    amplifier_efficiency: float = number_field(
-        1.0, 1e-3, 1, "Of the users' power amplifiers.", role=_POWER_MODEL
-    )
-    user_circuit_power: float = number_field(
-        0.0, 0, 1e4, "Each user's circuits, W.", role=_POWER_MODEL
-    )
+    amplifier_efficiency: float = _power_model(1.0, 1e-3, 1, "Of the users' power amplifiers.")
+    user_circuit_power: float = _power_model(0.0, 0, 1e4, "Each user's circuits, W.")
     adc_distortion: tuple[float, ...] | None = optional_field(
         checked_table(1),
         "β at 1, 2, ... bits, in place of the quantizer's.",
         is_list=True,
-        role=_POWER_MODEL,
+        role=Role("scores", "power model"),
     )
     adc_power: tuple[float, ...] | None = optional_field(
         checked_table(1e6),
         "Watts of a chain's two converters at 1, 2, ... bits.",
         is_list=True,
-        role=_POWER_MODEL,
+        role=Role("scores", "power model"),
     )
     oversampling: int = number_field(
         1, 1, 64, "DFT beams per antenna.", role=Role("scores", "codebook")

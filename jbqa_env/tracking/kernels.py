@@ -1,4 +1,4 @@
-"""A tracking episode's start and step, without the GIL. `motion` has their formulas in NumPy.
+"""A tracking episode's start and step, without the GIL.
 
 How many random numbers a step draws never depends on the action, so a seed fixes the episode.
 """
@@ -28,15 +28,19 @@ from jbqa_env.kernels.multipath import sum_paths
 from jbqa_env.runtime.board import Board, finish, take
 from jbqa_env.runtime.compiler import outer_kernel, passage, subroutine
 from jbqa_env.runtime.streams import Handle, fill_uniform, uniform
-from jbqa_env.tracking.motion import FADE_DB, FADE_TIME, PATH_LIFE
 
+# 3GPP TR 38.901 has 12 to 15 m for the correlation distance of clusters in a street canyon.
+PATH_LIFE = 15.0  # m
+# A person's body, measured at 73.5 GHz: arXiv 1709.05883.
+FADE_DB = (12.0, 16.0)
+FADE_TIME = (0.26, 0.30)  # s
 LOOK = PAY + 1  # a job: the channel's part of a step alone
 
 
 class Tracks(NamedTuple):
     """What n tracking episodes have beyond `Episodes`, whose gains are the true ones."""
 
-    uniforms: FloatArray  # [n, K, 1 + L, 3] as in `channel_from_uniforms`
+    uniforms: FloatArray  # [n, K, 1 + L, 3] as `draw_uniforms` gives them
     headings: ComplexArray  # [n, K, L] exp(jψ)
     strides: FloatArray  # [n] meters per step
     fades: FloatArray  # [n, K, 2] seconds that a blockage still lasts, and its amplitude

@@ -40,12 +40,6 @@ Objective = Annotated[
     str | None,
     typer.Option(help="The Python objective that the file was made under, as module:function."),
 ]
-Trust = Annotated[
-    bool,
-    typer.Option(
-        "--trust", help="Let a .zip model run code from its files, such as its own classes."
-    ),
-]
 Policies = Annotated[
     list[str] | None,
     typer.Option(
@@ -55,8 +49,6 @@ Policies = Annotated[
         "training seed. May be repeated.",
     ),
 ]
-BestOf = Annotated[int, typer.Option(min=1, help="Also run JBQA's policies with so many samples.")]
-Polish = Annotated[float, typer.Option(min=0, help="Also run them with a search of this effort.")]
 Cache = Annotated[Path | None, typer.Option(help="A folder that keeps finished rows for reruns.")]
 Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask cluster to work on.")]
 SolverOptions = Annotated[
@@ -70,8 +62,28 @@ SolverOptions = Annotated[
 
 # The settings that the user has given. From a dataset, they may include its `snr_range`.
 Settings = dict[str, Any]
+Run = dict[str, Any]  # the values of `with_run_flags`
 
 _PANELS = {SystemConfig: "System", TrackingSettings: "Tracking"}
+
+
+def with_run_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `run` parameter by the flags that every caller of the runner takes."""
+    flags = {
+        "best_of": (int, 1, "Also run JBQA's policies as the best of so many samples."),
+        "polish": (float, 0.0, "Also run them with a search of this effort."),
+        "trust": (bool, False, "Let a .zip model run code from its files, such as its classes."),
+        "cache": (Path, None, "A folder that keeps finished rows for reruns."),
+        "workers": (int, None, "Threads. Default: one per core."),
+        "scheduler": (str, None, "The address of a Dask cluster to work on."),
+    }
+
+    @functools.wraps(command)
+    def wrapper(**values: Any) -> None:
+        command(run={name: values.pop(name) for name in flags}, **values)
+
+    more = [_flag(n, kind, text, "Running", usual) for n, (kind, usual, text) in flags.items()]
+    return _replacing(wrapper, "run", more)
 
 
 def with_system_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -146,15 +158,22 @@ def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None
             settings.pop("snr_range", None)  # That of a dataset gives way.
         command(settings=settings, **values)
 
-    own = inspect.signature(command).parameters
-    parameters = [parameter for name, parameter in own.items() if name != "settings"]
-    parameters.append(_flag("config", Path, "A TOML file of these settings. Flags win over it."))
+    parameters = [_flag("config", Path, "A TOML file of these settings. Flags win over it.")]
     for spec, panel in fields.items():
         kind = str if spec.name in lists | texts else spec.type
         default = f"{spec.default}{FOLLOWERS.get(spec.name, '')}"
         parameters.append(
             _flag(spec.name, kind, f"{spec.metadata['help']} Default: {default}.", panel)
         )
+    return _replacing(wrapper, "settings", parameters)
+
+
+def _replacing(
+    wrapper: Callable[..., None], name: str, flags: list[inspect.Parameter]
+) -> Callable[..., None]:
+    """The wrapper of a command, which shows Typer these flags in place of one parameter."""
+    own = inspect.signature(wrapper).parameters.values()
+    parameters = [parameter for parameter in own if parameter.name != name] + flags
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
@@ -177,10 +196,15 @@ def parse_solvers(names: str, options: list[str] | None) -> dict[str, dict[str, 
     return solvers
 
 
-def _flag(name: str, kind: Any, meaning: str, panel: str = "System") -> inspect.Parameter:
-    annotation = Annotated[kind | None, typer.Option(help=meaning, rich_help_panel=panel)]
+def _flag(
+    name: str, kind: Any, meaning: str, panel: str = "System", default: Any = None
+) -> inspect.Parameter:
+    spelling = [f"--{name}"] if default is False else []  # It has no --no- form.
+    annotation = Annotated[
+        kind | None, typer.Option(*spelling, help=meaning, rich_help_panel=panel)
+    ]
     return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
     )
 
 

@@ -16,11 +16,11 @@ from jbqa_agents import (
     load_policy,
     save_policy,
 )
-from jbqa_agents.policy.decoding import best_picks, sample_picks, to_chains
+from jbqa_agents.policy.decoding import best_picks, sample_picks
 from jbqa_agents.policy.torch_decoding import best_action, log_partition
 from jbqa_agents.storage import PRETRAINED
 from jbqa_env import Problem, SystemConfig, evaluate
-from jbqa_env.interface.actions import to_action
+from jbqa_env.interface.actions import to_action, to_chains
 from jbqa_env.interface.observations import encode
 from jbqa_env.system.problem import fingerprint
 from support import DATA, SMALL, UNEQUAL, problems, random_channels, reference, share

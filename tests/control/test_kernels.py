@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
+from equations.channels import beamspace_equations, channel_from_uniforms
+from equations.power import control_power
 from jbqa_env import Problem, SystemConfig, draw_channel, evaluate, open_source, optimize_power
-from jbqa_env.channels.channel_model import channel_from_uniforms
 from jbqa_env.control.power import control_powers
-from jbqa_env.control.power_equations import control_power
 from jbqa_env.interface.observations import decode, encode
 from jbqa_env.runtime.threads import Crew, thread_map
-from jbqa_env.system.beamspace import beamspace_equations
 from jbqa_env.system.consumption import adc_power, fixed_power
 from jbqa_env.system.quantizers import distortion
 from support import REGIMES, problems, random_channels, reference, share

@@ -7,6 +7,7 @@ from scipy.io import savemat
 from scipy.special import j0
 from scipy.stats import unitary_group
 
+from equations.precoders import control_precoders
 from jbqa_agents import compare, load_policy
 from jbqa_datasets import open_dataset
 from jbqa_env import (
@@ -20,7 +21,6 @@ from jbqa_env import (
     read_channels,
 )
 from jbqa_env.control.power import control_powers
-from jbqa_env.control.precoder_equations import control_precoders
 from jbqa_env.system.consumption import adc_power, fixed_power
 from jbqa_env.system.quantizers import distortion
 from jbqa_oracle import METHODS, Expert, solve, solve_many

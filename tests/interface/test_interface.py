@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
+from equations.features import feature_equations
 from jbqa_env import Allocation, MaskInObservation, Problem, SystemConfig, evaluate
-from jbqa_env.interface.features import feature_equations, features
+from jbqa_env.interface.features import features
 from jbqa_oracle import solve
 from support import AIDED, SMALL, problems
 

@@ -20,12 +20,12 @@ from jbqa_agents import (
     train_imitation,
     train_rl,
 )
-from jbqa_agents.policy.decoding import best_picks, from_chains, sample_picks, to_chains
+from jbqa_agents.policy.decoding import best_picks, sample_picks
 from jbqa_agents.policy.torch_decoding import best_action, log_partition
 from jbqa_datasets import export_minari, generate, open_dataset, verify
 from jbqa_env import SystemConfig, evaluate
 from jbqa_env.hardware import replay
-from jbqa_env.interface.actions import to_action
+from jbqa_env.interface.actions import from_chains, to_action, to_chains
 from jbqa_env.version import FORMAT_VERSION
 from jbqa_oracle import solve
 from receiver.test_sleep import ONE_CHANNEL, SLEEP, SOME_SLEEP, each_system, play

@@ -5,9 +5,9 @@ import hashlib
 import numpy as np
 import pytest
 
+from equations.channels import draw_estimate
 from jbqa_env import Problem, SystemConfig
 from jbqa_env.runtime.seeding import fill_normal, hash_rows
-from jbqa_env.system.problem import draw_estimate
 from support import SMALL, random_channels
 
 TAIL = 3.6541528853610088  # where the ziggurat ends

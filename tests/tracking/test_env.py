@@ -10,11 +10,11 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
+from equations.motion import measurement_variance
 from jbqa_agents import JBQAVecEnv
 from jbqa_env import Allocation, Problem, evaluate, optimize_power
 from jbqa_env.system.beamspace import dft_beams
 from jbqa_env.tracking import decode
-from jbqa_env.tracking.motion import measurement_variance
 from support import AIDED, assert_lockstep, random_channels
 
 ID, CONTINUOUS = "JBQA-Tracking-v1", "JBQA-Tracking-Continuous-v1"

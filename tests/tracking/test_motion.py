@@ -6,9 +6,9 @@ import pytest
 import scipy.special
 import scipy.stats
 
+from equations.channels import channel_from_uniforms
+from equations.motion import moved, renewal_probability
 from jbqa_env import SystemConfig, draw_channel
-from jbqa_env.channels.channel_model import channel_from_uniforms
-from jbqa_env.tracking.motion import moved, renewal_probability
 
 
 def channels(count, steps, **options):

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from equations.channels import channel_from_uniforms
 from jbqa_env import Allocation, Problem, SystemConfig, draw_channel, evaluate, optimize_power
-from jbqa_env.channels.channel_model import channel_from_uniforms, draw_uniforms
+from jbqa_env.channels.channel_model import draw_uniforms
 from jbqa_env.system.objective import jain_index, outage, utility
 from jbqa_env.system.quantizers import UNIFORM_STEPS
 from jbqa_oracle import solve

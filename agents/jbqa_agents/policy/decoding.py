@@ -13,17 +13,8 @@ import numpy as np
 
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray
-from jbqa_env.interface.actions import ASLEEP, from_chains, to_chains
+from jbqa_env.interface.actions import ASLEEP
 from jbqa_env.runtime.compiler import kernel, subroutine
-
-__all__ = [
-    "best_picks",
-    "candidates",
-    "distinct_candidates",
-    "from_chains",
-    "sample_picks",
-    "to_chains",
-]
 
 # Extra samples are there to differ from the first, so they come from a flatter distribution.
 SAMPLING_TEMPERATURE = 1.5

@@ -19,7 +19,6 @@ from jbqa_agents.policy.decoding import (
     candidates,
     distinct_candidates,
     sample_picks,
-    to_chains,
 )
 from jbqa_agents.policy.network import EquivariantNetwork
 from jbqa_agents.policy.trust import Trust
@@ -27,7 +26,7 @@ from jbqa_env import Allocation, Problem, SystemConfig
 from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import real_number, warn, whole_number
 from jbqa_env.control.power import control_powers, control_problems
-from jbqa_env.interface.actions import ASLEEP, pick_masks, to_pick
+from jbqa_env.interface.actions import ASLEEP, pick_masks, to_chains, to_pick
 from jbqa_env.interface.observations import decode, encode, with_picks
 from jbqa_env.interface.seat import Seat
 from jbqa_env.runtime.threads import thread_map

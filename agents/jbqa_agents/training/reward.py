@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from jbqa_agents.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.policy.architecture import Architecture
-from jbqa_agents.policy.decoding import options_of, sample_picks, to_chains
+from jbqa_agents.policy.decoding import options_of, sample_picks
 from jbqa_agents.policy.network import EquivariantNetwork, inform
 from jbqa_agents.policy.policy import Policy, flat_views
 from jbqa_agents.policy.quick import starts_powers_in
@@ -32,6 +32,7 @@ from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import control, earned
 from jbqa_env.control.power_equations import equalized_powers
+from jbqa_env.interface.actions import to_chains
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.interface.observations import encode
 from jbqa_env.system.chains import ranked_even_bits

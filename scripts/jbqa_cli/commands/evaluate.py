@@ -10,6 +10,7 @@ from jbqa_env.base.outputs import check_free
 from jbqa_env.hardware.remote import TIMEOUT
 
 
+@options.with_run_flags
 def evaluate(
     data: Annotated[Path, typer.Argument(help="A dataset of test channels.")],
     out: Annotated[Path | None, typer.Option(help="A folder for JSON, CSV and plots.")] = None,
@@ -21,18 +22,14 @@ def evaluate(
         ),
     ] = None,
     option: options.SolverOptions = None,
-    best_of: options.BestOf = 1,
     rows: Annotated[int | None, typer.Option(min=1, help="Use only the first so many.")] = None,
     receiver: Annotated[
         str, typer.Option(help="Also measure through bit-true, rtl or a device's address.")
     ] = "model",
     timeout: Annotated[float, typer.Option(help="Seconds to wait for the receiver.")] = TIMEOUT,
-    workers: options.Workers = None,
-    polish: options.Polish = 0,
-    cache: options.Cache = None,
-    scheduler: options.Scheduler = None,
     objective: options.Objective = None,
-    trust: options.Trust = False,
+    *,
+    run: options.Run,
 ) -> None:
     """Compare policies, solvers and baselines on a dataset's channels."""
     if out is not None:
@@ -50,16 +47,11 @@ def evaluate(
             dataset,
             options.name_policies(policy),
             solvers=None if methods is None else options.parse_solvers(methods, option),
-            best_of=best_of,
-            polish=polish,
             rows=rows,
             receiver=receiver,
             receiver_options={"timeout": timeout},
-            trust=trust,
-            cache=cache,
-            workers=workers,
-            scheduler=scheduler,
             progress=bar.update,
+            **run,
         )
     print_table(report.table())
     for warning in report.warnings:

@@ -10,6 +10,7 @@ from jbqa_env import open_source
 
 
 @options.with_system_flags
+@options.with_run_flags
 def generate(
     out: Annotated[Path, typer.Argument(help="The HDF5 file to write.")],
     samples: Annotated[
@@ -22,18 +23,13 @@ def generate(
         typer.Option(help="The methods that label each row. May be repeated. Default: fmp,search."),
     ] = None,
     option: options.SolverOptions = None,
-    workers: options.Workers = None,
     channels: options.Channels = None,
     key: options.Key = None,
     axes: options.Axes = None,
     snr_range: options.SnrRange = None,
     policy: options.Policies = None,
-    best_of: options.BestOf = 1,
-    polish: options.Polish = 0,
-    trust: options.Trust = False,
-    cache: options.Cache = None,
-    scheduler: options.Scheduler = None,
     *,
+    run: options.Run,
     settings: options.Settings,
 ) -> None:
     """Write a dataset of labeled channels. After an interruption, the same command resumes."""
@@ -51,13 +47,8 @@ def generate(
                 solvers=options.parse_solvers(options.joined(solvers) or "fmp,search", option),
                 policies=options.name_policies(policy),
                 seed=seed,
-                best_of=best_of,
-                polish=polish,
-                trust=trust,
-                cache=cache,
-                workers=workers,
-                scheduler=scheduler,
                 progress=bar.advance,
+                **run,
             )
     except KeyboardInterrupt:
         print("Interrupted. Run the same command again to resume.", file=sys.stderr)

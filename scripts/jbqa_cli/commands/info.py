@@ -1,8 +1,7 @@
 import textwrap
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 import typer
 
 from jbqa_cli.terminal import print_table
@@ -15,7 +14,7 @@ def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     """Summarize a dataset: how it was made, and what each solver scored."""
     from jbqa_datasets import open_dataset
     from jbqa_oracle.runner.intervals import half_interval
-    from jbqa_studies.tables import fitted_table
+    from jbqa_studies.tables import Format, table_of
 
     dataset = open_dataset(data)
     made, defaults = dataset.settings, SystemConfig().to_dict()
@@ -32,20 +31,15 @@ def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     listed = ", ".join(f"{name}={value}" for name, value in system.items())
     print(textwrap.fill(f"system: {listed}", 80, subsequent_indent="  "))
 
-    names = {
-        "EE (bit/s/Hz/W)": "ee",
-        "±95%": "ee",
-        "sum rate": "sum_rate",
-        "objective": "objective",
-    }
-    columns = []
-    for heading, name in (names | {"converged": "converged"}).items():
-        statistic: Any = half_interval if heading == "±95%" else np.mean
-        values = (statistic(dataset.column(f"{method}/{name}")) for method in dataset.methods)
-        columns.append(
-            (heading, [format(v, ".1%" if name == "converged" else ".3f") for v in values])
-        )
-    print_table(fitted_table({"method": dataset.methods}, columns))
+    formats: dict[str, Format] = {"ee": ("EE (bit/s/Hz/W)", "{:.3f}"), "half": ("±95%", "{:.3f}")}
+    formats |= {"sum_rate": ("sum rate", "{:.3f}"), "objective": ("objective", "{:.3f}")}
+    formats |= {"converged": ("converged", "{:.1%}")}
+    rows = [
+        {"method": method, "half": half_interval(dataset.column(f"{method}/ee"))}
+        | {name: dataset.column(f"{method}/{name}").mean() for name in formats.keys() - {"half"}}
+        for method in dataset.methods
+    ]
+    print_table(table_of(rows, ["method"], formats))
     for method, options in made["solvers"].items():
         if options:
             print(f"{method}:", ", ".join(f"{name}={value}" for name, value in options.items()))

@@ -28,6 +28,7 @@ def list_tasks() -> None:
 
 
 @suite.command()
+@options.with_run_flags
 def run(
     method: Annotated[
         list[str],
@@ -46,23 +47,17 @@ def run(
     quick: Annotated[
         bool, typer.Option("--quick", help="A part of each task. It is not comparable.")
     ] = False,
-    best_of: Annotated[int, typer.Option(min=1, help="Samples of JBQA's own policies.")] = 1,
-    polish: Annotated[float, typer.Option(min=0, help="Effort of a short search after them.")] = 0,
     option: options.SolverOptions = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
-    trust: options.Trust = False,
+    *,
+    run: options.Run,
 ) -> None:
     """Score a method. After an interruption, the same command resumes."""
     from jbqa_studies import run_suite
 
     cache = None if out is None else check_free(out).with_name(f"{out.name}.parts")
-    if (
-        cache is not None
-        and cache.exists()
-        and not all(_is_part(each) for each in cache.rglob("*"))
-    ):
+    if cache is not None and not all(map(_is_part, cache.rglob("*"))):
         raise ValueError(f"{cache} is in the way. Move it, or choose another --out.")
+    run["cache"] = run["cache"] or cache
     try:
         with progress_bar("Running the suite") as bar:
             result = run_suite(
@@ -70,14 +65,9 @@ def run(
                 options.joined(tasks),
                 name=name,
                 quick=quick,
-                best_of=best_of,
-                polish=polish,
                 options=options.parse_solvers(method[0], option)[method[0]] if option else None,
-                cache=cache,
-                workers=workers,
-                scheduler=scheduler,
-                trust=trust,
                 progress=bar.update,
+                **run,
             )
     except KeyboardInterrupt:
         advice = "Run the same command again to resume." if out else "With --out, a run resumes."

@@ -9,6 +9,7 @@ from jbqa_env.base.checks import one_of
 
 
 @options.with_system_flags
+@options.with_run_flags
 def sweep(
     vary: Annotated[
         list[str],
@@ -37,23 +38,16 @@ def sweep(
     ] = None,
     modulation: Annotated[str | None, typer.Option(help="For ber: qpsk, 16qam or 64qam.")] = None,
     name: Annotated[str, typer.Option(help="Of the files, to keep several in a folder.")] = "sweep",
-    cache: Annotated[
-        Path | None, typer.Option(help="A folder for finished rows. Default: OUT/labels.")
-    ] = None,
-    best_of: options.BestOf = 1,
-    polish: options.Polish = 0,
     seed: options.TestSeed = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
     channels: options.Channels = None,
     key: options.Key = None,
     axes: options.Axes = None,
     snr_range: options.SnrRange = None,
-    trust: options.Trust = False,
     *,
+    run: options.Run,
     settings: options.Settings,
 ) -> None:
-    """Plot methods against a setting, for a paper. A rerun decides only what is new."""
+    """Plot methods against a setting, for a paper. A rerun reuses the rows in OUT/labels."""
     import jbqa_studies
     from jbqa_oracle.runner.scores import METRICS
     from jbqa_studies.sweeps.files import check_replaceable
@@ -76,6 +70,7 @@ def sweep(
     fixed = {setting: value for setting, value in settings.items() if setting not in grid}
     if grid.keys() & {"snr_db", "noise_dbm", "noise_figure_db"}:
         fixed.pop("snr_range", None)  # That of a dataset gives way.
+    run["cache"] = run["cache"] or out / "labels"
     with progress_bar("Sweeping") as bar:
         result = jbqa_studies.sweep(
             grid,
@@ -83,13 +78,8 @@ def sweep(
             solvers=options.parse_solvers(options.joined(solvers) or "fmp,search,rhc", option),
             samples=samples,
             seed=seed,
-            cache=cache or out / "labels",
-            best_of=best_of,
-            polish=polish,
-            workers=workers,
-            scheduler=scheduler,
-            trust=trust,
             progress=bar.update,
+            **run,
             **fixed | options.given(channels=channels, key=key, axes=axes, snr_range=snr_range),
         )
     details = options.given(rate_threshold=rate_threshold, modulation=modulation)

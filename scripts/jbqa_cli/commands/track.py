@@ -15,6 +15,7 @@ _SPEEDS = "1,5,10,20"
 
 
 @options.with_tracking_flags
+@options.with_run_flags
 def track(
     out: Annotated[Path | None, typer.Option(help="A folder for JSON, CSV and plots.")] = None,
     policy: options.Policies = None,
@@ -42,9 +43,6 @@ def track(
             help="Default: a fixed series of test episodes, or with --minari fresh ones.",
         ),
     ] = None,
-    workers: options.Workers = None,
-    cache: options.Cache = None,
-    scheduler: options.Scheduler = None,
     channels: Annotated[
         str | None, typer.Option(help="A file with a time axis, or munich-routes.")
     ] = None,
@@ -56,8 +54,8 @@ def track(
     ] = False,
     observation: Annotated[str | None, typer.Option(help="minari: magnitudes or features.")] = None,
     reward: Annotated[str | None, typer.Option(help="minari: relative.")] = None,
-    trust: options.Trust = False,
     *,
+    run: options.Run,
     settings: options.Settings,
 ) -> None:
     """Compare trackers and rules on the same episodes of JBQA-Tracking-v1."""
@@ -84,11 +82,8 @@ def track(
             episodes=episodes,
             seed=seed if minari is None else given_or_fresh(seed),
             speeds=_parsed(options.joined(speeds) or (_SPEEDS if out and not channels else "none")),
-            trust=trust,
-            cache=cache,
-            workers=workers,
-            scheduler=scheduler,
             progress=bar.update,
+            **run,
             **source | hardware | settings,
         )
     print_table(report.table())

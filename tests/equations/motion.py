@@ -8,12 +8,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.system.config import SystemConfig
-
-# 3GPP TR 38.901 has 12 to 15 m for the correlation distance of clusters in a street canyon.
-PATH_LIFE = 15.0  # m
-# A person's body, measured at 73.5 GHz: arXiv 1709.05883.
-FADE_DB = (12.0, 16.0)
-FADE_TIME = (0.26, 0.30)  # s
+from jbqa_env.tracking.kernels import PATH_LIFE
 
 
 def moved(

@@ -1,0 +1,1 @@
+"""The formulas in plain NumPy, which the compiled kernels are tested against."""
