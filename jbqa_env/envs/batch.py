@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, BoolArray, FloatArray
+from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.envs.decoders import AllChains, NextChain
 from jbqa_env.envs.meters import by_model, through_hardware
 from jbqa_env.envs.rewards import REWARDS
@@ -59,13 +59,18 @@ class Batch:
             "codewords": decisions.codewords,
             "bits": bits,
             "powers": outcomes.powers,
-            "active_chains": np.add.reduce(bits > 0, axis=1),
+            "active_chains": self._count_awake(bits),
         }
         if outcomes.precoders is not None:
             info["precoders"] = outcomes.precoders
         if self.link is not None:
             info["model_ee"] = model.ee
         return due, rewards, info
+
+    def _count_awake(self, bits: IntArray) -> IntArray:
+        if not self.world.config.n_sleepers:  # Counting would cost a single step 3% of its time.
+            return np.array([bits.shape[1]]).repeat(len(bits))
+        return np.asarray(np.count_nonzero(bits, axis=1))
 
     def observe(self) -> FloatArray:
         """A new array of all observations."""

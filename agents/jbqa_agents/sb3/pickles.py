@@ -49,6 +49,7 @@ _MAKERS = {
     "jbqa_agents.policy.network": {"_restore"},
     "jbqa_agents.network": {"_invert"},  # Our network held it, by this name or the next.
     "jbqa_agents.one_step.network": {"_invert"},
+    "torch._C._linalg": {"linalg_inv"},  # And before those, this.
     "torch._utils": {"_rebuild_parameter", "_rebuild_tensor_v2"},
 }
 
