@@ -7,8 +7,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jbqa_agents import TASKS, SuiteResult, check_result, run_suite
-from jbqa_studies.suite.results import as_markdown
+from jbqa_agents import SuiteResult, check_result, run_suite
+from jbqa_studies.suite.ranking import as_markdown, task_groups
 
 ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "leaderboard"
@@ -29,7 +29,7 @@ ENTRIES: dict[str, tuple[str, dict[str, Any]]] = {
     "pretrained, best of 8": ("pretrained", {"best_of": 8}),
     "pretrained, polished": ("pretrained", {"polish": 1}),
 }
-_SINGLE = [name for name, task in TASKS.items() if not task.tracks]
+_SINGLE, _EPISODES = task_groups()
 _HEADLINE = ("search", "pretrained, best of 8", "pretrained", "fmp", "qafas", "rhc")
 
 
@@ -51,11 +51,12 @@ def checked_results() -> list[SuiteResult]:
 
 
 def tables_of(results: list[SuiteResult]) -> dict[Path, str]:
-    halves = ["mean", *_SINGLE[:5], "time"], _SINGLE[5:]
-    tables = [*(as_markdown(results, False, each) for each in halves), as_markdown(results, True)]
+    parts = ["mean", *_SINGLE[:4], "time"], _SINGLE[4:8], _SINGLE[8:]
+    tables = [as_markdown(results, _SINGLE, columns) for columns in parts]
+    tables.append(as_markdown(results, _EPISODES, ["mean", *_EPISODES, "time"]))
     few = [result for result in results if result.name in _HEADLINE]
     columns = "mean", "paper-v1", "all-beams-v1", "sleep-v1", "munich-v1", "time"
-    return {PAGE: "\n".join(tables), README: as_markdown(few, False, columns)}
+    return {PAGE: "\n".join(tables), README: as_markdown(few, _SINGLE, columns)}
 
 
 def with_tables(text: str, tables: str) -> str:

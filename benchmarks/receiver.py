@@ -12,14 +12,9 @@ from jbqa_env import Problem, evaluate, open_source
 from jbqa_env.base.arrays import FloatArray
 from jbqa_oracle import solve_many
 from jbqa_oracle.runner.intervals import half_interval
-from jbqa_studies.figures.curves import (
-    AXIS_NAMES,
-    Curve,
-    add_legend,
-    column_figure,
-    draw_curves,
-    print_style,
-)
+from jbqa_studies.figures.curves import Curve, draw_curves
+from jbqa_studies.figures.names import AXIS_NAMES, styles_of
+from jbqa_studies.figures.page import column_figure, finish, print_style
 
 _SNRS, _CHANNELS, _SEED = [-10, -5, 0, 5, 10, 15, 20], 64, 4242
 
@@ -84,10 +79,10 @@ def _sleep() -> None:
         for name, v in lines.items()
     }
     with print_style():
-        figure, (axes,) = column_figure([2], list(curves))
-        draw_curves(axes, "snr_db", _SNRS, curves)
+        figure, (axes,) = column_figure([2])
+        draw_curves(axes, "snr_db", _SNRS, curves, styles_of(curves, {}))
         axes.set_ylabel(AXIS_NAMES["ee"])
-        add_legend(figure)
+        finish(figure)
         figure.savefig(FIGURES / "ee-vs-sleep.png", dpi=170)
 
 

@@ -65,7 +65,7 @@ def _allocations(task: Task) -> Columns:
         proof = solve(problem, "exact", _SEED, gap=0.002, max_nodes=2_000_000)
         return _best(problem, [*found, proof.allocation]), proof.upper_bound
 
-    allocations, bounds = zip(*thread_map(best_of, task.problems()), strict=True)
+    allocations, bounds = zip(*thread_map(best_of, task.true_problems), strict=True)
     columns = {
         n: np.array([getattr(a, n) for a in allocations]) for n in ("codewords", "bits", "powers")
     }

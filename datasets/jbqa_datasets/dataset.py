@@ -28,6 +28,7 @@ from jbqa_env.system.allocation import Beams
 from jbqa_env.system.custom import Objective
 from jbqa_env.system.defaults import merged
 from jbqa_env.version import FORMAT_VERSION
+from jbqa_oracle.runner.keys import CODE
 
 _JSON_ATTRIBUTES = ("config", "solvers", "snr_range")
 _PLAIN_ATTRIBUTES = ("seed", "jbqa_version", "channel_source", "channel_digest")
@@ -94,6 +95,16 @@ class Dataset:
     def snr_range(self) -> list[float] | None:
         """The range in dB that each row's SNR was drawn from, if any."""
         return cast(list[float] | None, self.settings["snr_range"])
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """How it was made, in the form that the results of studies have."""
+        made: dict[str, Any] = {"jbqa_build": None, "versions": {}} | self.settings
+        is_policy = {name: own.get(CODE) == "policy" for name, own in made["solvers"].items()}
+        return made | {
+            "solvers": {name: own for name, own in made["solvers"].items() if not is_policy[name]},
+            "policies": {name: [own] for name, own in made["solvers"].items() if is_policy[name]},
+        }
 
     def close(self) -> None:
         """Release the file, which Windows cannot remove or replace before that."""

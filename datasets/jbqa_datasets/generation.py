@@ -153,7 +153,7 @@ def _key_of(series: _Rows, methods: list[Method]) -> dict[str, Any]:
     """All that the file depends on. A policy is marked as code, which nobody can run from there."""
     key = series.key()
     record = provenance(methods, versions=key["versions"])
-    policies = {name: {CODE: "policy"} | runs[0] for name, runs in record["policies"].items()}
+    policies = {name: runs[0] | {CODE: "policy"} for name, runs in record["policies"].items()}
     made = {"solvers": record["solvers"] | policies, "versions": record["versions"]}
     return {"jbqa": build(), "rows": series.count} | key | made
 
@@ -163,6 +163,7 @@ def _settings(config: SystemConfig, key: Mapping[str, Any]) -> dict[str, Any]:
     settings = {
         "format_version": FORMAT_VERSION,
         "jbqa_version": __version__,
+        "jbqa_build": build(),
         "config": json.loads(config.to_json()),
     }
     names = ["seed", "rows", "solvers", "snr_range", "channel_source", "channel_digest"]

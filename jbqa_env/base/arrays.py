@@ -23,3 +23,13 @@ def brief(values: Array, most: int = 12) -> str:
     form = "d" if values.dtype.kind in "iu" else ".2f"
     more = f" ... ({len(values)} in all)" * (len(values) > most)
     return " ".join(format(value, form) for value in values[:most].tolist()) + more
+
+
+def from_tensors(values: Any) -> Any:
+    """A PyTorch tensor on any device, or a list of them, in NumPy. All else stays as it is."""
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
+        return list(map(from_tensors, values))
+    if not hasattr(values, "detach"):
+        return values
+    is_short = values.is_floating_point() and values.element_size() < 4  # NumPy has no bfloat16.
+    return (values.float() if is_short else values).numpy(force=True)

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array
+from jbqa_env.base.arrays import Array, from_tensors
 
 _NOT_THE_USERS = ("jbqa_", "gymnasium", "contextlib")
 _MOST_LISTED = 24  # choices, beside the one that was probably meant
@@ -90,7 +90,7 @@ def checked_keywords(values: Mapping[str, Any], known: Collection[str]) -> Mappi
 def as_numbers(name: str, values: Any, dtype: type, *, copy: bool = True) -> Array:
     """In the layout that kernels read. Text is refused, and no imaginary part is dropped."""
     try:
-        if (array := np.asarray(values)).dtype == object:
+        if (array := np.asarray(from_tensors(values))).dtype == object:
             array = np.array(array.tolist())
         return array.astype(dtype, order="C", casting="same_kind", copy=copy)
     except (TypeError, ValueError) as error:

@@ -26,7 +26,18 @@ def check_free(path: PathLike, *, folder: bool = False) -> Path:
     is_empty = folder and path.is_dir() and {*path.iterdir()} <= {*_drafts(path, path)}
     if os.path.lexists(path) and not is_empty:
         raise OutputExistsError(f"{path} already exists. Choose another name, or remove it first.")
+    check_writable(path if is_empty else path.parent)
     return path
+
+
+def check_writable(folder: PathLike) -> None:
+    """Refuse a folder in which no file could be made, now and not after the work."""
+    place = Path(folder).absolute()
+    nearest = next(each for each in (place, *place.parents) if os.path.lexists(each))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write in {nearest}: {error.strerror}.") from None
 
 
 @contextmanager

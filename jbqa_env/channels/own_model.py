@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import ComplexArray
+from jbqa_env.base.arrays import ComplexArray, from_tensors
 from jbqa_env.base.checks import imported
 from jbqa_env.base.spelling import option
 from jbqa_env.files.lookup import split_key
@@ -56,7 +56,7 @@ def call_model(
 ) -> ComplexArray:
     """A copy of the function's channel, if it is one. An episode's channel has no `row`."""
     try:
-        channel = np.asarray(function(config, stream))
+        channel = np.asarray(from_tensors(function(config, stream)))
     except Exception as error:
         raise _failure(function, row, f"{type(error).__name__}: {error}") from error
     if channel.dtype.kind not in "iufc" or channel.shape != config.channel_shape:

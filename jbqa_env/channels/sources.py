@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
+from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, from_tensors
 from jbqa_env.base.checks import checked_keywords, checked_range
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.seeds import given_or_fresh
@@ -295,7 +295,7 @@ def _open_pool(
         array = open_channels(channels, key, axes, expected, timed, needs)
     else:
         name = "the channel array"
-        array = open_array(np.asarray(channels), name, axes, expected, timed, needs)
+        array = open_array(np.asarray(from_tensors(channels)), name, axes, expected, timed, needs)
     n_antennas, n_columns = array.n_antennas, array.shape[2]
     size, changes = array.n_user_antennas, needs(array)
     if "n_antennas" in changes:

@@ -58,6 +58,14 @@ class Outcomes:
             results.powers, results.precoders if config.n_user_antennas > 1 else None, scores
         )
 
+    @classmethod
+    def given(cls, stack: Stack, codewords: IntArray, bits: IntArray, sent: Array) -> Self:
+        """Of these feasible powers or precoders, on the true channels."""
+        scores = score(stack, codewords, bits, sent)
+        if sent.ndim == 2:
+            return cls(sent.copy(), None, scores)
+        return cls((np.abs(sent) ** 2).sum(axis=(2, 3)), sent.copy(), scores)
+
     def __getattr__(self, name: str) -> Any:
         """Its scores' fields are its own too."""
         return getattr(self.scores if name in Scores._fields else None, name)

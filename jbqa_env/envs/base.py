@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, from_tensors
 from jbqa_env.base.checks import one_of
 from jbqa_env.channels.sources import ConfigLike
 from jbqa_env.envs.batch import Batch
@@ -15,6 +15,7 @@ from jbqa_env.envs.declared import Declared
 from jbqa_env.envs.info import recordable
 from jbqa_env.envs.rendering import RENDER_MODES
 from jbqa_env.hardware import Link, Receiver
+from jbqa_env.system.allocation import Allocation
 from jbqa_env.system.problem import Problem
 
 _ALL = np.ones(1, dtype=bool)
@@ -127,15 +128,23 @@ class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
         self._begun = True
         return batch.observe()[0], recordable(_first(batch.decoder.hints()), self._blanks)
 
-    def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
+    def step(
+        self, action: ArrayLike | Allocation
+    ) -> tuple[FloatArray, float, bool, bool, dict[str, Any]]:
+        """Where actions are whole numbers, it also takes an `Allocation`, and keeps its powers."""
         batch, world = self._batch, self._world
         self._require_reset()
         if not self._may_retry and world.steps[0] >= batch.horizon:
             raise gym.error.ResetNeeded("The episode has ended. Call reset().")
-        wanted = world.interface.checked(action if self.action_space.shape else np.squeeze(action))
+        sent = None
+        if isinstance(action, Allocation):
+            action, sent = self._taken_apart(action)
+        elif not self.action_space.shape:
+            action = np.squeeze(from_tensors(action))
+        wanted = world.interface.checked(action)
         if is_endless := world.kind.is_endless:
             self._problem = None
-        _, rewards, paid = batch.step(_ALL, wanted[None])
+        _, rewards, paid = batch.step(_ALL, wanted[None], sent)
         self._paid, reward = _first(paid), 0.0
         if paid:
             reward = float(rewards[0])
@@ -160,6 +169,15 @@ class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
     def _require_reset(self) -> None:
         if not self._begun:
             raise gym.error.ResetNeeded("There is no problem yet. Call reset() first.")
+        self._world.check_current()
+
+    def _taken_apart(self, allocation: Allocation) -> tuple[Array, Array]:
+        """The action for its chains, and its powers or precoders as a batch of one."""
+        if self.action_kind != "indices":
+            raise ValueError("Only JBQA-v0 and JBQA-Tracking-v1 take an Allocation as an action.")
+        own = self.known_problem.checked(allocation)
+        sent = own.powers if self.config.n_user_antennas == 1 else own.precoders
+        return self.interface.to_action(own.codewords, own.bits), sent[None]
 
     def _blanks(self) -> dict[str, Any]:
         """What stands for a score in the record of a step that has none."""

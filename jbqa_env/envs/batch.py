@@ -6,7 +6,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.envs.decoders import AllChains, NextChain
-from jbqa_env.envs.meters import by_model, through_hardware
+from jbqa_env.envs.meters import as_sent, by_model, through_hardware
 from jbqa_env.envs.rewards import REWARDS
 from jbqa_env.envs.world import World
 
@@ -31,9 +31,13 @@ class Batch:
         self.horizon = world.n_decisions * self.decoder.steps_per_decision
 
     def step(
-        self, live: BoolArray, actions: Array
+        self, live: BoolArray, actions: Array, sent: Array | None = None
     ) -> tuple[BoolArray, FloatArray, dict[str, Array]]:
-        """Play checked actions. Returns the rows that are paid, and their rewards and info."""
+        """Play checked actions. Returns the rows that are paid, and their rewards and info.
+
+        Args:
+            sent: feasible powers or precoders, to be scored in place of those of power control.
+        """
         world = self.world
         due = self.decoder.decode(live, actions)
         if not np.count_nonzero(due):
@@ -42,7 +46,7 @@ class Batch:
         world.control_powers(due)
 
         decisions = world.decisions(due)
-        outcomes = by_model(world, decisions)
+        outcomes = by_model(world, decisions) if sent is None else as_sent(decisions, sent)
         scores = model = world.delivered(decisions, outcomes.scores)
         if self.link is not None:
             measured = through_hardware(self.link, world, decisions, outcomes)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jbqa_env.base.arrays import Array
 from jbqa_env.control.power import Outcomes, earned
 from jbqa_env.envs.decoders import OFF
 from jbqa_env.envs.world import Decisions, World
@@ -24,6 +25,11 @@ def by_model(world: World, decisions: Decisions) -> Outcomes:
     is_on = world.episodes.log_powers[rows] > np.log(OFF) + 1
     scores = Scores.of(scores.rates * is_on, scores.total_power, world.config, stack.present)
     return Outcomes(planned.powers * is_on, None, scores)
+
+
+def as_sent(decisions: Decisions, sent: Array) -> Outcomes:
+    """The same for powers [n, K] or precoders [n, K, T, T] that came with the decisions."""
+    return Outcomes.given(decisions.stack, decisions.codewords, decisions.bits, sent)
 
 
 def through_hardware(link: "Link", world: World, decisions: Decisions, model: Outcomes) -> Scores:

@@ -149,6 +149,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
 
     def problem(self, index: int) -> Problem:
         """The problem that environment `index` is on."""
+        self._world.check_current()
         return self._world.problem(index)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
@@ -156,6 +157,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         if name == "problem":
             return tuple(map(self.problem, range(self.num_envs)))
         if (values := self._batch.of_each(name)) is not None:
+            self._world.check_current()
             return tuple(values)
         if name in ("observation_space", "action_space"):
             name = f"single_{name}"

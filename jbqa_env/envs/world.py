@@ -11,6 +11,7 @@ from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, real_number
 from jbqa_env.channels.sources import KEYWORDS, ProblemSource, open_source, problem_at
 from jbqa_env.control.power import Goal, earned, final_iterations, lanes_for
+from jbqa_env.envs import staleness
 from jbqa_env.envs.rendering import render
 from jbqa_env.envs.state import blank_episodes, blank_side_results, drawing_of
 from jbqa_env.interface import OPTIONS, Interface
@@ -50,6 +51,7 @@ class World:
     n_decisions = 1  # allocations in an episode
     is_watched = False  # whether it is to keep what a rendering needs
     next_source: ProblemSource | None = None  # for the episodes after the present ones
+    _reset_at = 0
     _list: IntArray | None = None  # `listed`, until the state changes
     _given: Problem | None = None  # of a batch of one, if the kernels did not pose it
 
@@ -99,6 +101,10 @@ class World:
         """The state, which no other thread is using."""
         self._driver.finish()
         return self._episodes
+
+    def check_current(self) -> None:
+        """Refuse to show the state to an agent that is being scored in another environment."""
+        staleness.check_current(self._reset_at)
 
     def adopt(self, row: int, stream: np.random.Generator) -> None:
         """Have a row draw from this stream."""
@@ -287,6 +293,7 @@ class World:
 
     def _begin(self, job: int, chosen: BoolArray) -> None:
         episodes, rows = self.episodes, row_index(chosen)
+        self._reset_at = staleness.now()
         episodes.bits[rows], episodes.repaired[rows], self.steps[rows] = 0, False, 0
         self._run(job, chosen)
         check_scales(episodes.scales[rows, None], self.config)

@@ -10,12 +10,13 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray, from_tensors
 from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface import actions, features, observations, scores
 from jbqa_env.interface.kinds import ONE_CHANNEL, ActionKind, Kind, Note
 from jbqa_env.kernels.features import FEATURES
+from jbqa_env.system.allocation import integers
 from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.variations import check_supported
@@ -160,7 +161,7 @@ class Interface:
             raise ValueError("With candidates, an action names places on a list, not codewords.")
         if self.action != "scores":
             return actions.to_action(codewords, bits, self.config)
-        chains = np.asarray(codewords), np.asarray(bits)
+        chains = integers("codewords", codewords), integers("bits", bits)
         action = scores.to_scores(*chains, self.config, self._is_centered)
         if self.powers == "env":
             return action
@@ -169,7 +170,7 @@ class Interface:
         if self._is_centered and gains is None:
             raise ValueError("With bit_actions='centered', an action's powers need the gains too.")
         centers = self._equalized(gains) if self._is_centered and gains is not None else None
-        dials = scores.to_dials(np.asarray(powers) / self.config.max_power, centers)
+        dials = scores.to_dials(np.asarray(from_tensors(powers)) / self.config.max_power, centers)
         return np.concatenate([action, dials], axis=-1)
 
     @property

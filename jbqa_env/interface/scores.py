@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.base.arrays import FloatArray, IntArray, from_tensors
 from jbqa_env.system.chains import match
 from jbqa_env.system.config import SystemConfig
 
@@ -15,7 +15,7 @@ _KNOTS, _NEAR_BITS = (-1, -0.5, 0, 0.5, 1), 1.0  # At ±0.5, centered bits are s
 
 def checked_scores(actions: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
     """`actions` clipped to the box, if they are numbers of this shape."""
-    values = np.asarray(actions)
+    values = np.asarray(from_tensors(actions))
     if values.dtype.kind not in "iuf":
         raise ValueError(f"The action must be real numbers, not {actions!r}.")
     if values.shape != shape:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray, from_tensors
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.variations import check_supported
 
@@ -115,7 +115,7 @@ class CombinerAllocation(_ComparedByValue):
     powers: FloatArray  # [K] watts
 
     def __init__(self, combiner: ArrayLike | None, bits: ArrayLike, powers: ArrayLike) -> None:
-        matrix = None if combiner is None else np.array(combiner, dtype=complex)
+        matrix = None if combiner is None else np.array(from_tensors(combiner), dtype=complex)
         object.__setattr__(self, "combiner", matrix)
         object.__setattr__(self, "bits", integers("bits", bits))
         object.__setattr__(self, "powers", _reals("powers", powers))
@@ -182,7 +182,7 @@ def check_chains(codewords: IntArray, bits: IntArray, config: SystemConfig) -> N
 
 def integers(name: str, values: ArrayLike) -> IntArray:
     """`values` as int64, without rounding any."""
-    array = np.asarray(values)
+    array = np.asarray(from_tensors(values))
     if array.dtype.kind not in "iu":
         array = _reals(name, array)
         if not ((np.abs(array) < 2**53) & (array == np.round(array))).all():
@@ -191,7 +191,7 @@ def integers(name: str, values: ArrayLike) -> IntArray:
 
 
 def _reals(name: str, values: ArrayLike | None) -> FloatArray:
-    array = np.asarray(values)
+    array = np.asarray(from_tensors(values))
     if array.dtype.kind not in "iuf":
         raise InfeasibleError(f"{name} must be real numbers, not {values!r}.")
     return array.astype(float)
@@ -200,7 +200,7 @@ def _reals(name: str, values: ArrayLike | None) -> FloatArray:
 def _checked_precoders(
     precoders: ArrayLike, powers: ArrayLike | None
 ) -> tuple[ComplexArray, ArrayLike]:
-    matrices = np.asarray(precoders)
+    matrices = np.asarray(from_tensors(precoders))
     if matrices.dtype.kind not in "iufc" or matrices.ndim != 3 or len(set(matrices.shape[1:])) > 1:
         raise InfeasibleError(
             f"precoders must be numbers of shape (users, T, T), not {matrices.dtype} of shape "

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, brief
+from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, brief, from_tensors
 from jbqa_env.base.checks import as_numbers, checked_array, real_number, refuse_swapped
 from jbqa_env.system.allocation import Allocation, Beams, CombinerAllocation, check_feasible
 from jbqa_env.system.beamspace import beams_of
@@ -47,6 +47,7 @@ class Problem:
     gains: ComplexArray
     _estimate: ComplexArray | None = None
     _true_gains: ComplexArray | None = None
+    _entropy: int | None = None  # of its random streams, in place of the estimate's hash
     _names_beams = True  # whether `codebook` says which beams the codewords really are
 
     def __init__(
@@ -82,7 +83,7 @@ class Problem:
         parts = matrices.view(float).reshape(len(matrices), -1)
         for matrix in matrices[~(np.isfinite(parts).all(axis=1) & (parts != 0).any(axis=1))]:
             _checked_channel(matrix, config)
-        snr_db = np.asarray(snr_db)
+        snr_db = np.asarray(from_tensors(snr_db))
         if snr_db.shape not in ((), (len(matrices),)) or snr_db.dtype.kind not in "iuf":
             raise ValueError(
                 f"snr_db must be a real number, or one for each of {len(matrices)} channels."
@@ -234,6 +235,11 @@ class Problem:
         """A stream that depends on the seed and the estimate, and not on what was solved before."""
         return random_streams([self], seed)[0]
 
+    def seeded_by(self, name: str) -> Self:
+        """Itself, with streams that depend on this name, and so on no processor's rounding."""
+        self._entropy = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest())
+        return self
+
     def __repr__(self) -> str:
         chosen = " (chosen on an estimate)" * self.is_estimated
         return f"Problem: {self.config.describe()}\n  beams{chosen}: {brief(self.codebook)}"
@@ -265,7 +271,7 @@ def random_streams(problems: Iterable[Problem], seed: int) -> list[np.random.Gen
 
     Hashing, seeding and drawing take a third less time in a loop each than in one loop together.
     """
-    entropies = [[fingerprint(problem.estimate), seed] for problem in problems]
+    entropies = [[each._entropy or fingerprint(each.estimate), seed] for each in problems]
     return list(map(np.random.default_rng, entropies))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import ComplexArray, IntArray
+from jbqa_env.base.arrays import ComplexArray, IntArray, from_tensors
 from jbqa_env.channels.pool import Pool, take
 from jbqa_env.channels.readers.stored import StoredChannels
 from jbqa_env.system.config import SystemConfig
@@ -48,7 +48,7 @@ class Routes:
 def checked_clip(frames: ArrayLike, config: SystemConfig, n_steps: int) -> Clip:
     """The clip of the reset option "channels"."""
     try:
-        values = np.array(frames, dtype=complex)
+        values = np.array(from_tensors(frames), dtype=complex)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The frames must be an array of numbers: {error}.") from None
     expected = (n_steps + 1, config.n_antennas, config.n_users)

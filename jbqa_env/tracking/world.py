@@ -170,7 +170,8 @@ class TrackingWorld(World):
         return Problem.from_gains(self.episodes.gains[row], self.config, noise_power, named=True)
 
     def known_problem(self, row: int) -> Problem:
-        return Problem.from_gains(self.tracks.measured[row], self.config)
+        problem = Problem.from_gains(self.tracks.measured[row], self.config)
+        return problem.seeded_by(str(self.streams[row].bit_generator.state))
 
     def at_the_ports(self, row: int) -> Problem:
         # The loudest port sets the full scale, so the others would leak into the reward.

@@ -1,3 +1,5 @@
+from .batches import ProblemBatch as ProblemBatch
+from .batches import batched as batched
 from .expert import Expert as Expert
 from .fmp import FMPSettings as FMPSettings
 from .own_solvers import MethodError as MethodError

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jbqa_env import Allocation, CombinerAllocation, Problem
+from jbqa_env import Allocation, CombinerAllocation, Problem, optimize_power
 from jbqa_env.system.custom import takes
+from jbqa_oracle.batches import Batched
 from jbqa_oracle.solution import Solution
 
 
@@ -41,7 +42,7 @@ class OwnSolver:
     """Calls a function of a problem and a random stream, and scores what it returns."""
 
     def __init__(self, name: str, function: Callable[..., Any], version: object = None) -> None:
-        if not (callable(function) and takes(function, 2)):
+        if not (isinstance(function, Batched) or (callable(function) and takes(function, 2))):
             raise ValueError(
                 f"The solver {name} must be a function of a problem and a random generator, which "
                 f"{function!r} is not."
@@ -55,8 +56,11 @@ class OwnSolver:
 
     def __call__(self, problem: Problem, stream: np.random.Generator, **options: Any) -> Solution:
         try:
-            result = self.function(problem.lend(), stream, **options)
-            return Solution.as_given(problem, as_allocation(result))
+            if isinstance(self.function, Batched):
+                result = self.function.choose([problem]).allocation(problem, 0)
+            else:
+                result = self.function(problem.lend(), stream, **options)
+            return Solution.as_given(problem, as_allocation(result, problem))
         except Exception as error:
             raise MethodError.of(self.name, error) from error
 
@@ -64,14 +68,16 @@ class OwnSolver:
         return OwnSolver, (self.name, self.function, self.version)
 
 
-def as_allocation(result: object) -> Allocation | CombinerAllocation:
+def as_allocation(result: object, problem: Problem) -> Allocation | CombinerAllocation:
     """A copy of what a user's method has returned, which the method can no longer change."""
+    if isinstance(result, tuple) and len(result) in (2, 3):
+        return optimize_power(problem, *result) if len(result) == 2 else Allocation(*result)
     allocation = result.allocation if isinstance(result, Solution) else result
     if isinstance(allocation, Allocation):
         return allocation.with_codewords(allocation.codewords).made_for(allocation.beams)
     if isinstance(allocation, CombinerAllocation):
         return CombinerAllocation(allocation.combiner, allocation.bits, allocation.powers)
     raise ValueError(
-        f"It returned {type(allocation).__name__}, not an Allocation. "
-        "optimize_power(problem, codewords, bits) makes one."
+        f"It returned {type(allocation).__name__}, not an Allocation. Return one, or a tuple of "
+        "codewords and bits."
     )

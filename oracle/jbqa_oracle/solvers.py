@@ -89,7 +89,8 @@ def register_solver(name: str, function: Callable[..., Any], version: str | None
 
     Args:
         function: takes a `Problem` and a NumPy random generator, and returns an `Allocation`. Its
-            further keywords are its options. Several threads may call it at once.
+            further keywords are its options. Several threads may call it at once. It may also be
+            `batched`.
         version: lets its results be kept and used again. Change it whenever they may change. By
             default it is the function's attribute `version`, and without one nothing is kept.
     """

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import json
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -108,19 +109,31 @@ def joined(lists: str | list[str] | None) -> str | None:
 
 def name_policies(flags: list[str] | None) -> dict[str, list[str]]:
     """{name: sources}, from entries like "PPO=a.zip,b.zip". A lone one is named after its file."""
-    flags = flags or []
-    lone = [Path(flag).name or flag for flag in flags]
-    lone = lone if len(set(lone)) == len(lone) else flags
+    entries = list(map(_name_and_sources, flags or []))
+    lone = [Path(sources[0]).name for name, sources in entries if not name]
     named = {}
-    for flag, own in zip(flags, lone, strict=True):
-        name, _, sources = flag.rpartition("=")
-        if Path(flag).exists():
-            named[own] = [flag]
-        elif name in named:
-            raise ValueError(f"--policy has {name} twice. Join its runs with commas.")
-        else:
-            named[name or own] = sources.split(",")
+    for name, sources in entries:
+        short = Path(sources[0]).name
+        name = name or (short if short and lone.count(short) == 1 else ",".join(sources))
+        if name in named:
+            raise ValueError(
+                f"Two policies are named {name}. Name each as NAME=SOURCE, or join the training "
+                "seeds of one with commas."
+            )
+        named[name] = sources
     return named
+
+
+def _name_and_sources(flag: str) -> tuple[str, list[str]]:
+    """A name may hold a comma or an equals sign, and so may a path. What exists decides."""
+    readings = [("", flag)] + [(flag[:i], flag[i + 1 :]) for i, c in enumerate(flag) if c == "="]
+    for name, text in readings:
+        for sources in ([text], text.split(",")):
+            if all(os.path.lexists(re.sub(r"(?<=\.zip)\+.*", "", each)) for each in sources):
+                return name, sources
+    is_no_file = re.search(r"=(pretrained[-\w]*|[\w.]+:[\w.]+)$", flag)
+    name, text = readings[-1] if is_no_file else readings[:2][-1]
+    return name, text.split(",")
 
 
 def parse_grid(flags: list[str]) -> dict[str, list[Any]]:

@@ -6,8 +6,8 @@ from .episodes.report import EpisodeReport as EpisodeReport
 from .episodes.report import TrackingReport as TrackingReport
 from .report import Report as Report
 from .results import Result as Result
-from .suite.exchange import check_result as check_result
-from .suite.exchange import export_task as export_task
+from .suite.checking import check_result as check_result
+from .suite.matlab import export_task as export_task
 from .suite.results import SuiteResult as SuiteResult
 from .suite.running import run_suite as run_suite
 from .suite.tasks import TASKS as TASKS

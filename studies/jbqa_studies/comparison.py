@@ -16,13 +16,14 @@ from jbqa_env.base.checks import refuse_swapped, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option, printable
 from jbqa_env.hardware import Link, Receiver
+from jbqa_oracle.batches import Choices
 from jbqa_oracle.runner.columns import Columns, allocation_in, as_records, joined, stacked
 from jbqa_oracle.runner.jobs import Progress, Runner
 from jbqa_oracle.runner.keys import advise_versions, code_in, described, system_key, unversioned
 from jbqa_oracle.runner.lineup import lineup
 from jbqa_oracle.runner.methods import Decision, Method
 from jbqa_oracle.runner.overlap import channel_prints
-from jbqa_oracle.runner.problems import Problems, scored, with_power_control
+from jbqa_oracle.runner.problems import Problems, scored, scored_together
 from jbqa_oracle.runner.provenance import provenance
 from jbqa_oracle.runner.scores import ScoreTable
 from jbqa_oracle.solvers import METHODS, Solvers, find_method, solver_table
@@ -72,8 +73,8 @@ def compare(
 
     Args:
         policies: by name; each a `Policy`, anything with Stable-Baselines3's `predict`, a function
-            from `Problem` to `Allocation`, or a name or a file as on the command line. A list is
-            one method's training seeds.
+            from `Problem` to `Allocation`, a `batched` one, or a name or a file as on the command
+            line. A list is one method's training seeds.
         solvers: those to run where the dataset lacks their labels. By default FMP, search, all
             baselines, and best-action, which is the ceiling of what an action earns.
             The dataset's own are always listed. Where your own code had a part in their labels,
@@ -159,7 +160,10 @@ class _Stored(Problems):
         rows = [
             scored(data.problem(i), Decision(data.allocation(i, name))) for i in range(self.count)
         ]
-        return stacked(name, rows) | {"seconds": np.full(self.count, np.nan)}
+        columns = stacked(name, rows) | {"seconds": np.full(self.count, np.nan)}
+        if "codewords" in columns:
+            columns["reward"] = data.column(f"{name}/reward", slice(self.count))
+        return columns
 
     def labels_of(self, solver: Method) -> "_Labels | None":
         """Its stored labels, unless its options or a user's code in it may have changed."""
@@ -235,7 +239,7 @@ def _replayed(series: Problems, labels: list[Columns]) -> Columns:
         np.array([each[name] for each in labels])[best] for name in ("codewords", "bits")
     )
     parts = [
-        with_power_control(series.problems(rows), codewords[rows], bits[rows])
+        scored_together(series.problems(rows), lambda _: Choices(codewords[rows], bits[rows]))  # noqa: B023
         for rows in series.ranges()
     ]
     return joined(CEILING, parts) | {"seconds": np.full(series.count, np.nan)}

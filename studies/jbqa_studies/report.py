@@ -1,5 +1,6 @@
 """The result of `compare`: per-row scores, their summary, and the files that hold them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,10 +13,11 @@ from rich.table import Table
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.outputs import PathLike, new_output, optional_plot
 from jbqa_oracle.runner.scores import Metric, ScoreTable, or_none
-from jbqa_studies.figures.curves import save_for_print
+from jbqa_studies.figures.names import marked_as_batched, reference_in, styles_of
+from jbqa_studies.figures.page import save_figure, save_for_print
 from jbqa_studies.figures.plots import plot_distribution, plot_quality_against_time, plot_rates
 from jbqa_studies.results import TableResult
-from jbqa_studies.tables import table_of, write_csv
+from jbqa_studies.tables import write_csv
 
 
 class Scores(NamedTuple):
@@ -102,15 +104,35 @@ class Report(TableResult):
 
     def table(self) -> Table:
         title = f"{self.dataset}: {len(self.best)} channels, EE in bit/s/Hz/W, rate in bit/s/Hz"
-        return table_of(self.rows(), ["method"], self._formats(), title)
+        return self._table(title)
 
-    def plot_rates(self, axes: Axes | None = None) -> Figure:
-        """The distribution of the users' rates, in these axes or in a new figure for print."""
-        return plot_rates({name: own["rates"] for name, own in self.results.items()}, axes)
+    def plot_rates(
+        self,
+        axes: Axes | None = None,
+        *,
+        methods: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Figure:
+        """The distribution of the users' rates, in these axes or in a new figure for print.
 
-    def save(self, folder: PathLike) -> None:
-        """Write report.json, report.csv, rows.csv, rates.csv and the plots into a new folder."""
+        `methods` and `labels` are as in `SweepResult.plot`.
+        """
+        styles = styles_of(self.results, self.provenance, methods, labels)
+        return plot_rates({name: own["rates"] for name, own in self.results.items()}, styles, axes)
+
+    def save(
+        self,
+        folder: PathLike,
+        *,
+        methods: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        """Write report.json, report.csv, rows.csv, rates.csv and the plots into a new folder.
+
+        `methods` and `labels` apply to the plots, as in `SweepResult.plot`.
+        """
         table, title = self.results, f"{self.dataset}, {len(self.best)} channels"
+        styles = styles_of(table, self.provenance, methods, labels)
         facts = {"dataset": self.dataset, "rows": len(self.best)}
         rates = [
             {"row": row, "method": name, "user": user, "rate": rate, "training_seed": seed}
@@ -118,6 +140,9 @@ class Report(TableResult):
             for (seed, row, user), rate in np.ndenumerate(columns["rates"])
         ]
         metric = "share" if (self.best > 0).all() else "objective"
+        if metric == "share":
+            names = styles_of(table, self.provenance, labels=labels)
+            title += f". 100% is {reference_in(names, table.references)}."
         quality = {name: table.values_of(name, metric).ravel() for name in table}
         seconds = {name: scores.seconds for name, scores in self.scores.items()}
 
@@ -125,9 +150,11 @@ class Report(TableResult):
             self._write_tables(draft, facts, ("row", 0), _ROW_COLUMNS)
             write_csv(draft / "rates.csv", rates)
             with optional_plot("distribution.png"):
-                plot_distribution(quality, title, draft / "distribution.png", metric)
+                figure = plot_distribution(quality, styles, title, metric)
+                save_figure(figure, draft / "distribution.png", 150)
             with optional_plot("quality-against-time.png"):
-                path = draft / "quality-against-time.png"
-                plot_quality_against_time(quality, seconds, title, path, metric)
+                timed = marked_as_batched(styles, self.rows())
+                figure = plot_quality_against_time(quality, seconds, timed, title, metric)
+                save_figure(figure, draft / "quality-against-time.png", 150)
             with optional_plot("rates.pdf"):
-                save_for_print(self.plot_rates(), draft / "rates")
+                save_for_print(self.plot_rates(methods=methods, labels=labels), draft / "rates")

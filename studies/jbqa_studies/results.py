@@ -9,7 +9,7 @@ from typing import Any
 from rich.table import Table
 
 from jbqa_oracle.runner.scores import ScoreTable
-from jbqa_studies.tables import Format, duration, write_csv
+from jbqa_studies.tables import Format, duration, table_of, write_csv
 
 FORMATS: dict[str, Format] = {
     "objective": ("objective", "{:.4g}"),
@@ -21,6 +21,7 @@ FORMATS: dict[str, Format] = {
     "share_ci95": ("±95%", "{:.1%}"),
     "share_worst": ("worst", "{:.1%}"),
     "seconds": ("time", duration),
+    "batched": ("timed", lambda is_batched: "batched" if is_batched else ""),
     "mbit_per_joule": ("Mbit/J", "{:.5g}"),
     "sum_rate": ("rate", "{:.2f}"),
     "total_power": ("watts", "{:.2f}"),
@@ -30,7 +31,14 @@ FORMATS: dict[str, Format] = {
     "outage": ("outage", "{:.2f}"),
     "all_rates_met": ("all met", "{:.0%}"),
     "repair_rate": ("repaired", "{:.0%}"),
+    "own_powers": ("powers", lambda is_own: "own" if is_own else "JBQA"),
+    "seeds": ("seeds", lambda count: str(count) if count > 1 else ""),
 }
+
+
+def share_caption(rows: Sequence[Mapping[str, Any]]) -> str:
+    what = "EE" if all(row.get("objective") == row.get("ee") for row in rows) else "objective"
+    return f"A share is the {what} relative to that of {rows[0]['share_of']}."
 
 
 class Result(ABC):
@@ -47,7 +55,9 @@ class Result(ABC):
         """A flat dictionary for each line, with its "method", as `pandas.DataFrame` takes them.
 
         A metric is given by its mean, and under its name and `_ci95` by half of its 95% interval.
-        None stands for "does not apply".
+        None stands for "does not apply". `share_of` names what the share is relative to, `batched`
+        marks a time that is per problem of a batch, and `own_powers` is False if the powers are
+        those of JBQA's power control.
         """
 
     @abstractmethod
@@ -73,14 +83,15 @@ class TableResult(Result):
         """`rows`, by method."""
         return {row.pop("method"): row for row in self.rows()}
 
-    def _formats(self) -> dict[str, Format]:
-        """Those of the columns that tell something in this system."""
+    def _table(self, title: str) -> Table:
+        """Of those columns that tell something in this system."""
         config = self.results.config
         hidden = [] if config.min_rate else ["outage", "all_rates_met"]
         hidden += ["active_chains"] if config.fewest_bits else []
         if all(row["objective"] == row["ee"] for row in self.rows()):
             hidden += ["objective", "objective_ci95"]
-        return {name: form for name, form in FORMATS.items() if name not in hidden}
+        formats = {name: form for name, form in FORMATS.items() if name not in hidden}
+        return table_of(self.rows(), ["method"], formats, title, share_caption(self.rows()))
 
     def _write_tables(
         self, folder: Path, facts: Mapping[str, Any], index: tuple[str, int], names: Sequence[str]

@@ -1,6 +1,7 @@
-"""Tables as CSV files, and for a terminal of 80 columns."""
+"""Tables as CSV files, as Markdown, and for a terminal of 80 columns."""
 
 import csv
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -32,12 +33,27 @@ def _as_cell(value: Any) -> Any:
     return f"'{value}" if is_risky else value
 
 
+def markdown_table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """The first column names the rows, and the others are numbers. No cell is read as markup."""
+    lines = [[_as_markdown(cell) for cell in row] for row in (headings, *rows)]
+    lines.insert(1, ["---", *["---:"] * (len(headings) - 1)])
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _as_markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|~&$]", r"\\\g<0>", " ".join(text.split()))
+
+
 def duration(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
 
 
 def table_of(
-    rows: Sequence[Row], keys: Sequence[str], formats: Mapping[str, Format], title: str = ""
+    rows: Sequence[Row],
+    keys: Sequence[str],
+    formats: Mapping[str, Format],
+    title: str = "",
+    caption: str = "",
 ) -> Table:
     """The `keys` name each row. Then come those of `formats` that any row has a value for."""
     columns = []
@@ -46,7 +62,9 @@ def table_of(
         cells = ["" if row.get(name) is None else as_text(row[name]) for row in rows]
         if any(cells):
             columns.append((heading, cells))
-    return fitted_table({key: [str(row[key]) for row in rows] for key in keys}, columns, title)
+    table = fitted_table({key: [str(row[key]) for row in rows] for key in keys}, columns, title)
+    table.caption = Text(caption) if caption else None
+    return table
 
 
 def fitted_table(

@@ -27,6 +27,7 @@ from jbqa_env.base.seeds import MAX_SEED
 from jbqa_env.base.spelling import option, printable
 from jbqa_env.system.variations import check_supported
 from jbqa_oracle.runner.keys import series_key
+from jbqa_studies.figures.page import save_figure
 from jbqa_studies.tables import write_csv
 
 # Called with the work done so far and the total, in any one unit.
@@ -151,7 +152,7 @@ class Run:
             axes.set(xlabel=step, ylabel=name.replace("_", " "))
             axes.locator_params("x", integer=True)
             axes.grid(alpha=0.3)
-        figure.savefig(self.folder / "curve.png", dpi=120)
+        save_figure(figure, self.folder / "curve.png", 120)
 
     def _restore(self) -> None:
         try:

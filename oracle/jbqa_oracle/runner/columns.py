@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jbqa_env import Allocation, CombinerAllocation
-from jbqa_env.base.arrays import Array
+from jbqa_env.base.arrays import Array, BoolArray
 from jbqa_oracle.own_solvers import MethodError
 
 Columns = dict[str, Array]
@@ -48,3 +48,10 @@ def allocation_in(columns: Mapping[str, Array], row: Any) -> Allocation | Combin
     if codewords is None:
         return CombinerAllocation(combiner, bits, powers)
     return Allocation(codewords, bits, powers, precoders)
+
+
+def has_own_powers(columns: Columns) -> BoolArray:
+    """In each row, whether the powers are other than those of JBQA's power control."""
+    if "own_powers" in columns:
+        return columns["own_powers"]
+    return ~np.isclose(columns["objective"], columns.get("reward", np.nan), 1e-6, 0)

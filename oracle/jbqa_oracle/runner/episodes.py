@@ -56,7 +56,10 @@ class EpisodeBlock:
                 own.env = envs.enter_context(setting.make())
             own.env.unwrapped.np_random = self.stream(row)
             with blamed_on(method, row):
-                return _scored(list(play_episode(method.agent(own.env), own.env)))
+                method.reset()
+                steps = list(play_episode(method.agent(own.env), own.env))
+            has_powers = setting.interface.powers == "agent" or any(s.has_powers for s in steps)
+            return _scored(steps) | {"own_powers": has_powers}
 
         def play(rows: range, workers: int) -> Columns:
             is_alone = setting.options.get("receiver", "model") != "model"  # on one device
@@ -120,6 +123,9 @@ class Episodes:
 
             return check_unseen(method.name, method.seen(), channels, self.source.pool is not None)
 
+    def batch_rows(self, method: Method) -> int:
+        return 0
+
     def block_rows(self, workers: int) -> int:
         return max(_BLOCK_ROWS, workers)
 
@@ -135,6 +141,7 @@ def _scored(steps: list[Step]) -> dict[str, Any]:
         "objective": np.mean(rewards),
         "objective_by_step": rewards,
         "ee_by_step": [step.info["ee"] for step in paid],
+        "powers_by_step": [step.info["powers"] for step in paid],
         "actions": [step.action for step in steps],
         "seconds": sum(step.seconds for step in steps) / len(paid),
     }

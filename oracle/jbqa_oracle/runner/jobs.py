@@ -12,7 +12,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.memory import check_memory
-from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.outputs import PathLike, check_writable
 from jbqa_env.base.spelling import option
 from jbqa_env.runtime.cluster import is_worker, map_on_cluster
 from jbqa_env.runtime.threads import count_workers
@@ -28,6 +28,7 @@ from jbqa_oracle.solvers import adopt, solvers_to_send
 Progress = Callable[[int, int], object]  # called with the work done so far, and the total
 
 _TIMED_ROWS, _TIMED_SECONDS = 9, 0.5  # at most
+_WARMING_ROWS = 16  # of a batch. They are enough to load the kernels of a large one.
 _SHORT_SECONDS = 0.2  # A block that takes less is followed by a larger one.
 
 
@@ -55,6 +56,7 @@ class _Task(NamedTuple):
     place: str
     is_timed: bool
     is_kept: bool  # If not, only its time is wanted.
+    batch_rows: int
 
 
 class Runner:
@@ -79,6 +81,8 @@ class Runner:
     ) -> None:
         if cache is not None and Path(cache).is_file():
             raise ValueError(f"{option('cache')} must be a folder, but {cache} is a file.")
+        if cache is not None:
+            check_writable(cache)
         self._cache, self._scheduler, self._progress = cache, scheduler, progress
         self._workers, self._is_timed = count_workers(workers), is_timed
         self._done = self._total = self._bytes = 0
@@ -140,6 +144,7 @@ class Runner:
         for (series, (method,), _), own, duration in zip(jobs, parts, seconds, strict=True):
             columns = joined(method.name, [own[first] for first in sorted(own)])
             columns["seconds"] = np.full(series.count, duration)
+            columns["batched"] = np.full(series.count, series.batch_rows(method) > 0)
             results.setdefault(series, {}).setdefault(method.name, []).append(columns)
         return results
 
@@ -152,7 +157,7 @@ class Runner:
         """
         advise_versions(role for role in self._unversioned if role not in self._advised)
         self._advised.update(self._unversioned)
-        gaps = []
+        gaps, reused = [], 0
         for index, (series, _, store) in enumerate(jobs):
             found = []
             for rows, records in store.read(series.count) if store else ():
@@ -160,6 +165,10 @@ class Runner:
                 self.advance(len(rows))
                 yield index, rows, records
             gaps.append(_gaps_between(found, series.count))
+            reused += sum(map(len, found)) if isinstance(store, Parts) else 0
+        if reused:
+            total = sum(job.series.count for job in jobs)
+            logger.warning(f"Reusing {reused:,} of {total:,} rows from an earlier run.")
         for (index, rows), (played, duration) in self._play_gaps(jobs, gaps):
             if rows.start == 0:
                 seconds[index] = duration
@@ -187,16 +196,18 @@ class Runner:
     def _tasks(self, job: Job, gaps: list[range], is_here: bool) -> Iterator[_Task]:
         """Where each is performed before the next is asked for, quick blocks grow."""
         series, methods, _ = job
+        batch = max(map(series.batch_rows, methods))
         size = series.block_rows(self._workers if is_here else 1)
+        size = batch * max(1, size // batch) if batch else size
         if self._is_timed and not (gaps and gaps[0].start == 0):
-            first = range(min(series.count, size, _TIMED_ROWS))
-            yield _Task(methods, series.block(first), series.place, True, False)
+            first = range(min(series.count, size, batch or _TIMED_ROWS))
+            yield _Task(methods, series.block(first), series.place, True, False, batch)
         for gap in gaps:
             while rows := gap[:size]:
                 start, gap = time.monotonic(), gap[size:]
                 is_timed = self._is_timed and rows.start == 0
-                yield _Task(methods, series.block(rows), series.place, is_timed, True)
-                if is_here and time.monotonic() - start < _SHORT_SECONDS:
+                yield _Task(methods, series.block(rows), series.place, is_timed, True, batch)
+                if is_here and not batch and time.monotonic() - start < _SHORT_SECONDS:
                     size = max(size, min(2 * len(rows), series.most_rows))
 
 
@@ -220,10 +231,12 @@ def _perform(
     try:
         for method in task.methods:
             with task.block.player(method) as play:
-                parts, seconds = (
-                    _time_alone(play, task.block.rows) if task.is_timed else ([], seconds)
-                )
-                if task.is_kept and (rest := task.block.rows[len(parts) :]):
+                parts, rest = list[Columns](), task.block.rows
+                if task.is_timed:
+                    timer = _time_in_batches if task.batch_rows else _time_alone
+                    parts, seconds = timer(play, rest)
+                    rest = rest[sum(len(part["objective"]) for part in parts) :]
+                if task.is_kept and rest:
                     parts.append(play(rest, workers if method.is_shared() else 1))
             for part in parts:
                 part.pop("seconds", None)
@@ -246,3 +259,10 @@ def _time_alone(play: Player, rows: range) -> tuple[list[Columns], float]:
         if time.monotonic() - start > _TIMED_SECONDS:
             break
     return parts, float(np.median([part["seconds"] for part in parts[1:] or parts]))
+
+
+def _time_in_batches(play: Player, rows: range) -> tuple[list[Columns], float]:
+    """The same for a batched method, after a small batch in which it has warmed up."""
+    play(rows[:_WARMING_ROWS], 1)
+    part = play(rows, 1)
+    return [part], float(np.median(part["seconds"]))

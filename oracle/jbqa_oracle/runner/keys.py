@@ -18,6 +18,7 @@ from jbqa_env.system.config import FIELDS
 from jbqa_env.system.custom import objective_record
 from jbqa_env.system.problem import fingerprint
 from jbqa_env.version import PACKAGES
+from jbqa_oracle.batches import Batched
 from jbqa_oracle.own_solvers import OwnSolver
 from jbqa_oracle.runner.state import state_digest
 
@@ -116,5 +117,7 @@ def _version_of(code: object) -> str | None:
     """The stated version, with a hash of what the object holds. None if either is unknown."""
     if not isinstance(version := getattr(code, "version", None), str | int | float):
         return None
-    state = state_digest(code.function if isinstance(code, OwnSolver) else code)
+    while isinstance(code, OwnSolver | Batched):
+        code = code.function
+    state = state_digest(code)
     return None if state is None else f"{version}+{state}" if state else str(version)

@@ -12,8 +12,9 @@ from typing import Any
 from jbqa_env.base.checks import NoEffectWarning, imported, one_of, real_number, warn, whole_number
 from jbqa_env.base.spelling import printable
 from jbqa_env.system.custom import takes
+from jbqa_oracle.batches import Batched
 from jbqa_oracle.runner.methods import Method, PredictorMethod, RuleMethod, SolverMethod
-from jbqa_oracle.solvers import METHODS, Solvers, known_solver, solver_table
+from jbqa_oracle.solvers import METHODS, Solvers, known_solver, own_solvers, solver_table
 from jbqa_oracle.tracking.rules import TRACKING_RULES, TrackingRule
 
 # These are named and not imported, so that PyTorch is loaded only when a network is used.
@@ -44,9 +45,7 @@ def lineup(
         raise ValueError('Give each policy a name, as in {"mine": policy}.')
     plain = []
     for name, given in (policies or {}).items():
-        if not (runs := list(given) if isinstance(given, list | tuple) else [given]):
-            raise ValueError(f"The list of {name} is empty.")
-        plain += [resolve(run, str(name), seed=seed, trust=trust) for run in runs]
+        plain += training_seeds(given, str(name), seed=seed, trust=trust)
     agents = [line for lines in further_lines(plain, best_of, polish) for line in lines]
     references = []
     for name, options in solver_table(solvers).items():
@@ -56,6 +55,21 @@ def lineup(
     if taken := {each.name for each in agents} & {each.name for each in references}:
         raise ValueError(f"The name {taken.pop()!r} is taken by a solver. Rename the policy.")
     return agents, references
+
+
+def training_seeds(given: Any, name: str | None = None, **details: Any) -> list[Method]:
+    """`resolve` for one method, or for each entry in a list of its training seeds."""
+    runs = given if isinstance(given, list | tuple) else [given]
+    if not (seeds := [resolve(run, name, **details) for run in runs]):
+        raise ValueError(f"The list of {name or 'training seeds'} is empty.")
+    named = [each.given for each in seeds if isinstance(each, SolverMethod)]
+    untrained = {each for each in named if not own_solvers([each])}
+    if untrained and any(each.given != seeds[0].given for each in seeds):
+        raise ValueError(
+            f"Methods that are given together are averaged as the training seeds of one, but "
+            f"{' and '.join(sorted(untrained))} cannot be trained. Run each method by itself."
+        )
+    return seeds
 
 
 def further_lines(methods: list[Method], best_of: int, polish: float) -> list[list[Method]]:
@@ -140,6 +154,8 @@ def _load(name: str, text: str, trust: bool) -> Method:
 def _adapt(name: str, given: Any) -> Method:
     if type(given) is TrackingRule:  # It is tied to an environment of its own.
         return RuleMethod(name, given.name, given.options, given.seed)
+    if isinstance(given, Batched):
+        return Method(name, given)
     if callable(getattr(given, "predict", None)):
         method: Method = PredictorMethod(name, given)
     elif callable(given) and takes(given, 1):

@@ -12,8 +12,8 @@ from jbqa_env.base.arrays import Array
 from jbqa_env.interface import Interface, interfaces_for
 from jbqa_env.interface.kinds import ONE_CHANNEL
 from jbqa_env.system.allocation import chain_order
-from jbqa_env.system.chains import Chains
 from jbqa_env.system.problem import random_streams
+from jbqa_oracle.batches import Batched, Choices
 from jbqa_oracle.expert import Expert
 from jbqa_oracle.own_solvers import as_allocation
 from jbqa_oracle.runner.keys import described, versions_in
@@ -27,6 +27,7 @@ class Decision(NamedTuple):
     allocation: Allocation | CombinerAllocation
     repaired: bool = False  # whether an environment had to make its action feasible
     solution: Solution | None = None  # if a solver has scored it already
+    has_powers: bool = True  # If not, they are power control's, which an environment does itself.
 
 
 Decider = Callable[[Problem], Decision]
@@ -48,11 +49,29 @@ class Method:
 
     def decider(self, config: SystemConfig) -> Decider:
         """How it decides this system's problems. A `ValueError` says why it cannot."""
-        return lambda problem: Decision(as_allocation(self.given(problem.lend())))
 
-    def chooser(self) -> Callable[[Sequence[Problem]], Chains] | None:
-        """How it chooses many problems' chains at once, if power control is to do the rest."""
-        return None
+        def decide(problem: Problem) -> Decision:
+            if (batched := self.batched()) is not None:
+                choices = batched.choose([problem])
+                return Decision(choices.allocation(problem, 0), has_powers=choices.sent is not None)
+            result = self.given(problem.lend())
+            is_pair = isinstance(result, tuple) and len(result) == 2
+            return Decision(as_allocation(result, problem), has_powers=not is_pair)
+
+        return decide
+
+    def batched(self) -> Batched | None:
+        """The user's function, if it is to be given many problems at once."""
+        return self.given if isinstance(self.given, Batched) else None
+
+    def chooser(self) -> Callable[[Sequence[Problem]], Choices] | None:
+        """How it decides many problems at once, if it can."""
+        return None if (batched := self.batched()) is None else batched.choose
+
+    def reset(self) -> None:
+        """Tell it that an episode begins, if it has a memory. A single problem is an episode."""
+        if callable(reset := getattr(getattr(self.given, "__self__", self.given), "reset", None)):
+            reset()
 
     def interface(self, usual: Interface) -> Interface:
         """The spaces in which it plays episodes, in the system and the kind of these."""
@@ -94,24 +113,30 @@ class SolverMethod(Method):
     seed: int = 0
 
     def decider(self, config: SystemConfig) -> Decider:
-        find_method(self.given, config, self.options)
+        has_powers = find_method(self.given, config, self.options).choose is None
+        if self.batched() is not None:
+            return super().decider(config)
 
         def decide(problem: Problem) -> Decision:
             solution = solve(problem, self.given, self.seed, **self.options)
-            return Decision(solution.allocation, solution=solution)
+            return Decision(solution.allocation, solution=solution, has_powers=has_powers)
 
         return decide
 
-    def chooser(self) -> Callable[[Sequence[Problem]], Chains] | None:
-        if (choose := METHODS[self.given].choose) is None:
-            return None
+    def batched(self) -> Batched | None:
+        functions = (each.function for each in own_solvers([self.given]))
+        return next((each for each in functions if isinstance(each, Batched)), None)
 
-        def choose_all(problems: Sequence[Problem]) -> Chains:
+    def chooser(self) -> Callable[[Sequence[Problem]], Choices] | None:
+        if (choose := METHODS[self.given].choose) is None:
+            return super().chooser()
+
+        def choose_all(problems: Sequence[Problem]) -> Choices:
             streams = random_streams(problems, self.seed)
             chosen = map(choose, map(Problem.as_known, problems), streams)
             codewords, bits = map(np.array, zip(*chosen, strict=True))
             order = np.arange(len(problems))[:, None], chain_order(codewords, problems[0].config)
-            return codewords[order], bits[order]
+            return Choices(codewords[order], bits[order])
 
         return choose_all
 
@@ -182,10 +207,13 @@ class _OnKnownProblems:
     decide: Decider
     env: gym.Env[Any, Any]
 
-    def predict(self, observation: Array) -> tuple[Array, None]:
+    def predict(self, observation: Array) -> tuple[Array | Allocation, None]:
         problem = self.env.get_wrapper_attr("known_problem")
-        allocation = problem.checked(self.decide(problem).allocation)
+        decision = self.decide(problem)
+        allocation = problem.checked(decision.allocation)
         if not isinstance(allocation, Allocation):
             raise ValueError("An environment chooses among codewords, so it takes no combiner.")
+        if decision.has_powers:
+            return allocation, None
         interface = self.env.get_wrapper_attr("interface")
         return interface.to_action(allocation.codewords, allocation.bits), None

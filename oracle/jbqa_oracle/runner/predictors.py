@@ -9,6 +9,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import Space, spaces
 
+from jbqa_env import Allocation
+from jbqa_env.base.arrays import from_tensors
+from jbqa_env.envs import staleness
 from jbqa_env.interface import Interface
 from jbqa_env.runtime.threads import breathe
 
@@ -21,7 +24,8 @@ class Predictor(Protocol):
 
 
 class Step(NamedTuple):
-    action: Any
+    action: Any  # in the action space, and so without the powers of an allocation
+    has_powers: bool  # whether the agent gave an allocation
     seconds: float  # that the agent took
     reward: float
     info: dict[str, Any]
@@ -31,6 +35,7 @@ def play_episode(
     agent: Predictor, env: gym.Env[Any, Any], options: dict[str, Any] | None = None
 ) -> Iterator[Step]:
     """Reset the environment with these options, and let the agent play to the end."""
+    began = staleness.now()
     observation, info = env.reset(options=options)
     state, is_first, is_over = None, True, False
     while not is_over:
@@ -39,10 +44,14 @@ def play_episode(
         if "action_mask" in info:
             offered["action_masks"] = info["action_mask"] > 0
         start = time.perf_counter()
-        action, state = act(agent, observation, **offered)
+        with staleness.scoring_since(began):
+            action, state = act(agent, observation, **offered)
         seconds = time.perf_counter() - start
         observation, reward, terminated, truncated, info = env.step(action)
-        yield Step(np.array(action, env.action_space.dtype), seconds, float(reward), info)
+        if has_powers := isinstance(action, Allocation):
+            action = env.get_wrapper_attr("interface").to_action(info["codewords"], info["bits"])
+        action = np.array(from_tensors(action), env.action_space.dtype)
+        yield Step(action, has_powers, seconds, float(reward), info)
         is_first, is_over = False, terminated or truncated
 
 

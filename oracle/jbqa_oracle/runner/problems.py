@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from jbqa_env import Problem, ProblemSource, SystemConfig
-from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.control.power import control, earned
+from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.control.power import Outcomes, control, earned
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.problem import stack_of
-from jbqa_env.system.scoring import Scores, score
-from jbqa_oracle.runner.columns import Columns, stacked
+from jbqa_env.system.scoring import Scores
+from jbqa_oracle.batches import Choices
+from jbqa_oracle.runner.columns import Columns, joined, stacked
 from jbqa_oracle.runner.keys import series_key
 from jbqa_oracle.runner.methods import Decision, Method
 from jbqa_oracle.runner.overlap import check_unseen
@@ -42,27 +43,41 @@ class ProblemBlock:
     def player(self, method: Method) -> Iterator[Player]:
         decide, choose = method.decider(self.problems[0].config), method.chooser()
 
+        batched = method.batched()
+
         def play_one(row: int) -> dict[str, Any]:
             problem = self.problems[row - self.rows.start]
             with blamed_on(method, row):
+                method.reset()
                 start = time.perf_counter()
                 decision = decide(problem)
                 return {"seconds": time.perf_counter() - start} | scored(problem, decision)
 
+        def play_together(rows: range) -> Columns:
+            assert choose is not None
+            with blamed_on(method, rows.start):
+                method.reset()
+                return scored_together(self._problems_in(rows), choose)
+
         def play(rows: range, workers: int) -> Columns:
-            problems = self.problems[rows.start - self.rows.start : rows.stop - self.rows.start]
+            if batched is not None:
+                batches = (rows[i : i + batched.size] for i in range(0, len(rows), batched.size))
+                return joined(method.name, list(map(play_together, batches)))
             if choose is not None and len(rows) > 1:
-                return with_power_control(problems, *choose(problems))
+                return play_together(rows)
             columns = stacked(method.name, thread_map(play_one, rows, workers))
             if "codewords" in columns:
                 chains = columns["codewords"], columns["bits"]
-                columns["reward"] = earned(stack_of(problems), *chains).objective
+                columns["reward"] = earned(stack_of(self._problems_in(rows)), *chains).objective
             return columns
 
         yield play
 
     def columns(self) -> Columns:
         return {}
+
+    def _problems_in(self, rows: range) -> list[Problem]:
+        return self.problems[rows.start - self.rows.start : rows.stop - self.rows.start]
 
 
 class Problems:
@@ -87,6 +102,9 @@ class Problems:
     def check(self, method: Method) -> list[str]:
         method.decider(self.config)
         return check_unseen(method.name, method.seen(), self.channels, self.has_few_users)
+
+    def batch_rows(self, method: Method) -> int:
+        return 0 if (batched := method.batched()) is None else batched.size
 
     def block_rows(self, workers: int) -> int:
         return min(BLOCK_ROWS, max(self.most_rows, min(workers, 8 * self.most_rows)))
@@ -135,13 +153,22 @@ def scored(problem: Problem, decision: Decision) -> dict[str, Any]:
     return {name: v for name, v in row.items() if v is not None} | {"repaired": decision.repaired}
 
 
-def with_power_control(problems: Sequence[Problem], codewords: IntArray, bits: IntArray) -> Columns:
-    """The same for feasible chains [n, M] that get the environment's powers, all at once."""
+def scored_together(
+    problems: Sequence[Problem], choose: Callable[[Sequence[Problem]], Choices]
+) -> Columns:
+    """The same for decisions that are made at once, with the `seconds` that each has taken."""
     stack, count = stack_of(problems), len(problems)
-    outcomes = control(stack, codewords, bits)
-    columns = score(stack, codewords, bits, outcomes.sent)._asdict()
+    start = time.perf_counter()
+    codewords, bits, sent = choose(problems)
+    controlled = control(stack, codewords, bits) if sent is None else None
+    seconds = (time.perf_counter() - start) / count
+
+    controlled = controlled or control(stack, codewords, bits)
+    outcomes = Outcomes.given(stack, codewords, bits, controlled.sent if sent is None else sent)
+    columns = outcomes.scores._asdict()
     columns |= {"codewords": codewords, "bits": bits, "powers": outcomes.powers}
     if outcomes.precoders is not None:
         columns["precoders"] = outcomes.precoders
-    columns["reward"] = earned(stack, codewords, bits, outcomes).objective
-    return columns | {"converged": np.ones(count, bool), "repaired": np.zeros(count, bool)}
+    columns["reward"] = earned(stack, codewords, bits, controlled).objective
+    columns |= {"converged": np.ones(count, bool), "repaired": np.zeros(count, bool)}
+    return columns | {"seconds": np.full(count, seconds)}

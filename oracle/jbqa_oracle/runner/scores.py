@@ -12,7 +12,7 @@ from jbqa_env.base.arrays import Array, FloatArray
 from jbqa_env.base.checks import one_of, real_number
 from jbqa_env.base.spelling import option
 from jbqa_env.system.objective import jain_index, outage
-from jbqa_oracle.runner.columns import Columns, allocation_in
+from jbqa_oracle.runner.columns import Columns, allocation_in, has_own_powers
 from jbqa_oracle.runner.intervals import half_interval_over_seeds
 
 SERVED_RATE = 0.1  # bit/s/Hz
@@ -45,6 +45,7 @@ class ScoreTable(dict[str, Columns]):
 
     Attributes:
         best: what each channel's shares are of: the highest objective among the `references`.
+        references: the methods that `best` is taken over.
     """
 
     def __init__(
@@ -55,11 +56,14 @@ class ScoreTable(dict[str, Columns]):
         problems: Callable[[range], list[Problem]] | None = None,
     ) -> None:
         self.config, self._problems = config, problems
-        self.best = _best_among(runs, references)
+        self.references = _peers(runs, references)
+        objectives = [run["objective"] for name in self.references for run in runs[name]]
+        self.best: FloatArray = np.max(objectives, axis=0)
         self._errors: dict[tuple[str, str], FloatArray] = {}
         for method, own in runs.items():
             shared = [name for name in own[0] if all(name in run for run in own)]
             self[method] = columns = {name: np.array([run[name] for run in own]) for name in shared}
+            columns["own_powers"] = np.array(list(map(has_own_powers, own)))
             columns["share"] = shares_of(columns["objective"], self.best)
             columns["mbit_per_joule"] = columns["ee"] * config.sample_rate / 1e6
             if "rates" in columns:  # An episode has only its means.
@@ -86,7 +90,7 @@ class ScoreTable(dict[str, Columns]):
         if rate_threshold is not None:
             threshold = real_number("rate_threshold", rate_threshold, 0)
             return np.asarray((columns["rates"] < threshold).mean(axis=-1))
-        if not self.config.min_rate:
+        if "min_rate" not in self.config.given:
             raise ValueError(
                 f"Without min_rate, outage_probability needs {option('rate_threshold')}."
             )
@@ -124,6 +128,8 @@ class ScoreTable(dict[str, Columns]):
         for metric, (mean, half) in estimates.items():
             row[metric], row[f"{metric}_ci95"] = or_none(mean), or_none(half)
         row["seeds"], row["samples"] = self[method]["ee"].shape
+        row["share_of"] = best_of_names(self.references)
+        row |= {flag: bool(np.any(self[method].get(flag))) for flag in ("own_powers", "batched")}
         return row | {"seconds": or_none(self.estimate(method, "seconds")[0])}
 
     def _defined(self, metric: Metric, values: FloatArray) -> Array:
@@ -164,13 +170,18 @@ def or_none(value: float) -> float | None:
     return None if math.isnan(value) else float(value)
 
 
-def _best_among(runs: Mapping[str, Sequence[Columns]], solvers: Collection[str]) -> FloatArray:
-    """Each channel's highest objective among the solvers that have a codebook, if there are any.
+def _peers(runs: Mapping[str, Sequence[Columns]], solvers: Collection[str]) -> list[str]:
+    """The solvers that have a codebook, if there are any.
 
     So no policy's share depends on which other policies are in the table.
     """
-    peers = [name for name in solvers if "codewords" in runs[name][0]] or list(solvers or runs)
-    return np.asarray(np.max([run["objective"] for name in peers for run in runs[name]], axis=0))
+    return [name for name in solvers if "codewords" in runs[name][0]] or list(solvers or runs)
+
+
+def best_of_names(names: Sequence[str]) -> str:
+    """What a share is of, in words."""
+    *others, last = names
+    return f"the best of {', '.join(others)} and {last}" if others else last
 
 
 def shares_of(objective: FloatArray, best: FloatArray) -> FloatArray:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from jbqa_env import SystemConfig
 from jbqa_env.hardware import DeviceError
+from jbqa_oracle.batches import RowError
 from jbqa_oracle.own_solvers import MethodError
 from jbqa_oracle.runner.columns import Columns
 from jbqa_oracle.runner.methods import Method
@@ -45,6 +46,9 @@ class Series(Protocol):
     def check(self, method: Method) -> list[str]:
         """Refuse a method that cannot be scored here, and return what a reader should be told."""
 
+    def batch_rows(self, method: Method) -> int:
+        """How many rows the method is given at once. It is 0 unless that is a user's batch."""
+
     def block_rows(self, workers: int) -> int:
         """The size of the first block."""
 
@@ -62,4 +66,6 @@ def blamed_on(method: Method, row: int) -> Iterator[None]:
         if isinstance(error, MethodError):
             error.sample = row
             raise
+        if isinstance(error, RowError):
+            raise MethodError(method.name, str(error)).shifted(row + error.row) from None
         raise MethodError.of(method.name, error).shifted(row) from error

@@ -1,5 +1,8 @@
+import hashlib
 import shutil
 import sys
+import textwrap
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +10,7 @@ import typer
 
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
+from jbqa_env.base.checks import one_of
 from jbqa_env.base.outputs import check_free
 
 suite = typer.Typer(
@@ -54,39 +58,56 @@ def run(
     """Score a method. After an interruption, the same command resumes."""
     from jbqa_studies import run_suite
 
-    cache = None if out is None else check_free(out).with_name(f"{out.name}.parts")
-    if cache is not None and not all(map(_is_part, cache.rglob("*"))):
-        raise ValueError(f"{cache} is in the way. Move it, or choose another --out.")
-    run["cache"] = run["cache"] or cache
+    names = options.joined(tasks)
+    solver_options = options.parse_solvers(method[0], option)[method[0]] if option else None
+    parts = None
+    if out is not None and run["cache"] is None:
+        asked = [method, names, quick, solver_options, run["best_of"], run["polish"]]
+        run["cache"] = parts = _folder_for(check_free(out), asked)
+    elif out is not None:
+        check_free(out)
     try:
         with progress_bar("Running the suite") as bar:
             result = run_suite(
                 method,
-                options.joined(tasks),
+                names,
                 name=name,
                 quick=quick,
-                options=options.parse_solvers(method[0], option)[method[0]] if option else None,
+                options=solver_options,
                 progress=bar.update,
                 **run,
             )
     except KeyboardInterrupt:
-        advice = "Run the same command again to resume." if out else "With --out, a run resumes."
+        advice = "With --out, and a version for your own code, a run resumes."
+        if run["cache"] is not None and any(run["cache"].rglob("rows-*")):
+            advice = "Run the same command again to resume."
         print(f"Interrupted. {advice}", file=sys.stderr)
         raise typer.Exit(130) from None
     print_table(result.table())
-    if out is not None and cache is not None:
+    if out is not None:
         result.save(out)
-        shutil.rmtree(cache, ignore_errors=True)
         print(f"Wrote the result to {out}.")
+    if parts is not None:
+        shutil.rmtree(parts, ignore_errors=True)
+        with suppress(OSError):  # It may hold the rows of another command.
+            parts.parent.rmdir()
 
 
-def _is_part(path: Path) -> bool:
-    return path.is_dir() or path.name.startswith(("rows-", "draft-"))
+def _folder_for(out: Path, asked: object) -> Path:
+    """For the finished rows of this very command, so that no other one removes them."""
+    folder = out.with_name(f"{out.name}.parts")
+    if folder.is_file():
+        raise ValueError(f"{folder} is in the way. Move it, or choose another --out.")
+    return folder / hashlib.blake2b(repr(asked).encode(), digest_size=8).hexdigest()
 
 
 @suite.command()
 def check(
-    file: Annotated[Path, typer.Argument(help="A result, or a .mat or .npz file of decisions.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="Results, or .mat or .npz files of decisions. Several are joined."),
+    ],
+    name: Annotated[str | None, typer.Option(help="The method's name in tables.")] = None,
     task: Annotated[str | None, typer.Option(help="The task of such decisions.")] = None,
     index_base: Annotated[
         int | None, typer.Option(min=0, max=1, help="What their codewords count from.")
@@ -98,7 +119,9 @@ def check(
     """Score a file again from its decisions, without the method."""
     from jbqa_studies import check_result
 
-    result = check_result(file, task, index_base)
+    if out is not None:
+        check_free(out)
+    result = check_result(files, task, index_base, name=name)
     print_table(result.table())
     if out is not None:
         result.save(out)
@@ -107,26 +130,33 @@ def check(
 @suite.command()
 def table(
     files: Annotated[list[Path], typer.Argument(help="Results, or folders of them.")],
+    tasks: Annotated[
+        list[str] | None, typer.Option("--tasks", "--task", help="Rank on these. Default: all.")
+    ] = None,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print Markdown.")] = False,
 ) -> None:
     """Check several results, and rank them by their shares in percent."""
-    from jbqa_studies import check_result
-    from jbqa_studies.suite.results import as_markdown, ranking
+    from jbqa_studies import TASKS, check_result
+    from jbqa_studies.suite.ranking import LEGEND, as_markdown, ranking, task_groups
     from jbqa_studies.tables import fitted_table
 
+    wanted = (options.joined(tasks) or ",".join(TASKS)).split(",")
+    names = list(dict.fromkeys(one_of("task", name.strip(), TASKS) for name in wanted))
     paths = [
         each for path in files for each in (sorted(path.glob("*.npz")) if path.is_dir() else [path])
     ]
     if not paths:
         raise ValueError(f"{files[0]} holds no .npz file.")
     results = list(map(check_result, paths))
-    for tracks in (False, True):
-        methods, columns = ranking(results, tracks)
+    if not any(name in result.entries for result in results for name in names):
+        raise ValueError(f"None of these results has {' or '.join(names)}.")
+    for group in task_groups(names):
+        methods, columns = ranking(results, group)
         if methods and markdown:
-            print(as_markdown(results, tracks))
+            print(as_markdown(results, group))
         elif methods:
             print_table(fitted_table({"method": methods}, columns))
-    print("A mean needs all of a table's tasks. The time is in yardsticks, on the first.")
+    print(textwrap.fill(LEGEND, 80))
 
 
 @suite.command()

@@ -37,6 +37,9 @@ def sweep(
         float | None, typer.Option(min=0, help="For outage_probability, in bit/s/Hz.")
     ] = None,
     modulation: Annotated[str | None, typer.Option(help="For ber: qpsk, 16qam or 64qam.")] = None,
+    bands: Annotated[
+        bool | None, typer.Option(help="Draw the 95% intervals. Default: for up to four methods.")
+    ] = None,
     name: Annotated[str, typer.Option(help="Of the files, to keep several in a folder.")] = "sweep",
     seed: options.TestSeed = None,
     channels: options.Channels = None,
@@ -50,11 +53,9 @@ def sweep(
     """Plot methods against a setting, for a paper. A rerun reuses the rows in OUT/labels."""
     import jbqa_studies
     from jbqa_oracle.runner.scores import METRICS
-    from jbqa_studies.sweeps.files import check_replaceable
-    from jbqa_studies.sweeps.result import PLOTTED
+    from jbqa_studies.sweeps.files import SUFFIXES, check_replaceable
 
     grid = options.parse_grid(vary)
-    one_of("metric", metric, PLOTTED)
     one_of("metric", x or "ee", METRICS)
     if modulation is not None:
         from jbqa_env.hardware.simulation import MODULATIONS
@@ -78,12 +79,13 @@ def sweep(
             solvers=options.parse_solvers(options.joined(solvers) or "fmp,search,rhc", option),
             samples=samples,
             seed=seed,
+            metrics=[metric, x or "ee"],
             progress=bar.update,
             **run,
             **fixed | options.given(channels=channels, key=key, axes=axes, snr_range=snr_range),
         )
     details = options.given(rate_threshold=rate_threshold, modulation=modulation)
-    result.save(out, metric, name=name, x=x, **details)
-    shown = "sum_rate" if metric == "rates" else metric
-    print_table(result.table(shown, **details))
-    print(f"Wrote {name}.pdf, .png, .csv, .tex and .json to {out}.")
+    print_table(result.table("sum_rate" if metric == "rates" else metric, **details))
+    result.save(out, metric, name=name, x=x, bands=bands, **details)
+    written = (name + suffix for suffix in SUFFIXES if (out / (name + suffix)).exists())
+    print(f"Wrote {', '.join(written)} to {out}.")

@@ -1,5 +1,6 @@
 """A report's episodes as a Minari dataset."""
 
+import logging
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.seeds import TEST_SEED
 from jbqa_env.interface import Interface
 from jbqa_studies.episodes.report import EpisodeReport
+
+logger = logging.getLogger("jbqa")
 
 
 def export_episodes(
@@ -29,6 +32,11 @@ def export_episodes(
         raise ValueError(
             "These are the test episodes, on which a learner from this export would be scored. "
             "Give the comparison a seed."
+        )
+    if plays.env_options.get("powers") != "agent" and report.results[name]["own_powers"].any():
+        logger.warning(
+            f"The actions cannot hold the powers of {name}. So the stored rewards are those with "
+            "the environment's powers, and differ from the report's."
         )
     scripts = [Script({"seed": report.seed + i}, each) for i, each in enumerate(plays.actions)]
     env_id = report.settings[name].interface.kind.ids["scores"] if continuous else plays.env_id

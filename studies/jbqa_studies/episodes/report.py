@@ -1,5 +1,6 @@
 """The result of `compare_episodes`: its summary, its plots, and the files that hold them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ from jbqa_env.base.arrays import Array, FloatArray
 from jbqa_env.base.outputs import PathLike, new_output, optional_plot
 from jbqa_oracle.runner.episodes import Setting
 from jbqa_oracle.runner.scores import Metric, ScoreTable
+from jbqa_studies.figures.names import styles_of
+from jbqa_studies.figures.page import save_figure
 from jbqa_studies.figures.plots import plot_efficiency
 from jbqa_studies.results import TableResult
-from jbqa_studies.tables import table_of
 
 
 class Plays(NamedTuple):
@@ -71,10 +73,20 @@ class EpisodeReport(TableResult):
     def table(self) -> Table:
         count, steps = next(iter(self.plays.values())).actions.shape[:2]
         title = f"{count} episodes of {steps} steps, EE in bit/s/Hz/W, rate in bit/s/Hz"
-        return table_of(self.rows(), ["method"], self._formats(), title)
+        return self._table(title)
 
-    def save(self, folder: PathLike) -> None:
-        """Write report.json, report.csv, rows.csv and the plots into a new folder."""
+    def save(
+        self,
+        folder: PathLike,
+        *,
+        methods: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        """Write report.json, report.csv, rows.csv and the plots into a new folder.
+
+        `methods` and `labels` apply to the plots, as in `SweepResult.plot`.
+        """
+        styles = styles_of(self.results, self.provenance, methods, labels)
         speeds = {
             speed: {name: table.estimate(name, "ee")[0] for name in table}
             for speed, table in sorted(self.at_speeds.items())
@@ -87,11 +99,13 @@ class EpisodeReport(TableResult):
             self._write_tables(draft, {"ee_by_speed": speeds}, ("seed", self.seed), columns)
             with optional_plot("over-time.png"):
                 steps = 1 + np.arange(max(map(len, over_time.values())))
-                plot_efficiency(steps, over_time, "step", draft / "over-time.png")
+                figure = plot_efficiency(steps, over_time, styles, "Step")
+                save_figure(figure, draft / "over-time.png", 150)
             if speeds:
                 lines = {name: [each[name] for each in speeds.values()] for name in self.results}
                 with optional_plot("against-speed.png"):
-                    plot_efficiency(list(speeds), lines, "speed (m/s)", draft / "against-speed.png")
+                    figure = plot_efficiency(list(speeds), lines, styles, "Speed (m/s)")
+                    save_figure(figure, draft / "against-speed.png", 150)
 
     def _plays_in(self, table: ScoreTable, **changes: Any) -> dict[str, Plays]:
         plays = {}

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from matplotlib import font_manager
 from matplotlib.mathtext import MathTextParser
 from matplotlib.text import Text
+from rich.cells import cell_len
 
 from jbqa_env.base.checks import warn
 
@@ -44,6 +45,31 @@ def as_latex(name: str) -> str:
             UserWarning,
         )
     return text
+
+
+def width_of(label: str, size: float) -> float:
+    """About that of its widest line, in points. It errs on the wide side."""
+    lines = _MATH.sub(lambda math: re.sub(r"\\\w+", "x", math[0]), label).split("\n")
+    return size * max(sum(map(_ems, line)) for line in lines)
+
+
+def wrapped(label: str, points: float, size: float) -> str:
+    """The label in lines of this width, broken after a space or a separator where it has one."""
+    lines = [""]
+    for part, is_math in _split(label):
+        for word in [part] if is_math else re.split(r"(?<=[ /_\n-])", part):
+            is_long = not is_math and width_of(word, size) > points
+            for piece in re.findall(r"(?s)\\\$|.", word) if is_long else [word]:
+                if lines[-1].strip() and width_of((lines[-1] + piece).rstrip(), size) > points:
+                    lines.append("")
+                lines[-1] += piece
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _ems(sign: str) -> float:
+    if cell_len(sign) > 1 or sign in "MWmw@%":
+        return 1.0
+    return 0.78 if sign.isupper() else 0.4 if sign in "fijlrt .,:;/()-'" else 0.64
 
 
 def fit_fonts(texts: Iterable[Text]) -> None:

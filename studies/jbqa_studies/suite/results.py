@@ -1,8 +1,8 @@
-"""A method's decisions on the suite, their scores, and the table of several such results."""
+"""A method's decisions on the suite, and their scores."""
 
 import json
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,9 +17,10 @@ from jbqa_studies.results import FORMATS, Result
 from jbqa_studies.suite.tasks import TASKS, TOLERANCE, Task, load_task
 from jbqa_studies.tables import Format, table_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FACTS = "facts"  # the entry of a file that holds its JSON
 
+_MOST_BYTES = 2**28  # of a file once it is unpacked. A hundred training seeds take far less.
 _FORMATS: dict[str, Format] = {
     "share": ("share", "{}"),
     "share_ci95": FORMATS["share_ci95"],
@@ -27,6 +28,7 @@ _FORMATS: dict[str, Format] = {
     "records": ("records", "{:.4g}"),
     "seconds": FORMATS["seconds"],
     "yardsticks": ("yardsticks", "{:.3g}"),
+    **{name: FORMATS[name] for name in ("batched", "own_powers", "seeds")},
 }
 
 
@@ -35,7 +37,11 @@ class Submission(NamedTuple):
 
     decisions: Columns
     interface: dict[str, Any]  # of a tracking environment, as `Task.make_env` takes it
-    seconds: float | None  # of one decision
+    seconds: float | None = None  # of one decision
+    yardstick: float | None = None  # in seconds, on the machine of that run
+    own_powers: bool | None = None  # False if JBQA has set them. A file of format 1 does not say.
+    batched: bool = False
+    sees_truth: bool = False
 
 
 class Entry(NamedTuple):
@@ -45,8 +51,9 @@ class Entry(NamedTuple):
     objective: FloatArray  # [runs, rows]
 
     @classmethod
-    def of(cls, task: Task, runs: list[Submission]) -> Self:
-        return cls(runs, np.array([task.score(run.decisions, run.interface) for run in runs]))
+    def of(cls, task: Task, runs: list[Submission], index_base: int = 0) -> Self:
+        scores = [task.score(run.decisions, run.interface, index_base) for run in runs]
+        return cls(runs, np.array(scores))
 
 
 @dataclass(repr=False)
@@ -88,8 +95,10 @@ class SuiteResult(Result):
         `share` is the mean of the shares, and `share_ci95` half of its interval. `records` counts
         the problems on which it beats the reference, as a mean over training seeds. `seconds` is
         the median time of a decision, and `yardsticks` the same over the machine's yardstick.
+        `own_powers` is False where JBQA has set the powers.
         """
-        blank = dict.fromkeys(["share", "share_ci95", "records", "seconds", "yardsticks"])
+        blank = dict.fromkeys(["share", "share_ci95", "records", "seconds", "yardsticks", "seeds"])
+        blank |= dict.fromkeys(["share_of", "own_powers", "batched", "sees_truth"])
         named = (name for name in TASKS if name in self.entries or name in self.not_run)
         return [
             {"task": name, **blank, "comparable": False, "not_run": self.not_run.get(name)}
@@ -104,13 +113,17 @@ class SuiteResult(Result):
     def table(self) -> Table:
         rows = [line | {"share": _share_of(line)} for line in self.summary()]
         part = "" if self.comparable else ": a part of each task, not comparable"
-        return table_of(rows, ["task"], _FORMATS, self.name + part)
+        truth = " (sees the truth)" if any(row["sees_truth"] for row in rows) else ""
+        caption = "Shares are of each task's reference."
+        return table_of(rows, ["task"], _FORMATS, self.name + truth + part, caption)
 
     def lead(self, other: "SuiteResult") -> dict[str, tuple[float, float]]:
         """By task: its share less the other's, and half of the 95% interval, paired by problem.
 
         It covers the tasks and the rows that both have.
         """
+        if not (isinstance(other, SuiteResult) and self.entries.keys() & other.entries.keys()):
+            raise ValueError("lead needs another result of the suite, with a task in common.")
         leads = {}
         for task in (name for name in self.entries if name in other.entries):
             own, theirs = self.shares(task), other.shares(task)
@@ -124,7 +137,7 @@ class SuiteResult(Result):
         arrays: dict[str, Any] = {}
         tasks = {}
         for name, entry in self.entries.items():
-            runs = [{"interface": run.interface, "seconds": run.seconds} for run in entry.runs]
+            runs = [dict(zip(run._fields[1:], run[1:], strict=True)) for run in entry.runs]
             tasks[name] = {
                 "digest": load_task(name).digest,
                 "rows": entry.objective.shape[1],
@@ -141,19 +154,24 @@ class SuiteResult(Result):
 
     def _summarize(self, name: str) -> dict[str, Any]:
         task, (runs, objective), shares = load_task(name), self.entries[name], self.shares(name)
-        half, times = half_interval_over_seeds(shares), [run.seconds for run in runs if run.seconds]
         records = (shares > 1 + TOLERANCE).sum() / len(runs)
-        line = {
+        line: dict[str, Any] = {
             "share": float(shares.mean()),
-            "share_ci95": or_none(half),
+            "share_ci95": or_none(half_interval_over_seeds(shares)),
             "records": int(records) if records.is_integer() else float(records),
             "comparable": shares.shape[1] == task.size,
+            "share_of": "the reference",
+            "seeds": len(runs),
+            "own_powers": max(
+                (r.own_powers for r in runs if r.own_powers is not None), default=None
+            ),
+            "batched": any(run.batched for run in runs),
+            "sees_truth": any(run.sees_truth for run in runs),
         }
-        if times:
-            line["seconds"] = seconds = float(np.median(times))
-            line["yardsticks"] = (
-                self.provenance.get("yardstick") and seconds / self.provenance["yardstick"]
-            )
+        if timed := [(run.seconds, run.yardstick) for run in runs if run.seconds]:
+            line["seconds"] = float(np.median([seconds for seconds, _ in timed]))
+        if ratios := [seconds / yardstick for seconds, yardstick in timed if yardstick]:
+            line["yardsticks"] = float(np.median(ratios))
         if (bound := task.bound) is not None:
             line["share_of_bound"] = float(np.mean(objective / bound[: shares.shape[1]]))
         return line
@@ -167,45 +185,27 @@ def compact(decisions: Columns) -> Columns:
     }
 
 
-def ranking(
-    results: Sequence[SuiteResult], tracks: bool
-) -> tuple[list[str], list[tuple[str, list[str]]]]:
-    """The methods, best first, and columns of their shares in percent on one kind of task.
+def check_size(path: Path, size: int) -> None:
+    """Refuse to unpack so many bytes, if no result could have them."""
+    if size > _MOST_BYTES:
+        raise ValueError(
+            f"{path.name} would unpack to {size / 1e6:,.0f} MB, far more than any result has."
+        )
 
-    A method has a mean only if it has the whole of every such task.
-    """
-    names = [name for name, task in TASKS.items() if task.tracks == tracks]
-    rows = []
-    for result in results:
-        lines = {line["task"]: line for line in result.summary() if line["share"] is not None}
-        if own := [lines[name] for name in names if name in lines]:
-            cells = [f"{100 * lines[n]['share']:.1f}" if n in lines else "not run" for n in names]
-            mean = np.mean([line["share"] for line in own])
-            is_whole = all(line["comparable"] for line in own)
-            has_mean = is_whole and len(own) == len(names)
-            cells = [f"{100 * mean:.1f}" if has_mean else "none", *cells]
-            cells.append(
-                f"{own[0]['yardsticks']:.3g}"
-                if own[0]["task"] == names[0] and own[0]["yardsticks"]
-                else ""
+
+def with_rows(decisions: Columns, task: Task, count: int) -> Columns:
+    """A file's decisions, if each array has so many rows."""
+    for key, values in decisions.items():
+        if (held := len(values) if values.ndim else 0) < count:
+            hint = " Transpose it." if values.ndim == 2 and values.shape[1] == count else ""
+            raise ValueError(
+                f"{task.name}, row {held}: {key} lacks it, and needs {count} rows.{hint}"
             )
-            label = result.name if is_whole else f"{result.name} (a part, not comparable)"
-            rows.append(((not has_mean, -mean), label, cells))
-    rows.sort(key=lambda row: row[0])
-    headings = ["mean", *names, "time"]
-    return [row[1] for row in rows], [
-        (h, [row[2][i] for row in rows]) for i, h in enumerate(headings)
-    ]
-
-
-def as_markdown(results: Sequence[SuiteResult], tracks: bool, columns: Sequence[str] = ()) -> str:
-    """`ranking` as a table, with all of its columns or with these."""
-    methods, found = ranking(results, tracks)
-    kept = [(h, cells) for h, cells in found if h in columns or not columns]
-    rows = [["Method", *(heading for heading, _ in kept)], ["---", *["---:"] * len(kept)]]
-    lines = ([name.replace("|", r"\|"), *(c[i] for _, c in kept)] for i, name in enumerate(methods))
-    rows += (line for line in lines if set(line[1:]) - {"none", "not run", ""})
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows) if methods else ""
+        if held > count:
+            raise ValueError(
+                f"{task.name}, row {count}: {key} has it, but there are only {count} rows."
+            )
+    return decisions
 
 
 def _share_of(line: dict[str, Any]) -> str:

@@ -14,15 +14,16 @@ from jbqa_env import Problem
 from jbqa_env.base.checks import one_of
 from jbqa_env.base.outputs import PathLike
 from jbqa_oracle.own_solvers import MethodError
-from jbqa_oracle.runner.columns import Columns
+from jbqa_oracle.runner.columns import Columns, has_own_powers
 from jbqa_oracle.runner.episodes import Episodes
 from jbqa_oracle.runner.jobs import Job, Progress, Runner
-from jbqa_oracle.runner.lineup import further_lines, resolve
+from jbqa_oracle.runner.lineup import further_lines, training_seeds
 from jbqa_oracle.runner.methods import Method, PredictorMethod, RuleMethod, SolverMethod
 from jbqa_oracle.runner.overlap import channel_prints, count_seen, user_prints
 from jbqa_oracle.runner.problems import Problems
 from jbqa_oracle.runner.provenance import provenance
 from jbqa_oracle.solvers import METHODS
+from jbqa_oracle.tracking.rules import TRACKING_RULES
 from jbqa_studies.suite.results import Entry, Submission, SuiteResult, compact
 from jbqa_studies.suite.tasks import TASKS, Task, load_task
 
@@ -62,10 +63,9 @@ def run_suite(
     """
     names = [each.strip() for each in tasks.split(",")] if isinstance(tasks, str) else tasks
     names = [one_of("task", n, TASKS) for n in dict.fromkeys(TASKS if names is None else names)]
-    given = list(method) if isinstance(method, list | tuple) else [method]
-    if not (given and names):
-        raise ValueError("Give at least one method and one task.")
-    plain = [resolve(each, options=options, trust=trust) for each in given]
+    if not names:
+        raise ValueError("Give at least one task.")
+    plain = training_seeds(method, options=options, trust=trust)
     seeds = [lines[-1] for lines in further_lines(plain, best_of, polish)]
     runner = Runner(cache=cache, workers=workers, scheduler=scheduler, progress=progress)
 
@@ -76,10 +76,12 @@ def run_suite(
         except ValueError as error:
             not_run[task.name] = str(error)
     effort = {"best_of": best_of, "polish": polish, **(options or {})}
-    record = provenance(seeds, options=effort, machine=_machine())
+    settings = {each: TASKS[each].options for each in planned}
+    facts = {"seed": 0, "settings": settings, "machine": _machine(), "yardstick": yardstick()}
+    record = provenance(seeds, options=effort, **facts)
     for task in map(load_task, planned):
         try:
-            runs = [_submission(job, runner) for job in planned[task.name]]
+            runs = [_submission(job, runner, record["yardstick"]) for job in planned[task.name]]
         except MethodError as error:
             # A method that was not asked for this task, and fails at once, is not made for it.
             if tasks is not None or error.sample:
@@ -94,7 +96,6 @@ def run_suite(
     for reason in dict.fromkeys(not_run.values()):
         listed = ", ".join(each for each in not_run if not_run[each] == reason)
         logger.warning(f"Not run on {listed}. {reason}")
-    record["yardstick"] = yardstick()
     return SuiteResult(str(name or seeds[0].name), entries, not_run, record)
 
 
@@ -111,7 +112,7 @@ class _TaskProblems(Problems):
         self.task, self.most_rows = task, task.size // _PART
 
     def problems(self, rows: range) -> list[Problem]:
-        return self.task.problems(rows)
+        return load_task(self.task.name).true_problems[rows.start : rows.stop]
 
     def key(self) -> dict[str, Any]:
         return {"task": self.task.digest, "versions": {}}
@@ -145,7 +146,7 @@ def _plan(
     return [runner.plan(episodes, each) for each in seeds]
 
 
-def _submission(job: Job, runner: Runner) -> Submission:
+def _submission(job: Job, runner: Runner, yardstick: float) -> Submission:
     series, (method,), _ = job
     (columns,) = runner.run([job])[series][method.name]
     spaces: dict[str, Any] = {}
@@ -157,7 +158,18 @@ def _submission(job: Job, runner: Runner) -> Submission:
         raise error.shifted(0)
     names = ("actions",) if spaces else ("codewords", "bits", "powers")
     decisions: Columns = {name: columns[name] for name in names}
-    return Submission(compact(decisions), spaces, float(columns["seconds"][0]))
+    own_powers = bool(has_own_powers(columns).any())
+    if own_powers and spaces.get("powers") == "env":
+        decisions["powers"] = columns["powers_by_step"]
+    return Submission(
+        compact(decisions),
+        spaces,
+        seconds=float(columns["seconds"][0]),
+        yardstick=yardstick,
+        own_powers=own_powers,
+        batched=bool(columns["batched"][0]),
+        sees_truth=isinstance(method, RuleMethod) and bool(TRACKING_RULES[method.given].reads),
+    )
 
 
 def _was_trained_on(method: Method, task: Task) -> bool:
@@ -167,7 +179,7 @@ def _was_trained_on(method: Method, task: Task) -> bool:
         return True  # A policy of format 4 or earlier has no prints of users.
     if not len(seen := method.seen()):
         return False
-    channels = [problem.channel for problem in task.problems()]
+    channels = [problem.channel for problem in task.true_problems]
     return bool(count_seen(channel_prints(channels) + user_prints(channels), seen))
 
 

@@ -4,8 +4,9 @@ import functools
 import hashlib
 import json
 import zlib
-from collections.abc import Mapping
-from contextlib import closing
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +14,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from jbqa_env import Problem, SystemConfig, evaluate, open_source
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
+from jbqa_env import Allocation, Problem, SystemConfig, open_source
+from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.interface import OPTIONS
+from jbqa_env.system.allocation import check_feasible, integers
+from jbqa_env.system.problem import stack_of
+from jbqa_env.system.scoring import score
 from jbqa_oracle.runner.columns import Columns, allocation_in
 
 REFERENCES = Path(__file__).with_name("references")
@@ -95,12 +99,21 @@ class Task:
         return digest.hexdigest()
 
     def problems(self, rows: range | None = None) -> list[Problem]:
-        """All of them, or these rows, drawn anew."""
+        """All of them, or these rows, as the receiver knows them.
+
+        Where the channel is estimated, they hold only the estimate, so use `score` for scores.
+        """
+        problems = self.true_problems
+        return [problems[row].lend() for row in (range(self.size) if rows is None else rows)]
+
+    @functools.cached_property
+    def true_problems(self) -> list[Problem]:
+        """What decisions are scored on. No method may be given these."""
         if self.tracks:
             raise ValueError(
                 f"{self.name} has episodes, and no single problems. Use make_env and reset."
             )
-        return [self._problem(row) for row in (range(self.size) if rows is None else rows)]
+        return [self._problem(row).seeded_by(f"{self.name} {row}") for row in range(self.size)]
 
     def allocations(self) -> list[Any]:
         """Each problem's reference `Allocation`, or each episode's actions [steps, 2M]."""
@@ -127,25 +140,39 @@ class Task:
         """No seed of a user's reaches this, because those all go to another kind of generator."""
         return np.random.Generator(np.random.PCG64DXSM([zlib.crc32(self.name.encode()), row]))
 
-    def score(self, decisions: Columns, interface: Mapping[str, Any] | None = None) -> FloatArray:
+    def score(
+        self, decisions: Columns, interface: Mapping[str, Any] | None = None, index_base: int = 0
+    ) -> FloatArray:
         """The objective of each of the first rows. An error names the task and the row.
 
         Args:
-            decisions: `codewords`, `bits` and `powers`, or `actions` under this `interface`.
+            decisions: `codewords`, `bits` and `powers`. For episodes, they are `actions` under this
+                `interface`, and the `powers` [rows, steps, K] that came with them, if any did.
+            index_base: what rows count from in an error.
         """
-        count, row = len(next(iter(decisions.values()))), 0
-        objective = np.empty(count)
+        count = len(next(iter(decisions.values())))
+        if self.tracks:
+            objective = np.empty(count)
+            with closing(self.make_env(**{**(interface or {}), "reward": "objective"})) as env:
+                for row in range(count):
+                    with self.naming(row, index_base):
+                        objective[row] = self._replay(env, row, decisions)
+            return objective
+        for row in range(count):
+            with self.naming(row, index_base):
+                check_feasible(allocation_in(decisions, row), self.config)
+        codewords, bits = (integers(name, decisions[name]) for name in ("codewords", "bits"))
+        powers = np.asarray(decisions["powers"], float)
+        return score(stack_of(self.true_problems[:count]), codewords, bits, powers).objective
+
+    @contextmanager
+    def naming(self, row: int, index_base: int = 0) -> Iterator[None]:
+        """Add the task and the row to an error."""
         try:
-            if self.tracks:
-                with closing(self.make_env(**interface or {})) as env:
-                    for row, actions in enumerate(decisions["actions"]):
-                        objective[row] = self._replay(env, row, actions)
-            else:
-                for row, problem in enumerate(self._drawn[:count]):
-                    objective[row] = evaluate(problem, allocation_in(decisions, row)).objective
+            yield
         except ValueError as error:
-            raise ValueError(f"{self.name}, row {row}: {error}") from None
-        return objective
+            place = f"{self.name}, row {row + index_base}"
+            raise ValueError(f"{place}: {error} Rows count from {index_base}.") from None
 
     def check(self) -> None:
         """Refuse to go on, unless the references still give their values here."""
@@ -163,11 +190,6 @@ class Task:
         with np.load(REFERENCES / f"{self.name}.npz") as file:
             return dict(file)
 
-    @functools.cached_property
-    def _drawn(self) -> list[Problem]:
-        """For scoring alone, so that no method can change them."""
-        return self.problems()
-
     def _problem(self, row: int) -> Problem:
         """Only uniform numbers are drawn, since NumPy may change how it draws any others."""
         source, stream = self._source, self.stream(row)
@@ -182,10 +204,15 @@ class Task:
         config = self.config.at_snr(low + (high - low) * stream.random())
         return Problem(channel, config, estimate=_estimate_of(channel, config, stream))
 
-    def _replay(self, env: gym.Env[Any, Any], row: int, actions: Array) -> float:
+    def _replay(self, env: gym.Env[Any, Any], row: int, decisions: Columns) -> float:
         self.reset(env, row)
+        actions: Any = decisions["actions"][row]
         if len(actions) != (horizon := env.get_wrapper_attr("horizon")):
             raise ValueError(f"An episode has {horizon} steps, not {len(actions)}.")
+        if "powers" in decisions:
+            interface = env.get_wrapper_attr("interface")
+            chains = interface.chains(interface.checked(actions, horizon))
+            actions = list(starmap(Allocation, zip(*chains, decisions["powers"][row], strict=True)))
         return float(np.mean([float(env.step(action)[1]) for action in actions]))
 
 

@@ -1,19 +1,15 @@
-"""A sweep's files: its tables, and the rule that it replaces only its own."""
+"""The rule that a sweep replaces only its own files."""
 
 import hashlib
 import json
-import math
 import re
 import tempfile
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-from jbqa_env.base.outputs import OutputExistsError
+from jbqa_env.base.outputs import OutputExistsError, check_writable
 from jbqa_env.base.spelling import option
-from jbqa_studies.figures.curves import AXIS_NAMES, Curve, tick_of
-from jbqa_studies.figures.text import as_latex
 
 SUFFIXES = (".json", ".pdf", ".png", ".csv", ".tex")  # The first says which sweep the rest are of.
 
@@ -24,6 +20,7 @@ def check_replaceable(folder: Path, name: str, varied: Collection[str]) -> None:
         raise ValueError(f"name is a file's name without its folder, which {name!r} is not.")
     if folder.exists() and not folder.is_dir():
         raise OutputExistsError(f"{folder} is a file, but a sweep writes a folder.")
+    check_writable(folder)
     written = _read_receipt(folder / f".{name}.json")
     for path in (folder / f"{name}{suffix}" for suffix in SUFFIXES):
         if path.exists() and not (path.is_file() and _hash(path) in written):
@@ -55,41 +52,6 @@ def replacing(folder: Path, name: str, varied: Collection[str]) -> Iterator[Path
                 (draft / file).replace(folder / file)
             else:  # An old figure must not stand beside new numbers.
                 (folder / file).unlink(missing_ok=True)
-
-
-def latex_table(
-    setting: str, values: Sequence[Any], panels: Mapping[str, Mapping[str, Curve]], label: str
-) -> str:
-    """A `tabular` that needs no package, with a row for each method. `label` names the metric."""
-    scale, unit = (100, " (%)") if label == AXIS_NAMES["share"] else (1, "")
-    head = [AXIS_NAMES.get(setting, setting), *map(tick_of, values)]
-    lines = [
-        f"% {' '.join(label.split())}{unit}: the mean, and half of its 95% interval",
-        rf"\begin{{tabular}}{{l{'r' * len(values)}}}",
-        r"\hline",
-        " & ".join(map(as_latex, head)) + r" \\ \hline",
-    ]
-    for title, curves in panels.items():
-        if title:
-            lines.append(rf"\multicolumn{{{len(head)}}}{{l}}{{\emph{{{as_latex(title)}}}}} \\")
-        for name, curve in curves.items():
-            cells = (
-                _estimate(scale * mean, scale * half) for mean, half in zip(*curve, strict=True)
-            )
-            lines.append(" & ".join([as_latex(name), *cells]) + r" \\")
-        lines.append(r"\hline")
-    return "\n".join([*lines, r"\end{tabular}", ""])
-
-
-def _estimate(mean: float, half: float) -> str:
-    """With two decimals, unless the number is too small or too large for those."""
-    if not math.isfinite(mean):
-        return "--"
-    exponent = math.floor(math.log10(abs(mean))) if 0 < abs(mean) < 0.1 else 0
-    places = 0 if abs(mean) >= 1000 else 2
-    numbers = (f"{x / 10.0**exponent:.{places}f}" for x in (mean, half) if not math.isnan(x))
-    text = r" \pm ".join(numbers)
-    return rf"$({text}) \cdot 10^{{{exponent}}}$" if exponent else f"${text}$"
 
 
 def _varied_in(record: Path) -> set[str]:

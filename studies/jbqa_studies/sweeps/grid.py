@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jbqa_env import ProblemSource
+from jbqa_env.base.arrays import from_tensors
 from jbqa_env.base.checks import one_of
 from jbqa_env.base.spelling import none_for, option
 from jbqa_env.system.config import FIELDS
@@ -24,6 +25,8 @@ def checked_grid(grid: Mapping[str, Iterable[Any]], fixed: Mapping[str, Any]) ->
         raise ValueError('Vary one setting or two, as in {"snr_db": [-10, 0, 10]}.')
     axes, taken = {}, set(fixed)
     for name, values in grid.items():
+        if isinstance(values := from_tensors(values), np.ndarray) and values.ndim == 2:
+            values = values.ravel() if 1 in values.shape else values  # as MATLAB's vectors are
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise ValueError(f"{name} needs a list of values, not {values!r}.")
         pairs = list(
@@ -71,7 +74,9 @@ def in_words(point: Mapping[str, Any]) -> str:
 
 def _labeled(value: Any, number: int) -> tuple[Any, Any]:
     """A number or a text stands for itself, and what is too long to print for its place."""
-    value = value.item() if isinstance(value, np.generic) else value
+    value = (
+        value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
+    )
     if isinstance(value, int | float | str | None):
         return value, value
     name = getattr(value, "__name__", getattr(value, "name", ""))  # of a function or a path

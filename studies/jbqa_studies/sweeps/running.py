@@ -6,9 +6,10 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from jbqa_env import open_source
-from jbqa_env.base.checks import whole_number
+from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.seeds import given_or_test
+from jbqa_env.system.variations import check_supported
 from jbqa_oracle.runner.jobs import Progress, Runner
 from jbqa_oracle.runner.keys import system_key
 from jbqa_oracle.runner.lineup import lineup
@@ -17,7 +18,7 @@ from jbqa_oracle.runner.provenance import provenance
 from jbqa_oracle.runner.scores import ScoreTable
 from jbqa_oracle.solvers import METHODS, Solvers
 from jbqa_studies.sweeps.grid import check_noise_is_chosen, checked_grid, in_words
-from jbqa_studies.sweeps.result import Point, SweepResult
+from jbqa_studies.sweeps.result import PLOTTED, Point, SweepResult
 
 
 def sweep(
@@ -27,6 +28,7 @@ def sweep(
     solvers: Solvers = ("fmp", "search", "rhc"),
     samples: int = 200,
     seed: int | None = None,
+    metrics: Iterable[str] = (),
     cache: PathLike | None = None,
     best_of: int = 1,
     polish: float = 0.0,
@@ -47,9 +49,11 @@ def sweep(
         solvers: method names, or {method: its options}. Shares are of the best of these.
         samples: the channels at each point.
         seed: by default, a fixed series of test channels that no dataset or trainer draws.
+        metrics: any that you will ask the result for, to be refused now if a point lacks them.
         options: the other settings, and the channels, as for `open_source`.
     """
     axes = checked_grid(grid, options)
+    metrics = [one_of("metric", metric, PLOTTED) for metric in metrics]
     samples, seed = whole_number("samples", samples, 1), given_or_test(seed)
     runner = Runner(cache=cache, workers=workers, scheduler=scheduler, progress=progress)
     effort: dict[str, Any] = {"best_of": best_of, "polish": polish}
@@ -64,6 +68,8 @@ def sweep(
             settings = {k: v for name in point for k, v in axes[name][point[name]].items()}
             with _naming(f"At {in_words(point)}"):
                 source = stack.enter_context(closing(open_source(**options | settings)))
+                if "ber" in metrics:
+                    check_supported("simulate_link", source.config)
                 series = Drawn(source, seed, samples, f" at {in_words(point)}")
             for method in methods:
                 with _naming(f"{method.name} does not fit {in_words(point)}"):
