@@ -27,7 +27,7 @@ test-lowest: .venv-lowest/.done
 		.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks speed decisions policies scaling datasets files device radio settings
+	$(BIN)/python -m benchmarks speed decisions batches policies scaling datasets files device radio settings
 
 studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates extensions ceiling converters \

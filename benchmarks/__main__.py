@@ -5,7 +5,7 @@ from benchmarks.reporting import machine
 from jbqa_env.base.checks import one_of
 
 NAMES = (
-    *("speed", "decisions", "scaling", "datasets", "files", "device", "radio"),
+    *("speed", "decisions", "batches", "scaling", "datasets", "files", "device", "radio"),
     *("solvers", "certificates", "extensions", "ceiling", "converters", "variations"),
     *("policies", "reinforcement", "learning", "options", "tracking"),
     *("settings", "receiver", "leaderboard"),

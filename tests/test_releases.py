@@ -11,7 +11,7 @@ import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
-from jbqa import Architecture, EquivariantNetwork, EquivariantPolicy, compare_episodes
+from jbqa import Architecture, EquivariantNetwork, EquivariantPolicy, check_result, compare_episodes
 from jbqa_agents import load_policy
 from jbqa_agents.sb3.loading import load_model
 from jbqa_datasets import open_dataset, verify
@@ -78,3 +78,9 @@ def test_files_of_format_5_open():
     assert data.config.rate_margin == 2 and data.config == load_policy(DATA / "policy5").config
     (measured,) = replay(DATA / "recording5")
     assert measured.objective == pytest.approx(10.484715, rel=1e-5)
+
+
+def test_suite_results_of_format_2_open():
+    rows = check_result(DATA / "suite2.npz").rows()
+    assert [row["share"] for row in rows] == pytest.approx([0.619967, 0.592737], abs=1e-6)
+    assert all(row["own_powers"] for row in rows)

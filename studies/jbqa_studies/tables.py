@@ -72,7 +72,7 @@ def fitted_table(
 ) -> Table:
     """Columns that do not fit beside the first ones go on below them, with the keys again.
 
-    A column whose heading begins with ± stays beside the one before it.
+    An interval, or the mark on a time, stays beside the column before it.
     """
     widths = [min(_width(key), _KEY_WIDTH // len(keys)) for key in keys.items()]
     room = WIDTH - 2 - sum(widths) - 2 * len(keys)
@@ -100,7 +100,7 @@ def fitted_table(
 def _bands(columns: Sequence[Column], count: int) -> Iterator[list[Column]]:
     """So many columns each, some of which may be blank."""
     while columns:
-        size = count - (len(columns) > count and columns[count][0].startswith("±"))
+        size = count - (len(columns) > count and columns[count][0].startswith(("±", "timed")))
         yield [*columns[:size], *[("", ())] * (count - len(columns[:size]))]
         columns = columns[size:]
 

@@ -11,7 +11,7 @@ from benchmarks import leaderboard
 from jbqa_agents import TASKS, Task, check_result, export_task, load_policy, load_task, run_suite
 from jbqa_env import evaluate, open_source, optimize_power
 from jbqa_oracle import MethodError
-from jbqa_studies.suite.results import ranking
+from jbqa_studies.suite.ranking import ranking
 from jbqa_studies.suite.tasks import REFERENCES
 from support import textbook_rates
 
@@ -131,7 +131,7 @@ def test_what_a_method_cannot_do_is_listed_and_has_no_mean(tmp_path, caplog):
     assert not result.comparable and "Not run on large-v1" in caplog.text
     result.save(tmp_path / "a.npz")
     assert check_result(tmp_path / "a.npz").summary() == result.summary()
-    (name,), columns = ranking([result], False)
+    (name,), columns = ranking([result], ["paper-v1", "large-v1"])
     assert "not comparable" in name and dict(columns)["mean"] == ["none"]
     assert dict(columns)["large-v1"] == ["not run"]
     with pytest.raises(MethodError, match="on sample 0 of large-v1"):
@@ -195,7 +195,7 @@ def test_a_run_resumes_only_under_a_version(tmp_path, caplog):
         (lambda a, f: f["tasks"][ONE].update(digest="0"), f"another version of {ONE}"),
         (lambda a, f: f["tasks"].update({"proven-v2": {}}), "Unknown task in b.npz: 'proven-v2'"),
         (lambda a, f: f.pop("name"), "is damaged"),
-        (lambda a, f: f.update(format_version=2), "Upgrade"),
+        (lambda a, f: f.update(format_version=3), "Upgrade"),
         (lambda a, f: a.update(code=np.array([print], object)), "cannot be read"),
     ],
 )
@@ -239,13 +239,17 @@ def test_decisions_from_matlab(saved, tmp_path):
         bits=ours["bits"],
     )
     assert check_result(path, ONE).summary()[0]["share"] == pytest.approx(share, 1e-6)
-    with pytest.raises(ValueError, match=f"{ONE}, row 0: codewords that count from 1"):
+    with pytest.raises(ValueError, match=f"{ONE}, row 1: codewords that count from 1"):
         check_result(path, ONE, 1)
 
 
 def test_an_export_has_the_estimate_and_not_the_truth(tmp_path):
     export_task("estimate-v1", tmp_path / "task.mat")
-    (problem,) = load_task("estimate-v1").problems(range(1))
+    (known,), problem = (
+        load_task("estimate-v1").problems(range(1)),
+        load_task("estimate-v1").true_problems[0],
+    )
+    assert (known.channel == problem.estimate).all() and (known.true_gains == problem.gains).all()
     assert (loadmat(tmp_path / "task.mat")["H"][0] == problem.estimate).all()
     error = np.mean(abs(problem.estimate - problem.channel) ** 2, axis=0)
     assert np.mean(error / np.mean(abs(problem.channel) ** 2, axis=0)) == pytest.approx(

@@ -197,8 +197,8 @@ class Runner:
         """Where each is performed before the next is asked for, quick blocks grow."""
         series, methods, _ = job
         batch = max(map(series.batch_rows, methods))
-        size = series.block_rows(self._workers if is_here else 1)
-        size = batch * max(1, size // batch) if batch else size
+        size = batch or series.block_rows(self._workers if is_here else 1)
+        most = series.most_rows - series.most_rows % (batch or 1)
         if self._is_timed and not (gaps and gaps[0].start == 0):
             first = range(min(series.count, size, batch or _TIMED_ROWS))
             yield _Task(methods, series.block(first), series.place, True, False, batch)
@@ -207,8 +207,8 @@ class Runner:
                 start, gap = time.monotonic(), gap[size:]
                 is_timed = self._is_timed and rows.start == 0
                 yield _Task(methods, series.block(rows), series.place, is_timed, True, batch)
-                if is_here and not batch and time.monotonic() - start < _SHORT_SECONDS:
-                    size = max(size, min(2 * len(rows), series.most_rows))
+                if is_here and time.monotonic() - start < _SHORT_SECONDS:
+                    size = max(size, min(2 * len(rows), most))
 
 
 def _gaps_between(parts: Iterable[range], count: int) -> list[range]:

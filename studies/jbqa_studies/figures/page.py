@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from jbqa_studies.figures.text import fit_fonts, width_of, wrapped
 COLUMN_INCHES = 3.5  # IEEE's
 TEXT_POINTS, LEGEND_POINTS = 8, 7
 
-_ENTRY_POINTS = 44  # that a legend's line and spacing take beside each name
+_ENTRY_POINTS = 38  # that a legend's line and spacing take beside each name
 
 
 def print_style() -> AbstractContextManager[None]:
@@ -25,8 +26,9 @@ def print_style() -> AbstractContextManager[None]:
 
     IEEE's checker rejects Matplotlib's usual Type 3 fonts.
     """
-    style = dict.fromkeys(["font.size", "axes.titlesize", "axes.labelsize"], TEXT_POINTS)
-    style |= {"legend.fontsize": LEGEND_POINTS, "pdf.fonttype": 42, "ps.fonttype": 42}
+    style = dict.fromkeys(["font.size", "axes.labelsize"], TEXT_POINTS)
+    style |= dict.fromkeys(["legend.fontsize", "axes.titlesize"], LEGEND_POINTS)
+    style |= {"pdf.fonttype": 42, "ps.fonttype": 42}
     return matplotlib.style.context(["default", style])
 
 
@@ -56,7 +58,7 @@ def finish(figure: Figure, has_legend: bool = True) -> Figure:
     room = 72 * figure.get_figwidth()
     titles = [axes.title for axes in figure.axes]
     for title in titles:
-        title.set_text(wrapped(title.get_text(), room - 60, TEXT_POINTS))
+        title.set_text(wrapped(title.get_text(), room - 50, LEGEND_POINTS))
     lines = sum(_lines([title]) for title in titles if title.get_text())
     ticks = figure.axes[-1].get_xticklabels()
     if ticks and ticks[0].get_rotation():
@@ -66,8 +68,10 @@ def finish(figure: Figure, has_legend: bool = True) -> Figure:
     if has_legend:
         handles, names = figure.axes[0].get_legend_handles_labels()
         names = [wrapped(name, room - _ENTRY_POINTS, LEGEND_POINTS) for name in names]
-        widest = max(width_of(name, LEGEND_POINTS) for name in names)
-        count = max(1, min(int(room // (widest + _ENTRY_POINTS)), len(names)))
+        widths = sorted((width_of(name, LEGEND_POINTS) for name in names), reverse=True)
+        count = max(
+            1, sum(total <= room for total in accumulate(w + _ENTRY_POINTS for w in widths))
+        )
         look: Any = {"ncols": count, "frameon": False, "handlelength": 3, "columnspacing": 1}
         figure.legend(handles, names, loc="outside lower center", **look)
         lines += math.ceil(len(names) / count) + sum(name.count("\n") for name in names)

@@ -75,6 +75,7 @@ def plot_efficiency(
         figure, (axes,) = column_figure([3], WIDE_INCHES)
         for method, style in styles.items():
             axes.plot(x, lines[method], markevery=math.ceil(len(x) / 10), **look_of(style))
+        axes.locator_params("x", integer=True)
         axes.set(xlabel=x_label, ylabel=f"Mean {AXIS_NAMES['ee']}")
         axes.grid(alpha=0.3)
         return finish(figure)
