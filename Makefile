@@ -30,8 +30,10 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks speed decisions batches policies scaling datasets files device radio settings
 
 studies: .venv/.dev
-	$(BIN)/python -m benchmarks solvers certificates extensions ceiling converters \
-		reinforcement learning options tracking variations receiver leaderboard
+	$(BIN)/python -m benchmarks solvers certificates converters \
+		reinforcement learning tracking variations receiver leaderboard
+	$(BIN)/jbqa reproduce --out runs/figures
+	cp runs/figures/*.csv runs/figures/*.png docs/figures/
 
 # Rebuilds the policy that ships in the package: by imitation, then on the reward in the paper's
 # receiver, and then in all. Most rows are of the default system. The others keep the network from

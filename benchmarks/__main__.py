@@ -6,8 +6,8 @@ from jbqa_env.base.checks import one_of
 
 NAMES = (
     *("speed", "decisions", "batches", "scaling", "datasets", "files", "device", "radio"),
-    *("solvers", "certificates", "extensions", "ceiling", "converters", "variations"),
-    *("policies", "reinforcement", "learning", "options", "tracking"),
+    *("solvers", "certificates", "converters", "variations"),
+    *("policies", "reinforcement", "learning", "tracking"),
     *("settings", "receiver", "leaderboard"),
 )
 

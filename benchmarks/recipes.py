@@ -22,7 +22,6 @@ class Recipe(NamedTuple):
 
 _ON_POLICY = {"learning_rate": LinearSchedule(1e-3, 0, 1), "batch_size": 512, "n_epochs": 4}
 _ONE_STEP = _ON_POLICY | {"n_steps": 8}
-_NO_HIDDEN_LAYER = {"log_std_init": -1, "net_arch": {"pi": [], "vf": [64]}}
 _CAUTIOUS = {"policy_kwargs": {"log_std_init": -1.5}}
 FOR_STOCK_RL: dict[str, Any] = {
     "observation": "features",
@@ -33,10 +32,6 @@ RECIPES = {
     "PPO, centered": Recipe(PPO, 256, 500_000, _ONE_STEP | _CAUTIOUS),
     "PPO, tracking": Recipe(
         PPO, 128, 600_000, _ON_POLICY | _CAUTIOUS | {"n_steps": 16, "gamma": 0.5}
-    ),
-    "PPO": Recipe(PPO, 256, 1_000_000, _ONE_STEP | {"policy_kwargs": _NO_HIDDEN_LAYER}),
-    "PPO, 64 × 64": Recipe(
-        PPO, 256, 1_000_000, _ONE_STEP | {"policy_kwargs": {"log_std_init": -1}}
     ),
     "SAC": Recipe(
         SAC,
@@ -62,5 +57,4 @@ RECIPES = {
             "gae_lambda": 1.0,
         },
     ),
-    "PPO, SB3's defaults": Recipe(PPO, 1, 100_000, {}),
 }

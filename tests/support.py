@@ -1,5 +1,6 @@
 """What several test modules share, including a scorer that owes nothing to the package."""
 
+import doctest
 import itertools
 import os
 import signal
@@ -9,9 +10,11 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import gymnasium as gym
 import h5py
 import numpy as np
 
+import jbqa
 from jbqa_env import Allocation, Problem, SystemConfig, evaluate, open_source
 from jbqa_env.base.extras import require
 from jbqa_oracle.runner.lineup import resolve
@@ -183,3 +186,11 @@ def is_open(path):
 def loaded_agent(source, trust=False):
     """What the runner makes of a file."""
     return resolve(source, trust=trust).given
+
+
+def run_example(value):
+    """That of its docstring, which must have one."""
+    given = {"jbqa": jbqa, "np": np, "gym": gym}
+    test = doctest.DocTestParser().get_doctest(value.__doc__, given, value.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
+    assert attempted and not failed

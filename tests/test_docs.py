@@ -5,6 +5,7 @@ import re
 import runpy
 import sys
 
+import gymnasium as gym
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from jbqa_agents.storage import BUNDLED
 from jbqa_cli.app import COMMANDS
 from jbqa_env.system.config import FIELDS
 from jbqa_env.system.variations import PARTS
-from jbqa_oracle import METHODS
+from jbqa_oracle import METHODS, TRACKING_RULES
 from jbqa_studies.sweeps.result import PLOTTED
 from support import ROOT
 
@@ -40,7 +41,8 @@ def markdown(page):
 
 
 def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", markdown(page), re.DOTALL | re.MULTILINE)
+    """Each with the output that is shown after it, if any is."""
+    return re.findall(r"(?ms)^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", markdown(page))
 
 
 def prose(page):
@@ -53,14 +55,22 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=page_id)
-def test_python_blocks_run(page, workdir, monkeypatch):
+def test_python_blocks_run_and_print_what_is_shown(page, workdir, monkeypatch, capsys):
     plt.switch_backend("agg")
     monkeypatch.setattr(plt, "show", lambda: (plt.gcf().canvas.draw(), plt.close()))
     namespace = {}
-    for block in python_blocks(page):
+    for block, shown in python_blocks(page):
         block = re.sub(r"learn\(\d+_000\)", "learn(2048)", block)  # Other tests show learning.
         block = block.replace("samples=100,", "samples=8,")
         exec(compile(block, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown:  # A randomized solver may end elsewhere on another processor.
+            assert re.sub(r"[\d.\s]+", " ", printed) == re.sub(r"[\d.\s]+", " ", shown)
+            assert decimals_in(printed) == pytest.approx(decimals_in(shown), rel=0.06)
+
+
+def decimals_in(text):
+    return list(map(float, re.findall(r"\d+\.\d+", text)))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_id)
@@ -170,3 +180,20 @@ def test_an_rl_example_prints_its_models_ee(script, steps, recipe, monkeypatch, 
         twin = RECIPES[recipe].model(model.env.batch.spec.id, 0)
         for name in [*RECIPES[recipe].settings, "n_envs"]:
             assert repr(getattr(model, name)) == repr(getattr(twin, name))
+
+
+@pytest.mark.parametrize(
+    ("command", "choices"),
+    [("solve", METHODS), ("track", TRACKING_RULES), ("sweep", [*PLOTTED, "mrc", "lloyd-max"])],
+)
+def test_flags_list_their_choices(command, choices, jbqa, monkeypatch):
+    monkeypatch.setattr("typer.rich_utils.MAX_WIDTH", 200)
+    words = set(re.findall(r"[\w-]+", jbqa(f"{command} --help")))
+    assert words >= {*choices}
+
+
+@pytest.mark.parametrize("page", sorted((DOCS / "environments").glob("*.md")), ids=page_id)
+def test_an_environments_page_has_its_spaces(page):
+    text = page.read_text("utf-8")
+    env = gym.make(text.split()[1])
+    assert f"`{env.action_space}`" in text and f"`{env.observation_space}`" in text

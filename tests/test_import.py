@@ -28,11 +28,12 @@ def test_every_name_is_its_packages():
 
 def test_a_type_checker_sees_every_name(tmp_path):
     lines = ["import jbqa", *(f"jbqa.{name}" for name in jbqa.__all__), "jbqa.sweep(1)"]
+    lines.append("jbqa.SystemConfig(n_chain=4)")
     (script := tmp_path / "user.py").write_text("\n".join(lines))
     command = [sys.executable, "-m", "mypy", script]
     found = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
-    (error,) = (line for line in found.splitlines() if ": error:" in line)
-    assert 'Argument 1 to "sweep"' in error
+    first, second = (line for line in found.splitlines() if ": error:" in line)
+    assert 'Argument 1 to "sweep"' in first and 'did you mean "n_chains"' in second
 
 
 @pytest.mark.parametrize(

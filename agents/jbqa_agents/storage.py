@@ -40,7 +40,17 @@ _TRUST = "trust."  # before the names of that network's weights
 
 
 def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
-    """Write the policy's two files into a folder that holds no policy yet."""
+    """Write a policy or a tracker to a folder, from which `load_policy` reads it.
+
+    Args:
+        policy: Its network must be as JBQA builds it, because only the weights are stored.
+        folder: A folder that holds no policy yet.
+
+    Example:
+        >>> jbqa.save_policy(jbqa.load_policy("pretrained-small"), "copy")
+        >>> jbqa.load_policy("copy").network.architecture.width
+        24
+    """
     refuse_swapped(policy, str | os.PathLike, "save_policy(policy, folder)")
     folder = Path(folder)
     check_free(folder / DESCRIPTION)
@@ -82,11 +92,22 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
 
 
 def load_policy(source: PathLike = "pretrained", config: Any = None, device: str = "cpu") -> Any:
-    """A `Policy` or a `Tracker`: one of `BUNDLED`, or that in a folder which `jbqa train` wrote.
+    """Load a trained policy or tracker.
 
     Args:
-        config: the environment that `predict` is to act in, or its config. `allocate` needs
-            none, since a problem has its own.
+        source: A bundled name, such as "pretrained" or "pretrained-tracker", or a folder that
+            training has written.
+        config: The environment in which `predict` is to act, or its config. `allocate` needs none,
+            because a problem has its own.
+        device: The PyTorch device of the network.
+
+    Returns:
+        A `Policy`, or a `Tracker`.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> round(jbqa.evaluate(problem, jbqa.load_policy("pretrained-2").allocate(problem)).ee, 1)
+        9.1
     """
     if not isinstance(source, str | os.PathLike):
         refuse_swapped(source, object, "load_policy(name, env)")

@@ -34,14 +34,27 @@ _FAINT = 1e-30
 
 
 class TorchBatch(NamedTuple):
-    """Fresh problems, and what a network and the model need of them."""
+    """Fresh problems as tensors, as `TorchModel.batches` yields them.
+
+    Attributes:
+        problems: The n problems.
+        gains: Shape [n, S, K], complex, as they are known. With F subcarriers, it is [n, F, S, K].
+        true_gains: The gains to score on. They differ from `gains` if the channel is estimated.
+        noise: Shape [n, S, S]. The covariance of the beams' noise, or None for orthonormal beams.
+        features: Shape [n, S, 9], as in the observation "features".
+        equalized_powers: Shape [n, K], in watts. Power control starts from these.
+
+    Example:
+        >>> next(jbqa.TorchModel().batches(4, seed=0)).features.shape
+        torch.Size([4, 12, 9])
+    """
 
     problems: list[Problem]
-    gains: Tensor  # [n, (F,) S, K] as they are known
-    true_gains: Tensor  # to score on. They differ where the channel is estimated.
-    noise: Tensor | None  # [n, S, S], unless the beams are orthonormal
-    features: Tensor  # [n, S, 9] as `observation="features"` shows them
-    equalized_powers: Tensor  # [n, K] W, where power control starts
+    gains: Tensor
+    true_gains: Tensor
+    noise: Tensor | None
+    features: Tensor
+    equalized_powers: Tensor
 
     @property
     def errors(self) -> Tensor | None:
@@ -52,12 +65,24 @@ class TorchBatch(NamedTuple):
 
 
 class TorchModel(nn.Module):
-    """`evaluate`, relaxed so that it has gradients. It computes in its inputs' precision.
+    """The objective as a differentiable PyTorch module. It computes in the precision of its inputs.
 
-    `selection` [n, S] runs from 0 to 1, and scales a beam's signal-to-noise ratio and its
-    converters' watts. `bits` [n, S] are real, and `powers` [n, K] are in watts. With M ones in
-    `selection`, zeros elsewhere, and whole bits, the results are `evaluate`'s. It checks no limit.
-    The relaxation is loose, so train on `rounded`.
+    Call it with `gains` [n, S, K], a `selection` [n, S] from 0 to 1, real `bits` [n, S], and
+    `powers` [n, K] in watts. The selection scales a beam's SNR and the power of its converters.
+    With M ones in it and whole bits, the result is that of `evaluate`. It checks no constraint, and
+    can far exceed any feasible allocation, so train on `rounded`.
+
+    Args:
+        config: The system. By default, it is `SystemConfig()`.
+
+    Example:
+        >>> import torch
+        >>> model = jbqa.TorchModel()
+        >>> batch, bits = next(model.batches(4, seed=0)), torch.full((4, 12), 3.0)
+        >>> scores = torch.randn(4, 12, requires_grad=True)
+        >>> model.rounded(batch.gains, scores, bits, batch.equalized_powers).sum().backward()
+        >>> scores.grad.shape
+        torch.Size([4, 12])
     """
 
     _place: Tensor

@@ -35,14 +35,24 @@ _PLAIN_ATTRIBUTES = ("seed", "jbqa_version", "channel_source", "channel_digest")
 
 
 class Dataset:
-    """Rows of channels and their labels. It can be pickled and forked, so it fits a `DataLoader`.
+    """Channels with their labels. `generate` and `open_dataset` return one.
 
-    It holds its file open until `close`, or the end of a `with` block.
+    `data[i]` is a dictionary of row i's arrays, so PyTorch's `DataLoader` takes it as it is. It
+    holds its file open until `close`, or until the end of a `with` block.
+
+    Args:
+        path: The HDF5 file.
+        objective: As in `open_dataset`.
 
     Attributes:
-        config: the system. Under an `snr_range`, each row has an `snr_db` of its own.
-        methods: the solvers whose labels it holds. They need not be installed.
-        settings: the file's attributes, which say how it was made.
+        config: The system. Under an `snr_range`, each row has an `snr_db` of its own.
+        methods: The solvers whose labels it holds. They need not be installed.
+        settings: The file's attributes, which say how it was made.
+
+    Example:
+        >>> data = jbqa.generate("small.h5", jbqa.SystemConfig(), 4, solvers="rhc")
+        >>> data[0]["channel"].shape, data[0]["rhc/codewords"].shape
+        ((64, 12), (8,))
     """
 
     _is_closed = False
@@ -121,12 +131,14 @@ class Dataset:
         return np.array(self._open()[name][rows])
 
     def problem(self, index: int) -> Problem:
+        """The `Problem` of a row, with its own SNR and estimate."""
         index, stored = self._row(index), self._open()
         config = self.config.at_snr(stored["snr_db"][index])
         estimate = stored["estimate"][index] if "estimate" in stored else None
         return Problem(stored["channel"][index], config, estimate=estimate)
 
     def allocation(self, index: int, method: str) -> Allocation | CombinerAllocation:
+        """The label that a method has in a row."""
         row = self[index]
         allocation = to_allocation(row, one_of("method", method, self.methods))
         if isinstance(allocation, Allocation):
@@ -173,6 +185,7 @@ class Dataset:
         return options | ({"channels": str(self.path)} if self.settings["channel_digest"] else {})
 
     def make_env(self, env_id: str = "JBQA-v0", **options: Any) -> gym.Env[Any, Any]:
+        """An environment of this dataset's system. `options` are further keywords of `gym.make`."""
         options = merged(self.env_options(), options)
         if options.get("channels") == str(self.path):  # It reads them by that name.
             self._open_same().close()
@@ -238,11 +251,21 @@ class _Views:
 
 
 def open_dataset(path: PathLike | Dataset, *, objective: Objective | str | None = None) -> Dataset:
-    """Open a file that `generate` wrote, unless it is open. Rows are read when asked for.
+    """Open a dataset that `generate` has written. Rows are read only when you ask for them.
 
     Args:
-        objective: the Python function that it was made under, if any. Without it, all that is
-            stored can be read, but nothing can be scored.
+        path: The file. A dataset that is open already is returned as it is.
+        objective: Your own objective function, if the dataset was made with one. Without it, all
+            that is stored can be read, but nothing can be scored.
+
+    Returns:
+        A `Dataset`, which you can use in a `with` block.
+
+    Example:
+        >>> jbqa.generate("small.h5", jbqa.SystemConfig(), 4, solvers="rhc").close()
+        >>> with jbqa.open_dataset("small.h5") as data:
+        ...     print(len(data), data.methods)
+        4 ('rhc',)
     """
     if isinstance(path, Dataset):
         return path if objective is None else Dataset(path.path, objective)
@@ -252,7 +275,18 @@ def open_dataset(path: PathLike | Dataset, *, objective: Objective | str | None 
 
 
 def is_dataset(path: PathLike) -> bool:
-    """Whether a file claims to be a JBQA dataset, of whichever version."""
+    """Tell a JBQA dataset from any other file.
+
+    Args:
+        path: Any path.
+
+    Returns:
+        Whether it is an HDF5 file with the attributes of a dataset, of whichever format version.
+
+    Example:
+        >>> jbqa.is_dataset("missing.h5")
+        False
+    """
     if not (Path(path).is_file() and is_hdf5(Path(path))):
         return False
     with open_hdf5(Path(path)) as file:

@@ -54,17 +54,29 @@ def generate(
     scheduler: str | None = None,
     progress: Callable[[int], object] = lambda rows: None,
 ) -> Dataset:
-    """Draw and label `samples` problems. After any interruption, the same call resumes.
+    """Draw channels, solve them, and write both to an HDF5 dataset.
 
-    Rows that a function of your own had a part in are kept only if it has a `version`. The
-    keywords that are not described here are those of `compare`.
+    After an interruption, the same call resumes. Rows that depend on a function of your own are
+    kept for that only if the function has a `version`.
 
     Args:
-        source: what `open_source` returns, or a config for the channel model.
-        solvers: method names, or {method: its options}.
-        policies: further methods to label with, by name. Training seeds are numbered from 0.
-        seed: by default a fresh one, which the dataset's `settings` record and a resumed run keeps.
-        progress: called with the number of rows in each part that is finished.
+        path: The file to write. It must not exist.
+        source: What `open_source` returns, or a `SystemConfig` for the paper's channel model.
+        samples: The number of rows.
+        solvers: The names of the solvers that label each row, or {name: its options}.
+        policies: Further methods to label with, as in `compare`. Training seeds are numbered from
+            0.
+        seed: By default, a fresh one, which the dataset records and a resumed run keeps.
+        best_of, polish, trust, cache, workers, scheduler: As in `compare`.
+        progress: Is called with the number of rows in each part that is finished.
+
+    Returns:
+        The open `Dataset`.
+
+    Example:
+        >>> data = jbqa.generate("small.h5", jbqa.SystemConfig(), 4, solvers="search", seed=0)
+        >>> data.column("search/bits").shape
+        (4, 8)
     """
     refuse_swapped(path, ProblemSource | SystemConfig, "generate(path, source, samples)")
     source = ProblemSource(source) if isinstance(source, SystemConfig) else source

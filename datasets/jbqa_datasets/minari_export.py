@@ -45,12 +45,24 @@ def export_minari(
     progress: Callable[[int], object] = lambda rows: None,
     **options: str,
 ) -> Path:
-    """Play each row's label, and store the episodes as `store_episodes` does.
+    """Store a dataset as Minari episodes for offline RL, by playing each row's label.
 
     Args:
-        method: whose labels to play; by default, each row's best.
-        sequential, continuous: play JBQA-Sequential-v0 or JBQA-Continuous-v0, and not JBQA-v0.
-        options: the environment's `observation`, `reward` and `powers`.
+        data: A dataset, or its path.
+        folder: A new folder. Under MINARI_DATASETS_PATH, the path from there is the dataset's id.
+        method: The solver whose labels are played. By default, it is each row's best.
+        sequential: Play JBQA-Sequential-v0 in place of JBQA-v0.
+        continuous: Play JBQA-Continuous-v0 in place of JBQA-v0.
+        progress: Is called with 1 after each row.
+        options: The environment's `observation`, `reward` and `powers`.
+
+    Returns:
+        The folder that was written.
+
+    Example:
+        >>> data = jbqa.generate("small.h5", jbqa.SystemConfig(), 4, solvers="rhc")
+        >>> jbqa.export_minari(data, "expert-v0").name
+        'expert-v0'
     """
     data = open_dataset(data)
     if sequential and continuous:

@@ -19,6 +19,21 @@ TOLERANCE = 1e-7
 
 
 class Fault(NamedTuple):
+    """Something that `verify` has found to be wrong.
+
+    Attributes:
+        row: The row, counted from 0.
+        message: The column, with its stored and its right value.
+
+    Example:
+        >>> import h5py
+        >>> jbqa.generate("small.h5", jbqa.SystemConfig(), 4, solvers="rhc").close()
+        >>> with h5py.File("small.h5", "r+") as file:
+        ...     file["rhc/ee"][2] = 99
+        >>> [fault.row for fault in jbqa.verify("small.h5")]
+        [2]
+    """
+
     row: int
     message: str
 
@@ -26,7 +41,19 @@ class Fault(NamedTuple):
 def verify(
     data: Dataset | PathLike, progress: Callable[[int], object] = lambda rows: None
 ) -> Iterator[Fault]:
-    """Everything that is wrong in a dataset, row by row."""
+    """Check a dataset, by computing every stored score again from the row's channel and allocation.
+
+    Args:
+        data: A dataset, or its path.
+        progress: Is called with 1 after each row.
+
+    Returns:
+        An iterator with a `Fault` for everything that is wrong. It is empty for a sound file.
+
+    Example:
+        >>> list(jbqa.verify(jbqa.generate("small.h5", jbqa.SystemConfig(), 4, solvers="rhc")))
+        []
+    """
     data = open_dataset(data)
     objective_of(np.ones(data.config.n_users), 1.0, data.config)  # It may have to be supplied.
     if not _has_todays_rewards(data):

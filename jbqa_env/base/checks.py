@@ -3,17 +3,20 @@
 import dataclasses
 import difflib
 import importlib
+import inspect
 import math
 import numbers
 import operator
 import sys
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
 from jbqa_env.base.arrays import Array, from_tensors
+
+Settings = TypeVar("Settings", bound=type)
 
 _NOT_THE_USERS = ("jbqa_", "gymnasium", "contextlib")
 _MOST_LISTED = 24  # choices, beside the one that was probably meant
@@ -24,7 +27,15 @@ class UnknownKeywordError(ValueError, TypeError):
 
 
 class NoEffectWarning(UserWarning):
-    """A setting was given that changes nothing, because of another."""
+    """A setting was given that changes nothing, because of another setting.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error"):
+        ...     jbqa.SystemConfig(sleep_power=0.01)
+        Traceback (most recent call last):
+        jbqa_env.base.checks.NoEffectWarning: sleep_power has no effect, because no chain has ...
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -164,13 +175,32 @@ def imported(name: str, reference: str) -> Any:
         raise ValueError(f"{name} {reference!r} cannot be imported: {error}.") from None
 
 
+def help_of(spec: dataclasses.Field[Any]) -> str:
+    """What a field means, with its choices if it has any."""
+    choices = ", ".join(spec.metadata.get("known", ()))
+    return f"{spec.metadata['help']} One of {choices}." if choices else spec.metadata["help"]
+
+
+def shows_fields(cls: Settings) -> Settings:
+    """Put a dataclass's fields into its signature, and their help texts into its docstring."""
+    kind: Any = cls
+    initializer = inspect.signature(kind.__init__)
+    kind.__signature__ = inspect.Signature(list(initializer.parameters.values())[1:])
+    if lines := [f"    {f.name}: {help_of(f)}" for f in dataclasses.fields(kind) if f.metadata]:
+        text, heading, example = inspect.cleandoc(cls.__doc__ or "").partition("Example:")
+        kind.__doc__ = "\n".join([f"{text}Args:", *lines, "", heading + example])
+    return cls
+
+
 @dataclasses.dataclass(frozen=True)
 class CheckedFields:
     """Settings whose `number_field`s and `choice_field`s are checked, and can become flags."""
 
-    def __new__(cls, *_: Any, **values: Any) -> Self:
-        checked_keywords(values, cls.__dataclass_fields__)
-        return super().__new__(cls)
+    if not TYPE_CHECKING:  # An editor is to show the fields, and not this signature.
+
+        def __new__(cls, *_: Any, **values: Any) -> Self:
+            checked_keywords(values, cls.__dataclass_fields__)
+            return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for spec in dataclasses.fields(self):

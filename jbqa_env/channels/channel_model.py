@@ -27,9 +27,19 @@ _STREAM_BYTES = 1000  # of a random generator
 def draw_channel(
     config: SystemConfig, seed: int | np.random.Generator | None = None
 ) -> ComplexArray:
-    """One channel H, [antennas, users], or with T antennas per user [antennas, users·T].
+    """Draw one channel from the paper's multipath model.
 
-    With several subcarriers, it is [subcarriers, antennas, users].
+    Args:
+        config: The system, with N antennas and K users.
+        seed: A seed or a NumPy random generator. Without one, every call gives a new channel.
+
+    Returns:
+        Complex linear amplitude gains of shape [N, K]. The shape is [N, K·T] if each user has T
+        antennas, and [F, N, K] with F subcarriers.
+
+    Example:
+        >>> jbqa.draw_channel(jbqa.SystemConfig(n_users=4, n_chains=4), seed=0).shape
+        (64, 4)
     """
     refuse_swapped(config, int | np.random.Generator, "draw_channel(config, seed)")
     return np.asarray(draw_channels(config_of(config), [np.random.default_rng(seed)])[0])

@@ -49,11 +49,18 @@ _SIZES = (
 
 @dataclass(frozen=True)
 class ProblemSource:
-    """A distribution of problems. Without a pool or a function, it uses the paper's model.
+    """A distribution of problems. `open_source` makes one.
 
     Attributes:
-        pool: the channels of a file or an array.
-        function: a user's own model, `(config, rng) -> H`.
+        config: The system.
+        pool: The channels of a file or an array, if they are used.
+        snr_range: (low, high) in dB, if each problem has an SNR of its own.
+        function: Your own channel model, `(config, rng) -> H`, if it is used.
+
+    Example:
+        >>> problems = jbqa.open_source(snr_range=(0, 20)).problems(2, seed=0)
+        >>> [round(problem.config.snr_db, 1) for problem in problems]
+        [8.7, 17.1]
     """
 
     config: SystemConfig
@@ -225,16 +232,27 @@ def open_source(
     timed: bool = False,
     **settings: Any,
 ) -> ProblemSource:
-    """The source that a user's options describe.
+    """Describe where problems come from: a system, its channels, and perhaps a range of SNRs.
 
     Args:
-        config, settings: a `SystemConfig`, a dict, a TOML file or a dataset, and changes to it.
-        channels: a file, "munich" or an array. `key` and `axes` are as in `read_channels`.
-            Its number of antennas is adopted, unless `n_antennas` was set, and so is the users'.
-            A dataset brings all of its settings, which the other arguments may change.
-            Or a model: a function `(config, rng) -> H`, or its name as "module:function".
-        snr_range: (low, high) in dB, to draw each problem's SNR from.
-        timed: whether the channels must have a time axis, which the pool then keeps in order.
+        config: A `SystemConfig`, a dictionary of settings, a TOML file or a dataset.
+        channels: By default, the paper's channel model. It may be a file, "munich" or an array,
+            whose number of antennas is adopted unless you set `n_antennas`. A dataset brings all of
+            its settings. It may also be your own model: a function `(config, rng) -> H`, or its
+            name as "module:function".
+        key: The variable in the file, as in `read_channels`.
+        axes: The axes of the file or the array, as in `read_channels`.
+        snr_range: (low, high) in dB. Each problem's SNR is drawn uniformly from this range.
+        timed: Whether the channels must have a time axis, as they must for tracking.
+        settings: Any fields of `SystemConfig`. They take priority over `config`.
+
+    Returns:
+        A `ProblemSource`, which `generate` takes, and whose `problems` draws problems.
+
+    Example:
+        >>> source = jbqa.open_source(channels="munich-train", snr_db=0)
+        >>> source.problems(3, seed=0)[0].gains.shape
+        (12, 12)
     """
     checked_keywords(settings, KEYWORDS)
     changes = settings if snr_range is None else settings | {"snr_range": snr_range}

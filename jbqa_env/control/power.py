@@ -89,9 +89,21 @@ class Outcomes:
 
 
 def optimize_power(problem: Problem, codewords: ArrayLike, bits: ArrayLike) -> Allocation:
-    """Complete a feasible choice of codewords and bits with the environment's transmit powers.
+    """Choose the users' transmit powers for given beams and resolutions, as the environments do.
 
-    Users with several antennas get its precoders. Of an estimated channel, it knows the estimate.
+    Args:
+        problem: The channel and the system. If the channel is estimated, only the estimate is used.
+        codewords: Shape [M]. The codeword of each chain, counted from 0.
+        bits: Shape [M]. The resolution of each chain.
+
+    Returns:
+        The allocation, with `powers` of shape [K] in watts. If users have several antennas, it has
+        their `precoders` too.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> jbqa.optimize_power(problem, range(8), [3] * 8).powers.shape
+        (12,)
     """
     if isinstance(codewords, Problem) or isinstance(bits, Problem):
         refuse_swapped(problem, object, "optimize_power(problem, codewords, bits)")

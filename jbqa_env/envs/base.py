@@ -22,23 +22,29 @@ _ALL = np.ones(1, dtype=bool)
 
 
 class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
-    """A base station that chooses its beams and bits.
+    """The environment behind every id: a base station that chooses its beams and ADC resolutions.
 
     Args:
-        config, options: a `SystemConfig`, a dict or a TOML file, and any field as a keyword.
-        channels: a file, "munich" or an array to draw from, in place of the channel model.
-            `key` and `axes` are as in `read_channels`.
-        snr_range: (low, high) in dB, to draw each episode's SNR from.
+        config: A `SystemConfig`, a dictionary of settings, or a TOML file.
+        receiver: "model", or hardware that the reward is measured through: "bit-true", "rtl", an
+            address, or a `Receiver`. With hardware, `quantizer` is "uniform" unless you give it.
+        receiver_options: Keywords of `jbqa.hardware.Link`.
+        render_mode: "rgb_array" or "ansi".
+        options: Any field of `SystemConfig`, `channels`, `key`, `axes` and `snr_range` as in
+            `open_source`, and the keywords below.
         observation: "gains", "magnitudes" or "features".
-        reward: "objective", or "relative" to what the `leverage` baseline earns.
-        powers: "env" for power control, or "agent" where the actions are continuous.
-        bit_actions: "full", or for continuous actions "centered": 0 then asks for `avg_bits`, and
-            for the equalized power.
-        candidates: show the agent only the best so many beams, best first, to choose among.
-        receiver: "model", or hardware whose samples the reward is measured from: "bit-true",
-            "rtl", a device's address, or a `Receiver`. With hardware, `quantizer` is "uniform"
-            unless it is given.
-        receiver_options: keywords of `jbqa_env.hardware.Link`.
+        reward: "objective", or "relative" to what the baseline `leverage` earns.
+        powers: "env" for power control, or with continuous actions "agent".
+        bit_actions: "full", or with continuous actions "centered". The action 0 then asks for
+            `avg_bits`, and for the equalized power.
+        candidates: Show the agent only so many of the best beams, best first.
+
+    Example:
+        >>> env = gym.make("JBQA-v0", snr_db=0)
+        >>> observation, info = env.reset(seed=0)
+        >>> action = env.unwrapped.interface.to_action(codewords=range(8), bits=[3] * 8)
+        >>> round(env.step(action)[1], 1)
+        9.8
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012

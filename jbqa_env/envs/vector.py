@@ -24,13 +24,24 @@ from jbqa_env.system.stack import Stack
 
 
 class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
-    """`num_envs` receivers. After `reset(seed=s)`, number i matches a single env seeded s + i.
+    """What `gym.make_vec` returns: many environments that step together in compiled code.
+
+    After `reset(seed=s)`, environment i equals a single environment with the seed s + i.
 
     Args:
-        autoreset_mode: a `gymnasium.vector.AutoresetMode`, or its value.
-        workers: threads to use; by default, one per core.
-        max_episode_steps: a time limit, as `gym.make` would set with a wrapper.
-        options: as for the single environments.
+        num_envs: The number of environments.
+        autoreset_mode: "NextStep", "SameStep" or "Disabled". With episodes of one step, "NextStep"
+            spends every second step on resetting.
+        workers: The number of threads. By default, there is one per core.
+        receiver: It must be "model". Hardware needs `vectorization_mode="sync"` or `"async"`.
+        render_mode: "rgb_array" or "ansi".
+        max_episode_steps: A time limit, as `gym.make` would set with a wrapper.
+        options: As for a single environment.
+
+    Example:
+        >>> envs = gym.make_vec("JBQA-v0", 64, autoreset_mode="SameStep")
+        >>> envs.reset(seed=0)[0].shape
+        (64, 288)
     """
 
     metadata = {  # noqa: RUF012

@@ -11,11 +11,17 @@ from jbqa_env.system.config import config_of
 
 
 class MaskInObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """JBQA-Sequential-v0 with a `Dict` observation, which has the action mask as int8.
+    """Put the mask of valid actions into the observation of JBQA-Sequential-v0.
 
     Args:
-        keys: the names of the two. Tianshou wants ("obs", "mask"), and RLlib
-            ("observations", "action_mask").
+        env: The environment.
+        keys: The names of the observation and of the mask in the `Dict`. Tianshou needs ("obs",
+            "mask"), and RLlib needs ("observations", "action_mask").
+
+    Example:
+        >>> env = jbqa.MaskInObservation(gym.make("JBQA-Sequential-v0"), ("obs", "mask"))
+        >>> env.reset(seed=0)[0]["mask"].shape
+        (96,)
     """
 
     def __init__(
@@ -38,13 +44,20 @@ class MaskInObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordC
 
 
 class RateCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """For constrained RL: `info["cost"]` is the users' total shortfall, in bit/s/Hz.
+    """For constrained RL: put the users' total shortfall from a minimum rate into `info["cost"]`.
 
-    The reward stays as it is. A step that pays nothing costs nothing. Put it outside a wrapper that
-    repeats actions, and the cost is of all those steps, as the reward is. It wraps a batch too.
+    The cost is in bit/s/Hz, and the reward stays as it is. Put this wrapper outside any wrapper
+    that repeats actions, so that the cost covers the same steps as the reward.
 
     Args:
-        min_rate: in bit/s/Hz, for all users or for each.
+        env: A single or a vector environment.
+        min_rate: In bit/s/Hz. It is one number, or one for each user.
+
+    Example:
+        >>> env = jbqa.RateCost(gym.make("JBQA-v0"), min_rate=0.5)
+        >>> _ = env.reset(seed=0)
+        >>> round(env.step([*range(8), *[2] * 8])[-1]["cost"], 1)
+        2.5
     """
 
     def __new__(cls, env: Any = None, *args: Any, **keywords: Any) -> Any:

@@ -19,7 +19,20 @@ def open_receiver(
     timeout: float = TIMEOUT,
     impairments: Impairments | Mapping[str, Any] | None = None,
 ) -> Receiver:
-    """The receiver that a name or an address stands for. A `Receiver` is returned as it is."""
+    """Make the receiver that a name or an address stands for.
+
+    Args:
+        receiver: "bit-true", "rtl", "tcp://HOST:PORT", the address of a radio, or a `Receiver`.
+        timeout: The seconds to wait for each answer of a device.
+        impairments: Faults of a simulated receiver.
+
+    Returns:
+        The `Receiver`. One that was given is returned as it is.
+
+    Example:
+        >>> type(jbqa.hardware.open_receiver("simulated-radio")).__name__
+        'RadioReceiver'
+    """
     if isinstance(impairments, Mapping):
         known = list(vars(Impairments()))
         impairments = Impairments(

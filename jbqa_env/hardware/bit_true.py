@@ -15,11 +15,25 @@ _BLOCK_ROWS = 512  # Larger temporaries would each be mapped afresh, which costs
 
 @dataclass(frozen=True)
 class Impairments:
-    """Faults of a real converter. The first two act on its input, and the stuck bit on its code."""
+    """Faults of a real converter, for the simulated receivers.
 
-    gain_error: float = 0.0  # as a fraction: 0.1 is 10% too much
-    dc_offset: float = 0.0  # on I and on Q of every port, as a fraction of full scale
-    stuck_bit: int | None = None  # of every chain's offset-binary code; 0 is the least significant
+    Args:
+        gain_error: The error of the input's gain, as a fraction. 0.1 is 10% too much.
+        dc_offset: An offset on I and on Q of every port, as a fraction of full scale.
+        stuck_bit: A bit of every chain's offset-binary code that never changes. Bit 0 is the
+            lowest.
+        stuck_value: The value of that bit.
+
+    Example:
+        >>> receiver = jbqa.hardware.BitTrueReceiver(jbqa.hardware.Impairments(stuck_bit=2))
+        >>> receiver.configure(jbqa.hardware.ChainSettings(2, (1,), (3,), (4.0,)))
+        >>> receiver.process(np.array([[0, 0.3 - 0.6j]]))
+        array([[1.5+1.5j]], dtype=complex64)
+    """
+
+    gain_error: float = 0.0
+    dc_offset: float = 0.0
+    stuck_bit: int | None = None
     stuck_value: int = 1
 
     def __post_init__(self) -> None:
@@ -43,7 +57,17 @@ class Impairments:
 
 
 class BitTrueReceiver:
-    """A `Receiver` in integer arithmetic. It defines the codes that the Verilog must give."""
+    """A `Receiver` in integer arithmetic. It defines the codes that the Verilog must give.
+
+    Args:
+        impairments: Faults of its converters. By default, it has none.
+
+    Example:
+        >>> receiver = jbqa.hardware.BitTrueReceiver()
+        >>> receiver.configure(jbqa.hardware.ChainSettings(2, (1,), (3,), (4.0,)))
+        >>> receiver.process(np.array([[0, 0.3 - 0.6j]]))
+        array([[1.5-2.5j]], dtype=complex64)
+    """
 
     def __init__(self, impairments: Impairments | None = None) -> None:
         self.impairments = impairments or Impairments()

@@ -26,15 +26,26 @@ def calibrate(
     seed: int = 0,
     **options: Any,
 ) -> SystemConfig:
-    """The config with this receiver's `adc_distortion`, and its watts if it reports them.
+    """Measure a receiver's distortion at each resolution, and its power if it reports that.
 
-    At each resolution, Gaussian samples go through all chains, and β is one less the squared
-    correlation of input and output. A receiver's watts do not tell a chain's converters from its
-    other parts, so `adc_power` then has all of a chain, and those parts are set to zero.
+    Gaussian samples go through all chains, and the distortion β is one minus the squared
+    correlation of input and output. A reported power does not tell a chain's converters from its
+    other parts. So `adc_power` then covers a whole chain, and those parts are set to zero.
 
     Args:
-        n_samples: for each chain and resolution.
+        receiver: A name, an address or a `Receiver`, as in `open_receiver`.
+        config: The system to start from.
+        n_samples: The number of samples for each chain and resolution.
+        seed: The seed of the samples.
         options: `timeout` or `impairments`, for a receiver that is given by its name.
+
+    Returns:
+        The config with the measured `adc_distortion`, and perhaps `adc_power` in watts.
+
+    Example:
+        >>> config = jbqa.hardware.calibrate("bit-true", jbqa.SystemConfig(max_bits=3))
+        >>> np.round(config.adc_distortion, 2)
+        array([0.36, 0.12, 0.04])
     """
     refuse_swapped(receiver, SystemConfig, "calibrate(receiver, config)")
     config = SystemConfig() if config is None else config_of(config)

@@ -23,13 +23,24 @@ from jbqa_env.system.variations import check_supported
 
 
 class Link:
-    """Sends pilots and data through the channel and a receiver, and scores what returns.
+    """Measures an allocation, by sending pilots and data through the channel and a receiver.
 
     Args:
-        receiver, timeout, impairments: as for `open_receiver`.
-        n_pilots, n_data: symbols in a burst. Each user loses about 1.44·M / n_pilots bit/s/Hz to
-            the training of its linear receiver.
-        record: the name of a SigMF recording to write.
+        receiver: A name, an address or a `Receiver`, as in `open_receiver`.
+        config: The system.
+        timeout: The seconds to wait for each answer of a device.
+        impairments: Faults of a simulated receiver, as `Impairments` or as a dictionary.
+        n_pilots: The number of pilot symbols. Each user loses about 1.44·M / `n_pilots` bit/s/Hz,
+            because the linear detector is fitted to them.
+        n_data: The number of data symbols, on which the rates are measured.
+        record: The name of a SigMF recording to write.
+
+    Example:
+        >>> problem = jbqa.open_source(quantizer="uniform").problems(1, seed=0)[0]
+        >>> allocation = jbqa.optimize_power(problem, range(8), [3] * 8)
+        >>> link = jbqa.hardware.Link("bit-true", problem.config)
+        >>> round(link.measure(problem, allocation, np.random.default_rng(0)).ee)
+        7
     """
 
     def __init__(

@@ -15,14 +15,29 @@ MAX_GAIN = (2**32 - 1) / 2**GAIN_FRACTION_BITS
 
 
 class DeviceError(OSError):
-    """A receiver did not answer, or not as the protocol says. No reward was measured."""
+    """A receiver did not answer, or not as the protocol says. No reward was measured.
+
+    Example:
+        >>> env = gym.make("JBQA-v0", receiver="simulated-radio?gain_db=-200")  # a loose cable
+        >>> _ = env.reset(seed=0), env.step(env.action_space.sample())
+        Traceback (most recent call last):
+        jbqa_env.hardware.receiver.DeviceError: The radio hears no preamble. Check the cable ...
+    """
 
 
 @dataclass(frozen=True)
 class ChainSettings:
-    """For each chain: the beam port that its switch selects, its resolution, and its gain.
+    """What a hardware receiver is set to for one decision.
 
-    A gain is in quantizer steps per unit of input, and is rounded to a multiple of 1/256.
+    Args:
+        n_ports: The number S of beam ports, which are the inputs of the switch.
+        ports: For each of the M chains, the port that it selects.
+        bits: For each chain, its resolution.
+        gains: For each chain, the quantizer steps per unit of input. It is rounded to 1/256.
+
+    Example:
+        >>> jbqa.hardware.ChainSettings(4, ports=(0, 2), bits=(3, 1), gains=(4.0, 1.3)).gains
+        (4.0, 1.30078125)
     """
 
     n_ports: int
@@ -55,6 +70,18 @@ class ChainSettings:
 
 @runtime_checkable
 class Receiver(Protocol):
+    """The three methods that make an object a hardware receiver for the environments.
+
+    Example:
+        >>> class Board(jbqa.hardware.BitTrueReceiver):  # Yours would talk to its hardware.
+        ...     def configure(self, settings):
+        ...         print(settings.bits)
+        ...         return super().configure(settings)
+        >>> env = gym.make("JBQA-v0", receiver=Board(), disable_env_checker=True)
+        >>> _ = env.reset(seed=0), env.step([*range(8), *[2] * 8])
+        (3, 3, 3, 3, 3, 3, 3, 3)
+    """
+
     def configure(self, settings: ChainSettings) -> float | None:
         """Apply the settings. Returns the watts that the receiver then draws, if it knows them."""
 

@@ -95,10 +95,22 @@ def replay(
     *,
     objective: Objective | str | None = None,
 ) -> list[Evaluation]:
-    """Each recorded measurement, scored again from its samples. `objective` is its reward.
+    """Score the steps of a recording again from their samples.
 
-    With a `receiver`, the recorded beam-port IQ goes through that, at the recorded power. A
-    recording that was made under a Python `objective` needs that function again.
+    Args:
+        name: The recording, as it was given to `record`.
+        receiver: Another receiver to send the recorded input through, at the recorded power.
+        objective: Your own objective function, if the recording was made with one.
+
+    Returns:
+        An `Evaluation` for each step, whose `objective` is the reward.
+
+    Example:
+        >>> options = {"record": "run"}
+        >>> with gym.make("JBQA-v0", receiver="bit-true", receiver_options=options) as env:
+        ...     _, (_, reward, *_) = env.reset(seed=0), env.step(env.action_space.sample())
+        >>> jbqa.hardware.replay("run")[0].objective == reward
+        True
     """
     if isinstance(receiver, str):
         with contextlib.closing(open_receiver(receiver)) as opened:

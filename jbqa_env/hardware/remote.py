@@ -19,10 +19,23 @@ TIMEOUT = 5.0  # seconds
 
 
 class RemoteReceiver:
-    """Each call ends within `timeout` seconds, with the answer or with a `DeviceError`.
+    """A `Receiver` on the network, such as one that `jbqa device` serves.
 
-    Every request carries its settings, so a device keeps no state: clients cannot mix, and a
-    restart loses nothing.
+    Every request carries its settings, so a device keeps no state, and loses nothing in a restart.
+
+    Args:
+        address: A ZeroMQ address, such as "tcp://127.0.0.1:5555".
+        timeout: Each call ends within so many seconds, with the answer or with a `DeviceError`.
+
+    Example:
+        >>> import subprocess, sys
+        >>> command = [sys.executable, "-m", "jbqa_cli", "device", "--listen", "tcp://127.0.0.1:0"]
+        >>> device = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        >>> receiver = jbqa.hardware.RemoteReceiver(device.stdout.readline().split()[-1])
+        >>> receiver.configure(jbqa.hardware.ChainSettings(2, (1,), (3,), (4.0,)))
+        >>> receiver.process(np.array([[0, 0.3 - 0.6j]]))
+        array([[1.5-2.5j]], dtype=complex64)
+        >>> _ = receiver.close(), device.kill(), device.communicate()
     """
 
     def __init__(self, address: str, timeout: float = TIMEOUT) -> None:

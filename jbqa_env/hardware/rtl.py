@@ -38,7 +38,17 @@ _FLAGS = (
 
 
 class RTLReceiver(BitTrueReceiver):
-    """`BitTrueReceiver`, with the Verilog in place of its NumPy datapath."""
+    """A `Receiver` that runs the Verilog design under Verilator. It needs the `hardware` extra.
+
+    Args:
+        impairments: Faults of its converters. By default, it has none.
+
+    Example:
+        >>> receiver = jbqa.hardware.RTLReceiver()
+        >>> receiver.configure(jbqa.hardware.ChainSettings(2, (1,), (3,), (4.0,)))
+        >>> receiver.process(np.array([[0, 0.3 - 0.6j]]))
+        array([[1.5-2.5j]], dtype=complex64)
+    """
 
     def __init__(self, impairments: Impairments | None = None) -> None:
         super().__init__(impairments)

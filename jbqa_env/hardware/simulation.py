@@ -42,11 +42,24 @@ def simulate_link(
     """Send uncoded symbols from all users at once, and count the errors.
 
     The converters are uniform quantizers whose steps fit their inputs, whatever the config's
-    `quantizer`. The detector is built for those, and "sic" cancels its own decisions.
+    `quantizer` is. The detector is built for those, and "sic" cancels its own decisions.
 
     Args:
+        problem: The channel and the system.
+        allocation: The beams, bits and powers.
         modulation: "qpsk", "16qam" or "64qam".
-        symbols: how many each user sends.
+        symbols: The number of symbols that each user sends.
+        seed: The seed of the symbols and of the noise.
+
+    Returns:
+        The bit error rates `ber` and the symbol error rates `ser`, each of shape [K]. They are NaN
+        for a user who does not transmit.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> allocation = jbqa.optimize_power(problem, range(8), [3] * 8)
+        >>> jbqa.simulate_link(problem, allocation, "16qam", symbols=1000).ber.shape
+        (12,)
     """
     refuse_swapped(problem, Allocation | CombinerAllocation, "simulate_link(problem, allocation)")
     config = checked_problem(problem).config

@@ -15,7 +15,14 @@ FrontEnd = Literal["switches", "phase shifters", "digital"]
 
 
 class InfeasibleError(ValueError):
-    """An allocation breaks a constraint of the system."""
+    """An allocation violates a constraint of the system. It is a `ValueError`.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> jbqa.optimize_power(problem, range(8), [4] * 8)
+        Traceback (most recent call last):
+        jbqa_env.system.allocation.InfeasibleError: bits sum to 32, over the budget of 24 (8 ...
+    """
 
 
 class Beams(NamedTuple):
@@ -43,9 +50,20 @@ class _ComparedByValue:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Allocation(_ComparedByValue):
-    """A codeword and a resolution for each chain, and a transmit power for each user.
+    """A decision: a beam and an ADC resolution for each RF chain, and a power for each user.
 
-    Users with several antennas need `precoders`, from which their powers follow.
+    Args:
+        codewords: Shape [M]. The codeword of each chain, counted from 0.
+        bits: Shape [M]. The resolution of each chain, in bits.
+        powers: Shape [K]. The transmit power of each user, in watts.
+        precoders: Shape [K, T, T], in place of `powers` if each user has T antennas. The squared
+            norm of a user's precoder is its power in watts.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> allocation = jbqa.Allocation(range(8), [3] * 8, powers=[0.01] * 12)
+        >>> round(jbqa.evaluate(problem, allocation).ee, 2)
+        4.68
     """
 
     codewords: IntArray  # [M] in range(S)
@@ -104,10 +122,19 @@ class Allocation(_ComparedByValue):
 
 @dataclass(frozen=True, eq=False, init=False)
 class CombinerAllocation(_ComparedByValue):
-    """The settings of a receiver that has no codebook.
+    """A decision for a receiver with phase shifters, or for a fully digital one.
 
-    `combiner` is [N, M] for a network of phase shifters, whose entries all have modulus 1/√N. It
-    is None for a fully digital receiver, which has a chain per antenna.
+    Args:
+        combiner: Shape [N, M], complex. Every entry has the modulus 1/√N. It is None for a fully
+            digital receiver, which has a chain for each antenna.
+        bits: Shape [M], or [N] for a fully digital receiver. The resolution of each chain.
+        powers: Shape [K]. The transmit power of each user, in watts.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> digital = jbqa.CombinerAllocation(None, [3] * 64, [0.01] * 12)
+        >>> round(jbqa.evaluate(problem, digital).total_power, 2)
+        13.38
     """
 
     combiner: ComplexArray | None

@@ -23,6 +23,7 @@ from jbqa_env.base.checks import (
     number_field,
     optional_field,
     real_number,
+    shows_fields,
     warn,
 )
 from jbqa_env.system.codebooks import checked_beams
@@ -55,16 +56,22 @@ _scores = partial(number_field, role=Role("scores"))
 _power_model = partial(number_field, role=Role("scores", "power model"))
 
 
+@shows_fields
 @dataclass(frozen=True, kw_only=True)
 class SystemConfig(CheckedFields):
-    """Every setting that a score depends on. The defaults are the paper's.
+    """All settings of the system, as keywords.
 
-    Powers are in watts and distances in meters, unless the name gives another unit. A limit
-    that is given for each user or chain becomes a tuple, or one number if all are the same.
+    The defaults are the paper's where it gives a value, and otherwise our assumptions. A limit that
+    is given for each user or chain becomes a tuple, or one number if all entries are equal.
 
-    Some settings that are left out follow those that are given. A noise power or a noise figure
-    selects the link budget, an estimate is all that the detector knows, minimum rates bring
-    admission control, and both together bring a margin.
+    Some settings that you leave out follow those that you give. A noise power or a noise figure
+    selects the link budget. With an estimate, the detector knows only the estimate. Minimum rates
+    turn admission control on, and with an estimate they get a margin.
+
+    Example:
+        >>> config = jbqa.SystemConfig(n_chains=6, avg_bits=2.5)
+        >>> config.bit_budget, config.replace(min_rate=0.5).admission_control
+        (15, True)
     """
 
     __slots__ = ("_given",)  # Which settings were given is no part of the value.
@@ -72,13 +79,13 @@ class SystemConfig(CheckedFields):
         _given: frozenset[str] = dataclasses.field(init=False)
 
     n_antennas: int = _gains(64, 1, MAX_ANTENNAS, "Antennas at the base station, N.")
-    n_users: int = _size(12, 1, MAX_USERS, "Users, K.")
+    n_users: int = _size(12, 1, MAX_USERS, "Number of users, K.")
     n_user_antennas: int = number_field(
         1, 1, MAX_USER_ANTENNAS, "Antennas of each user, T.", role=Role("spaces", "user antennas")
     )
-    n_codewords: int = _size(12, 1, MAX_CODEWORDS, "DFT beams to choose from, S.")
-    n_chains: int = _size(8, 1, MAX_CHAINS, "RF chains, M.")
-    avg_bits: float = _size(3.0, 0, 64, "Bit budget per chain; may be fractional.")
+    n_codewords: int = _size(12, 1, MAX_CODEWORDS, "Number of candidate beams, S.")
+    n_chains: int = _size(8, 1, MAX_CHAINS, "Number of RF chains, M.")
+    avg_bits: float = _size(3.0, 0, 64, "Bit budget per chain. It may be a fraction.")
     min_bits: int | tuple[int, ...] = _size(
         1, 0, 12, "Coarsest ADC resolution, or one per chain. At 0, a chain may sleep.", "n_chains"
     )
@@ -86,13 +93,13 @@ class SystemConfig(CheckedFields):
         8, 1, 12, "Finest ADC resolution, or one per chain.", "n_chains"
     )
     snr_db: float | None = _gains(
-        10.0, -MAX_SNR_DB, MAX_SNR_DB, "Mean SNR per antenna and user; none uses noise_dbm."
+        10.0, -MAX_SNR_DB, MAX_SNR_DB, "Mean SNR per antenna and user, dB. None selects noise_dbm."
     )
     kappa: float = number_field(
         1.0,
         0,
         1,
-        "Exponent of power in the objective: 1 is EE, 0 sum rate.",
+        "Exponent of the power in the objective. 1 gives the EE, and 0 the sum rate.",
         role=Role("objective"),
     )
     quantizer: str = choice_field(
@@ -111,26 +118,26 @@ class SystemConfig(CheckedFields):
     )
     noise_dbm: float = _gains(-100.0, -250, 90, "Noise power when snr_db is none, dBm.")
 
-    baseband_power: float = _scores(0.2, 0, 1e4, "Baseband processor, W.")
-    rf_chain_power: float = _scores(0.04, 0, 1e4, "Each RF chain, W.")
-    switch_power: float = _scores(0.005, 0, 1e4, "Each beam switch, W.")
-    lna_power: float = _scores(0.02, 0, 1e4, "Each low-noise amplifier, W.")
-    phase_shifter_power: float = _scores(0.01, 0, 1e4, "Each phase shifter of phc, W.")
+    baseband_power: float = _scores(0.2, 0, 1e4, "Power of the baseband processor, W.")
+    rf_chain_power: float = _scores(0.04, 0, 1e4, "Power of each RF chain, W.")
+    switch_power: float = _scores(0.005, 0, 1e4, "Power of each beam switch, W.")
+    lna_power: float = _scores(0.02, 0, 1e4, "Power of each low-noise amplifier, W.")
+    phase_shifter_power: float = _scores(0.01, 0, 1e4, "Power of each phase shifter in phc, W.")
     adc_step_energy: float = _scores(9e-12, 1e-18, 1e-3, "Energy per ADC conversion step, J.")
-    sample_rate: float = _scores(1e9, 1, 1e13, "ADC samples per second.")
+    sample_rate: float = _scores(1e9, 1, 1e13, "Sampling rate of the ADCs, and bandwidth, Hz.")
 
     fairness: float = number_field(
         0.0,
         0,
         10,
-        "α: 0 is the sum rate, 1 proportional fairness.",
+        "The α of α-fairness. 0 gives the sum rate, and 1 proportional fairness.",
         role=Role("objective", "fairness"),
     )
     min_rate: float | tuple[float, ...] = number_field(
         0.0,
         0,
         100,
-        "Least rate in bit/s/Hz, or one per user.",
+        "Minimum rate in bit/s/Hz, or one per user.",
         "n_users",
         role=Role("objective", "minimum rates"),
     )
@@ -139,11 +146,11 @@ class SystemConfig(CheckedFields):
         "A function of rates and total watts to maximize, as module:function.",
         role=Role("objective", "own objective"),
     )
-    amplifier_efficiency: float = _power_model(1.0, 1e-3, 1, "Of the users' power amplifiers.")
-    user_circuit_power: float = _power_model(0.0, 0, 1e4, "Each user's circuits, W.")
+    amplifier_efficiency: float = _power_model(1.0, 1e-3, 1, "Efficiency of the users' amplifiers.")
+    user_circuit_power: float = _power_model(0.0, 0, 1e4, "Power of each user's circuits, W.")
     adc_distortion: tuple[float, ...] | None = optional_field(
         checked_table(1),
-        "β at 1, 2, ... bits, in place of the quantizer's.",
+        "Distortion factor β at 1, 2, ... bits, in place of that of the quantizer.",
         is_list=True,
         role=Role("scores", "power model"),
     )
@@ -157,13 +164,15 @@ class SystemConfig(CheckedFields):
         1, 1, 64, "DFT beams per antenna.", role=Role("scores", "codebook")
     )
     beam_matrix: Any = optional_field(
-        checked_beams, "A file of beams, [antennas, beams].", role=Role("scores", "codebook")
+        checked_beams,
+        "Your own beams: a matrix of antennas by beams, or its file.",
+        role=Role("scores", "codebook"),
     )
     csi_error_db: float | None = number_field(
         None,
         -100,
         40,
-        "Power of the channel estimate's error over the channel's.",
+        "Power of the estimation error relative to the channel, dB.",
         role=Role("gains", "estimate"),
     )
     n_subcarriers: int = number_field(
@@ -177,22 +186,22 @@ class SystemConfig(CheckedFields):
         role=Role("channel model", "channel model"),
     )
     carrier_frequency: float = number_field(
-        28e9, 1e6, 1e30, "Hz. The bandwidth is sample_rate.", role=Role("scores", "channel model")
+        28e9, 1e6, 1e30, "Carrier frequency, Hz.", role=Role("scores", "channel model")
     )
 
     sleep_power: float = number_field(
-        0.0, 0, 1e4, "Each chain that has 0 bits, W.", role=Role("scores", "receiver constants")
+        0.0, 0, 1e4, "Power of each sleeping chain, W.", role=Role("scores", "receiver constants")
     )
     detector: str = choice_field(
         "mmse",
         DETECTORS,
-        "What separates the users after the ADCs.",
+        "The detector that separates the users after the ADCs.",
         role=Role("scores", "other detectors"),
     )
     detector_csi: str = choice_field(
         "true",
         ("true", "estimate"),
-        "The channel that the detector is built from.",
+        "Whether the detector knows the true channel, or only its estimate.",
         role=Role("scores", "estimated detector"),
     )
     admission_control: bool = flag_field(
@@ -202,21 +211,23 @@ class SystemConfig(CheckedFields):
         None,
         0,
         100,
-        "Sets the link budget's noise from the bandwidth, in place of noise_dbm.",
+        "Noise figure, dB. It sets the noise from the bandwidth, in place of noise_dbm.",
         role=Role("gains", "receiver constants"),
     )
     rate_margin: float = number_field(
         0.0,
         0,
         100,
-        "Raises the SINR that min_rate needs by so many times the estimate's RMS error.",
+        "Margin on the SINR that min_rate needs, in multiples of the estimate's RMS error.",
         role=Role("scores", "minimum rates"),
     )
 
-    def __new__(cls, *_: Any, **values: Any) -> Self:
-        config = super().__new__(cls, **values)
-        config._note_given(values)
-        return config
+    if not TYPE_CHECKING:  # as in `CheckedFields`
+
+        def __new__(cls, *_: Any, **values: Any) -> Self:
+            config = super().__new__(cls, **values)
+            config._note_given(values)
+            return config
 
     def __post_init__(self) -> None:
         self._resolve()
@@ -437,6 +448,7 @@ class SystemConfig(CheckedFields):
         return values
 
     def to_json(self) -> str:
+        """Every setting, as JSON text."""
         return json.dumps(self.to_dict())
 
     @classmethod
@@ -473,6 +485,7 @@ class SystemConfig(CheckedFields):
 
     @classmethod
     def from_json(cls, text: str) -> Self:
+        """The config that `to_json` has described."""
         values = json.loads(text)
         if not isinstance(values, dict):
             raise ValueError(f"A config is a JSON object of settings, not {text[:40]!r}.")

@@ -22,24 +22,31 @@ _KEEP_RANKS = "To keep its codeword numbers, use allocation.with_codewords(alloc
 
 
 class Problem:
-    """A channel, with the codebook and the noise that it has under a config.
-
-    With several subcarriers, the channel, its estimate and the gains have those as a first axis.
+    """One channel in one system, which is what a solver is given.
 
     Args:
-        estimate: what the receiver takes the channel to be. Every decision is made on it, and every
-            score is computed on the channel. With `csi_error_db` and no estimate, one is drawn.
-            The detector is built from it too, unless the config was given `detector_csi`.
+        channel: Shape [N, K], complex linear amplitude gains from K users to N antennas. A user
+            with T antennas has T adjacent columns. With F subcarriers, the channel, its estimate
+            and the gains have those as a first axis.
+        config: The system. By default, it is `SystemConfig()`.
+        estimate: What the base station takes the channel to be, in the same shape. Decisions are
+            made on it, and scores are computed on `channel`. With `csi_error_db`, one is drawn if
+            you give none. The detector is built from it too, unless you set `detector_csi="true"`.
 
     Attributes:
-        channel: H, complex [antennas, users]. A user with T antennas has T columns in a row.
-        codebook: the beam of each codeword, [S]. Codeword 0 receives the most energy.
-        noise_power: σ² in watts.
-        gains: WᴴH·√(P_max / σ²) of the estimate, complex [S, users]. The squared magnitude of a
-            gain is a user's SNR on a codeword at full power.
-        beam_noise: WᴴW, the covariance of the codewords' noise, or None for orthonormal beams.
-        error_variance: of the error in each user's gains, [K], as far as the estimate and
-            `csi_error_db` tell it. It is None without an estimate.
+        codebook: Shape [S]. The beam of each codeword. Codeword 0 receives the most energy.
+        noise_power: The noise power σ², in watts.
+        gains: Shape [S, K], complex: WᴴH·√(P_max / σ²), as far as H is known. The squared magnitude
+            of a gain is the SNR of one user on one codeword at full power.
+        beam_noise: Shape [S, S]. The covariance WᴴW of the codewords' noise, or None if the beams
+            are orthonormal.
+        error_variance: Shape [K]. The variance of the error in each user's gains, or None without
+            an estimate.
+
+    Example:
+        >>> config = jbqa.SystemConfig(n_antennas=32, snr_db=0)
+        >>> jbqa.Problem(jbqa.draw_channel(config, seed=0), config).gains.shape
+        (12, 12)
     """
 
     beam_noise: ComplexArray | None = None
@@ -150,6 +157,7 @@ class Problem:
 
     @property
     def is_estimated(self) -> bool:
+        """Whether decisions are made on an estimate of the channel."""
         return self._estimate is not None
 
     @property

@@ -18,14 +18,29 @@ from jbqa_env.system.stack import Stack
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The score of an allocation."""
+    """The scores of an allocation, as `evaluate` returns them.
 
-    objective: float  # by default sum_rate / total_power^kappa
-    ee: float  # sum_rate / total_power, bit/s/Hz/W
-    sum_rate: float  # bit/s/Hz
-    rates: FloatArray  # [K] bit/s/Hz
-    total_power: float  # W
-    outage: int = 0  # users who are below their minimum rate
+    Attributes:
+        objective: What is maximized. By default, it equals `ee`.
+        ee: The energy efficiency, which is `sum_rate / total_power`, in bit/s/Hz/W.
+        sum_rate: The sum of the users' rates, in bit/s/Hz.
+        rates: Shape [K]. The rate of each user, in bit/s/Hz.
+        total_power: The power that the base station and the users consume, in watts.
+        outage: The number of users who are below their minimum rate.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> scores = jbqa.evaluate(problem, jbqa.optimize_power(problem, range(8), [3] * 8))
+        >>> scores.rates.shape, round(scores.total_power, 1)
+        ((12,), 1.9)
+    """
+
+    objective: float
+    ee: float
+    sum_rate: float
+    rates: FloatArray
+    total_power: float
+    outage: int = 0
 
     @staticmethod
     def under(
@@ -104,12 +119,24 @@ def on_chains(
 
 
 def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> Evaluation:
-    """Rates, power and energy efficiency on the true channel.
+    """Compute the rates, the power consumption and the energy efficiency of an allocation.
 
-    An allocation from another problem keeps the beams that it was made for.
+    Args:
+        problem: The channel and the system. The scores are those on the true channel, even if
+            decisions are made on an estimate.
+        allocation: The decision. If it was made for another problem, it keeps its physical beams.
+
+    Returns:
+        The scores, with `ee` in bit/s/Hz/W and `rates` of shape [K] in bit/s/Hz.
 
     Raises:
-        InfeasibleError: a `ValueError` that names the constraint which the allocation breaks.
+        InfeasibleError: The allocation violates a constraint, which the message names.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> allocation = jbqa.optimize_power(problem, range(8), [3] * 8)
+        >>> round(jbqa.evaluate(problem, allocation).ee, 1)
+        7.4
     """
     refuse_swapped(problem, Allocation | CombinerAllocation, "evaluate(problem, allocation)")
     allocation = checked_problem(problem).checked(allocation)

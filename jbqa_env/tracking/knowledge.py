@@ -16,9 +16,23 @@ _AGE_SCALE = 4.0
 
 
 class Knowledge(NamedTuple):
-    gains: ComplexArray  # [..., N, K] as last measured
-    ages: IntArray  # [..., N] steps since then: 0 for the beams of the step that has just ended
-    bits: IntArray  # [..., N] in that step, or 0 where no chain listened
+    """What a tracking agent knows of each of the N beams. A batch has a further first axis.
+
+    Attributes:
+        gains: Shape [N, K], complex. The gains as they were last measured.
+        ages: Shape [N]. The steps since then. It is 0 for the beams of the last step.
+        bits: Shape [N]. The resolution in the last step, or 0 if no chain listened.
+
+    Example:
+        >>> env = gym.make("JBQA-Tracking-v1")
+        >>> _ = env.reset(seed=0)
+        >>> jbqa.tracking.decode(env.step([*range(8), *[2] * 8])[0], env).ages[6:10]
+        array([0, 0, 1, 1])
+    """
+
+    gains: ComplexArray
+    ages: IntArray
+    bits: IntArray
 
 
 def as_notes(ages: IntArray, bits: IntArray, config: SystemConfig) -> list[FloatArray]:
@@ -27,7 +41,20 @@ def as_notes(ages: IntArray, bits: IntArray, config: SystemConfig) -> list[Float
 
 
 def decode(observation: ArrayLike, system: Any) -> Knowledge:
-    """Undo an observation, or a batch of them. `system` is the environment, or its config."""
+    """Recover the measured gains, their ages and the bits from a tracking observation.
+
+    Args:
+        observation: An observation in the default form "gains", or a batch of those.
+        system: The environment, or its config.
+
+    Returns:
+        The `Knowledge`, with `gains` of shape [N, K].
+
+    Example:
+        >>> env = gym.make("JBQA-Tracking-v1")
+        >>> jbqa.tracking.decode(env.reset(seed=0)[0], env).gains.shape
+        (64, 12)
+    """
     config = on_all_beams(config_of(system))
     values = as_numbers("An observation", observation, float, copy=False)
     n_beams = config.n_antennas

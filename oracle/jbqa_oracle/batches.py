@@ -14,11 +14,20 @@ from jbqa_env.system.custom import takes
 
 
 class ProblemBatch(Sequence[Problem]):
-    """Problems of one system, as the receiver knows them. They may differ in their SNR.
+    """The problems that a `batched` function is given, as a sequence.
+
+    Args:
+        problems: Problems of one system, which may differ in their SNR. Of an estimated channel,
+            the batch shows only the estimate.
 
     Attributes:
-        config: the system. Under an `snr_range`, each problem's own `config` has its SNR.
-        gains: each problem's `gains`, complex [n, S, K]. With subcarriers, it is [n, F, S, K].
+        config: The system. Under an `snr_range`, each problem's own `config` has its SNR.
+        gains: Shape [n, S, K], complex. Each problem's `gains`. With F subcarriers, it is [n, F, S,
+            K].
+
+    Example:
+        >>> jbqa.ProblemBatch(jbqa.open_source().problems(5, seed=0)).gains.shape
+        (5, 12, 12)
     """
 
     def __init__(self, problems: Sequence[Problem]) -> None:
@@ -109,21 +118,23 @@ def batched(*, size: int = ...) -> Callable[[Callable[[ProblemBatch], Any]], Bat
 def batched(function: Callable[[ProblemBatch], Any] | None = None, size: int = 256) -> Any:
     """Mark a function as one that decides many problems at once, as a neural network does.
 
-    The result works wherever a method does. In episodes, it is given one problem at a time.
-
     Args:
-        function: takes a `ProblemBatch`, and returns `codewords, bits`, each of shape [n, M], as
-            arrays or tensors. Powers in watts, [n, K], may follow as a third. Without them, JBQA's
+        function: Takes a `ProblemBatch`, and returns `codewords, bits`, each of shape [n, M], as
+            arrays or tensors. Powers of shape [n, K] in watts may follow. Without them, JBQA's
             power control sets the powers.
-        size: the largest number of problems in a batch.
+        size: The largest number of problems in a batch.
+
+    Returns:
+        A method that works wherever a function of one problem does. In episodes, it is given one
+        problem at a time.
 
     Example:
         >>> @jbqa.batched
         ... def strongest(problems):
         ...     codewords = np.argsort(-np.abs(problems.gains).max(axis=2))[:, :8]
         ...     return codewords, np.full(codewords.shape, 3)
-        >>> jbqa.run_suite(strongest, "paper-v1", quick=True).rows()[0]["batched"]
-        True
+        >>> round(jbqa.run_suite(strongest, "paper-v1").rows()[0]["share"], 2)
+        0.84
     """
     return functools.partial(Batched, size=size) if function is None else Batched(function, size)
 

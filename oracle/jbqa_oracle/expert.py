@@ -17,17 +17,23 @@ from jbqa_oracle.solvers import find_method, solve
 
 
 class Expert:
-    """Acts by solving the problem that the observation describes.
+    """A solver with the `predict` method of a trained model. It solves what it observes.
 
-    In JBQA-Sequential-v0 it completes whatever has been picked, and returns the completion's
-    strongest new codeword. While the picks are part of the method's own solution, that is the
-    completion. Once they depart from it, `search` completes them, as the one method that can
-    hold picks fixed.
+    In JBQA-Sequential-v0, it completes the choices that have been made so far, and returns the
+    strongest new codeword. If those choices differ from its own solution, `search` completes them.
 
     Args:
-        env: a single or vector environment, wrapped or not, or its config. Magnitudes and
-            features do not show the gains, so then it must be the one that is being played.
-        method, seed, options: as for `solve`.
+        env: A single or a vector environment, or its config. The observations "magnitudes" and
+            "features" do not show the gains, so it must then be the environment that is played.
+        method: The solver, as in `solve`.
+        seed: The seed of the solver's random numbers.
+        options: The solver's own.
+
+    Example:
+        >>> env = gym.make("JBQA-v0")
+        >>> action, _ = jbqa.Expert(env, "leverage").predict(env.reset(seed=0)[0])
+        >>> round(env.step(action)[1], 1)
+        12.4
     """
 
     def __init__(self, env: Any, method: str = "fmp", seed: int = 0, **options: Any) -> None:

@@ -13,11 +13,16 @@ from jbqa_oracle.solution import Solution
 
 
 class MethodError(ValueError):
-    """A user's solver or agent has raised an error, or made an infeasible decision.
+    """Your solver or agent has raised an error, or made an infeasible decision.
 
     Attributes:
-        sample: the number of the problem, if it is one of several.
-        place: the point of a sweep, in words.
+        sample: The number of the problem, if it is one of several.
+        place: The point of a sweep or the task, in words.
+
+    Example:
+        >>> jbqa.run_suite(lambda problem: None, "paper-v1", quick=True)
+        Traceback (most recent call last):
+        jbqa_oracle.own_solvers.MethodError: <lambda> failed on sample 0 of paper-v1: ...
     """
 
     sample: int | None = None

@@ -14,25 +14,45 @@ POLISH_ITERATIONS = 60
 
 
 class Trace(NamedTuple):
-    """One run of FMP, with an entry per inner iteration."""
+    """The history of one run of FMP, with an entry for each inner iteration.
 
-    objective: FloatArray  # of the relaxed problem, where beams and bits may be fractional
-    violation: FloatArray  # ε
+    Attributes:
+        objective: The objective of the relaxed problem, in which beams and bits may be fractional.
+        violation: The violation ε of the constraints.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> trace = jbqa.solve(problem, "fmp", starts=1, trace=True).trace
+        >>> bool(trace.violation[-1] <= 1e-4)
+        True
+    """
+
+    objective: FloatArray
+    violation: FloatArray
 
 
 @dataclass(frozen=True)
 class Solution:
-    """An allocation, its score by `evaluate`, and what the solver knows about it.
+    """An allocation with its scores, as `solve` returns it.
 
     Attributes:
-        converged: whether the solver met its own stopping test: violation ≤ τ for FMP, and the
-            gap for `exact`. It says nothing about optimality.
-        upper_bound: proven limit on any allocation's objective, or None without a proof.
-        stalls: how often FMP broke a stall in the run that it returns.
-        trace: that run's history, if it was asked for.
-        rates: each user's rate in bit/s/Hz, [K].
-        outage: how many users are below their minimum rate.
-        total_power: all that the receiver and the users draw, in watts.
+        allocation: The beams, bits and powers.
+        objective: What was maximized. By default, it equals `ee`.
+        ee: The energy efficiency, in bit/s/Hz/W.
+        sum_rate: In bit/s/Hz.
+        converged: Whether the solver met its own stopping test: the tolerance of FMP, or the gap of
+            `exact`. It does not mean that the allocation is optimal.
+        upper_bound: A proven limit on the objective of any allocation, or None without a proof.
+        stalls: How often FMP had to break a stall in the run that it returns.
+        trace: The history of that run, if you asked for it.
+        rates: Shape [K]. The rate of each user, in bit/s/Hz.
+        outage: The number of users who are below their minimum rate.
+        total_power: The power that the base station and the users consume, in watts.
+
+    Example:
+        >>> solution = jbqa.solve(jbqa.open_source().problems(1, seed=0)[0], "leverage")
+        >>> solution.allocation.bits, round(solution.sum_rate, 1)
+        (array([3, 3, 3, 3, 3, 3, 3, 3]), 17.0)
     """
 
     allocation: Allocation | CombinerAllocation

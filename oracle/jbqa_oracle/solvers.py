@@ -85,14 +85,22 @@ _IMPORTED: set[str] = set()  # names of the form module:function that nobody has
 
 
 def register_solver(name: str, function: Callable[..., Any], version: str | None = None) -> None:
-    """Make a function known by a name, which then works wherever a built-in method's does.
+    """Give your own solver a name, which then works wherever that of a built-in solver does.
 
     Args:
-        function: takes a `Problem` and a NumPy random generator, and returns an `Allocation`. Its
-            further keywords are its options. Several threads may call it at once. It may also be
-            `batched`.
-        version: lets its results be kept and used again. Change it whenever they may change. By
-            default it is the function's attribute `version`, and without one nothing is kept.
+        name: Any text without a slash, a comma or an equals sign.
+        function: Takes a `Problem` and a NumPy random generator, and returns an `Allocation`, or
+            `codewords, bits`. Its further keywords are its options. Several threads may call it at
+            once. It may also be a `batched` function.
+        version: Allows its results to be kept and used again, so change it whenever they may
+            change. By default, it is the function's attribute `version`. Without one, nothing is
+            kept.
+
+    Example:
+        >>> jbqa.register_solver("strongest", lambda problem, rng: (range(8), [3] * 8))
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> round(jbqa.solve(problem, "strongest").ee, 1)
+        7.4
     """
     if not isinstance(version, str | int | float | None):
         raise ValueError(f'version must be text, such as "2", not {version!r}.')
@@ -130,14 +138,26 @@ def adopt(solvers: Iterable[OwnSolver]) -> None:
 
 
 def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) -> Solution:
-    """Solve one problem. The result depends on the problem, the seed and the options alone.
+    """Find an allocation for one problem.
 
-    Where the channel is estimated, the solver is given the estimate alone, and its decision is
-    scored on the true channel.
+    The result depends only on the problem, the seed and the options. If the channel is estimated,
+    the solver is given only the estimate, and its decision is scored on the true channel.
 
     Args:
-        method: a key of `METHODS`, or a function of your own as "module:function".
-        options: the solver's own, such as `starts` for fmp, `effort` for search, `gap` for exact.
+        problem: The channel and the system.
+        method: A key of `METHODS`, such as "fmp", "search" or "exact", or your own solver as
+            "module:function".
+        seed: The seed of the solver's random numbers.
+        options: The solver's own, such as `starts` for fmp, `effort` for search, or `gap` for
+            exact.
+
+    Returns:
+        A `Solution`, with the allocation and its energy efficiency `ee` in bit/s/Hz/W.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> jbqa.solve(problem, "search").ee > jbqa.solve(problem, "rhc").ee
+        True
     """
     refuse_swapped(problem, str, "solve(problem, method)")
     found = find_method(method, checked_problem(problem).config, options, problem.is_estimated)
@@ -156,7 +176,23 @@ def solve_many(
     workers: int | None = None,
     **options: Any,
 ) -> list[Solution]:
-    """`solve` for each problem, on `workers` threads: by default, one per core. Name `method`."""
+    """Solve many problems on all cores.
+
+    Args:
+        problems: Any iterable of problems.
+        method: The solver, as in `solve`. It must be given.
+        seed: The seed of the solver's random numbers.
+        workers: The number of threads. By default, there is one per core.
+        options: The solver's own, as in `solve`.
+
+    Returns:
+        A list of what `solve` gives for each problem.
+
+    Example:
+        >>> problems = jbqa.open_source().problems(4, seed=0)
+        >>> [round(solution.ee, 1) for solution in jbqa.solve_many(problems, "leverage")]
+        [8.7, 12.3, 13.8, 14.1]
+    """
     refuse_swapped(problems, str, "solve_many(problems, method)")
     if method is None:
         raise ValueError('Name the method, as in solve_many(problems, "search").')

@@ -13,18 +13,19 @@ from typing import Annotated, Any
 import typer
 
 from jbqa_env import SystemConfig
+from jbqa_env.base.checks import help_of
 from jbqa_env.channels.readers.config_file import read_settings
 from jbqa_env.system.defaults import FOLLOWERS, merged
 from jbqa_env.tracking import TrackingSettings
 
-Seed = Annotated[int, typer.Option(min=0, help="Seed of all that is random.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
 FreshSeed = Annotated[
-    int | None, typer.Option(min=0, help="Default: a fresh one, which is stored.")
+    int | None, typer.Option(min=0, help="Seed. Default: a fresh one, which is stored.")
 ]
 TestSeed = Annotated[
     int | None,
     typer.Option(
-        min=0, help="Default: a fixed series of test channels, which no other seed draws."
+        min=0, help="Seed. Default: a fixed series of test channels, which no other seed draws."
     ),
 ]
 Workers = Annotated[int | None, typer.Option(min=1, help="Threads. Default: one per core.")]
@@ -175,9 +176,7 @@ def _with_flags(command: Callable[..., None], *kinds: Any) -> Callable[..., None
     for spec, panel in fields.items():
         kind = str if spec.name in lists | texts else spec.type
         default = f"{spec.default}{FOLLOWERS.get(spec.name, '')}"
-        parameters.append(
-            _flag(spec.name, kind, f"{spec.metadata['help']} Default: {default}.", panel)
-        )
+        parameters.append(_flag(spec.name, kind, f"{help_of(spec)} Default: {default}.", panel))
     return _replacing(wrapper, "settings", parameters)
 
 

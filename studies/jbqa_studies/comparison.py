@@ -67,29 +67,40 @@ def compare(
     scheduler: str | None = None,
     progress: Progress = lambda done, total: None,
 ) -> Report:
-    """Score every method on a dataset's channels, with `evaluate`.
+    """Score agents, solvers and baselines on the channels of a dataset.
 
-    A policy that is known to have been trained on any of the rows is refused.
+    An agent that is known to have been trained on any of these channels is refused.
 
     Args:
-        policies: by name; each a `Policy`, anything with Stable-Baselines3's `predict`, a function
-            from `Problem` to `Allocation`, a `batched` one, or a name or a file as on the command
-            line. A list is one method's training seeds.
-        solvers: those to run where the dataset lacks their labels. By default FMP, search, all
-            baselines, and best-action, which is the ceiling of what an action earns.
-            The dataset's own are always listed. Where your own code had a part in their labels,
-            they run again unless that code has the same `version` as then.
-        best_of: above one, each `Policy` gets a further line as the best of so many samples.
-        polish: above zero, each `Policy` gets a line in which a short search follows those samples.
-        rows: use only the first so many.
-        receiver: hardware to measure each allocation through, as in the environments.
-        trust: whether a `.zip` model may run code from its files, such as classes of its own.
-        cache: a folder for finished rows, so that no later run has to decide them again. Those
-            that a function of your own has a part in are kept only if it has a `version`.
-        workers: threads; by default, one per core.
-        scheduler: the address of a Dask scheduler, whose workers then run the solvers, the rules
+        data: A dataset, or its path.
+        policies: Agents by name. Each is a `Policy`, an object with Stable-Baselines3's `predict`,
+            a function of a `Problem`, a `batched` function, or a name or a file as on the command
+            line. A list holds the training seeds of one agent.
+        solvers: The solvers to run, or {name: its options}. By default, they are FMP, `search`,
+            `best-action` and the baselines. The dataset's own are always listed, and their labels
+            are used again. If your own code had a part in those, it needs the same `version` as
+            then.
+        best_of: Above 1, each `Policy` gets a further line as the best of so many samples.
+        polish: Above 0, each `Policy` gets a further line in which a search of this effort follows.
+        rows: Use only so many of the first rows.
+        receiver: Hardware through which each allocation is measured too, as in the environments.
+        receiver_options: Keywords of `jbqa.hardware.Link`.
+        trust: Whether a `.zip` model may run code from its files, such as classes of its own.
+        cache: A folder for finished rows, so that no later run has to decide them again. Rows that
+            depend on your own code are kept only if it has a `version`.
+        workers: The number of threads. By default, there is one per core.
+        scheduler: The address of a Dask scheduler, whose workers then run the solvers, the rules
             and JBQA's own networks.
-        progress: called with the work done so far, and the total.
+        progress: Is called with the work that is done, and with the total.
+
+    Returns:
+        A `Report`, with each method's scores on each channel.
+
+    Example:
+        >>> data = jbqa.generate("test.h5", jbqa.SystemConfig(), 8, solvers="leverage", seed=1)
+        >>> report = jbqa.compare(data, {"mine": lambda problem: (range(8), [3] * 8)}, solvers=())
+        >>> round(report.summary()["mine"]["share"], 2)
+        0.95
     """
     refuse_swapped(data, Mapping, "compare(data, policies)")
     data, is_measured = open_dataset(data), receiver != "model"

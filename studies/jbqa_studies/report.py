@@ -45,7 +45,19 @@ _ROW_COLUMNS = ("share", *Scores._fields[:-1], "jain", "outage", "mbit_per_joule
 
 @dataclass(repr=False)
 class Report(TableResult):
-    """What `compare` found. `scores`, `users` and `shares` are means over any training seeds."""
+    """The result of `compare`. Its `scores`, `users` and `shares` are means over training seeds.
+
+    Attributes:
+        dataset: The name of the dataset's file.
+        results: By method and column, arrays of shape [training seeds, channels, ...].
+        warnings: What a reader should know about the scores.
+        provenance: The settings, the seed, the methods and the versions that it was made with.
+
+    Example:
+        >>> data = jbqa.generate("test.h5", jbqa.SystemConfig(), 8, solvers="leverage", seed=1)
+        >>> jbqa.compare(data, solvers="rhc").scores["rhc"].ee.shape
+        (8,)
+    """
 
     dataset: str
     results: ScoreTable
@@ -62,6 +74,7 @@ class Report(TableResult):
 
     @property
     def has_min_rate(self) -> bool:
+        """Whether the system has minimum rates."""
         return bool(self.results.config.min_rate)
 
     @cached_property
@@ -93,6 +106,7 @@ class Report(TableResult):
         return self.results.lead(name, other, metric, **options)
 
     def rows(self) -> list[dict[str, Any]]:
+        """A dictionary for each method, as in `Result.rows`, with its worst share too."""
         rows = super().rows()
         for row, columns in zip(rows, self.results.values(), strict=True):
             shares = columns["share"][:, self.best != 0] if self.best.any() else columns["share"]
@@ -103,6 +117,7 @@ class Report(TableResult):
         return rows
 
     def table(self) -> Table:
+        """The main columns of `rows`, for `rich.print`."""
         title = f"{self.dataset}: {len(self.best)} channels, EE in bit/s/Hz/W, rate in bit/s/Hz"
         return self._table(title)
 

@@ -42,10 +42,15 @@ def share_caption(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 class Result(ABC):
-    """What a comparison, a sweep or a run of the suite has found. Each has `lead` and `save` too.
+    """What the results of all studies have: `rows`, `table`, `lead`, `save` and `provenance`.
 
     Attributes:
-        provenance: the settings, the seed, the methods and the versions that it was made with.
+        provenance: The settings, the seed, the methods and the versions that it was made with.
+
+    Example:
+        >>> result = jbqa.sweep({"snr_db": [0]}, solvers="rhc,leverage", samples=2)
+        >>> [row["method"] for row in result.rows()]
+        ['rhc', 'leverage']
     """
 
     provenance: dict[str, Any]

@@ -23,6 +23,7 @@ from jbqa_env.hardware import (
     Link,
     RadioReceiver,
     SimulatedRadio,
+    SoapyRadio,
     open_receiver,
     replay,
 )
@@ -31,6 +32,7 @@ from jbqa_env.hardware.radio.waveform import LEVEL
 from jbqa_env.hardware.server import answer, serve
 from jbqa_env.hardware.wire import encode_request, read_header
 from jbqa_oracle import solve_many
+from support import run_example
 
 CONFIG = SystemConfig(quantizer="uniform")
 
@@ -394,6 +396,10 @@ def loopback(tmp_path_factory):
         for name, value in variables.items():
             patch.setenv(name, value)
         yield f"soapy:driver=jbqa_loopback,state={folder / 'state'}", folder / "state"
+
+
+def test_the_example_of_soapysdr(loopback):
+    run_example(SoapyRadio)
 
 
 def test_soapysdr(bit_true, loopback):

@@ -27,11 +27,24 @@ _TOLERANCE = 1e-2  # on logits, which are of order ten
 
 @torch_for_our_networks()
 def export_onnx(policy: Policy, path: PathLike) -> float:
-    """Write the graph for `policy.config`, once ONNX Runtime has reproduced the policy with it.
+    """Export a policy for its own `config` as an ONNX file.
 
-    It takes `observation` [batch, size], and gives `action` and `logits`: for JBQA-Sequential-v0
-    if the policy was trained there, and else for JBQA-v0. Its metadata record the system.
-    Returns the largest logit difference.
+    The graph takes `observation` of shape [batch, size], and gives `action` and `logits`. It is for
+    JBQA-v0, or for JBQA-Sequential-v0 if the policy was trained there. The file is written only if
+    ONNX Runtime reproduces the policy with it.
+
+    Args:
+        policy: The policy. Its system is recorded in the file's metadata.
+        path: The file to write. It must not exist.
+
+    Returns:
+        The largest difference between the logits of ONNX Runtime and of PyTorch.
+
+    Example:
+        >>> config = jbqa.SystemConfig(n_users=2, n_codewords=2, n_chains=1)
+        >>> policy = jbqa.Policy(jbqa.EquivariantNetwork(jbqa.Architecture(8, 1)), config)
+        >>> jbqa.export_onnx(policy, "policy.onnx") < 0.01
+        True
     """
     refuse_swapped(policy, str | os.PathLike, "export_onnx(policy, path)")
     if not isinstance(policy, Policy):

@@ -26,10 +26,23 @@ _OUT_OF_REACH = 3.0  # the logit that each bit costs beyond the ends of the head
 
 @dataclass(frozen=True)
 class Architecture:
-    """An `informed` network is told the system's costs and limits. Others see only its gains.
+    """The sizes of an `EquivariantNetwork`, and what it is told about the system.
 
-    A `versatile` one is also told the objective, the minimum rates, the detector, the estimation
-    error and the price of a sleeping chain. One that `starts_powers` proposes the users' powers.
+    Args:
+        width: The number of features of each beam and each user.
+        rounds: The number of rounds in which beams and users exchange messages.
+        min_bits: The lowest resolution that it can choose.
+        max_bits: The highest resolution that it can choose.
+        informed: Whether it is told the system's costs and limits. Otherwise, it sees only the
+            gains.
+        versatile: Whether it is also told the objective, the minimum rates, the detector, the
+            estimation error and the power of a sleeping chain.
+        starts_powers: Whether it proposes the users' powers too, which makes decisions faster.
+
+    Example:
+        >>> network = jbqa.EquivariantNetwork(jbqa.Architecture(width=24, rounds=1))
+        >>> sum(weights.numel() for weights in network.parameters())
+        13956
     """
 
     width: int = 48

@@ -9,7 +9,16 @@ Goal = dict[str, Any]  # by setting. One that is left out varied in training.
 
 
 class UntrainedWarning(UserWarning):
-    """A policy decides under an objective, or for a receiver, that it was not trained for."""
+    """A policy decides under an objective, or for a receiver, that it was not trained for.
+
+    Example:
+        >>> import warnings
+        >>> problem = jbqa.open_source(fairness=1).problems(1, seed=0)[0]
+        >>> with warnings.catch_warnings(action="error"):
+        ...     jbqa.load_policy("pretrained-small").allocate(problem)
+        Traceback (most recent call last):
+        jbqa_agents.policy.coverage.UntrainedWarning: This policy was not trained for ...
+    """
 
 
 def goal_of(config: SystemConfig) -> Goal:

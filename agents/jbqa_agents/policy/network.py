@@ -36,7 +36,22 @@ class Output(NamedTuple):
 
 
 class EquivariantNetwork(nn.Module):
-    """Each round proposes a soft allocation, probes it, and passes the findings along."""
+    """JBQA's network for one channel. One set of weights serves any number of beams and users.
+
+    In each round, it proposes a fractional allocation, computes how the receiver would do with
+    that, and passes the findings between beams and users.
+
+    Args:
+        architecture: Its sizes.
+
+    Example:
+        >>> import torch
+        >>> env = gym.make("JBQA-v0")
+        >>> observations = torch.tensor(env.reset(seed=0)[0][None])
+        >>> network = jbqa.EquivariantNetwork(jbqa.Architecture())
+        >>> network(observations, env.unwrapped.config).logits.shape  # [n, codewords, resolutions]
+        torch.Size([1, 12, 8])
+    """
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()

@@ -44,16 +44,24 @@ _POLISH_EFFORT, _POLISH_HEAT = 0.2, 0.03  # as `improve` takes them
 
 
 class Policy:
-    """A network, with the decoding that makes each of its decisions feasible.
+    """A neural network that chooses feasible beams and bits on one channel.
 
-    Attributes:
-        config: the system whose observations `predict` expects. It may be set to an environment.
-            If it `is_assumed`, `predict` refuses to act until it is set.
-        sequential: whether it was trained to pick one chain per pass, as `maskable-ppo` does.
-        training: how it was made.
-        seen: the `fingerprint` of each stored channel that it was trained on, and of their users.
-        trust: a network that `allocate` first puts an estimated channel through, or None.
-        trained_for: the objective and the receiver that it knows. For others, it warns once.
+    Args:
+        network: The `EquivariantNetwork`.
+        config: The system whose observations `predict` expects, or an environment. It may be
+            assigned.
+        sequential: Whether it was trained to choose one chain per pass, as `maskable-ppo` does.
+        training: A record of how it was made.
+        seen: A hash of each stored channel and user that it was trained on.
+        trust: A network through which `allocate` first puts an estimated channel, or None.
+        trained_for: The objective and the receiver that it knows. For others, it warns once.
+        is_assumed: Whether `config` is only that of training. `predict` then refuses until it is
+            set.
+
+    Example:
+        >>> problem = jbqa.open_source(n_users=8, n_chains=6).problems(1, seed=0)[0]
+        >>> jbqa.load_policy("pretrained").allocate(problem, samples=8).codewords.shape
+        (6,)
     """
 
     trust: Trust | None = None
@@ -87,6 +95,7 @@ class Policy:
 
     @property
     def config(self) -> SystemConfig:
+        """The system whose observations `predict` expects. You may assign an environment to it."""
         return self._seat.config
 
     @config.setter
@@ -98,15 +107,22 @@ class Policy:
     def allocate(
         self, problem: Problem, samples: int = 1, seed: int = 0, *, polish: float = 0.0
     ) -> Allocation:
-        """Codewords, bits and powers, in the problem's own system.
+        """Choose codewords, bits and powers for one problem, in the problem's own system.
 
-        The powers are the environment's, but for two cases. A network that starts them itself needs
-        fewer iterations. A versatile one gives the best of its samples more, where those pay.
+        The powers are those of the environment's power control, except in two cases. A network that
+        proposes powers needs fewer iterations. A versatile one gives its best sample more, where
+        they pay.
 
         Args:
-            samples: above one, it is the best of the likeliest allocation and samples - 1 draws.
-            polish: above zero, the effort of a short search from the best of at least eight
-                samples. That chooses the powers too, and the result is never worse than they are.
+            problem: The channel and the system.
+            samples: Above 1, the result is the best of the most likely allocation and of further
+                samples.
+            seed: The seed of those samples.
+            polish: Above 0, the effort of a short search that starts from at least eight samples.
+                It chooses the powers too, and its result is never worse than the samples.
+
+        Returns:
+            A feasible `Allocation`, with `powers` of shape [K] in watts.
         """
         is_single = samples == 1 and not polish
         if is_single and (found := self._quickly(checked_problem(problem))) is not None:

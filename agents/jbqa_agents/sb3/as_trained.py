@@ -23,17 +23,27 @@ from jbqa_oracle.runner.predictors import act
 
 
 class AsTrained:
-    """A model behind the wrappers that it was trained with, so that it plays a bare environment.
+    """A model with the wrappers that it was trained behind, so that it can play a bare environment.
 
-    `compare` finds these itself while a model still holds its environment. A saved `.zip` does not.
-    Wrappers that are not named here are taken to change neither observations nor actions.
+    `compare` finds the wrappers itself while a model still holds its environment, but a saved
+    `.zip` does not. Wrappers that are not named here are taken to change neither observations nor
+    actions.
 
     Args:
-        normalize: its `VecNormalize`, or the file that `VecNormalize.save` wrote. False says that
+        model: A Stable-Baselines3 model.
+        normalize: Its `VecNormalize`, or the file that `VecNormalize.save` wrote. False says that
             its observations were not normalized, whatever the model suggests.
-        n_stack: the frames that it observes at once. They are padded as `VecFrameStack` does it, or
-            if they have an axis of their own, as `FrameStackObservation` does by default.
-        trust: whether that file may run code, as a subclass of `VecNormalize` needs.
+        n_stack: The number of observations that it sees at once. They are padded as in
+            `VecFrameStack`, or as in `FrameStackObservation` if they have an axis of their own.
+        trust: Whether that file may run code, as a subclass of `VecNormalize` needs.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> from stable_baselines3.common.vec_env import VecNormalize
+        >>> env = VecNormalize(jbqa.JBQAVecEnv("JBQA-Continuous-v0", 2))
+        >>> agent = jbqa.AsTrained(PPO("MlpPolicy", env), normalize=env)
+        >>> agent.predict(gym.make("JBQA-Continuous-v0").reset()[0])[0].shape
+        (24,)
     """
 
     def __init__(

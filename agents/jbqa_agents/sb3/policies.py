@@ -31,7 +31,21 @@ class _WithBackbone(BasePolicy):
 
 
 class EquivariantPolicy(_WithBackbone, ActorCriticPolicy):
-    """For PPO on JBQA-v0. It draws whole allocations, which need no repair if chains are alike."""
+    """JBQA's network as a policy for Stable-Baselines3's PPO in JBQA-v0.
+
+    It samples whole allocations, which need no repair if all chains have the same limits.
+
+    Args:
+        network: The `EquivariantNetwork`, which is both actor and critic.
+        config: The environment's system.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> env, network = gym.make("JBQA-v0"), jbqa.EquivariantNetwork(jbqa.Architecture())
+        >>> given = {"network": network, "config": env.unwrapped.config}
+        >>> PPO(jbqa.EquivariantPolicy, env, policy_kwargs=given).predict(env.reset()[0])[0].shape
+        (16,)
+    """
 
     def __init__(
         self, *args: Any, network: EquivariantNetwork, config: SystemConfig, **kwargs: Any
@@ -45,7 +59,20 @@ class EquivariantPolicy(_WithBackbone, ActorCriticPolicy):
 
 
 class MaskableEquivariantPolicy(_WithBackbone, MaskableActorCriticPolicy):
-    """For MaskablePPO on JBQA-Sequential-v0."""
+    """JBQA's network as a policy for MaskablePPO in JBQA-Sequential-v0.
+
+    Args:
+        network: The `EquivariantNetwork`, which is both actor and critic.
+        config: The environment's system.
+
+    Example:
+        >>> from sb3_contrib import MaskablePPO
+        >>> env = gym.make("JBQA-Sequential-v0")
+        >>> network = jbqa.EquivariantNetwork(jbqa.Architecture())
+        >>> given = {"network": network, "config": env.unwrapped.config}
+        >>> MaskablePPO(jbqa.MaskableEquivariantPolicy, env, policy_kwargs=given).action_space
+        Discrete(96)
+    """
 
     def __init__(
         self, *args: Any, network: EquivariantNetwork, config: SystemConfig, **kwargs: Any

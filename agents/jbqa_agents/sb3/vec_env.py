@@ -14,9 +14,17 @@ from jbqa_env.envs.vector import ReceiverVectorEnv
 
 
 class JBQAVecEnv(VecEnv):
-    """`num_envs` copies of any of the environments. Options are as for `gym.make_vec`.
+    """Many environments that step together, as a `VecEnv` for Stable-Baselines3.
 
-    Two seeds share no channel, whereas in `gym.make_vec`, copy i of seed s has the seed s + i.
+    Args:
+        env_id: The id of any of JBQA's environments.
+        num_envs: The number of environments.
+        seed: Two seeds share no channel. In `gym.make_vec`, environment i has the seed `seed` + i.
+        options: The environment's keywords, as for `gym.make_vec`.
+
+    Example:
+        >>> jbqa.JBQAVecEnv("JBQA-Continuous-v0", 8, observation="features").reset().shape
+        (8, 108)
     """
 
     def __init__(

@@ -35,13 +35,25 @@ class Switching:
 
 
 class Tracker:
-    """An agent for JBQA-Tracking-v1 that sees only its observations.
+    """A learned agent for JBQA-Tracking-v1, which sees only its observations.
+
+    Args:
+        network: The network that predicts the next frame's magnitudes.
+        config: The environment in which `predict` is to act, or its config.
+        training: A record of how it was made.
+        switching: How it weighs the environment's `switch_time`, or None if it ignores that.
+        is_assumed: Whether `config` is only that of training. `predict` then refuses until it is
+            set.
 
     Attributes:
-        config: the system whose observations `predict` expects. If it `is_assumed`, that refuses.
-        switching: how it weighs the `switch_time` of its environment, or None if it ignores that.
-        training: how it was made.
-        workers: threads for a batch; by default, one per core.
+        workers: The number of threads for a vector environment. By default, there is one per core.
+
+    Example:
+        >>> env = gym.make("JBQA-Tracking-v1")
+        >>> tracker = jbqa.load_policy("pretrained-tracker", env)
+        >>> action, state = tracker.predict(env.reset(seed=0)[0])
+        >>> action.shape
+        (16,)
     """
 
     switching: Switching | None = None
@@ -76,6 +88,7 @@ class Tracker:
 
     @property
     def config(self) -> SystemConfig:
+        """The system whose observations `predict` expects. You may assign an environment to it."""
         return self._seat.config
 
     def predict(
@@ -100,6 +113,7 @@ class Tracker:
     def remember(
         self, rows: list[Knowledge], state: tuple[Memory, ...] | None
     ) -> tuple[Memory, ...]:
+        """Each episode's memory after what it now knows."""
         if state is not None and len(state) != len(rows):
             raise ValueError(f"The state is of {len(state)} episodes, but there are {len(rows)}.")
         return tuple(

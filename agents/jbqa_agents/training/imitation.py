@@ -77,12 +77,29 @@ def train_imitation(
     device: str = "cpu",
     progress: Progress = lambda done, total: None,
 ) -> Policy:
-    """Fit each row's best label. The datasets may differ in size, SNR and budget.
-
-    The run lives in the folder `out`, and after an interruption the same call resumes it.
+    """Train a policy to imitate the best label in each row of one or more datasets.
 
     Args:
-        init: a policy to start from, in place of a fresh network of `width` and `rounds`.
+        datasets: A dataset, its path, or a list of those. They may differ in size, SNR and budget.
+        out: The folder for the result and its learning curve. After an interruption, the same call
+            resumes there.
+        epochs: The number of passes over the data.
+        batch_size: The number of rows in a gradient step.
+        learning_rate: The highest learning rate. It falls during the run.
+        width: The width of a new network.
+        rounds: The number of rounds of a new network.
+        init: A policy to start from, in place of a new network.
+        seed: The seed of the weights and of the training data.
+        device: The PyTorch device, such as "cpu", "cuda" or "auto".
+        progress: Is called with the work that is done, and with the total.
+
+    Returns:
+        The trained `Policy`.
+
+    Example:
+        >>> data = jbqa.generate("train.h5", jbqa.SystemConfig(), 16, solvers="leverage")
+        >>> jbqa.train_imitation(data, "run", epochs=1).training["algo"]
+        'imitation'
     """
     if isinstance(datasets, Dataset | str | os.PathLike):
         datasets = [datasets]

@@ -61,14 +61,30 @@ def train_rl(
     progress: Progress = lambda done, total: None,
     **env_options: Any,
 ) -> Policy:
-    """Train with "ppo" on JBQA-v0, or with "maskable-ppo" on JBQA-Sequential-v0.
-
-    The run lives in the folder `out`, and after an interruption the same call resumes it.
+    """Train JBQA's network with PPO in JBQA-v0, or with MaskablePPO in JBQA-Sequential-v0.
 
     Args:
-        steps: environment steps, rounded up to two or more whole rollouts.
-        init: a policy to start from, in place of a fresh network of `width` and `rounds`.
-        env_options: as for `gym.make_vec`.
+        algo: "ppo" or "maskable-ppo".
+        out: The folder for the result and its learning curve. After an interruption, the same call
+            resumes there.
+        steps: The number of environment steps. It is rounded up to two or more whole rollouts.
+        num_envs: The number of environments that step together.
+        batch_size: The number of steps in a gradient step.
+        learning_rate: The highest learning rate. It falls during the run.
+        width: The width of a new network.
+        rounds: The number of rounds of a new network.
+        init: A policy to start from, in place of a new network.
+        seed: The seed of the weights and of the training data.
+        device: The PyTorch device, such as "cpu", "cuda" or "auto".
+        progress: Is called with the work that is done, and with the total.
+        env_options: The environment's keywords, as for `gym.make_vec`.
+
+    Returns:
+        The trained `Policy`.
+
+    Example:
+        >>> jbqa.train_rl("ppo", "run", steps=64, num_envs=4, batch_size=32).training["algo"]
+        'ppo'
     """
     algorithm, policy_class, env_id = ALGORITHMS[one_of("algorithm", algo, ALGORITHMS)]
     settings = checked_settings(algo, seed, batch_size, learning_rate, init)

@@ -67,17 +67,33 @@ def train_on_reward(
     progress: Progress = lambda done, total: None,
     **source_options: Any,
 ) -> Policy:
-    """Train an informed network by policy gradient, over a family of systems.
+    """Train a policy without labels, by comparing its own samples on each channel.
 
-    The run lives in the folder `out`, and after an interruption the same call resumes it.
+    Each batch is from another random system. Its sizes, SNR, `kappa`, bit budget, quantizer,
+    converter and chain power, and limits vary, unless you fix them.
 
     Args:
-        steps: allocations to score, rounded up to two or more whole batches.
-        batch_size: channels per gradient step. Large systems get fewer.
-        init: a policy to start from, which `rounds` may deepen.
-        versatile: let the objective, the receiver and the estimate vary too, and tell the network.
-        starts_powers: have the network propose the powers too, for quicker decisions.
-        source_options: as for `open_source`. Every setting that they leave open varies.
+        out: The folder for the result and its learning curve. After an interruption, the same call
+            resumes there.
+        steps: The number of allocations to score. It is rounded up to two or more whole batches.
+        batch_size: The number of channels in a gradient step. Large systems get fewer.
+        learning_rate: The highest learning rate. It falls during the run.
+        width: The width of a new network.
+        rounds: The number of rounds of a new network.
+        init: A policy to start from, to which `rounds` may add rounds.
+        versatile: Vary the objective, the detector and the estimation error too.
+        starts_powers: Have the network propose the powers too, which makes decisions faster.
+        seed: The seed of the weights and of the training data.
+        device: The PyTorch device, such as "cpu", "cuda" or "auto".
+        progress: Is called with the work that is done, and with the total.
+        source_options: The settings to fix, and the channels, as in `open_source`.
+
+    Returns:
+        The trained `Policy`.
+
+    Example:
+        >>> jbqa.train_on_reward("run", steps=64, batch_size=2).training["algo"]
+        'reward'
     """
     settings = checked_settings("reward", seed, batch_size, learning_rate, init)
     seed, batch_size = settings["seed"], settings["batch_size"]

@@ -61,16 +61,32 @@ def train_tracker(
     progress: Progress = lambda done, total: None,
     **env_options: Any,
 ) -> Tracker:
-    """Train in JBQA-Tracking-v1, over `SPEEDS` and `SNRS` unless the options fix those.
+    """Train a tracker in JBQA-Tracking-v1, from 1 to 20 m/s and from -10 to 20 dB by default.
 
-    A stage plays `num_envs` episodes. The first few fit the beliefs to the frames that followed.
-    The others tune the curiosity by evolution strategies, on pairs of episodes that share their
-    channels. The run lives in the folder `out`, and after an interruption the same call resumes.
+    Each stage plays `num_envs` episodes. The first few fit the network's predictions to the frames
+    that followed. The others tune its exploration bonus by evolution strategies.
 
     Args:
-        steps: environment steps, rounded up to two or more whole stages.
-        init: a tracker to start from, in place of a fresh network of `width` and `rounds`.
-        env_options: as for `gym.make_vec`.
+        out: The folder for the result and its learning curve. After an interruption, the same call
+            resumes there.
+        steps: The number of environment steps. It is rounded up to two or more whole stages.
+        num_envs: The number of environments that step together.
+        batch_size: The number of frames in a gradient step.
+        learning_rate: The highest learning rate. It falls during the run.
+        width: The width of a new network.
+        rounds: The number of rounds of a new network.
+        init: A tracker to start from, in place of a new network.
+        seed: The seed of the weights and of the training data.
+        device: The PyTorch device, such as "cpu", "cuda" or "auto".
+        progress: Is called with the work that is done, and with the total.
+        env_options: The environment's keywords, as for `gym.make_vec`.
+
+    Returns:
+        The trained `Tracker`.
+
+    Example:
+        >>> jbqa.train_tracker("run", steps=16, num_envs=2, n_steps=4).training["algo"]
+        'tracker'
     """
     settings = checked_settings("tracker", seed, batch_size, learning_rate, init)
     seed, batch_size = settings["seed"], settings["batch_size"]

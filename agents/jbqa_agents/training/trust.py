@@ -40,14 +40,26 @@ def train_trust(
     progress: Progress = lambda done, total: None,
     **source_options: Any,
 ) -> Policy:
-    """The policy `init`, with a `Trust` that is fitted to bring estimates nearer to the channel.
-
-    The run lives in the folder `out`, and after an interruption the same call resumes it.
+    """Give a policy a network that brings an estimated channel closer to the true one.
 
     Args:
-        steps: channels to learn from, in batches of `batch_size`.
-        init: the policy whose network then decides; by default, the pretrained one.
-        source_options: as for `open_source`. Without `csi_error_db`, the error varies.
+        out: The folder for the result and its learning curve. After an interruption, the same call
+            resumes there.
+        steps: The number of channels to learn from.
+        batch_size: The number of channels in a gradient step.
+        learning_rate: The highest learning rate. It falls to zero during the run.
+        init: The policy that decides on the improved estimate. By default, it is "pretrained".
+        seed: The seed of the weights and of the training data.
+        device: The PyTorch device, such as "cpu", "cuda" or "auto".
+        progress: Is called with the work that is done, and with the total.
+        source_options: As in `open_source`. Without `csi_error_db`, the error varies.
+
+    Returns:
+        That `Policy`, with the new network as its `trust`.
+
+    Example:
+        >>> jbqa.train_trust("run", steps=16).trust is not None
+        True
     """
     init = init or "pretrained"
     settings = checked_settings("trust", seed, batch_size, learning_rate, init)

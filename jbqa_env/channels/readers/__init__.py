@@ -44,19 +44,26 @@ def read_channels(
     axes: str | None = None,
     config: SystemConfig | None = None,
 ) -> ComplexArray:
-    """All channels in a file, as [samples, antennas, users]. A pool of U users is [1, N, U].
+    """Read all channels in a file.
 
-    With a `user_antenna` axis of length T, each user has T columns in a row. If the config has
-    several subcarriers, the result is [samples, subcarriers, antennas, users].
-
-    What is inferred is logged to the "jbqa" logger. Where there is more than one reading, the
-    `ValueError` lists what the file holds, and the `key` or `axes` to give.
+    What it infers is logged to the logger "jbqa". If the file can be read in several ways, it
+    raises a `ValueError` that lists the `key` or the `axes` to choose from.
 
     Args:
-        path: a .mat, .npy, .npz, HDF5 or CSV file, a DeepMIMO 4 folder, or a name in `BUNDLED`.
-        key: the variable to read; "a+b" joins real parts a with imaginary parts b.
-        axes: the variable's axes as its author sees them, such as "antenna,user,sample".
-        config: its `n_antennas` and `n_users` tell the axes apart when `axes` is not given.
+        path: A .mat, .npy, .npz, HDF5 or CSV file, a DeepMIMO 4 folder, or a bundled name such as
+            "munich".
+        key: The variable to read. "a+b" joins the real parts `a` with the imaginary parts `b`.
+        axes: The variable's axes in the order that its author sees, such as "antenna,user,sample".
+        config: Its `n_antennas` and `n_users` tell the axes apart if `axes` is not given.
+
+    Returns:
+        Complex linear amplitude gains of shape [samples, antennas, users]. A pool of U users has
+        the shape [1, N, U]. A user with T antennas has T adjacent columns. If `config` has several
+        subcarriers, the shape is [samples, subcarriers, antennas, users].
+
+    Example:
+        >>> jbqa.read_channels("munich").shape
+        (1, 64, 600)
     """
     config = config or SystemConfig()
     return _split_band(open_channels(path, key, axes, config).whole(), config)

@@ -26,11 +26,18 @@ _CAPTURE_SHARE = _CALL_SHARE / 3  # libiio gives the radio half of a call's time
 
 
 class IIORadio:
-    """It connects when it is first needed, and transmits only during an exchange.
+    """The driver of an ADALM-Pluto or another AD936x board. It needs the `radio` extra.
+
+    It connects when it is first needed, and transmits only during an exchange.
 
     Args:
-        uri: such as "ip:192.168.2.1" or "usb:1.4.5".
+        uri: Such as "ip:192.168.2.1" or "usb:1.4.5".
+        timeout: The seconds to wait for a capture.
         tuning: `frequency` and `sample_rate` in Hz, and `tx_gain` and `rx_gain` in dB.
+
+    Example:
+        >>> radio = jbqa.hardware.IIORadio("usb:1.4.5", tx_gain=-45)  # not yet connected
+        >>> receiver = jbqa.hardware.RadioReceiver(radio)
     """
 
     def __init__(self, uri: str, timeout: float = TIMEOUT, **tuning: float) -> None:

@@ -32,7 +32,20 @@ _GOOD_SNR_DB = 25  # There, the radio's noise is a tenth of a 3-bit converter's.
 
 @runtime_checkable
 class Radio(Protocol):
-    """The least that a driver must do. One that is slow to start may also have `open()`."""
+    """What the driver of a software-defined radio must do. It may also have `open()`.
+
+    Example:
+        >>> class Cable:  # a radio that hears exactly what it sends
+        ...     max_samples = 2**20
+        ...     def exchange(self, samples):
+        ...         return np.tile(samples, 2)
+        ...     def close(self):
+        ...         pass
+        >>> with gym.make("JBQA-v0", receiver=jbqa.hardware.RadioReceiver(Cable())) as env:
+        ...     _, (*_, info) = env.reset(seed=0), env.step([*range(8), *[2] * 8])
+        >>> round(info["ee"] / info["model_ee"], 1)
+        1.0
+    """
 
     @property
     def max_samples(self) -> int:
@@ -46,10 +59,22 @@ class Radio(Protocol):
 
 
 class RadioReceiver:
-    """Sends each chain's port through the radio, and then quantizes it as `bit-true` does.
+    """A `Receiver` that sends each chain's signal through a radio, and then quantizes it.
 
-    Each exchange ends within `timeout` seconds, and opening the radio within 12 times that. Any
-    fault, or Ctrl-C, closes the radio. The next burst opens it again.
+    Any fault, and Ctrl-C, closes the radio. The next decision opens it again.
+
+    Args:
+        radio: The driver.
+        timeout: Each exchange ends within so many seconds. Opening the radio may take 12 times as
+            long.
+        impairments: Faults of the simulated converters that follow the radio.
+
+    Example:
+        >>> receiver = jbqa.hardware.RadioReceiver(jbqa.hardware.SimulatedRadio())
+        >>> with gym.make("JBQA-v0", receiver=receiver) as env:
+        ...     _, (*_, info) = env.reset(seed=0), env.step([*range(8), *[2] * 8])
+        >>> round(info["ee"] / info["model_ee"], 1)
+        1.0
     """
 
     def __init__(

@@ -27,9 +27,13 @@ class SimulatedRadio:
     """A `Radio` with the usual faults, for trying things without hardware.
 
     Args:
-        settings: `delay` in samples; `frequency_offset` and the filters' `cutoff` in cycles per
-            sample; `gain_db`; `phase` in radians; `dc_offset`, and `noise` as an RMS, both of I and
-            of Q in full scales; `adc_bits`; `max_samples`; and `seed`.
+        settings: Any of `delay` in samples, `frequency_offset` and the filters' `cutoff` in cycles
+            per sample, `gain_db`, `phase` in radians, `dc_offset` and the RMS `noise` of I and of Q
+            as fractions of full scale, `adc_bits`, `max_samples` and `seed`.
+
+    Example:
+        >>> len(jbqa.hardware.SimulatedRadio(noise=0.01).exchange(np.zeros(2048, complex))) >= 4096
+        True
     """
 
     def __init__(self, **settings: float) -> None:

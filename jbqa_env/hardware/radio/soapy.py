@@ -26,14 +26,20 @@ _RATE_ROUNDING = 2.0  # Hz
 
 
 class SoapyRadio:
-    """It connects when it is first needed, and transmits only during an exchange.
+    """The driver of a full-duplex SoapySDR device.
 
-    In between, its streams are stopped and its transmit gain is at the lowest, because a LimeSDR
-    goes on sending a carrier. The streams are kept, because it calibrates itself for each new one.
+    It connects when it is first needed, and transmits only during an exchange. In between, its
+    streams are stopped and its transmit gain is at the lowest, because a LimeSDR goes on sending a
+    carrier. The streams are kept, because it calibrates itself for each new one.
 
     Args:
         args: SoapySDR's, such as "driver=lime,serial=1234". They must match exactly one radio.
+        timeout: The seconds to wait for a capture.
         tuning: `frequency` and `sample_rate` in Hz, and `tx_gain` and `rx_gain` in dB.
+
+    Example:
+        >>> radio = jbqa.hardware.SoapyRadio("driver=lime,serial=1234")  # not yet connected
+        >>> receiver = jbqa.hardware.RadioReceiver(radio)
     """
 
     def __init__(self, args: str, timeout: float = TIMEOUT, **tuning: float) -> None:

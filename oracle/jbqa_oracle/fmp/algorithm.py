@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from jbqa_env import Problem
 from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray, plain
-from jbqa_env.base.checks import CheckedFields, one_of, real_number, whole_number
+from jbqa_env.base.checks import CheckedFields, one_of, real_number, shows_fields, whole_number
 from jbqa_env.control.power import as_watts, control_problems
 from jbqa_env.control.precoding import equalized_streams
 from jbqa_env.runtime.threads import breathe
@@ -30,18 +30,35 @@ _STALL_WINDOW = 8  # outer iterations
 _STALL_PENALTY = 1e-2  # Above this ρ, the rate still outweighs the penalty, and G need not settle.
 
 
+@shows_fields
 @dataclass(frozen=True)
 class FMPSettings(CheckedFields):
-    """The defaults are the paper's, except the last two, which it leaves open."""
+    """The parameters of the paper's algorithm. The defaults are the paper's, except the last two.
 
-    proximal: float = 10.0  # ϑ
-    penalty: float = 10.0  # ρ at the start
-    shrink: float = 0.7  # χ
-    tolerance: float = 1e-4  # τ
-    max_inner: int = 30  # V
-    max_outer: int = 150  # T
+    Args:
+        proximal: The weight ϑ of the proximal term in the bit update.
+        penalty: The penalty parameter ρ at the start.
+        shrink: The factor χ by which ρ falls.
+        tolerance: The violation τ at which it stops.
+        max_inner: The limit V on inner iterations.
+        max_outer: The limit T on outer iterations.
+        inner_tolerance: The relative change at which the inner loop stops.
+        start_mix: The weight of the uniform matrix in a starting point.
+
+    Example:
+        >>> problem = jbqa.open_source().problems(1, seed=0)[0]
+        >>> jbqa.solve(problem, "fmp", settings=jbqa.FMPSettings(max_outer=1)).converged
+        False
+    """
+
+    proximal: float = 10.0
+    penalty: float = 10.0
+    shrink: float = 0.7
+    tolerance: float = 1e-4
+    max_inner: int = 30
+    max_outer: int = 150
     inner_tolerance: float = 1e-4
-    start_mix: float = 0.3  # the uniform matrix's weight in a start
+    start_mix: float = 0.3
 
     def __post_init__(self) -> None:
         for name in ("proximal", "penalty", "tolerance", "inner_tolerance"):

@@ -191,12 +191,19 @@ class _Step(NamedTuple):
 
 
 class TrackingRule:
-    """A rule with the `predict` of a Stable-Baselines3 policy.
+    """A fixed rule for the tracking environments, with the `predict` method of a trained model.
 
     Args:
-        env: the tracking environment that is being played, single or vector, wrapped or not.
-        rule: a key of `TRACKING_RULES`. `genie` and `delayed` read the truth from `env`.
-        options: the rule's own, such as `effort` or `period`.
+        env: The tracking environment that is played, single or vector, wrapped or not.
+        rule: A key of `TRACKING_RULES`. "genie" and "delayed" read the true channel from `env`.
+        seed: The seed of the rule's random numbers.
+        workers: The number of threads for a vector environment. By default, there is one per core.
+        options: The rule's own, such as `effort` or `period`.
+
+    Example:
+        >>> env = gym.make("JBQA-Tracking-v1")
+        >>> jbqa.TrackingRule(env, "greedy").predict(env.reset(seed=0)[0])[0].shape
+        (16,)
     """
 
     def __init__(

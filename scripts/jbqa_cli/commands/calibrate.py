@@ -17,12 +17,14 @@ from jbqa_env.system.quantizers import distortion
 @options.with_system_flags
 def calibrate(
     receiver: Annotated[
-        str, typer.Argument(help="Such as iio:URI, simulated-radio or an address.")
+        str, typer.Argument(help="The receiver, such as bit-true, simulated-radio or iio:URI.")
     ],
     out: Annotated[Path, typer.Option(help="The TOML file. A plot goes beside it.")] = Path(
         "bench.toml"
     ),
-    samples: Annotated[int, typer.Option(min=1, help="For each chain and resolution.")] = 32768,
+    samples: Annotated[
+        int, typer.Option(min=1, help="Samples for each chain and resolution.")
+    ] = 32768,
     timeout: Annotated[float, typer.Option(help="Seconds to wait for each answer.")] = TIMEOUT,
     seed: options.Seed = 0,
     *,

@@ -13,10 +13,12 @@ def channels(
     out: Annotated[Path, typer.Argument(help="The .npz file to write.")],
     model: Annotated[str, typer.Option(help=f"One of {', '.join(MODELS)}.")] = "umi",
     users: Annotated[int, typer.Option(help="Independent users to draw.")] = 600,
-    n_antennas: Annotated[int, typer.Option(help="In a row.")] = 64,
+    n_antennas: Annotated[int, typer.Option(help="Antennas of the linear array.")] = 64,
     frequency: Annotated[float, typer.Option(help="The carrier, in Hz.")] = 28e9,
     seed: options.FreshSeed = None,
-    delay_spread: Annotated[float, typer.Option(help="Of a CDL, in s.")] = DELAY_SPREAD,
+    delay_spread: Annotated[
+        float, typer.Option(help="Delay spread of a CDL model, in s.")
+    ] = DELAY_SPREAD,
 ) -> None:
     """Draw a pool of users from a channel model of 3GPP TR 38.901, with Sionna."""
     seed = given_or_fresh(seed, MAX_SIONNA_SEED)

@@ -7,7 +7,7 @@ from jbqa_env.hardware.remote import TIMEOUT
 
 
 def conform(
-    address: Annotated[str, typer.Argument(help="Such as tcp://127.0.0.1:5555, or a radio.")],
+    address: Annotated[str, typer.Argument(help="The address of a device or a radio.")],
     ports: Annotated[int, typer.Option(min=1, max=1024, help="Beam ports to exercise.")] = 12,
     chains: Annotated[int, typer.Option(min=1, max=256, help="Chains to exercise.")] = 8,
     timeout: Annotated[float, typer.Option(help="Seconds to wait for each answer.")] = TIMEOUT,

@@ -16,10 +16,10 @@ def device(
         str, typer.Option(help="The address. Port 0 is any free one.")
     ] = DEFAULT_ADDRESS,
     backend: Annotated[
-        str, typer.Option(help="bit-true, rtl, or a radio such as iio:URI.")
+        str, typer.Option(help="The receiver to serve: bit-true, rtl, or a radio such as iio:URI.")
     ] = "bit-true",
-    gain_error: Annotated[float, typer.Option(help="As a fraction: 0.1 is 10% too much.")] = 0.0,
-    dc_offset: Annotated[float, typer.Option(help="As a fraction of full scale.")] = 0.0,
+    gain_error: Annotated[float, typer.Option(help="Gain error. 0.1 is 10% too much.")] = 0.0,
+    dc_offset: Annotated[float, typer.Option(help="DC offset, as a fraction of full scale.")] = 0.0,
     stuck_bit: Annotated[int | None, typer.Option(help="A code bit that stays at 1.")] = None,
     timeout: Annotated[float, typer.Option(help="Seconds for each capture of a radio.")] = TIMEOUT,
 ) -> None:

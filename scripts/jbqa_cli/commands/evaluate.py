@@ -18,11 +18,13 @@ def evaluate(
     solvers: Annotated[
         list[str] | None,
         typer.Option(
-            help="Methods beside the dataset's own. May be repeated. Default: all that are quick."
+            help="Solvers to add to the dataset's. Default: fmp, search, best-action and baselines."
         ),
     ] = None,
     option: options.SolverOptions = None,
-    rows: Annotated[int | None, typer.Option(min=1, help="Use only the first so many.")] = None,
+    rows: Annotated[
+        int | None, typer.Option(min=1, help="Use only so many of the first rows.")
+    ] = None,
     receiver: Annotated[
         str, typer.Option(help="Also measure through bit-true, rtl or a device's address.")
     ] = "model",

@@ -11,22 +11,26 @@ from jbqa_env.base.checks import one_of
 @options.with_system_flags
 def export(
     source: Annotated[
-        str, typer.Argument(help="minari: a dataset. onnx: a policy, or pretrained.")
+        str, typer.Argument(help="A dataset for Minari, or a policy's folder or name for ONNX.")
     ],
-    out: Annotated[Path, typer.Argument(help="minari: a folder. onnx: a file.")],
-    kind: Annotated[str, typer.Option("--format", help="minari or onnx.")],
+    out: Annotated[Path, typer.Argument(help="A folder for Minari, or a file for ONNX.")],
+    kind: Annotated[str, typer.Option("--format", help="The format: minari or onnx.")],
     method: Annotated[
-        str | None, typer.Option(help="minari: whose labels to play. Default: each row's best.")
+        str | None, typer.Option(help="For Minari, the solver to play. Default: each row's best.")
     ] = None,
     sequential: Annotated[
-        bool, typer.Option("--sequential", help="minari: episodes of JBQA-Sequential-v0.")
+        bool, typer.Option("--sequential", help="For Minari, play JBQA-Sequential-v0.")
     ] = False,
     continuous: Annotated[
-        bool, typer.Option("--continuous", help="minari: episodes of JBQA-Continuous-v0.")
+        bool, typer.Option("--continuous", help="For Minari, play JBQA-Continuous-v0.")
     ] = False,
-    observation: Annotated[str | None, typer.Option(help="minari: magnitudes or features.")] = None,
-    reward: Annotated[str | None, typer.Option(help="minari: relative.")] = None,
-    powers: Annotated[str | None, typer.Option(help="minari: agent, with --continuous.")] = None,
+    observation: Annotated[
+        str | None, typer.Option(help="For Minari: gains, magnitudes or features.")
+    ] = None,
+    reward: Annotated[str | None, typer.Option(help="For Minari: objective or relative.")] = None,
+    powers: Annotated[
+        str | None, typer.Option(help="For Minari: env, or agent with --continuous.")
+    ] = None,
     *,
     settings: options.Settings,
 ) -> None:

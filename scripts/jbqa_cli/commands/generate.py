@@ -20,7 +20,9 @@ def generate(
     seed: options.FreshSeed = None,
     solvers: Annotated[
         list[str] | None,
-        typer.Option(help="The methods that label each row. May be repeated. Default: fmp,search."),
+        typer.Option(
+            help="The solvers that label each row, as for jbqa solve. Default: fmp,search."
+        ),
     ] = None,
     option: options.SolverOptions = None,
     channels: options.Channels = None,

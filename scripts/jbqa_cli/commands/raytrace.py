@@ -13,21 +13,29 @@ from jbqa_env.channels.raytrace import Survey
 
 def raytrace(
     out: Annotated[Path, typer.Argument(help="The .npz file to write.")],
-    scene: Annotated[str, typer.Option(help="One of Sionna's, or an XML file.")] = Survey.scene,
+    scene: Annotated[str, typer.Option(help="A scene of Sionna's, or an XML file.")] = Survey.scene,
     users: Annotated[int, typer.Option(help="Outdoor positions to trace.")] = Survey.users,
-    n_antennas: Annotated[int, typer.Option(help="In a line along y.")] = Survey.n_antennas,
+    n_antennas: Annotated[
+        int, typer.Option(help="Antennas, in a line along the y axis.")
+    ] = Survey.n_antennas,
     frequency: Annotated[float, typer.Option(help="The carrier, in Hz.")] = Survey.frequency,
     position: Annotated[
         tuple[float, float, float] | None,
-        typer.Option(metavar="X Y Z", help="Of the base station. Default: above the center."),
+        typer.Option(
+            metavar="X Y Z", help="Position of the base station, in m. Default: above the center."
+        ),
     ] = None,
-    radius: Annotated[float, typer.Option(help="Of the cell, in meters.")] = Survey.radius,
-    user_height: Annotated[float, typer.Option(help="The users' z.")] = Survey.user_height,
-    rays: Annotated[int, typer.Option(help="Fewer are faster, and miss paths.")] = Survey.rays,
+    radius: Annotated[float, typer.Option(help="Radius of the cell, in meters.")] = Survey.radius,
+    user_height: Annotated[
+        float, typer.Option(help="Height of the users, in meters.")
+    ] = Survey.user_height,
+    rays: Annotated[
+        int, typer.Option(help="Rays. Fewer are faster, but miss paths.")
+    ] = Survey.rays,
     depth: Annotated[int, typer.Option(help="Interactions per path.")] = Survey.depth,
     seed: options.FreshSeed = None,
     routes: Annotated[int, typer.Option(help="Walks to trace, in place of --users.")] = 0,
-    frames: Annotated[int, typer.Option(help="Of each route.")] = Survey.frames,
+    frames: Annotated[int, typer.Option(help="Positions on each route.")] = Survey.frames,
     stride: Annotated[float, typer.Option(help="Meters from frame to frame.")] = Survey.stride,
 ) -> None:
     """Trace a pool of users, or routes for tracking, with Sionna RT."""

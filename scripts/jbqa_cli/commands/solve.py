@@ -15,18 +15,22 @@ from jbqa_env.channels.sources import problem_at
 from jbqa_env.runtime.threads import count_workers, listening, thread_map
 from jbqa_env.system.scoring import Scores
 
+_SOLVERS = (  # Importing their table would slow every command down.
+    "fmp, search, exact, best-action, shrinkage, fmp-reference, genetic, qafas, greedy-capacity, "
+    "interference-aware, max-magnitude, leverage, mmsqe-ba, shc, shc-search, rhc, phc, fdc, "
+    "eigenbeam"
+)
+
 
 @options.with_system_flags
 def solve(
     file: Annotated[str, typer.Argument(help="A file of channels, or munich.")],
-    method: Annotated[
-        str, typer.Option(help="The solver: fmp, search, exact or a baseline.")
-    ] = "fmp",
+    method: Annotated[str, typer.Option(help=f"One of {_SOLVERS}, or module:function.")] = "fmp",
     key: options.Key = None,
     axes: options.Axes = None,
     samples: Annotated[int, typer.Option(min=1, help="Problems to take from the file.")] = 1,
     seed: Annotated[
-        int | None, typer.Option(min=0, help="Default: a dataset's own, or else 0.")
+        int | None, typer.Option(min=0, help="Seed. Default: a dataset's own, or else 0.")
     ] = None,
     option: options.SolverOptions = None,
     workers: options.Workers = None,

@@ -45,11 +45,12 @@ def run(
         Path | None, typer.Option(help="The .npz file for the result. With it, a run resumes.")
     ] = None,
     tasks: Annotated[
-        list[str] | None, typer.Option("--tasks", "--task", help="May be repeated. Default: all.")
+        list[str] | None,
+        typer.Option("--tasks", "--task", help="Names from jbqa suite list. Default: all."),
     ] = None,
     name: Annotated[str | None, typer.Option(help="The method's name in tables.")] = None,
     quick: Annotated[
-        bool, typer.Option("--quick", help="A part of each task. It is not comparable.")
+        bool, typer.Option("--quick", help="Run a sixteenth of each task, which is not comparable.")
     ] = False,
     option: options.SolverOptions = None,
     *,
@@ -108,9 +109,9 @@ def check(
         typer.Argument(help="Results, or .mat or .npz files of decisions. Several are joined."),
     ],
     name: Annotated[str | None, typer.Option(help="The method's name in tables.")] = None,
-    task: Annotated[str | None, typer.Option(help="The task of such decisions.")] = None,
+    task: Annotated[str | None, typer.Option(help="The task of a file without task_id.")] = None,
     index_base: Annotated[
-        int | None, typer.Option(min=0, max=1, help="What their codewords count from.")
+        int | None, typer.Option(min=0, max=1, help="Whether codewords count from 0 or from 1.")
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="Save them as a result in this .npz file.")

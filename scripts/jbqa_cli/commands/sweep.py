@@ -22,25 +22,30 @@ def sweep(
     ),
     policy: options.Policies = None,
     solvers: Annotated[
-        list[str] | None, typer.Option(help="May be repeated. Default: fmp,search,rhc.")
+        list[str] | None, typer.Option(help="Solvers, as for jbqa solve. Default: fmp,search,rhc.")
     ] = None,
     option: options.SolverOptions = None,
     samples: Annotated[int, typer.Option(min=1, help="Channels at each point.")] = 200,
     metric: Annotated[
         str,
-        typer.Option(help="To plot, such as ee, share, objective, mbit_per_joule, ber or rates."),
+        typer.Option(
+            help="The metric to plot: ee, share, objective, sum_rate, total_power, jain, outage, "
+            "mbit_per_joule, all_rates_met, users_served, active_chains, seconds, "
+            "outage_probability, ber or rates."
+        ),
     ] = "ee",
     x: Annotated[
         str | None, typer.Option("--x", help="A metric for the x axis, such as sum_rate.")
     ] = None,
     rate_threshold: Annotated[
-        float | None, typer.Option(min=0, help="For outage_probability, in bit/s/Hz.")
+        float | None,
+        typer.Option(min=0, help="The rate below which outage_probability counts, in bit/s/Hz."),
     ] = None,
     modulation: Annotated[str | None, typer.Option(help="For ber: qpsk, 16qam or 64qam.")] = None,
     bands: Annotated[
         bool | None, typer.Option(help="Draw the 95% intervals. Default: for up to four methods.")
     ] = None,
-    name: Annotated[str, typer.Option(help="Of the files, to keep several in a folder.")] = "sweep",
+    name: Annotated[str, typer.Option(help="The name of the files in the folder.")] = "sweep",
     seed: options.TestSeed = None,
     channels: options.Channels = None,
     key: options.Key = None,

@@ -11,6 +11,7 @@ from jbqa_env.base.seeds import given_or_fresh
 from jbqa_env.hardware.remote import TIMEOUT
 from jbqa_env.interface import CHOICES
 
+_RULES = "genie, delayed, planner, thompson, greedy, sweep, first-candidates, hold, random"
 _SPEEDS = "1,5,10,20"
 
 
@@ -21,12 +22,12 @@ def track(
     policy: options.Policies = None,
     rules: Annotated[
         list[str] | None,
-        typer.Option(help="Such as greedy,sweep. The genie always plays. Default: all."),
+        typer.Option(help=f"Any of {_RULES}. Default: all."),
     ] = None,
-    episodes: Annotated[int, typer.Option(min=1, help="Episodes for each.")] = 100,
+    episodes: Annotated[int, typer.Option(min=1, help="Episodes for each method.")] = 100,
     speeds: Annotated[
         list[str] | None,
-        typer.Option(help=f"To plot EE against, or none. Default with --out: {_SPEEDS}."),
+        typer.Option(help=f"Further speeds in m/s, or none. Default with --out: {_SPEEDS}."),
     ] = None,
     minari: Annotated[
         Path | None,
@@ -50,10 +51,12 @@ def track(
     axes: options.Axes = None,
     snr_range: options.SnrRange = None,
     continuous: Annotated[
-        bool, typer.Option("--continuous", help="minari: store Box actions, which d3rlpy takes.")
+        bool, typer.Option("--continuous", help="For Minari, store continuous actions.")
     ] = False,
-    observation: Annotated[str | None, typer.Option(help="minari: magnitudes or features.")] = None,
-    reward: Annotated[str | None, typer.Option(help="minari: relative.")] = None,
+    observation: Annotated[
+        str | None, typer.Option(help="For Minari: gains, magnitudes or features.")
+    ] = None,
+    reward: Annotated[str | None, typer.Option(help="For Minari: objective or relative.")] = None,
     *,
     run: options.Run,
     settings: options.Settings,

@@ -21,7 +21,7 @@ def train(
     out: Annotated[Path, typer.Option(help="The folder for the policy and its learning curve.")],
     data: Annotated[list[Path] | None, typer.Argument(help="Datasets to imitate.")] = None,
     algo: Annotated[
-        str, typer.Option(help="imitation, reward, ppo, maskable-ppo, trust or tracker.")
+        str, typer.Option(help="One of imitation, reward, ppo, maskable-ppo, trust, tracker.")
     ] = "imitation",
     init: Annotated[
         str | None, typer.Option(help="Start from a policy's folder, or pretrained.")
@@ -29,12 +29,18 @@ def train(
     seed: options.Seed = 0,
     device: Annotated[str, typer.Option(help="A torch device, such as cuda, or auto.")] = "cpu",
     learning_rate: Annotated[
-        float | None, typer.Option(help="Default: 0.003; reward 0.0007; PPO 0.001; tracker 0.005.")
+        float | None,
+        typer.Option(
+            help="Highest learning rate. Default: 0.003; reward 0.0007; PPO 0.001; tracker 0.005."
+        ),
     ] = None,
-    batch_size: Annotated[int | None, _count("Default: 64; reward 32; PPO 128; tracker 8.")] = None,
-    width: Annotated[int | None, _count("Of a fresh network. Default: 48; tracker 24.")] = None,
+    batch_size: Annotated[
+        int | None, _count("Size of a batch. Default: 64; reward 32; PPO 128; tracker 8.")
+    ] = None,
+    width: Annotated[int | None, _count("Width of a new network. Default: 48; tracker 24.")] = None,
     rounds: Annotated[
-        int | None, _count("Of a fresh network, or with reward to deepen --init. Default: 2.")
+        int | None,
+        _count("Rounds of a new network. With reward, it may deepen --init. Default: 2."),
     ] = None,
     epochs: Annotated[int | None, _count("Passes over the data. Default: 10.", _IMITATION)] = None,
     steps: Annotated[
@@ -58,8 +64,10 @@ def train(
     """Train the equivariant network, or a tracker. After an interruption, the same command resumes.
 
     Imitation takes its system from the datasets. RL takes it from the flags, or else draws
-    problems as one dataset's environment does. With reward, every setting that no flag fixes
-    varies. A tracker is trained from 1 to 20 m/s and from -10 to 20 dB, unless flags fix those.
+    problems as one dataset's environment does. With reward, the sizes, the SNR, the costs and the
+    limits vary, unless flags fix them.
+
+    A tracker is trained from 1 to 20 m/s and from -10 to 20 dB, unless flags fix those.
     With trust, a policy learns how far to trust an estimated channel.
     """
     objective = settings.pop("objective", None) if data else None

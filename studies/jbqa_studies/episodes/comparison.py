@@ -42,21 +42,31 @@ def compare_episodes(
     progress: Progress = lambda done, total: None,
     **settings: Any,
 ) -> EpisodeReport:
-    """Play every method on the episodes that `seed`, `seed` + 1 and so on give.
-
-    The keywords that are not described here are those of `compare`.
+    """Play agents and rules on the same episodes of an environment.
 
     Args:
-        env_id: any of JBQA's environments.
-        policies: as for `compare`. An agent's `observation_space` and `action_space`, if it has
-            them, choose among the environment's views and forms of action. A function is given
-            the problem as the receiver knows it at each step.
-        rules: their names, or {name: its options}. In tracking, they are all of `TRACKING_RULES`
-            by default, and shares are of `genie`. On one channel, they are solvers, and shares are
-            of `search`. That reference always plays.
-        seed: by default, a fixed series of test episodes that no trainer draws.
-        speeds: at which to play a fifth as many episodes again, for the plot against speed.
-        settings: as for `gym.make`.
+        env_id: The id of any of JBQA's environments.
+        policies: Agents by name, as in `compare`. An agent's `observation_space` and `action_space`
+            choose the form of its observations and actions. At each step, a function is given the
+            problem as the base station knows it.
+        rules: Their names, or {name: its options}. In tracking, they are all of `TRACKING_RULES` by
+            default, and shares are relative to "genie". For single channels, they are solvers, and
+            shares are relative to "search". That reference always plays.
+        episodes: The number of episodes for each method.
+        seed: The episodes have the seeds `seed`, `seed` + 1 and so on. By default, they are a fixed
+            series of test episodes that no trainer draws.
+        speeds: Further speeds in m/s, for a plot against speed. Each gets a fifth as many episodes.
+        best_of, polish, trust, cache, workers, scheduler: As in `compare`.
+        progress: As in `compare`.
+        settings: The environment's keywords, as for `gym.make`.
+
+    Returns:
+        An `EpisodeReport`, with each method's scores in each episode.
+
+    Example:
+        >>> report = jbqa.compare_episodes("JBQA-v0", rules="leverage", episodes=4)
+        >>> list(report.summary())
+        ['search', 'leverage']
     """
     count, seed = whole_number("episodes", episodes, 1), given_or_test(seed)
     if len(speeds) and settings.get("channels") is not None:
@@ -92,7 +102,20 @@ def compare_trackers(
     rules: str | Iterable[str] | None = None,
     **options: Any,
 ) -> EpisodeReport:
-    """`compare_episodes` in JBQA-Tracking-v1."""
+    """Play agents and rules on the same episodes of JBQA-Tracking-v1.
+
+    Args:
+        policies: Agents by name, as in `compare_episodes`.
+        rules: The names of tracking rules. By default, all play.
+        options: The other keywords of `compare_episodes`.
+
+    Returns:
+        An `EpisodeReport`, whose shares are relative to the rule "genie".
+
+    Example:
+        >>> jbqa.compare_trackers(rules="hold", episodes=2, n_steps=5).plays["hold"].ee.shape
+        (2, 5)
+    """
     return compare_episodes(TRACKING.ids["indices"], policies, rules=rules, **options)
 
 

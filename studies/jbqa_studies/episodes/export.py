@@ -21,11 +21,23 @@ logger = logging.getLogger("jbqa")
 def export_episodes(
     report: EpisodeReport, name: str, folder: PathLike, *, continuous: bool = False, **options: Any
 ) -> Path:
-    """Store a method's episodes for Minari, by playing its actions again.
+    """Store one method's episodes for Minari, by playing its actions again.
 
     Args:
-        continuous: store them with continuous actions, which d3rlpy takes.
-        options: the `observation` and `reward` to store, if not those that it played with.
+        report: What `compare_episodes` returned. It must have been given a `seed`, so that the test
+            episodes stay apart from training data.
+        name: The method.
+        folder: A new folder, as in `export_minari`.
+        continuous: Store continuous actions, which d3rlpy takes.
+        options: The `observation` and the `reward` to store, if not those that it played with.
+
+    Returns:
+        The folder that was written.
+
+    Example:
+        >>> report = jbqa.compare_trackers(rules="hold", episodes=2, n_steps=5, seed=0)
+        >>> jbqa.export_episodes(report, "hold", "tracks-v0").name
+        'tracks-v0'
     """
     plays = report.plays[one_of("method", name, report.plays)]
     if report.seed == TEST_SEED:

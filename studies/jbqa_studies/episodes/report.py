@@ -30,11 +30,20 @@ class Plays(NamedTuple):
 
 @dataclass(repr=False)
 class EpisodeReport(TableResult):
-    """What `compare_episodes` found. An episode counts by its mean, and intervals are over those.
+    """The result of `compare_episodes`. An episode counts by its mean over the steps.
 
     Attributes:
-        settings: the environment that each method has played in.
-        at_speeds: the `results` at each further speed.
+        results: By method and column, arrays of shape [training seeds, episodes, ...].
+        warnings: What a reader should know about the scores.
+        provenance: The settings, the seed, the methods and the versions that it was made with.
+        settings: The environment in which each method has played.
+        at_speeds: The `results` at each further speed.
+
+    Example:
+        >>> report = jbqa.compare_trackers(rules="random", episodes=2, n_steps=5)
+        >>> difference, half_width = report.lead("genie", "random")
+        >>> difference > 0
+        True
     """
 
     results: ScoreTable
@@ -71,6 +80,7 @@ class EpisodeReport(TableResult):
         return self.results.lead(name, other, metric)
 
     def table(self) -> Table:
+        """The main columns of `rows`, for `rich.print`."""
         count, steps = next(iter(self.plays.values())).actions.shape[:2]
         title = f"{count} episodes of {steps} steps, EE in bit/s/Hz/W, rate in bit/s/Hz"
         return self._table(title)

@@ -40,17 +40,24 @@ def check_result(
     *,
     name: str | None = None,
 ) -> SuiteResult:
-    """Score a file again from its decisions, without the method.
-
-    It is one that `SuiteResult.save` wrote, or a .mat or .npz file of one task's `bits` and either
-    `codewords` or `beams`, [problems, M], and `powers` in watts, [problems, K]. Without those,
-    power control finds them.
+    """Score a file again from the decisions in it, without the method that made them.
 
     Args:
-        path: a file, or a list of one method's files for different tasks, which are then joined.
-        task: for a file of arrays, the task. By default, its variable `task_id` says it.
-        index_base: 0 or 1, which its codewords count from. By default, its variable of this name.
-        name: the method's. By default, it is that in the result, or else that of the first file.
+        path: A file that `SuiteResult.save` wrote, or a .mat or .npz file with one task's `bits`
+            and its `codewords` or `beams`, each of shape [problems, M]. It may also have `powers`
+            in watts, of shape [problems, K]. Otherwise, power control sets them. A list of one
+            method's files for different tasks is joined into one result.
+        task: The task of a file of arrays. By default, its variable `task_id` says it.
+        index_base: 0 or 1, from which its codewords count. By default, its variable of this name.
+        name: The method's name. By default, it is that in the result, or that of the first file.
+
+    Returns:
+        A `SuiteResult`.
+
+    Example:
+        >>> np.savez("mine.npz", codewords=np.tile(range(8), (256, 1)), bits=np.full((256, 8), 3))
+        >>> jbqa.check_result("mine.npz", "paper-v1", index_base=0)
+        SuiteResult of mine: paper-v1 85.6%
     """
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else list(map(Path, path))
     if not paths:

@@ -30,9 +30,20 @@ _README = (
 
 
 def export_task(name: str, path: PathLike) -> None:
-    """Write a task's problems as a .mat file, with them along the first axis. Indices count from 1.
+    """Write a task's problems as a .mat file, for MATLAB or Octave.
 
-    Where the channel is estimated, the file has the estimate alone.
+    The problems lie along the first axis, and indices count from 1. If the channel is estimated,
+    the file holds only the estimate.
+
+    Args:
+        name: A task of single problems.
+        path: The file to write. It must not exist.
+
+    Example:
+        >>> from scipy.io import loadmat
+        >>> jbqa.export_task("proven-v1", "task.mat")
+        >>> loadmat("task.mat")["H"].shape
+        (64, 32, 5)
     """
     from scipy.io import savemat
 

@@ -58,11 +58,19 @@ class Entry(NamedTuple):
 
 @dataclass(repr=False)
 class SuiteResult(Result):
-    """What `run_suite` or `check_result` found. Its scores come from its decisions alone.
+    """The result of `run_suite` or `check_result`. Its scores come from its decisions alone.
 
     Attributes:
-        not_run: the tasks that the method cannot do, each with the reason.
-        provenance: the version, the machine, the method, and the yardstick in seconds.
+        name: The method's name.
+        entries: By task, the decisions, and their objectives of shape [training seeds, rows].
+        not_run: The tasks that the method cannot do, each with the reason.
+        provenance: The versions, the machine, the method, and the time of a fixed computation.
+
+    Example:
+        >>> better, worse = (jbqa.run_suite(name, "proven-v1") for name in ("leverage", "rhc"))
+        >>> difference, half_width = better.lead(worse)["proven-v1"]
+        >>> round(difference, 2), round(half_width, 2)
+        (0.1, 0.02)
     """
 
     name: str
@@ -72,7 +80,8 @@ class SuiteResult(Result):
 
     def __repr__(self) -> str:
         shares = (f"{line['task']} {_share_of(line)}" for line in self.summary())
-        return f"SuiteResult of {self.name}: {', '.join(shares)}"
+        part = "" if self.comparable else " (a part of each task, not comparable)"
+        return f"SuiteResult of {self.name}: {', '.join(shares)}{part}"
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -111,6 +120,7 @@ class SuiteResult(Result):
         return [{"method": self.name} | line for line in self.summary()]
 
     def table(self) -> Table:
+        """A line for each task, for `rich.print`."""
         rows = [line | {"share": _share_of(line)} for line in self.summary()]
         part = "" if self.comparable else ": a part of each task, not comparable"
         truth = " (sees the truth)" if any(row["sees_truth"] for row in rows) else ""

@@ -48,18 +48,26 @@ def run_suite(
     scheduler: str | None = None,
     progress: Progress = lambda done, total: None,
 ) -> SuiteResult:
-    """Run a method on the suite, and score its decisions against the frozen references.
-
-    The keywords that are not described here are those of `compare`.
+    """Run a method on the benchmark suite, and score it against the frozen references.
 
     Args:
-        method: a policy as for `compare`, or the name of a solver or of a tracking rule. A list is
-            one method's training seeds.
-        tasks: their names. By default, all. One that the method cannot do is listed as not run,
-            and so is one on whose channels or users it is known to have been trained.
-        quick: run only a part of each task. Such a result is marked as not comparable.
-        best_of, polish: a result holds one line, so it is the last that `compare` would add.
-        options: a solver's or a rule's own, such as `effort`.
+        method: An agent as in `compare`, or the name of a solver or of a tracking rule. A list
+            holds the training seeds of one agent.
+        tasks: The names of the tasks. By default, all are tried. A task is listed as not run if the
+            method cannot do it, or is known to have been trained on its channels or users.
+        name: The method's name in tables.
+        quick: Run only a sixteenth of each task. The result is marked as not comparable.
+        best_of: For a `Policy`, the number of samples of which it takes the best.
+        polish: For a `Policy`, the effort of a search that follows those samples.
+        options: The options of a solver or a rule, such as `effort`.
+        cache, trust, workers, scheduler, progress: As in `compare`.
+
+    Returns:
+        A `SuiteResult`, with the decisions and each task's share.
+
+    Example:
+        >>> jbqa.run_suite("leverage", "paper-v1")
+        SuiteResult of leverage: paper-v1 94.1%
     """
     names = [each.strip() for each in tasks.split(",")] if isinstance(tasks, str) else tasks
     names = [one_of("task", n, TASKS) for n in dict.fromkeys(TASKS if names is None else names)]

@@ -60,11 +60,19 @@ TASKS = {
 
 
 class Task:
-    """Fixed problems, and a frozen reference decision for each. `load_task` gives one.
+    """Fixed problems, with a frozen reference decision for each. `load_task` gives one.
+
+    Args:
+        name: A key of `TASKS`.
 
     Attributes:
-        config: the system. In `sleep-v1`, each problem has an SNR of its own.
-        size: the number of problems, or of episodes if the task `tracks` moving users.
+        config: The system. In `sleep-v1`, each problem has an SNR of its own.
+        size: The number of problems, or of episodes if the task `tracks` moving users.
+
+    Example:
+        >>> task = jbqa.load_task("paper-v1")
+        >>> len(task.problems()), round(float(task.reference.mean()), 2)
+        (256, 13.07)
     """
 
     def __init__(self, name: str) -> None:
@@ -218,7 +226,18 @@ class Task:
 
 @functools.cache
 def load_task(name: str) -> Task:
-    """A task of the suite, once its references have given their stored values on this machine."""
+    """Load a task of the suite, and check that its references give their values on this machine.
+
+    Args:
+        name: A key of `TASKS`.
+
+    Returns:
+        The `Task`.
+
+    Example:
+        >>> jbqa.load_task("paper-v1")
+        Task paper-v1: 256 problems
+    """
     task = Task(name)
     task.check()
     return task

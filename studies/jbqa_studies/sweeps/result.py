@@ -46,7 +46,20 @@ class Point(NamedTuple):
 
 @dataclass(repr=False)
 class SweepResult(Result):
-    """Its `points` have every score of every method, for each training seed and channel."""
+    """The result of `sweep`.
+
+    Attributes:
+        grid: The values of each setting that was varied.
+        points: For each point, its `settings`, and its `scores` by method and column as arrays of
+            shape [training seeds, channels, ...].
+        solvers: The names of the solvers, which the shares are relative to.
+        provenance: The settings, the seed, the methods and the versions that it was made with.
+
+    Example:
+        >>> result = jbqa.sweep({"snr_db": [0, 10]}, solvers="leverage,rhc", samples=4)
+        >>> sorted(path.name for path in result.save("figure").glob("sweep.*"))
+        ['sweep.csv', 'sweep.json', 'sweep.pdf', 'sweep.png', 'sweep.tex']
+    """
 
     grid: dict[str, list[Any]]
     points: list[Point]

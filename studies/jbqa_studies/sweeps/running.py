@@ -38,19 +38,30 @@ def sweep(
     progress: Progress = lambda done, total: None,
     **options: Any,
 ) -> SweepResult:
-    """Score solvers and policies on the same draws of users and paths, at each point of a grid.
-
-    The keywords that are not described here are those of `compare`.
+    """Score methods at each value of a setting, on the same draws of users and paths.
 
     Args:
-        grid: a setting and its values. A second setting gives a panel for each of its values.
-            The values may be a dict, whose keys then label them. Under a name that is no setting,
-            each value is a dict of settings, to vary several at once.
-        solvers: method names, or {method: its options}. Shares are of the best of these.
-        samples: the channels at each point.
-        seed: by default, a fixed series of test channels that no dataset or trainer draws.
-        metrics: any that you will ask the result for, to be refused now if a point lacks them.
-        options: the other settings, and the channels, as for `open_source`.
+        grid: {setting: its values}. A second setting gives a panel for each of its values. The
+            values may be a dictionary, whose keys then label them. Under a name that is no setting,
+            each value is a dictionary of settings, which vary together.
+        policies: Agents by name, as in `compare`.
+        solvers: The solvers' names, or {name: its options}. Shares are relative to the best of
+            these.
+        samples: The number of channels at each point.
+        seed: By default, a fixed series of test channels that no dataset or trainer draws.
+        metrics: Metrics that you will ask the result for. If a point lacks one, it is refused at
+            once.
+        best_of, polish, trust, cache, workers, scheduler: As in `compare`.
+        progress: As in `compare`.
+        options: The other settings, and the channels, as in `open_source`.
+
+    Returns:
+        A `SweepResult`, whose `save` writes a figure and tables.
+
+    Example:
+        >>> result = jbqa.sweep({"snr_db": [0, 10]}, solvers="leverage", samples=8)
+        >>> [round(row["ee"], 1) for row in result.rows()]
+        [9.7, 12.7]
     """
     axes = checked_grid(grid, options)
     metrics = [one_of("metric", metric, PLOTTED) for metric in metrics]
