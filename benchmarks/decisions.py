@@ -82,7 +82,7 @@ def _share_against_time(policy: Policy) -> None:
         ],
     )
     print(f"\nA CartPole step took {spread(1e6 * np.array(yardsticks))} µs.")
-    _plot({name: (float(np.median(steps[name])), share) for name, share in shares.items()})
+    _plot({name: (1e6 * float(np.median(times[name])), share) for name, share in shares.items()})
 
 
 def _seconds_per_step(env: gym.Env[Any, Any]) -> float:
@@ -115,7 +115,7 @@ def _plot(points: dict[str, tuple[float, float]]) -> None:
         for name, point in own.items():
             if (setting := name.split()[-1]) in _LABELED:
                 axes.annotate(setting, point, shift, textcoords="offset points", **style)
-    axes.set(xscale="log", xlabel="time for one decision, in CartPole steps")
+    axes.set(xscale="log", xlabel="time for one decision (µs)")
     axes.set(ylabel="share of the best known EE (%)")
     axes.margins(0.16, 0.08)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

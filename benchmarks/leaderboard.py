@@ -55,7 +55,7 @@ def tables_of(results: list[SuiteResult]) -> dict[Path, str]:
     tables = [as_markdown(results, _SINGLE, columns) for columns in parts]
     tables.append(as_markdown(results, _EPISODES, ["mean", *_EPISODES, "time"]))
     few = [result for result in results if result.name in _HEADLINE]
-    columns = "mean", "paper-v1", "all-beams-v1", "sleep-v1", "munich-v1", "time"
+    columns = "paper-v1", "all-beams-v1", "sleep-v1", "munich-v1"
     return {PAGE: "\n".join(tables), README: as_markdown(few, _SINGLE, columns)}
 
 

@@ -1,16 +1,18 @@
 """Stable-Baselines3's agents on the suite, beside a rule on the same features."""
 
+import functools
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
 
 import jbqa
 from benchmarks.recipes import FOR_STOCK_RL, RECIPES
 from benchmarks.reporting import print_table
+from jbqa_env.base.arrays import IntArray
+from tests.equations.features import shortlist
 
 _AIDED = {"observation": "features", "reward": "relative"}
 _LISTED = FOR_STOCK_RL | {"candidates": 12}
@@ -34,7 +36,8 @@ def run() -> None:
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         rows = list(pool.map(_trained, *zip(*_RUNS, strict=True)))
     for task, bits in (("paper-v1", 3), ("low-snr-v1", 3), ("low-snr-v1", 2)):
-        rows.append([f"the shortlist with {bits} bits", "", task, *_scored(_Shortlist(bits), task)])
+        rule = functools.partial(_shortlist, bits)
+        rows.append([f"the shortlist with {bits} bits", "", task, *_scored(rule, task)])
     print_table(["agent", "environment", "task", "share", "mean bits"], rows)
 
 
@@ -51,13 +54,5 @@ def _scored(agent: Any, task: str) -> list[str]:
     return [share, "" if bits is None else f"{bits.mean():.2f}"]
 
 
-class _Shortlist:
-    """Takes the first eight candidates."""
-
-    def __init__(self, bits: int) -> None:
-        env = gym.make("JBQA-v0", observation="features", candidates=12)
-        self.observation_space, self.action_space = env.observation_space, env.action_space
-        self._action = np.array([*range(8), *[bits - 1] * 8])
-
-    def predict(self, observation: Any) -> tuple[Any, None]:
-        return self._action, None
+def _shortlist(bits: int, problem: jbqa.Problem) -> tuple[IntArray, list[int]]:
+    return np.flatnonzero(shortlist(problem.gains, problem.config)), [bits] * 8

@@ -84,13 +84,14 @@ def _entry(name: str, value: object) -> list[str]:
 
 def _escaped(text: str) -> str:
     """Docstrings are plain text with `code`, so that |H|², g* and a name_ mean no markup."""
+    text, heading, example = text.partition("Example:\n")
     parts = _CODE.split(text.replace("``", "`"))
     parts[::2] = [_MARKUP.sub(r"\\\g<0>", part) for part in parts[::2]]
     for index in range(1, len(parts), 2):  # Markup needs a boundary, and "\ " is an invisible one.
         before = r"\ " * bool(parts[index - 1][-1:].strip())
         after = r"\ " * bool(parts[index + 1][:1].strip(" \n.,:;)"))
         parts[index] = before + parts[index] + after
-    return "".join(parts)
+    return "".join(parts) + heading + example
 
 
 def _convert_docstring(

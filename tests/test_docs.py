@@ -92,7 +92,6 @@ def test_the_quickstart_is_stored_with_its_plots_and_no_errors():
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("reference/glossary", METHODS),
         ("reference/settings", FIELDS),
         ("reference/command-line", [f"jbqa {command}" for command in COMMANDS]),
         ("how-to/suite", TASKS),

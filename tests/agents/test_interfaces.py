@@ -9,7 +9,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor
 
-from benchmarks.recipes import RECIPES
+from benchmarks.recipes import FOR_STOCK_RL, RECIPES
 from jbqa_agents import JBQAVecEnv, compare, load_policy
 from jbqa_datasets import export_minari, generate
 from jbqa_env import MaskInObservation, SystemConfig
@@ -94,7 +94,7 @@ def test_continuous_episodes_for_minari(tmp_path, monkeypatch, powers, column):
 
 
 def test_the_ppo_recipe_soon_leaves_random_beams_behind():
-    model = RECIPES["PPO"].model(CONTINUOUS, 0, **AIDED).learn(40_000)
-    env = VecMonitor(JBQAVecEnv(CONTINUOUS, 256, seed=10**6, **AIDED))
+    model = RECIPES["PPO, centered"].model(CONTINUOUS, 0, **FOR_STOCK_RL).learn(60_000)
+    env = VecMonitor(JBQAVecEnv(CONTINUOUS, 256, seed=10**6, **FOR_STOCK_RL))
     ours, random = (evaluate_policy(a, env, 256)[0] for a in (model, Expert(env, "rhc")))
     assert ours > random + 0.5

@@ -32,7 +32,9 @@ _GOOD_SNR_DB = 25  # There, the radio's noise is a tenth of a 3-bit converter's.
 
 @runtime_checkable
 class Radio(Protocol):
-    """What the driver of a software-defined radio must do. It may also have `open()`.
+    """What the driver of a software-defined radio must do.
+
+    It may also have `open()`, which is called before the first exchange, and again after `close()`.
 
     Example:
         >>> class Cable:  # a radio that hears exactly what it sends
@@ -49,13 +51,19 @@ class Radio(Protocol):
 
     @property
     def max_samples(self) -> int:
-        """The most that `exchange` can play."""
+        """The most samples that `exchange` can play, which must be at least 2048."""
 
     def exchange(self, samples: ComplexArray) -> ComplexArray:
-        """Play n samples in a loop, with I and Q within ±1, and return 2n or more received ones."""
+        """Play n samples in a loop, with I and Q within ±1, and return 2n or more received ones.
+
+        They may begin anywhere in the loop, and their full scale is ±1 too.
+        """
 
     def close(self) -> None:
-        """Stop transmitting. It may be called while `exchange` hangs on another thread."""
+        """Stop transmitting. It is also called after an error, on Ctrl-C and at the program's end.
+
+        It may be called while `exchange` hangs on another thread.
+        """
 
 
 class RadioReceiver:
