@@ -31,7 +31,7 @@ bench: .venv/.dev
 
 studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates converters \
-		reinforcement learning tracking variations receiver leaderboard
+		reinforcement learning imitation tracking variations receiver leaderboard
 	$(BIN)/jbqa reproduce --out runs/figures
 	cp runs/figures/*.csv runs/figures/*.png docs/figures/
 

@@ -31,7 +31,11 @@ class Checkpoint:
     def __init__(self, output: Path, key: Mapping[str, Any]) -> None:
         self.output, self.key = output, key
         self.folder = _folder_of(output)
-        self.parts = Parts(self.folder, key)
+        self._parts = self.parts(0)
+
+    def parts(self, job: int) -> Parts:
+        """The finished rows of one of the run's jobs."""
+        return Parts(self.folder, self.key, f"rows-{job}" if job else "rows")
 
     @contextmanager
     def held(self) -> Iterator[SoftFileLease]:
@@ -51,7 +55,7 @@ class Checkpoint:
 
     def remove(self) -> None:
         # The key goes last: without it, leftover parts could not be told from foreign files.
-        self.parts.remove("rows-*.npy", _KEY)
+        self._parts.remove("rows-*.npy", _KEY)
 
     def _claim(self) -> None:
         if (path := self.folder / _KEY).exists():
@@ -59,7 +63,7 @@ class Checkpoint:
             if not unversioned(stored.get("versions", {})):
                 check_same_run(self.folder, stored, self.key)
                 return
-            self.parts.remove("rows-*.npy")  # Nothing can tell which code has made them.
+            self._parts.remove("rows-*.npy")  # Nothing can tell which code has made them.
         elif contents(self.folder):
             raise FileExistsError(errno.EEXIST, "Move this folder out of the way", str(self.folder))
         with replacing(path) as draft:

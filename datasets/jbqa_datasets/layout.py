@@ -1,5 +1,6 @@
 """The format: which columns a dataset has, and how a solution is stored in them."""
 
+import math
 from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +10,10 @@ from jbqa_env import Allocation, CombinerAllocation, SystemConfig
 from jbqa_env.version import FORMAT_VERSION as FORMAT_VERSION
 from jbqa_oracle import METHODS
 from jbqa_oracle.solvers import own_solvers
+
+ALTERNATIVES = "alternatives"  # the name of their group
+# Wide enough for another processor's rounding, and far below any difference that matters.
+TOLERANCE = 1e-7
 
 
 class Column(NamedTuple):
@@ -33,7 +38,10 @@ class LabelKind(NamedTuple):
 
 
 def columns(
-    config: SystemConfig, methods: Iterable[str], kinds: Mapping[str, LabelKind] | None = None
+    config: SystemConfig,
+    methods: Iterable[str],
+    kinds: Mapping[str, LabelKind] | None = None,
+    alternatives: int = 0,
 ) -> dict[str, Column]:
     """Every column, by its path in the file."""
     layout = {
@@ -51,12 +59,16 @@ def columns(
     for method in methods:
         labels = _labels(config, kinds[method] if kinds else LabelKind.of(method))
         layout |= {f"{method}/{name}": spec for name, spec in labels.items()}
+    if alternatives:
+        label = _labels(config, LabelKind("codebook", False))
+        for name in ("codewords", "bits", "reward"):
+            shape = (alternatives, *label[name].shape)
+            layout[f"{ALTERNATIVES}/{name}"] = label[name]._replace(shape=shape)
     return layout
 
 
-def row_dtype(config: SystemConfig, methods: Iterable[str]) -> np.dtype[Any]:
-    """One row as a NumPy record, with a field per column."""
-    return np.dtype([(path, c.dtype, c.shape) for path, c in columns(config, methods).items()])
+def row_bytes(layout: Mapping[str, Column]) -> int:
+    return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype, _ in layout.values())
 
 
 def to_allocation(row: Mapping[str, Any], method: str) -> Allocation | CombinerAllocation:

@@ -68,10 +68,11 @@ def export_minari(
     if sequential and continuous:
         raise ValueError("Episodes are sequential or continuous, not both.")
     env_id = ENV_IDS["picks" if sequential else "scores" if continuous else "indices"]
+    by = "objective" if options.get("powers") == "agent" else "reward"
 
     def scripts(env: Any) -> Iterator[Script]:
         for index in range(len(data)):
-            label = data.allocation(index, data.labeler(index, method))
+            label = data.allocation(index, data.labeler(index, method, by))
             problem = data.problem(index)
             assert isinstance(label, Allocation)
             if sequential:

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbqa_datasets.dataset import Dataset, open_dataset
-from jbqa_datasets.layout import to_allocation
+from jbqa_datasets.layout import ALTERNATIVES, TOLERANCE, to_allocation
 from jbqa_env import Allocation, Problem, evaluate, optimize_power
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.control.power import earned
+from jbqa_env.interface.actions import from_chains
+from jbqa_env.system.allocation import check_chains
 from jbqa_env.system.objective import objective_of
+from jbqa_env.system.problem import stack_of
 
 logger = logging.getLogger("jbqa")
-
-# Wide enough for another processor's rounding, and far below any difference that matters.
-TOLERANCE = 1e-7
 
 
 class Fault(NamedTuple):
@@ -56,7 +57,7 @@ def verify(
     """
     data = open_dataset(data)
     objective_of(np.ones(data.config.n_users), 1.0, data.config)  # It may have to be supplied.
-    if not _has_todays_rewards(data):
+    if not data.has_current_rewards():
         logger.warning(
             f"{data.path.name} is from JBQA {data.settings['jbqa_version']}, whose power control "
             "was weaker in this system. Its scores are checked, but its rewards are left out."
@@ -64,11 +65,6 @@ def verify(
     for index in range(len(data)):
         yield from (Fault(index, message) for message in _check_row(data, index))
         progress(1)
-
-
-def _has_todays_rewards(data: Dataset) -> bool:
-    config = data.config
-    return data.settings["format_version"] >= 5 or not (config.min_rate or config.detector == "zf")
 
 
 def _check_row(data: Dataset, index: int) -> Iterator[str]:
@@ -88,7 +84,30 @@ def _check_row(data: Dataset, index: int) -> Iterator[str]:
         yield f"codebook is {row['codebook'].tolist()}, but should be {problem.codebook.tolist()}"
     yield from _compare(row, {"noise_power": problem.noise_power})
     for method in data.methods:
-        yield from _check_label(row, problem, method, _has_todays_rewards(data))
+        yield from _check_label(row, problem, method, data.has_current_rewards())
+    if data.alternatives:
+        yield from _check_alternatives(row, problem)
+
+
+def _check_alternatives(row: Mapping[str, Any], problem: Problem) -> Iterator[str]:
+    config = problem.config
+    codewords, bits, rewards = (row[f"{ALTERNATIVES}/{n}"] for n in ("codewords", "bits", "reward"))
+    try:
+        for chains in zip(codewords, bits, strict=True):
+            check_chains(*chains, config)
+    except ValueError as error:
+        yield f"an alternative is infeasible: {error}"
+        return
+    names = [f"{ALTERNATIVES}/reward[{place}]" for place in range(len(rewards))]
+    right = earned(stack_of([problem]), codewords, bits).objective
+    yield from _compare(
+        dict(zip(names, rewards, strict=True)), dict(zip(names, right, strict=True))
+    )
+    if len(np.unique(from_chains(codewords, bits, config), axis=0)) < len(rewards):
+        yield "two alternatives are the same action"
+    labels = [row[name] for name in row if name.endswith("/reward") and not row[name].ndim]
+    if np.any(np.diff(rewards) > 0) or max(labels) - rewards[0] > TOLERANCE * abs(rewards[0]):
+        yield "the alternatives do not begin with the best action, or are out of order"
 
 
 def _check_label(

@@ -132,7 +132,7 @@ class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
         else:
             world.restart(_ALL)
         self._begun = True
-        return batch.observe()[0], recordable(_first(batch.decoder.hints()), self._blanks)
+        return batch.observe()[0], recordable(_first(batch.hints()), self._blanks)
 
     def step(
         self, action: ArrayLike | Allocation
@@ -157,7 +157,7 @@ class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
             for listener in self.listeners:
                 listener(self._paid)
         repaired = {"repaired": bool(world.episodes.repaired[0])}
-        info = recordable(self._paid | repaired | _first(batch.decoder.hints()), self._blanks)
+        info = recordable(self._paid | repaired | _first(batch.hints()), self._blanks)
         ended = bool(world.steps[0] >= batch.horizon)
         return batch.observe()[0], reward, ended and not is_endless, ended and is_endless, info
 

@@ -69,7 +69,11 @@ class Batch:
             info["precoders"] = outcomes.precoders
         if self.link is not None:
             info["model_ee"] = model.ee
-        return due, rewards, info
+        return due, rewards, info | world.remarks(decisions, scores)
+
+    def hints(self) -> dict[str, Array]:
+        """What `info` says of every row, from its reset on."""
+        return self.decoder.hints() | self.world.hints()
 
     def _count_awake(self, bits: IntArray) -> IntArray:
         if not self.world.config.n_sleepers:  # Counting would cost a single step 3% of its time.

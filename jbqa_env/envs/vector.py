@@ -17,6 +17,8 @@ from jbqa_env.base.seeds import TEST_SEED
 from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.declared import Declared
 from jbqa_env.envs.rendering import RENDER_MODES
+from jbqa_env.envs.replay import Labeled, ReplayWorld
+from jbqa_env.envs.world import World
 from jbqa_env.interface.actions import ActionBatch
 from jbqa_env.runtime.threads import count_workers
 from jbqa_env.system.problem import Problem
@@ -36,6 +38,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         receiver: It must be "model". Hardware needs `vectorization_mode="sync"` or `"async"`.
         render_mode: "rgb_array" or "ansi".
         max_episode_steps: A time limit, as `gym.make` would set with a wrapper.
+        dataset: A dataset whose rows are played, as in its `make_vec`.
         options: As for a single environment.
 
     Example:
@@ -60,6 +63,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         receiver: object = "model",
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
+        dataset: Labeled | None = None,
         **options: Any,
     ) -> None:
         if receiver != "model":
@@ -74,9 +78,13 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         self.workers = count_workers(workers)
-        self._world = self.world_class(
-            self.num_envs, self.workers, self.action_kind, False, **options
-        )
+        arguments = self.num_envs, self.workers, self.action_kind, False
+        if dataset is None:
+            self._world = self.world_class(*arguments, **options)
+        elif self.world_class is World:
+            self._world = ReplayWorld(dataset, *arguments, **options)
+        else:
+            raise ValueError("A dataset's rows are single channels, so tracking cannot play them.")
         self._world.is_watched = bool(render_mode)
         self._batch = Batch(self._world)
         if max_episode_steps not in (None, -1):
@@ -126,7 +134,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
             if mask[row] and value is not None:
                 self._world.adopt(row, seeding.np_random(int(value))[0])
         self._restart(mask)
-        return self._batch.observe(), _flagged(self._batch.decoder.hints(), mask)
+        return self._batch.observe(), _flagged(self._batch.hints(), mask)
 
     def step(self, actions: ArrayLike) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
         batch, world = self._batch, self._world
@@ -150,7 +158,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
             info, over = self._as_final(info, ended), over | ended
         if over.any():
             self._restart(over)
-        info = info | _flagged(batch.decoder.hints(), self._begun)
+        info = info | _flagged(batch.hints(), self._begun)
         terminated = ended & (last == batch.horizon and not world.kind.is_endless)
         truncated = ended & (last == self._time_limit or world.kind.is_endless)
         return batch.observe(), rewards, terminated, truncated, info
@@ -194,7 +202,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         """The info of a same-step reset, in the layout that Gymnasium's own vector envs give."""
         final_obs = np.fromiter(self._batch.observe(), dtype=object, count=self.num_envs)
         final_obs[~ended] = None
-        final_info = _only(info, ended) | _flagged(self._batch.decoder.hints(), ended)
+        final_info = _only(info, ended) | _flagged(self._batch.hints(), ended)
         final = {"final_obs": final_obs, "final_info": final_info}
         return _only(info, ~ended) | final | {f"_{name}": ended.copy() for name in final}
 

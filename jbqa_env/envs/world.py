@@ -135,14 +135,19 @@ class World:
     def restart(self, chosen: BoolArray) -> None:
         """Give the chosen rows a new problem."""
         self._switch_source(chosen)
-        episodes, source, self._given = self.episodes, self.source, None
-        if not source.uses_paper_model:
-            for row in np.flatnonzero(chosen).tolist():
-                channel, episodes.snr_db[row] = source.draw_one(self.streams[row])
-                from_rows(episodes.by_user[row], source.config)[:] = channel
+        episodes, self._given = self.episodes, None
+        self._fill(chosen)
         if not len(episodes.estimates) and self.config.detector_csi == "estimate":
             episodes.errors[:] = 0  # They were a replayed problem's.
         self._begin(DRAW, chosen)
+
+    def _fill(self, chosen: BoolArray) -> None:
+        """Set the channels and SNRs of these rows, unless the kernels draw them."""
+        if not (source := self.source).uses_paper_model:
+            episodes = self.episodes
+            for row in np.flatnonzero(chosen).tolist():
+                channel, episodes.snr_db[row] = source.draw_one(self.streams[row])
+                from_rows(episodes.by_user[row], source.config)[:] = channel
 
     def replay(self, options: Mapping[str, Any]) -> Problem | None:
         """Start a batch of one as reset options ask. Returns its problem, if that is to stay."""
@@ -185,6 +190,14 @@ class World:
     def delivered(self, decisions: Decisions, scores: Scores) -> Scores:
         """The scores of the data that arrive. Here, all that the rates allow do."""
         return scores
+
+    def hints(self) -> dict[str, Array]:
+        """What every `info` says of each row's present episode."""
+        return {}
+
+    def remarks(self, decisions: Decisions, scores: Scores) -> dict[str, Array]:
+        """What `info` says of the rows that are paid, beyond their scores."""
+        return {}
 
     def update(self, due: BoolArray) -> None:
         """Take note of what these rows have learned in their step."""

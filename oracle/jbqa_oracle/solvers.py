@@ -80,7 +80,8 @@ METHODS = {
 
 
 _BUILT_IN = frozenset(METHODS)
-_COLUMNS = ("channel", "estimate", "noise_power", "snr_db", "codebook")  # beside a dataset's labels
+# What a dataset has beside its labels.
+_COLUMNS = ("channel", "estimate", "noise_power", "snr_db", "codebook", "alternatives")
 _IMPORTED: set[str] = set()  # names of the form module:function that nobody has registered
 
 

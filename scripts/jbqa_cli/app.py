@@ -19,6 +19,7 @@ COMMANDS = (
     "demo",
     "solve",
     "generate",
+    "merge",
     "verify",
     "info",
     "train",

@@ -1,3 +1,4 @@
+from .card import dataset_card as dataset_card
 from .comparison import compare as compare
 from .episodes.comparison import compare_episodes as compare_episodes
 from .episodes.comparison import compare_trackers as compare_trackers

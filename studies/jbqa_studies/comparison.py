@@ -1,16 +1,17 @@
 """Policies, solvers and baselines on the channels of a dataset."""
 
+import copy
 import functools
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jbqa_datasets import Dataset, open_dataset
-from jbqa_env import Allocation, Problem, SystemConfig
+from jbqa_datasets.labeling import Stored
+from jbqa_env import Allocation, Problem
 from jbqa_env.base.arrays import Array, FloatArray
 from jbqa_env.base.checks import refuse_swapped, whole_number
 from jbqa_env.base.outputs import PathLike
@@ -22,7 +23,6 @@ from jbqa_oracle.runner.jobs import Progress, Runner
 from jbqa_oracle.runner.keys import advise_versions, code_in, described, system_key, unversioned
 from jbqa_oracle.runner.lineup import lineup
 from jbqa_oracle.runner.methods import Decision, Method
-from jbqa_oracle.runner.overlap import channel_prints
 from jbqa_oracle.runner.problems import Problems, scored, scored_together
 from jbqa_oracle.runner.provenance import provenance
 from jbqa_oracle.runner.scores import ScoreTable
@@ -49,6 +49,7 @@ STANDARD_SOLVERS = (
     "best-action",
 )
 CEILING = "best label, replayed"
+_OF_THE_CHANNELS = ("seed", "snr_range", "channel_source", "channel_digest", "parts", "selection")
 
 
 def compare(
@@ -72,7 +73,7 @@ def compare(
     An agent that is known to have been trained on any of these channels is refused.
 
     Args:
-        data: A dataset, or its path.
+        data: A dataset, a view of some of its rows, or a path.
         policies: Agents by name. Each is a `Policy`, an object with Stable-Baselines3's `predict`,
             a function of a `Problem`, a `batched` function, or a name or a file as on the command
             line. A list holds the training seeds of one agent.
@@ -104,7 +105,9 @@ def compare(
     """
     refuse_swapped(data, Mapping, "compare(data, policies)")
     data, is_measured = open_dataset(data), receiver != "model"
-    series = _Stored(data, len(data) if rows is None else whole_number("rows", rows, 1))
+    if rows is not None and whole_number("rows", rows, 1) < len(data):
+        data = data.select(slice(rows))
+    series = _Stored(data)
     runner = Runner(cache=cache, workers=workers, scheduler=scheduler, progress=progress)
     if is_measured and data.config.used_with(receiver=True) != data.config:
         raise ValueError(
@@ -125,7 +128,7 @@ def compare(
             f"The labels of {', '.join(foreign)} are those in the file, although the code may have "
             f"changed since. To run it, name it in {option('solvers')}, with its options."
         )
-    made = {n: data.settings[n] for n in ("seed", "snr_range", "channel_source", "channel_digest")}
+    made = {name: value for name, value in data.provenance.items() if name in _OF_THE_CHANNELS}
     facts = {"labeled_by": data.settings["jbqa_version"], "receiver": receiver, **effort, **made}
     record = provenance([*agents, *named], **system_key(data.config), **facts)
     record["solvers"] |= {name: table[name] for name in foreign}
@@ -145,25 +148,13 @@ def compare(
             runs[CEILING] = [_replayed(series, labels)]
         for columns in (run for own in runs.values() for run in own):
             columns["measured_ee"] = _measured(series, columns, link, runner)
-    problems = functools.partial(_problems_in, data.path, data.config)
+    problems = functools.partial(_problems_in, copy.copy(data))
     scores = ScoreTable(data.config, runs, references, problems)
-    return Report(printable(data.path.name), scores, runner.notes, record)
+    return Report(printable(data.name), scores, runner.notes, record)
 
 
-class _Stored(Problems):
-    """The first rows of a dataset."""
-
-    def __init__(self, data: Dataset, count: int) -> None:
-        super().__init__(data.config, min(count, len(data)))
-        self.data, self.has_few_users = data, bool(data.settings["channel_digest"])
-
-    def problems(self, rows: range) -> list[Problem]:
-        return list(map(self.data.problem, rows))
-
-    def key(self) -> dict[str, Any]:
-        snr_db = self.data.column("snr_db", slice(self.count))
-        channels = np.array(channel_prints(self.channels()), np.uint64)
-        return system_key(self.config) | {"rows": described([channels, snr_db])}
+class _Stored(Stored):
+    """A dataset's rows, with the scores of its labels."""
 
     def scored(self, name: str) -> Columns:
         """The scores of a method's stored labels."""
@@ -173,7 +164,7 @@ class _Stored(Problems):
         ]
         columns = stacked(name, rows) | {"seconds": np.full(self.count, np.nan)}
         if "codewords" in columns:
-            columns["reward"] = data.column(f"{name}/reward", slice(self.count))
+            columns["reward"] = data.column(f"{name}/reward")
         return columns
 
     def labels_of(self, solver: Method) -> "_Labels | None":
@@ -202,9 +193,9 @@ class _Labels:
         raise AssertionError("No row is missing.")
 
 
-def _problems_in(path: Path, config: SystemConfig, rows: range) -> list[Problem]:
+def _problems_in(unopened: Dataset, rows: range) -> list[Problem]:
     """For a report, which outlasts the open dataset."""
-    with open_dataset(path, objective=config.objective) as data:
+    with copy.copy(unopened) as data:
         return list(map(data.problem, rows))
 
 
@@ -245,7 +236,7 @@ def _is_usable(method: str, data: Dataset, is_measured: bool) -> bool:
 
 def _replayed(series: Problems, labels: list[Columns]) -> Columns:
     """The best label's codewords and bits, with the powers that the environment would give them."""
-    best = np.argmax([each["objective"] for each in labels], axis=0), range(series.count)
+    best = np.argmax([each["reward"] for each in labels], axis=0), range(series.count)
     codewords, bits = (
         np.array([each[name] for each in labels])[best] for name in ("codewords", "bits")
     )

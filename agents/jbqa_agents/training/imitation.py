@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy, pad
+from torch.nn.functional import pad
 
 from jbqa_agents.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.policy.decoding import best_picks, options_of
@@ -35,12 +35,14 @@ from jbqa_env.system.variations import check_supported
 from jbqa_oracle.runner.overlap import channel_prints, user_prints
 
 _MONITORED_ROWS = 512
+_TOLERATED_REGRET = 0.01  # An action that earns so much less than the best has 1/e of its weight.
 
 
 class Examples(NamedTuple):
     config: SystemConfig
     observations: FloatArray  # [n, 2SK]
-    picks: IntArray  # [n, S] the best label
+    picks: IntArray  # [n, A, S] the alternatives, or the best label alone
+    weights: FloatArray  # [n, A] which sum to 1 in each row
     objective: FloatArray  # [n] the best label's
     fingerprints: list[int]
     monitored: list[Problem]  # the first rows
@@ -48,8 +50,12 @@ class Examples(NamedTuple):
     @classmethod
     def of(cls, data: Dataset) -> "Examples":
         config = data.config
-        picks = from_chains(*data.best_labels()[:2], config)
-        objective = np.max([data.column(f"{m}/objective") for m in data.action_methods()], axis=0)
+        if data.alternatives:
+            chosen = [data.column(f"alternatives/{n}") for n in ("codewords", "bits", "reward")]
+        else:
+            chosen = [values[:, None] for values in data.best_labels()]
+        codewords, bits, rewards = chosen
+        picks = from_chains(codewords, bits, config).astype(np.int8)
         observations = np.empty((len(data), 2 * config.n_codewords * config.n_users), np.float32)
         fingerprints = []
         for index in range(len(data)):
@@ -59,7 +65,15 @@ class Examples(NamedTuple):
             if data.settings["channel_digest"]:  # The model never draws a user twice.
                 fingerprints += user_prints([problem.channel])
         monitored = list(map(data.problem, range(min(len(data), _MONITORED_ROWS))))
-        return cls(config, observations, picks, objective, fingerprints, monitored)
+        weights, objective = _weights(rewards), data.best_objectives()
+        return cls(config, observations, picks, weights, objective, fingerprints, monitored)
+
+
+def _weights(rewards: FloatArray) -> FloatArray:
+    """Each action's part in the target of its row. The first action is the best."""
+    regret = (rewards[:, :1] - rewards) / np.abs(rewards[:, :1]).clip(1e-300)
+    weights = np.exp(-regret / _TOLERATED_REGRET)
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
 
 
 @torch_for_our_networks()
@@ -78,6 +92,8 @@ def train_imitation(
     progress: Progress = lambda done, total: None,
 ) -> Policy:
     """Train a policy to imitate the best label in each row of one or more datasets.
+
+    Where a dataset has alternatives, it learns from all of those, weighted by their rewards.
 
     Args:
         datasets: A dataset, its path, or a list of those. They may differ in size, SNR and budget.
@@ -116,7 +132,7 @@ def train_imitation(
         check_supported("Training or exporting a policy", data.config)
     optimizer = torch.optim.AdamW(network.to(checked_device(device)).parameters(), fused=True)
     settings |= {
-        "datasets": [data.settings for data in opened],
+        "datasets": [data.provenance for data in opened],
         "rows": [fingerprint(data.column("channel", slice(32))) for data in opened],
         "epochs": epochs,
         "architecture": vars(network.architecture),
@@ -159,11 +175,13 @@ def _shuffled_batches(
 
 
 def _loss(network: EquivariantNetwork, examples: Examples, rows: IntArray) -> Tensor:
-    """Cross-entropy per codeword, over "off" and each resolution."""
+    """Cross-entropy per codeword, over "off" and each resolution, in the mean over actions."""
     config, device = examples.config, network.embed_picks.weight.device
     logits = network(torch.tensor(examples.observations[rows], device=device), config).logits
     labels = torch.tensor(options_of(examples.picks[rows], config), device=device)
-    total = cross_entropy(pad(logits, (1, 0)).mT, labels, reduction="sum")
+    chances = pad(logits, (1, 0)).log_softmax(-1).gather(-1, labels.mT.long()).sum(1)  # [n, A]
+    weights = torch.tensor(examples.weights[rows], device=device)
+    total = -(weights * chances).sum()
     return total / (len(rows) * config.n_chains)
 
 

@@ -68,7 +68,7 @@ class EpisodeBlock:
         with ExitStack() as envs:
             yield play
 
-    def columns(self) -> Columns:
+    def columns(self, played: Columns, workers: int) -> Columns:
         return {}
 
 

@@ -196,7 +196,7 @@ class Runner:
     def _tasks(self, job: Job, gaps: list[range], is_here: bool) -> Iterator[_Task]:
         """Where each is performed before the next is asked for, quick blocks grow."""
         series, methods, _ = job
-        batch = max(map(series.batch_rows, methods))
+        batch = max(map(series.batch_rows, methods), default=0)
         size = batch or series.block_rows(self._workers if is_here else 1)
         most = series.most_rows - series.most_rows % (batch or 1)
         if self._is_timed and not (gaps and gaps[0].start == 0):
@@ -227,7 +227,8 @@ def _perform(
     """The block's records, and the time of a decision. A worker is sent the user's solvers too."""
     if solvers and is_worker():
         adopt(solvers)
-    columns, seconds = task.block.columns(), math.nan
+    columns: Columns = {}
+    seconds = math.nan
     try:
         for method in task.methods:
             with task.block.player(method) as play:
@@ -244,7 +245,9 @@ def _perform(
     except MethodError as error:
         error.place = task.place
         raise
-    return as_records(columns) if task.is_kept else None, seconds
+    if not task.is_kept:
+        return None, seconds
+    return as_records(task.block.columns(columns, workers) | columns), seconds
 
 
 def _time_alone(play: Player, rows: range) -> tuple[list[Columns], float]:

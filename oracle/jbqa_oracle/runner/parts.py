@@ -23,14 +23,19 @@ logger = logging.getLogger("jbqa")
 
 
 class Parts:
-    """Several processes may share the folder, so parts may overlap."""
+    """Several processes may share the folder, so parts may overlap.
 
-    def __init__(self, folder: Path, key: Mapping[str, Any]) -> None:
-        self.folder, self._key = folder, json.dumps(key, sort_keys=True)
+    Args:
+        name: begins the names of the files. It tells apart the series that share a folder.
+    """
+
+    def __init__(self, folder: Path, key: Mapping[str, Any], name: str = "rows") -> None:
+        self.folder, self._key, self._name = folder, json.dumps(key, sort_keys=True), name
 
     def read(self, count: int) -> Iterator[tuple[range, Array]]:
         """The sound parts in order, cut down to the rows below `count` that no earlier one has."""
-        names = (re.fullmatch(r"rows-(\d+)-(\d+)\.npy", p.name) for p in self.folder.glob("rows-*"))
+        pattern = rf"{self._name}-(\d+)-(\d+)\.npy"
+        names = (re.fullmatch(pattern, path.name) for path in self.folder.glob("*.npy"))
         done = 0
         for held in sorted(
             (range(int(n[1]), int(n[2])) for n in names if n), key=lambda r: r.start
@@ -63,7 +68,9 @@ class Parts:
         return None
 
     def _seal(self, rows: range, content: memoryview) -> bytes:
-        return zlib.crc32(content, zlib.crc32(f"{self._key} {rows}".encode())).to_bytes(4)
+        return zlib.crc32(
+            content, zlib.crc32(f"{self._key} {self._path(rows).name}".encode())
+        ).to_bytes(4)
 
     def _path(self, rows: range) -> Path:
-        return self.folder / f"rows-{rows.start:012d}-{rows.stop:012d}.npy"
+        return self.folder / f"{self._name}-{rows.start:012d}-{rows.stop:012d}.npy"

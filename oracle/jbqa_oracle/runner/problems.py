@@ -73,7 +73,7 @@ class ProblemBlock:
 
         yield play
 
-    def columns(self) -> Columns:
+    def columns(self, played: Columns, workers: int) -> Columns:
         return {}
 
     def _problems_in(self, rows: range) -> list[Problem]:
@@ -166,7 +166,8 @@ def scored_together(
     controlled = controlled or control(stack, codewords, bits)
     outcomes = Outcomes.given(stack, codewords, bits, controlled.sent if sent is None else sent)
     columns = outcomes.scores._asdict()
-    columns |= {"codewords": codewords, "bits": bits, "powers": outcomes.powers}
+    powers = (controlled if sent is None else outcomes).powers
+    columns |= {"codewords": codewords, "bits": bits, "powers": powers}
     if outcomes.precoders is not None:
         columns["precoders"] = outcomes.precoders
     columns["reward"] = earned(stack, codewords, bits, controlled).objective

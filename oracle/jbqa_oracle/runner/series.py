@@ -23,8 +23,8 @@ class Block(Protocol):
 
     def player(self, method: Method) -> AbstractContextManager[Player]: ...
 
-    def columns(self) -> Columns:
-        """What is to be kept of the rows themselves."""
+    def columns(self, played: Columns, workers: int) -> Columns:
+        """What else is to be kept of the rows, once the methods have given these columns."""
 
 
 class Series(Protocol):

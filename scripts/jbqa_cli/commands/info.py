@@ -10,13 +10,22 @@ from jbqa_env import SystemConfig
 _ALWAYS_SHOWN = ("n_antennas", "n_users", "n_codewords", "n_chains", "avg_bits", "snr_db")
 
 
-def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
+def info(
+    data: Annotated[Path, typer.Argument(help="A dataset.")],
+    card: Annotated[
+        bool, typer.Option("--card", help="Print a dataset card in Markdown, for publishing.")
+    ] = False,
+) -> None:
     """Summarize a dataset: how it was made, and what each solver scored."""
     from jbqa_datasets import open_dataset
     from jbqa_oracle.runner.intervals import half_interval
+    from jbqa_studies import dataset_card
     from jbqa_studies.tables import Format, table_of
 
     dataset = open_dataset(data)
+    if card:
+        print(dataset_card(dataset), end="")
+        return
     made, defaults = dataset.settings, SystemConfig().to_dict()
     system = {
         name: repr(dataset.config.beam_matrix) if name == "beam_matrix" else value
@@ -27,7 +36,7 @@ def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
         system["snr_db"] = "{:g} to {:g}".format(*made["snr_range"])
     print(f"{data}: {len(dataset)} rows, {data.stat().st_size / 1e6:.1f} MB")
     print(f"format {made['format_version']}, written by jbqa {made['jbqa_version']}")
-    print(f"channels: {made['channel_source']}, seed {made['seed']}")
+    print(f"channels: {dataset.describe_channels()}")
     listed = ", ".join(f"{name}={value}" for name, value in system.items())
     print(textwrap.fill(f"system: {listed}", 80, subsequent_indent="  "))
 
@@ -43,3 +52,8 @@ def info(data: Annotated[Path, typer.Argument(help="A dataset.")]) -> None:
     for method, options in made["solvers"].items():
         if options:
             print(f"{method}:", ", ".join(f"{name}={value}" for name, value in options.items()))
+    if dataset.alternatives:
+        first, last = dataset.column("alternatives/reward")[:, [0, -1]].mean(axis=0)
+        print(
+            f"{dataset.alternatives} alternatives, with mean rewards of {first:.3f} to {last:.3f}"
+        )
