@@ -1,5 +1,6 @@
 """The series that `generate` plays its methods on, and what it keeps of their rows."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,8 @@ from jbqa_oracle.runner.columns import Columns
 from jbqa_oracle.runner.keys import described, system_key
 from jbqa_oracle.runner.overlap import channel_prints
 from jbqa_oracle.runner.problems import Drawn, ProblemBlock, Problems
+
+_MOST_NEIGHBOR_VALUES = 2**19  # in the problems whose alternatives one thread finds together
 
 
 class Stored(Problems):
@@ -94,12 +97,14 @@ class _Block(ProblemBlock):
         picks = np.stack(
             [from_chains(labels[f"{m}/codewords"], labels[f"{m}/bits"], config) for m in methods], 1
         )
+        most = max(1, _MOST_NEIGHBOR_VALUES // (config.n_chains * config.n_codewords**2))
+        size = min(most, math.ceil(len(picks) / workers))
         found = thread_map(
-            lambda row: find_alternatives(self.problems[row], picks[row], self.alternatives),
-            range(len(picks)),
+            lambda rows: find_alternatives(self.problems[rows], picks[rows], self.alternatives),
+            [slice(first, first + size) for first in range(0, len(picks), size)],
             workers,
         )
-        actions, rewards = map(np.array, zip(*found, strict=True))
+        actions, rewards = map(np.concatenate, zip(*found, strict=True))
         codewords, bits = to_chains(actions, config)
         own = {"codewords": codewords, "bits": bits, "reward": rewards}
         return {f"{ALTERNATIVES}/{name}": values for name, values in own.items()}

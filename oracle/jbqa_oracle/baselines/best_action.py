@@ -14,7 +14,7 @@ from jbqa_env.base.checks import real_number
 from jbqa_env.interface.actions import from_chains, to_chains
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.system.chains import ranked_even_bits
-from jbqa_oracle.frontier import Frontier, neighbors
+from jbqa_oracle.frontier import Actions, Frontier, neighbors
 from jbqa_oracle.search import search
 from jbqa_oracle.solution import Solution
 
@@ -38,13 +38,16 @@ def best_action(problem: Problem, stream: np.random.Generator, *, effort: float 
         beam_sets = np.vstack([beam_sets, list(everything)])
     bits = np.broadcast_to(ranked_even_bits(config), beam_sets.shape)
 
-    frontier = Frontier(problem)
-    frontier.add(frontier.untried(from_chains(label.codewords[None], label.bits[None], config)))
-    frontier.add(frontier.untried(from_chains(beam_sets, bits, config)))
+    frontier = Frontier([problem])
+    starts = from_chains(
+        np.vstack([label.codewords, beam_sets]), np.vstack([label.bits, bits]), config
+    )
+    frontier.add(frontier.untried(Actions(np.zeros(len(starts), np.int64), starts)))
     for _ in range(math.ceil(effort * _EXPANSIONS)):
-        if not frontier.waiting:
+        if not len(best := frontier.pop(np.ones(1, bool))):
             break
-        near = stream.permutation(neighbors(frontier.pop()[0], config))
-        frontier.add(frontier.untried(near[:_MOST_NEIGHBORS]))
-    (best,), _ = frontier.best(1)
-    return Solution.of(problem, optimize_power(problem, *to_chains(best, config)))
+        near = neighbors(frontier.tried.take(best), config)
+        some = stream.permutation(len(near.owners))[:_MOST_NEIGHBORS]
+        frontier.add(frontier.untried(near.take(some)))
+    picks, _ = frontier.best(1)
+    return Solution.of(problem, optimize_power(problem, *to_chains(picks[0, 0], config)))
