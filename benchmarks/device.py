@@ -1,4 +1,4 @@
-"""A step through `jbqa device` on loopback, against the same step in process."""
+"""A step through `jbqa device` on loopback, against the same step in process, and in a batch."""
 
 import subprocess
 import sys
@@ -14,6 +14,11 @@ def run() -> None:
         ["back end", "in process, ms", "through `jbqa device`, ms", "ratio"],
         map(_compare, ("bit-true", "rtl")),
     )
+    single = gym.make("JBQA-v0", receiver="bit-true")
+    batch = gym.make_vec("JBQA-v0", 64, receiver="bit-true", autoreset_mode="SameStep")
+    times = in_turns({"one": lambda: _step_time(single), "batch": lambda: _step_time(batch) / 64})
+    print(f"\nA batch of 64 through `bit-true` makes {spread(1 / times['batch'], ',.0f')} steps a")
+    print(f"second, which is {spread(times['one'] / times['batch'])} times as many as one does.")
 
 
 def _compare(backend: str) -> list[str]:
@@ -32,6 +37,6 @@ def _compare(backend: str) -> list[str]:
     return [f"`{backend}`", *map(spread, cells)]
 
 
-def _step_time(env: gym.Env[Any, Any]) -> float:
+def _step_time(env: Any) -> float:
     env.reset(seed=0)
     return seconds(lambda: env.step(env.action_space.sample()), 0.5)

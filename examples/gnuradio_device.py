@@ -1,22 +1,15 @@
-"""A GNU Radio flowgraph as a JBQA device. It follows docs/reference/protocol.md alone.
+"""A GNU Radio flowgraph as a JBQA device. It needs board_server.py beside it, but not JBQA.
 
 Run it with the Python that GNU Radio is installed for, which is rarely a venv's:
 
     /usr/bin/python3 examples/gnuradio_device.py tcp://127.0.0.1:5555
 """
 
-import struct
-import sys
 from typing import Any
 
 import numpy as np
-import zmq
+from board_server import serve
 from gnuradio import analog, blocks, gr
-
-HEADER = struct.Struct("<4sHHQHHId")
-CHAIN = struct.Struct("<HHI")
-MAX_MESSAGE_BYTES = 2**24
-MALFORMED, UNSUPPORTED_VERSION, BAD_SETTINGS = 1, 2, 3
 
 
 def add_chain(graph: Any, port: Any, bits: int, gain: float) -> Any:
@@ -53,41 +46,5 @@ def run_flowgraph(samples: Any, chains: list[tuple[int, ...]]) -> Any:
     return np.array([sink.data() for sink in sinks], dtype="<c8").T
 
 
-def answer(request: bytes) -> bytes:
-    padded = request[: HEADER.size].ljust(HEADER.size, b"\0")
-    magic, version, _, request_id, n_ports, n_chains, n_samples, _ = HEADER.unpack(padded)
-
-    def refuse(status: int, reason: str) -> bytes:
-        return HEADER.pack(b"JBQA", 1, status, request_id, 0, 0, 0, 0.0) + reason.encode()
-
-    start = HEADER.size + CHAIN.size * n_chains
-    if len(request) < HEADER.size or magic != b"JBQA":
-        return refuse(MALFORMED, "no JBQA header")
-    if version != 1:
-        return refuse(UNSUPPORTED_VERSION, "this device speaks version 1")
-    if len(request) != start + 8 * n_samples * n_ports:
-        return refuse(MALFORMED, "the length does not match the header")
-    samples = np.frombuffer(request, "<c8", offset=start).reshape(n_samples, n_ports)
-    if not np.isfinite(samples).all() or HEADER.size + 8 * n_samples * n_chains > MAX_MESSAGE_BYTES:
-        return refuse(MALFORMED, "samples are not finite, or too many")
-    chains = list(CHAIN.iter_unpack(request[HEADER.size : start]))
-    if not 1 <= n_chains <= 256 or any(p >= n_ports or not 1 <= b <= 8 for p, b, _ in chains):
-        return refuse(BAD_SETTINGS, "a port or a resolution is out of range")
-
-    output: bytes = run_flowgraph(samples, chains).tobytes() if n_samples else b""
-    # A board that meters itself would put its watts in place of the 0.0.
-    return HEADER.pack(b"JBQA", 1, 0, request_id, n_ports, n_chains, n_samples, 0.0) + output
-
-
-def main() -> None:
-    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.REP)
-    socket.setsockopt(zmq.MAXMSGSIZE, MAX_MESSAGE_BYTES)
-    socket.bind(sys.argv[1] if len(sys.argv) > 1 else "tcp://127.0.0.1:5555")
-    print("Serving GNU Radio on", socket.getsockopt_string(zmq.LAST_ENDPOINT), flush=True)
-    while True:
-        frames = socket.recv_multipart()
-        socket.send(answer(frames[0] if len(frames) == 1 else b""))
-
-
 if __name__ == "__main__":
-    main()
+    serve(run_flowgraph)

@@ -15,7 +15,7 @@ settings.load_profile("quick")
 
 
 _OPTIONAL = r"distributed|hdf5plugin|minari|moviepy|onnx|sigmf|sionna|tensordict|tianshou|torchrl"
-_OPTIONAL += r"|verilator|zmq|adi|iio|SoapySDR|myst_nb|sphinx"
+_OPTIONAL += r"|verilator|zmq|adi|iio|SoapySDR|myst_nb|sphinx|cocotb|datasets|yaml"
 
 
 def _skip_for_a_missing_extra(report, place):

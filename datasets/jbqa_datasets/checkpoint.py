@@ -33,9 +33,9 @@ class Checkpoint:
         self.folder = _folder_of(output)
         self._parts = self.parts(0)
 
-    def parts(self, job: int) -> Parts:
-        """The finished rows of one of the run's jobs."""
-        return Parts(self.folder, self.key, f"rows-{job}" if job else "rows")
+    def parts(self, job: int, stage: str = "") -> Parts:
+        """The finished rows of one of the run's jobs, or of a later stage of it."""
+        return Parts(self.folder, self.key, f"rows-{job}{stage}" if job or stage else "rows")
 
     @contextmanager
     def held(self) -> Iterator[SoftFileLease]:

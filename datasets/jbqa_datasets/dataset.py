@@ -56,6 +56,7 @@ class Dataset:
         config: The system. Under an `snr_range`, each row has an `snr_db` of its own.
         methods: The solvers whose labels it holds. They need not be installed.
         alternatives: The number of alternatives in each row, or 0.
+        is_measured: Whether its labels were also measured through a receiver.
         settings: The file's attributes, which say how it was made.
         file_rows: For a view, the file's number of each of its rows. Otherwise, it is None.
 
@@ -78,7 +79,9 @@ class Dataset:
             self.methods = tuple(self.settings["solvers"])
             self.alternatives = int(self.settings.get("alternatives", 0))
             self.kinds = {name: LabelKind.of(name, file.get(name, ())) for name in self.methods}
-            self.columns = columns(self.config, self.methods, self.kinds, self.alternatives)
+            self.is_measured = "receiver" in self.settings
+            extras = self.alternatives, self.is_measured
+            self.columns = columns(self.config, self.methods, self.kinds, *extras)
             for name, column in self.columns.items():
                 if getattr(file.get(name), "shape", None) != (len(self), *column.shape):
                     raise ValueError(
@@ -127,6 +130,11 @@ class Dataset:
         """Where its rows came from, with a record for each stretch that has one origin."""
         parts = parts_of(self.settings)
         return parts if self.file_rows is None else selected(parts, self.file_rows)
+
+    @property
+    def receiver(self) -> dict[str, Any]:
+        """The `receiver` and `receiver_options` that it was measured with. Without, it is empty."""
+        return {n: self.settings[n] for n in ("receiver", "receiver_options") if self.is_measured}
 
     def describe_channels(self) -> str:
         """The source and the seed of each part."""
@@ -243,9 +251,13 @@ class Dataset:
         )
         return codewords, bits, reward
 
-    def best_objectives(self) -> FloatArray:
-        """Shape [n]. The highest objective that a label has with its own powers: a share's 100%."""
-        objectives = [self.column(f"{method}/objective") for method in self.action_methods()]
+    def best_objectives(self, measured: bool = False) -> FloatArray:
+        """Shape [n]. The highest objective that a label has with its own powers: a share's 100%.
+
+        With `measured`, they are the measured objectives, if the dataset has those.
+        """
+        name = "measured_objective" if measured and self.is_measured else "objective"
+        objectives = [self.column(f"{method}/{name}") for method in self.action_methods()]
         return np.asarray(np.max(objectives, axis=0))
 
     def action_methods(self) -> list[str]:

@@ -1,27 +1,24 @@
 """Labeling the rows of a dataset, in parts that survive an interruption."""
 
 import contextlib
-import hashlib
+import functools
 import itertools
-import json
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jbqa_datasets import extension
 from jbqa_datasets.checkpoint import Checkpoint, unfinished_seed
 from jbqa_datasets.dataset import Dataset, open_dataset
-from jbqa_datasets.labeling import NewRows, OldRows
 from jbqa_datasets.layout import ALTERNATIVES, Column, LabelKind, columns, row_bytes
-from jbqa_datasets.origins import Part, part_numbers, parts_of, with_parts
+from jbqa_datasets.measuring import Measuring
+from jbqa_datasets.planning import Plan, Wishes, plan_extension, plan_fresh
 from jbqa_datasets.writing import (
     Piece,
-    attributes_of,
     check_disk,
     copied,
     only_cleanup_is_left,
@@ -34,15 +31,26 @@ from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, check_free
 from jbqa_env.base.seeds import given_or_fresh
 from jbqa_env.base.spelling import option
+from jbqa_env.hardware.bench import (
+    Bench,
+    Receivers,
+    check_quantizer,
+    is_hardware,
+    is_simulated,
+    name_of,
+    open_bench,
+    receiver_record,
+)
+from jbqa_env.runtime.threads import count_workers
 from jbqa_env.system.config import config_of
-from jbqa_env.version import build
 from jbqa_oracle.runner.columns import check_one_kind
 from jbqa_oracle.runner.jobs import Job, Runner
-from jbqa_oracle.runner.keys import CODE, advise_versions, system_key, unversioned
+from jbqa_oracle.runner.keys import advise_versions, unversioned
 from jbqa_oracle.runner.lineup import lineup
-from jbqa_oracle.runner.methods import Method, SolverMethod
+from jbqa_oracle.runner.measuring import check_measurable
+from jbqa_oracle.runner.methods import Method
+from jbqa_oracle.runner.parts import Parts
 from jbqa_oracle.runner.problems import BLOCK_ROWS
-from jbqa_oracle.runner.provenance import provenance
 from jbqa_oracle.solvers import METHODS, Solvers, check_name
 
 MAX_ROWS = 10**9
@@ -61,6 +69,8 @@ def generate(
     alternatives: int | None = None,
     seed: int | None = None,
     channels: Any = None,
+    receiver: Receivers = "model",
+    receiver_options: Mapping[str, Any] | None = None,
     best_of: int = 1,
     polish: float = 0.0,
     trust: bool = False,
@@ -88,6 +98,8 @@ def generate(
         seed: By default, a fresh one, which the dataset records and a resumed run keeps.
         channels: For more rows of a dataset that was not drawn from the paper's model: its
             channels as `open_source` takes them, or what that returns.
+        receiver, receiver_options: As in `compare`. Each label and each alternative is then
+            measured too, in further columns. For another receiver, a dataset is measured anew.
         best_of, polish, trust, cache, workers, scheduler: As in `compare`.
         progress: Is called with the number of rows in each part that is finished.
 
@@ -107,172 +119,121 @@ def generate(
     if alternatives is not None:
         alternatives = whole_number("alternatives", alternatives, 0, MAX_ALTERNATIVES)
 
-    def labelers(solvers: Solvers, seed: int) -> list[Method]:
-        agents, named = lineup(
-            policies, solvers, seed=seed, best_of=best_of, polish=polish, trust=trust
-        )
-        return _labelers([*named, *agents], config)
-
     with contextlib.ExitStack() as opened:
         if isinstance(source, str | os.PathLike):
             source = opened.enter_context(open_dataset(source))
         elif not isinstance(source, Dataset | ProblemSource):
             source = ProblemSource(config_of(source))
-        config = source.config
+        config = source.config.used_with(receiver=is_hardware(receiver))
+
+        def line_up(solvers: Solvers, seed: int) -> list[Method]:
+            effort: dict[str, Any] = {"best_of": best_of, "polish": polish}
+            agents, named = lineup(policies, solvers, seed=seed, trust=trust, **effort)
+            return _labelers([*named, *agents], config)
+
+        count = len(source) if samples is None and isinstance(source, Dataset) else samples
+        record = receiver_record(receiver, receiver_options) if is_hardware(receiver) else {}
+        wishes = Wishes(
+            whole_number("samples", count, 1, MAX_ROWS), solvers, line_up, alternatives, record
+        )
         if isinstance(source, Dataset):
             _check_seed(source, seed)
-            plan = _extending(source, samples, solvers, labelers, alternatives, channels, opened)
+            if record:
+                check_quantizer(source.config, source.name)
+            plan = plan_extension(source, wishes, channels, opened)
+        elif channels is not None:
+            raise ValueError("Only a dataset takes channels. Use open_source(channels=...).")
         else:
-            if channels is not None:
-                raise ValueError("Only a dataset takes channels. Use open_source(channels=...).")
             opened.callback(source.close)
             seed = given_or_fresh(unfinished_seed(Path(path)) if seed is None else seed)
-            count = whole_number("samples", samples, 1, MAX_ROWS)
-            methods = labelers(("fmp", "search") if solvers is None else solvers, seed)
-            plan = _fresh(NewRows(source, seed, 0, count, alternatives or 0), methods)
-        _carry_out(plan, Checkpoint(Path(path), plan.key), runner, cache is not None, progress)
+            plan = plan_fresh(replace(source, config=config), seed, wishes)
+
+        checkpoint = Checkpoint(Path(path), plan.key)
+        _check_before_work(plan, checkpoint, cache is not None)
+        if bench := _bench_for(plan, receiver, receiver_options, count_workers(workers)):
+            opened.callback(bench.close)
+        label = functools.partial(_label, plan, checkpoint, runner, bench, progress)
+        write(checkpoint, plan.settings, label)
     return open_dataset(path, objective=config.objective)
 
 
-@dataclass
-class _Plan:
-    """The work for one file.
-
-    Attributes:
-        key: all that the file depends on.
-        jobs: each with the rows of the file that it gives.
-        kept: the columns of `old` that are copied.
-    """
-
-    config: SystemConfig
-    key: dict[str, Any]
-    settings: dict[str, Any]
-    jobs: list[tuple[Job, IntArray | range]]
-    old: Dataset | None = None
-    kept: list[str] = field(default_factory=list)
-
-
-def _fresh(series: NewRows, methods: list[Method]) -> _Plan:
-    if not methods:
-        raise ValueError(f"Name at least one solver: {', '.join(METHODS)}.")
-    key = series.key()
-    key = {"jbqa": build(), "rows": series.count} | key | _record_of(methods, key["versions"])
-    jobs: list[tuple[Job, IntArray | range]] = [(Job(series, methods), range(series.count))]
-    return _Plan(series.config, key, attributes_of(series.config, key), jobs)
-
-
-def _extending(
-    old: Dataset,
-    samples: int | None,
-    solvers: Solvers | None,
-    labelers: Callable[[Solvers, int], list[Method]],
-    alternatives: int | None,
-    channels: Any,
-    opened: contextlib.ExitStack,
-) -> _Plan:
-    count = len(old) if samples is None else whole_number("samples", samples, 1, MAX_ROWS)
-    if count < len(old):
-        raise ValueError(
-            f"{option('samples')} counts all rows of the new file, and {old.name} has {len(old)} "
-            f"already. Give at least that many, or in Python keep fewer with select."
-        )
-    has_new_rows, parts = count > len(old), old.parts
-    alternatives = old.alternatives if alternatives is None else alternatives
-    methods = labelers(extension.solvers_for(old, solvers, has_new_rows), parts[0]["seed"])
-    key = system_key(old.config)
-    key |= {"jbqa": build(), "rows": count, ALTERNATIVES: alternatives}
-    key["the old dataset's hash"] = _hash_of(old)
-
-    new_rows = None
-    if has_new_rows:
-        source, first = extension.source_of(old, channels)
-        opened.callback(source.close)
-        new_rows = NewRows(source, parts[-1]["seed"], first, first + count - len(old), alternatives)
-        key |= new_rows.key()
-    record = _record_of(methods, key["versions"] if methods or has_new_rows else {})
-    key |= extension.merged_labelers(old, record, has_new_rows)
-
-    added = [method for method in methods if method.name not in old.methods]
-    is_outdated = bool(added) or alternatives != old.alternatives  # of the old alternatives
-    kept = [n for n in old.columns if not (is_outdated and n.startswith(f"{ALTERNATIVES}/"))]
-    jobs: list[tuple[Job, IntArray | range]] = []
-    if added or (is_outdated and alternatives):
-        seeds = np.array([part["seed"] for part in parts])[part_numbers(parts)]
-        for seed in np.unique(seeds).tolist():
-            rows = np.flatnonzero(seeds == seed)
-            series = OldRows(opened.enter_context(old.select(rows)), alternatives)
-            jobs.append((Job(series, _with_seed(added, seed)), rows))
-    by_this = dict.fromkeys(key["solvers"], build())
-    parts = [part | {"labeled_by": by_this | part["labeled_by"]} for part in parts]
-    settings = attributes_of(old.config, old.settings | key)
-    if new_rows is not None:
-        jobs.append((Job(new_rows, _with_seed(methods, new_rows.seed)), range(len(old), count)))
-        parts = _continued(parts, parts_of(settings | {"rows": new_rows.count})[0])
-    return _Plan(old.config, key, with_parts(settings, parts), jobs, old, kept)
-
-
-def _hash_of(data: Dataset) -> str:
-    """Of its record and its first channels."""
-    record = json.dumps(data.provenance, sort_keys=True).encode()
-    return hashlib.sha256(record + data.column("channel", slice(32)).tobytes()).hexdigest()[:16]
-
-
-def _continued(parts: list[Part], more: Part) -> list[Part]:
-    """The parts with more rows of the last one's series, which join it unless they differ."""
-    if parts[-1] | {"rows": more["rows"]} != more:
-        return [*parts, more]
-    return [*parts[:-1], more | {"rows": parts[-1]["rows"] + more["rows"]}]
-
-
-def _carry_out(
-    plan: _Plan,
-    checkpoint: Checkpoint,
-    runner: Runner,
-    is_cached: bool,
-    progress: Callable[[int], object],
-) -> None:
-    work = sum(job.series.count for job, _ in plan.jobs)
+def _check_before_work(plan: Plan, checkpoint: Checkpoint, is_cached: bool) -> None:
     if not only_cleanup_is_left(checkpoint, plan.settings):
         check_free(checkpoint.output)
         _check_size(plan, checkpoint)
-    if not is_cached and (work > BLOCK_ROWS or checkpoint.folder.exists()):
+    is_long = sum(len(work.rows) for work in plan.work) > BLOCK_ROWS
+    if not is_cached and (is_long or checkpoint.folder.exists()):
         advise_versions(unversioned(plan.key["versions"]))  # A short run need not resume.
-    jobs = [
-        job._replace(store=runner.store_for(job.series, job.methods) or checkpoint.parts(index))
-        for index, (job, _) in enumerate(plan.jobs)
-    ]
 
-    def label(check_lease: Callable[[], None]) -> tuple[dict[str, Column], Iterator[Piece]]:
-        if copied_rows := plan.settings["rows"] - work:
-            progress(copied_rows)
-        fields: list[set[frozenset[str]]] = [set() for _ in jobs]
-        for index, rows, records in runner.play(jobs, [0.0] * len(jobs)):
-            fields[index].add(frozenset(records.dtype.names or ()))
-            check_one_kind("A solver", list(fields[index]))
-            progress(len(rows))
+
+def _bench_for(
+    plan: Plan, receiver: Receivers, options: Mapping[str, Any] | None, workers: int
+) -> Bench | None:
+    """An old dataset's simulation is used again. An address from a file is never connected to."""
+    for work in plan.work:
+        check_measurable(method for method in work.methods if method.name in work.measured)
+    if not is_hardware(receiver) and not options and any(work.measured for work in plan.work):
+        receiver, options = plan.key["receiver"], plan.key["receiver_options"]
+        if not is_simulated(receiver):
+            raise ValueError(
+                f"The old dataset was measured through {name_of(plan.key)}, so its new labels need "
+                f"that too. Give it again as {option('receiver')}."
+            )
+    return open_bench(receiver, plan.config, options, workers)
+
+
+def _label(
+    plan: Plan,
+    checkpoint: Checkpoint,
+    runner: Runner,
+    bench: Bench | None,
+    progress: Callable[[int], object],
+    check_lease: Callable[[], None],
+) -> tuple[dict[str, Column], Iterator[Piece]]:
+    """Do the work, and return the file's columns and all of its pieces."""
+    jobs, meters, stores = [], [], []
+    for index, work in enumerate(plan.work):
+        store = runner.store_for(work.series, work.methods) or checkpoint.parts(index)
+        jobs.append(Job(work.series, work.methods, store))
+        stores.append((store, work.rows))
+        if bench is not None:
+            stores.append((parts := checkpoint.parts(index, "-measured"), work.rows))
+            meters.append(
+                Measuring(
+                    bench, work.series, work.seed, work.measured, plan.key[ALTERNATIVES], parts
+                )
+            )
+    if bench is not None:
+        bench.announce(sum(meter.bursts_left for meter in meters))
+    if copied_rows := plan.settings["rows"] - sum(len(work.rows) for work in plan.work):
+        progress(copied_rows)
+
+    fields: list[set[frozenset[str]]] = [set() for _ in jobs]
+    for index, rows, records in runner.play(jobs, [0.0] * len(jobs)):
+        fields[index].add(frozenset(records.dtype.names or ()))
+        check_one_kind("A solver", list(fields[index]))
+        for count in meters[index].complete(rows, records) if meters else [len(rows)]:
+            progress(count)
             check_lease()
-        found = {name for own in fields for names in own for name in names}
-        pieces = [_pieces(job, rows) for job, (_, rows) in zip(jobs, plan.jobs, strict=True)]
-        old = () if plan.old is None else copied(plan.old, plan.kept)
-        return _layout(plan, found | {*plan.kept}), itertools.chain(old, *pieces)
-
-    write(checkpoint, plan.settings, label)
+    found = {name for own in fields for names in own for name in names}
+    old = () if plan.old is None else copied(plan.old, plan.kept)
+    pieces = itertools.chain(old, *itertools.starmap(_pieces, stores))
+    return _layout(plan, found | {*plan.kept}), pieces
 
 
-def _pieces(job: Job, places: IntArray | range) -> Iterator[Piece]:
-    assert job.store is not None
-    for rows, records in job.store.read(job.series.count):
+def _pieces(store: Parts, places: IntArray | range) -> Iterator[Piece]:
+    for rows, records in store.read(len(places)):
         values = {name: records[name] for name in records.dtype.names or ()}
         yield Piece(np.asarray(places[rows.start : rows.stop]), values)
 
 
-def _layout(plan: _Plan, found: set[str]) -> dict[str, Column]:
+def _layout(plan: Plan, found: set[str]) -> dict[str, Column]:
     """The file's columns. Those that were `found` tell what kind of labels each method gives."""
     kinds = {
         method: LabelKind.of(method, {name.removeprefix(f"{method}/") for name in found})
         for method in plan.settings["solvers"]
     }
-    return columns(plan.config, kinds, kinds, plan.key[ALTERNATIVES])
+    return columns(plan.config, kinds, kinds, plan.key[ALTERNATIVES], "receiver" in plan.key)
 
 
 def _check_seed(old: Dataset, seed: int | None) -> None:
@@ -283,7 +244,7 @@ def _check_seed(old: Dataset, seed: int | None) -> None:
         )
 
 
-def _check_size(plan: _Plan, checkpoint: Checkpoint) -> None:
+def _check_size(plan: Plan, checkpoint: Checkpoint) -> None:
     """Refuse rows that memory cannot hold, or a large file that the disk cannot."""
     known = plan.key["solvers"].keys() & METHODS.keys()
     row = row_bytes(columns(plan.config, known, None, plan.key[ALTERNATIVES]))
@@ -309,14 +270,3 @@ def _labelers(methods: list[Method], config: SystemConfig) -> list[Method]:
         labelers.append(replace(method, name=method.name + suffix))
         numbers[method.name] += 1
     return labelers
-
-
-def _with_seed(methods: list[Method], seed: int) -> list[Method]:
-    return [replace(m, seed=seed) if isinstance(m, SolverMethod) else m for m in methods]
-
-
-def _record_of(methods: list[Method], versions: Mapping[str, Any]) -> dict[str, Any]:
-    """The `solvers` and `versions`. A policy is marked as code, which nobody can run from there."""
-    record = provenance(methods, versions=versions)
-    policies = {name: runs[0] | {CODE: "policy"} for name, runs in record["policies"].items()}
-    return {"solvers": record["solvers"] | policies, "versions": record["versions"]}

@@ -94,6 +94,9 @@ def _check_alike(first: Dataset, other: Dataset) -> None:
     if first.alternatives != other.alternatives:
         advice = "Give them the same number first, by generating from the dataset."
         raise refuse("their alternatives", [data.alternatives for data in pair], advice)
+    if first.receiver != other.receiver:
+        advice = "Measure both through one receiver first, by generating from the dataset."
+        raise refuse("their receivers", [data.receiver or "none" for data in pair], advice)
     for attribute, what in (("solvers", "the options of"), ("versions", "the version of")):
         ours, theirs = (data.settings.get(attribute, {}) for data in pair)
         for name in ours.keys() & theirs.keys():

@@ -79,7 +79,9 @@ class _Block(ProblemBlock):
     stored_labels: Columns | None  # None for new rows
 
     def columns(self, played: Columns, workers: int) -> Columns:
-        own = _problem_columns(self.problems) if self.stored_labels is None else {}
+        own: Columns = {"row": np.array(self.rows)}  # Rows that are only measured get no other.
+        if self.stored_labels is None:
+            own = _problem_columns(self.problems)
         if self.alternatives:
             own |= self._alternatives(played | (self.stored_labels or {}), workers)
         return own

@@ -42,6 +42,7 @@ def columns(
     methods: Iterable[str],
     kinds: Mapping[str, LabelKind] | None = None,
     alternatives: int = 0,
+    is_measured: bool = False,
 ) -> dict[str, Column]:
     """Every column, by its path in the file."""
     layout = {
@@ -57,11 +58,11 @@ def columns(
     if config.csi_error_db is not None:
         layout["estimate"] = layout["channel"]
     for method in methods:
-        labels = _labels(config, kinds[method] if kinds else LabelKind.of(method))
+        labels = _labels(config, kinds[method] if kinds else LabelKind.of(method), is_measured)
         layout |= {f"{method}/{name}": spec for name, spec in labels.items()}
     if alternatives:
-        label = _labels(config, LabelKind("codebook", False))
-        for name in ("codewords", "bits", "reward"):
+        label = _labels(config, LabelKind("codebook", False), True)
+        for name in ("codewords", "bits", "reward", *["measured_objective"] * is_measured):
             shape = (alternatives, *label[name].shape)
             layout[f"{ALTERNATIVES}/{name}"] = label[name]._replace(shape=shape)
     return layout
@@ -78,7 +79,7 @@ def to_allocation(row: Mapping[str, Any], method: str) -> Allocation | CombinerA
     return CombinerAllocation(row.get(f"{method}/combiner"), bits, powers)
 
 
-def _labels(config: SystemConfig, kind: LabelKind) -> dict[str, Column]:
+def _labels(config: SystemConfig, kind: LabelKind, is_measured: bool) -> dict[str, Column]:
     receiver = kind.receiver
     chains = (config.n_antennas if receiver == "digital" else config.n_chains,)
     score = Column((), "<f8", "bit/s/Hz/W" + ("" if config.kappa == 1 else f"^{config.kappa:g}"))
@@ -94,6 +95,13 @@ def _labels(config: SystemConfig, kind: LabelKind) -> dict[str, Column]:
     }
     if receiver == "codebook":
         labels |= {"codewords": Column(chains, "<i4", "index into codebook"), "reward": score}
+    if receiver == "codebook" and is_measured:
+        labels |= {
+            "measured_objective": score,
+            "measured_ee": labels["ee"],
+            "measured_rates": Column((config.n_users,), "<f8", "bit/s/Hz"),
+            "measured_power": Column((), "<f8", "W"),
+        }
     if (size := config.n_user_antennas) > 1:
         labels["precoders"] = Column((config.n_users, size, size), "<c16", "W^0.5")
     if receiver == "phase shifters":

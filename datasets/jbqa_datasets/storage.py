@@ -17,7 +17,7 @@ from jbqa_env.files.hdf5_storage import checked_dataset
 from jbqa_env.version import FORMAT_VERSION
 
 _JSON_ATTRIBUTES = ("config", "solvers", "snr_range")
-_OPTIONAL_JSON_ATTRIBUTES = ("versions", "parts")
+_OPTIONAL_JSON_ATTRIBUTES = ("versions", "parts", "receiver_options")
 _PLAIN_ATTRIBUTES = ("seed", "jbqa_version", "channel_source", "channel_digest")
 
 
@@ -65,6 +65,8 @@ def read_attributes(file: h5py.File, path: PathLike) -> dict[str, Any]:
         parsed = {name: json.loads(stored[name]) for name in _JSON_ATTRIBUTES}
         parsed |= {name: stored[name] for name in _PLAIN_ATTRIBUTES}
         parsed |= {n: json.loads(stored[n]) for n in _OPTIONAL_JSON_ATTRIBUTES if n in stored}
+        if str(stored.get("receiver")).startswith("["):  # several devices
+            parsed["receiver"] = json.loads(stored["receiver"])
         return stored | parsed | {"rows": len(file["channel"])}
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: cannot read its settings ({error}).") from None

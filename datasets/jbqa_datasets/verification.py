@@ -8,7 +8,7 @@ import numpy as np
 
 from jbqa_datasets.dataset import Dataset, open_dataset
 from jbqa_datasets.layout import ALTERNATIVES, TOLERANCE, to_allocation
-from jbqa_env import Allocation, Problem, evaluate, optimize_power
+from jbqa_env import Allocation, Evaluation, Problem, evaluate, optimize_power
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import earned
 from jbqa_env.interface.actions import from_chains
@@ -127,6 +127,10 @@ def _check_label(
         for name in row:
             if name.endswith("/upper_bound") and not row[name] >= score.objective:
                 yield f"{name} is {row[name]:.10g}, below the {score.objective:.10g} of {method}"
+    if f"{method}/measured_rates" in row:  # Without the device, they can only fit each other.
+        rates, watts = row[f"{method}/measured_rates"], row[f"{method}/measured_power"]
+        heard = Evaluation.under(problem.config, rates, watts, problem.present)
+        values |= {"measured_objective": heard.objective, "measured_ee": heard.ee}
     yield from _compare(row, {f"{method}/{name}": value for name, value in values.items()})
 
 

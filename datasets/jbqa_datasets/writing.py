@@ -42,6 +42,7 @@ def attributes_of(config: SystemConfig, key: Mapping[str, Any]) -> dict[str, Any
         "config": json.loads(config.to_json()),
     }
     settings |= {name: key[name] for name in _FROM_THE_KEY}
+    settings |= {name: key[name] for name in ("receiver", "receiver_options") if name in key}
     return settings | {name: key[name] for name in ("versions", "alternatives") if key.get(name)}
 
 

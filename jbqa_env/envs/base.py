@@ -14,7 +14,8 @@ from jbqa_env.envs.batch import Batch
 from jbqa_env.envs.declared import Declared
 from jbqa_env.envs.info import recordable
 from jbqa_env.envs.rendering import RENDER_MODES
-from jbqa_env.hardware import Link, Receiver
+from jbqa_env.hardware import Receiver
+from jbqa_env.hardware.bench import is_hardware, open_bench
 from jbqa_env.system.allocation import Allocation
 from jbqa_env.system.problem import Problem
 
@@ -61,15 +62,10 @@ class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
     ) -> None:
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         self._world = world = self.world_class(
-            1, 1, self.action_kind, receiver != "model", config=config, **options
+            1, 1, self.action_kind, is_hardware(receiver), config=config, **options
         )
         world.is_watched = bool(render_mode)
-        link = None
-        if receiver != "model":
-            link = Link(receiver, self.config, **(receiver_options or {}))
-        elif receiver_options:
-            raise ValueError("receiver_options need hardware, such as receiver='bit-true'.")
-        self._batch = Batch(world, link)
+        self._batch = Batch(world, open_bench(receiver, self.config, receiver_options))
         self.horizon = self._batch.horizon  # steps in an episode
         self.observation_space = self.interface.observation_space()
         self.action_space = self.interface.action_space()
@@ -168,9 +164,7 @@ class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
 
     def close(self) -> None:
         """Release the file of channels and the receiver."""
-        self.source.close()
-        if self._batch.link is not None:
-            self._batch.link.close()
+        self._batch.close()
 
     def _require_reset(self) -> None:
         if not self._begun:
@@ -188,9 +182,8 @@ class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
     def _blanks(self) -> dict[str, Any]:
         """What stands for a score in the record of a step that has none."""
         chains, users = np.zeros(self.config.n_chains, np.int64), np.zeros(self.config.n_users)
-        scores: dict[str, Any] = dict.fromkeys(
-            ["ee", "sum_rate", *["model_ee"] * (self._batch.link is not None)], np.nan
-        )
+        measured = ["model_ee", "model_power", "total_power"] if self._batch.bench else []
+        scores: dict[str, Any] = dict.fromkeys(["ee", "sum_rate", *measured], np.nan)
         if (size := self.config.n_user_antennas) > 1:
             scores["precoders"] = np.zeros((len(users), size, size), complex)
         return scores | {

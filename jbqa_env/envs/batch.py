@@ -1,7 +1,5 @@
 """An environment's step, composed of its parts."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
@@ -9,23 +7,21 @@ from jbqa_env.envs.decoders import AllChains, NextChain
 from jbqa_env.envs.meters import as_sent, by_model, through_hardware
 from jbqa_env.envs.rewards import REWARDS
 from jbqa_env.envs.world import World
-
-if TYPE_CHECKING:
-    from jbqa_env.hardware import Link
+from jbqa_env.hardware.bench import Bench
 
 
 class Batch:
     """Episodes that step together. A single environment is a batch of one, so it cannot differ.
 
     Args:
-        link: hardware to measure the scores through, in place of the model.
+        bench: hardware to measure the scores through, in place of the model.
 
     Attributes:
         horizon: the steps in an episode.
     """
 
-    def __init__(self, world: World, link: "Link | None" = None) -> None:
-        self.world, self.link = world, link
+    def __init__(self, world: World, bench: Bench | None = None) -> None:
+        self.world, self.bench = world, bench
         self.decoder = (NextChain if world.interface.action == "picks" else AllChains)(world)
         self.reward = REWARDS[world.interface.reward]
         self.horizon = world.n_decisions * self.decoder.steps_per_decision
@@ -48,8 +44,8 @@ class Batch:
         decisions = world.decisions(due)
         outcomes = by_model(world, decisions) if sent is None else as_sent(decisions, sent)
         scores = model = world.delivered(decisions, outcomes.scores)
-        if self.link is not None:
-            measured = through_hardware(self.link, world, decisions, outcomes)
+        if self.bench is not None:
+            measured = through_hardware(self.bench, world, decisions, outcomes)
             scores = world.delivered(decisions, measured)
         rewards = self.reward(world, decisions, scores)
         world.update(due)
@@ -67,13 +63,20 @@ class Batch:
         }
         if outcomes.precoders is not None:
             info["precoders"] = outcomes.precoders
-        if self.link is not None:
-            info["model_ee"] = model.ee
+        if self.bench is not None:
+            info |= {"model_ee": model.ee, "model_power": model.total_power}
+            info["total_power"] = scores.total_power
         return due, rewards, info | world.remarks(decisions, scores)
 
     def hints(self) -> dict[str, Array]:
         """What `info` says of every row, from its reset on."""
         return self.decoder.hints() | self.world.hints()
+
+    def close(self) -> None:
+        """Release the file of channels and the receivers."""
+        (self.world.next_source or self.world.source).close()
+        if self.bench is not None:
+            self.bench.close()
 
     def _count_awake(self, bits: IntArray) -> IntArray:
         if not self.world.config.n_sleepers:  # Counting would cost a single step 3% of its time.

@@ -1,17 +1,13 @@
 """The part of an environment that finds the rates and watts: by the model, or through hardware."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jbqa_env.base.arrays import Array
 from jbqa_env.control.power import Outcomes, earned
 from jbqa_env.envs.decoders import OFF
 from jbqa_env.envs.world import Decisions, World
+from jbqa_env.hardware.bench import Bench, Trial
 from jbqa_env.system.scoring import Scores
-
-if TYPE_CHECKING:
-    from jbqa_env.hardware import Link
 
 
 def by_model(world: World, decisions: Decisions) -> Outcomes:
@@ -32,14 +28,15 @@ def as_sent(decisions: Decisions, sent: Array) -> Outcomes:
     return Outcomes.given(decisions.stack, decisions.codewords, decisions.bits, sent)
 
 
-def through_hardware(link: "Link", world: World, decisions: Decisions, model: Outcomes) -> Scores:
+def through_hardware(bench: Bench, world: World, decisions: Decisions, model: Outcomes) -> Scores:
     """The scores of the same allocations, measured from a receiver's samples."""
-    measured = []
-    for index, row in enumerate(np.arange(len(world.steps))[decisions.rows]):
+    trials: list[Trial] = []
+    rows = np.arange(len(world.steps))[decisions.rows].tolist()
+    for index, (row, problem) in enumerate(zip(rows, world.at_the_ports(rows), strict=True)):
         allocation = model.allocation(index, decisions.codewords[index], decisions.bits[index])
         # A child stream leaves the sequence of channels the same as under the model.
-        stream = world.streams[row].spawn(1)[0]
-        measured.append(link.measure(world.at_the_ports(row), allocation, stream))
+        trials.append((row, problem, allocation, world.streams[row].spawn(1)[0]))
+    measured = bench.measure(trials)
     is_heard = model.scores.rates.any(axis=1, keepdims=True)  # Noise can look a little like a user.
     rates = np.array([each.rates for each in measured]) * is_heard
     watts = np.array([each.total_power for each in measured])

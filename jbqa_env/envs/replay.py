@@ -7,6 +7,7 @@ import numpy as np
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.channels.sources import KEYWORDS, ProblemSource
 from jbqa_env.envs.world import Decisions, World
+from jbqa_env.hardware.bench import check_quantizer
 from jbqa_env.interface.kinds import ActionKind
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.scoring import Scores
@@ -21,7 +22,7 @@ class Labeled(Protocol):
 
     def column(self, name: str, rows: IntArray) -> Array: ...
 
-    def best_objectives(self) -> FloatArray: ...
+    def best_objectives(self, measured: bool) -> FloatArray: ...
 
 
 class ReplayWorld(World):
@@ -44,7 +45,9 @@ class ReplayWorld(World):
                 f"The labels hold only for the dataset's own system and channels. Leave out "
                 f"{changed[0]}."
             )
-        self._data, best = data, data.best_objectives()
+        if is_measured:
+            check_quantizer(data.config, "The dataset")
+        self._data, best = data, data.best_objectives(is_measured)
         self._best = np.where(best > 0, best, np.nan)
         self._deck: IntArray = np.empty(0, np.int64)
         self._rows = np.zeros(count, np.int64)

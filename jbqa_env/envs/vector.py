@@ -1,7 +1,7 @@
 """The environments in native batches: arrays of episodes, with the kernels on all cores."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -19,6 +19,8 @@ from jbqa_env.envs.declared import Declared
 from jbqa_env.envs.rendering import RENDER_MODES
 from jbqa_env.envs.replay import Labeled, ReplayWorld
 from jbqa_env.envs.world import World
+from jbqa_env.hardware import DeviceError
+from jbqa_env.hardware.bench import Bench, Receivers, is_hardware, open_bench
 from jbqa_env.interface.actions import ActionBatch
 from jbqa_env.runtime.threads import count_workers
 from jbqa_env.system.problem import Problem
@@ -35,7 +37,9 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         autoreset_mode: "NextStep", "SameStep" or "Disabled". With episodes of one step, "NextStep"
             spends every second step on resetting.
         workers: The number of threads. By default, there is one per core.
-        receiver: It must be "model". Hardware needs `vectorization_mode="sync"` or `"async"`.
+        receiver: As for a single environment, or a list of devices that work side by side.
+            Environment i then uses device i modulo their number.
+        receiver_options: Keywords of `jbqa.hardware.Link`, for each device.
         render_mode: "rgb_array" or "ansi".
         max_episode_steps: A time limit, as `gym.make` would set with a wrapper.
         dataset: A dataset whose rows are played, as in its `make_vec`.
@@ -60,17 +64,13 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         *,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         workers: int | None = None,
-        receiver: object = "model",
+        receiver: Receivers = "model",
+        receiver_options: Mapping[str, Any] | None = None,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         dataset: Labeled | None = None,
         **options: Any,
     ) -> None:
-        if receiver != "model":
-            raise ValueError(
-                f"The native vector env has no hardware, so it cannot use receiver={receiver!r}. "
-                "Use gym.make_vec with vectorization_mode='sync' or 'async', or SB3's make_vec_env."
-            )
         self.num_envs = whole_number("num_envs", num_envs, 1)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         mode = one_of("autoreset_mode", mode, [known.value for known in AutoresetMode])
@@ -78,7 +78,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         self.workers = count_workers(workers)
-        arguments = self.num_envs, self.workers, self.action_kind, False
+        arguments = self.num_envs, self.workers, self.action_kind, is_hardware(receiver)
         if dataset is None:
             self._world = self.world_class(*arguments, **options)
         elif self.world_class is World:
@@ -86,7 +86,10 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         else:
             raise ValueError("A dataset's rows are single channels, so tracking cannot play them.")
         self._world.is_watched = bool(render_mode)
-        self._batch = Batch(self._world)
+        bench = open_bench(
+            receiver, self.config, receiver_options, min(self.workers, self.num_envs)
+        )
+        self._batch = Batch(self._world, bench)
         if max_episode_steps not in (None, -1):
             self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1)
 
@@ -110,6 +113,11 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         self._np_random, self._np_random_seed = value, -1
         for row, seed in enumerate(value.integers(TEST_SEED, size=self.num_envs)):
             self._world.adopt(row, np.random.default_rng(seed))
+
+    @property
+    def bench(self) -> Bench | None:
+        """The receivers that the rewards are measured through, if there are any."""
+        return self._batch.bench
 
     @property
     def stack(self) -> Stack:
@@ -148,7 +156,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         rewards: FloatArray = np.zeros(self.num_envs)
         info: dict[str, Any] = {}
         if live.any():
-            paid, rewards, info = batch.step(live, wanted)
+            paid, rewards, info = self._play(live, wanted)
             rewards = _spread(rewards, paid)
             info = _flagged({name: _spread(values, paid) for name, values in info.items()}, paid)
             info |= _flagged({"repaired": world.episodes.repaired.copy()}, live)
@@ -164,7 +172,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         return batch.observe(), rewards, terminated, truncated, info
 
     def close_extras(self, **_: Any) -> None:
-        self.source.close()
+        self._batch.close()
 
     def problem(self, index: int) -> Problem:
         """The problem that environment `index` is on."""
@@ -192,6 +200,15 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         shown = self._world.steps[index] and "ee" in self._paid and self._paid["_ee"][index]
         paid = {name: values[index] for name, values in self._paid.items()} if shown else {}
         return self._world.render(self.render_mode or "rgb_array", index, self.problem(index), paid)
+
+    def _play(
+        self, live: BoolArray, actions: Array
+    ) -> tuple[BoolArray, FloatArray, dict[str, Array]]:
+        try:
+            return self._batch.step(live, actions)
+        except DeviceError:
+            self._begun[:] = False  # These episodes have used their step, and got no reward.
+            raise
 
     def _restart(self, chosen: BoolArray) -> None:
         self._begun[chosen] = False  # So it stays after Ctrl-C, or if a channel is refused.

@@ -294,9 +294,14 @@ class World:
         """A row's problem as the receiver knows it, as a copy."""
         return self.problem(row).lend()
 
-    def at_the_ports(self, row: int) -> Problem:
+    def at_the_ports(self, rows: list[int]) -> list[Problem]:
         """What hardware is fed."""
-        return self.problem(row)
+        if self._given is not None:
+            return [self._given]
+        episodes, config = self.episodes, self.source.config
+        return Problem.many(
+            from_rows(episodes.by_user[rows], config), config, episodes.snr_db[rows]
+        )
 
     def render(self, mode: str, row: int, problem: Problem, paid: dict[str, Any]) -> Array | str:
         return render(mode, problem, paid)

@@ -1,8 +1,10 @@
 """Hardware in the loop: rewards measured from quantized samples."""
 
 from jbqa_env.hardware.backends import open_receiver
-from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.bit_true import BitTrueReceiver
 from jbqa_env.hardware.calibration import calibrate
+from jbqa_env.hardware.conformance import Finding, check_receiver
+from jbqa_env.hardware.impairments import Impairments
 from jbqa_env.hardware.link import Link
 from jbqa_env.hardware.radio import IIORadio, Radio, RadioReceiver, SimulatedRadio, SoapyRadio
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError, Receiver
@@ -14,6 +16,7 @@ __all__ = [
     "BitTrueReceiver",
     "ChainSettings",
     "DeviceError",
+    "Finding",
     "IIORadio",
     "Impairments",
     "Link",
@@ -25,6 +28,7 @@ __all__ = [
     "SimulatedRadio",
     "SoapyRadio",
     "calibrate",
+    "check_receiver",
     "open_receiver",
     "replay",
 ]

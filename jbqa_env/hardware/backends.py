@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jbqa_env.base.checks import one_of
-from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.bit_true import BitTrueReceiver
+from jbqa_env.hardware.impairments import Impairments
 from jbqa_env.hardware.radio import Radio, RadioReceiver, is_radio, open_radio
 from jbqa_env.hardware.radio.addresses import FORMS
 from jbqa_env.hardware.receiver import Receiver
@@ -33,11 +34,7 @@ def open_receiver(
         >>> type(jbqa.hardware.open_receiver("simulated-radio")).__name__
         'RadioReceiver'
     """
-    if isinstance(impairments, Mapping):
-        known = list(vars(Impairments()))
-        impairments = Impairments(
-            **{one_of("impairment", k, known): v for k, v in impairments.items()}
-        )
+    impairments = impairments_of(impairments)
     if isinstance(receiver, str) and is_radio(receiver):
         return RadioReceiver(open_radio(receiver, timeout), timeout, impairments)
     if isinstance(receiver, str) and "://" not in receiver:
@@ -60,3 +57,10 @@ def open_receiver(
             f"A receiver needs configure, process and close, which {receiver!r} lacks."
         )
     return receiver
+
+
+def impairments_of(given: Impairments | Mapping[str, Any] | None) -> Impairments | None:
+    if not isinstance(given, Mapping):
+        return given
+    known = list(vars(Impairments()))
+    return Impairments(**{one_of("impairment", name, known): v for name, v in given.items()})

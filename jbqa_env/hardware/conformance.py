@@ -1,24 +1,48 @@
 """Checking a device against the protocol, a rule at a time.
 
-The checks of the signal path allow for the noise and tolerances of real converters.
+The checks of the signal path allow for the noise, the tolerances and the constant phase of real
+converters. They cover the resolutions that the device has.
 """
 
+import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.checks import whole_number
 from jbqa_env.hardware import wire
-from jbqa_env.hardware.backends import open_receiver
-from jbqa_env.hardware.receiver import ChainSettings, DeviceError, Receiver
+from jbqa_env.hardware.bit_true import BitTrueReceiver, behind_the_switch
+from jbqa_env.hardware.connection import Connection
+from jbqa_env.hardware.receiver import (
+    MAX_BITS,
+    ChainSettings,
+    DeviceError,
+    NoAnswerError,
+    Receiver,
+)
 from jbqa_env.hardware.remote import TIMEOUT, RemoteReceiver
+from jbqa_env.hardware.replies import delay_of, describe_delay, wrong_levels, wrong_wiring
+from jbqa_env.system.config import MAX_CHAINS, MAX_CODEWORDS
+
+_STARTING_TIMEOUTS = 6  # that a device on the network may take to start
 
 
 class Finding(NamedTuple):
+    """The result of one check.
+
+    Attributes:
+        rule: What the receiver must do.
+        failure: How it fails to, or None if the rule holds.
+
+    Example:
+        >>> jbqa.hardware.check_receiver("bit-true")[0]
+        Finding(rule='answers', failure=None)
+    """
+
     rule: str
     failure: str | None
 
@@ -27,51 +51,93 @@ class _Broken(Exception):
     """The device breaks the rule that is being checked."""
 
 
-def check_device(
-    address: str | Receiver, *, n_ports: int = 12, n_chains: int = 8, timeout: float = TIMEOUT
-) -> Iterator[Finding]:
-    """A finding per rule. If the first fails, the others cannot be checked.
+def check_receiver(
+    receiver: str | Receiver,
+    *,
+    n_ports: int = 12,
+    n_chains: int = 8,
+    timeout: float = TIMEOUT,
+    delay: int = 0,
+) -> list[Finding]:
+    """Check a receiver against the rules of the protocol, as `jbqa conform` does.
 
-    A receiver in this process, such as a radio, has no protocol. Only its signal path is checked.
+    Args:
+        receiver: A name, an address or a `Receiver`. For one in this process, only the signal path
+            is checked.
+        n_ports: The number of beam ports to try.
+        n_chains: The number of chains to try.
+        timeout: The seconds to wait for each answer. A device may take six times as long to start.
+        delay: A known delay in samples, as in `Link`. Any other is measured, and is a failure.
+
+    Returns:
+        A `Finding` for each rule. They end early if the receiver does not answer, or gives no
+        samples.
+
+    Example:
+        >>> faults = jbqa.hardware.Impairments(gain_error=0.2)
+        >>> findings = jbqa.hardware.check_receiver(jbqa.hardware.BitTrueReceiver(faults))
+        >>> next(finding.rule for finding in findings if finding.failure)
+        'applies the gain'
     """
-    with closing(open_receiver(address, timeout)) as device:
-        bench = _Bench(device, n_ports, n_chains)
-        rules = _SIGNAL_RULES | (_PROTOCOL_RULES if isinstance(device, RemoteReceiver) else {})
-        for index, (rule, check) in enumerate(rules.items()):
-            try:
-                check(bench)
-                yield Finding(rule, None)
-            except (_Broken, DeviceError, wire.ProtocolError) as error:
-                yield Finding(rule, str(error))
-                if index == 0 or (rules.keys() == _SIGNAL_RULES.keys() and index == 1):
-                    return
+    n_ports = whole_number("n_ports", n_ports, 1, MAX_CODEWORDS)
+    n_chains = whole_number("n_chains", n_chains, 1, MAX_CHAINS)
+    device = Connection(receiver, timeout, delay=delay)
+    is_own = device.receiver is not receiver
+    with contextlib.closing(device) if is_own else contextlib.nullcontext():
+        return list(_findings(_Probe(device, n_ports, n_chains)))
 
 
-class _Bench:
-    def __init__(self, device: Any, n_ports: int, n_chains: int) -> None:
+def _findings(probe: "_Probe") -> Iterator[Finding]:
+    is_remote = isinstance(probe.device.receiver, RemoteReceiver)
+    for rule, check in (
+        _FIRST_RULES | _SIGNAL_RULES | (_PROTOCOL_RULES if is_remote else {})
+    ).items():
+        try:
+            remark = check(probe)
+            yield Finding(rule + (remark or ""), None)
+        except (_Broken, DeviceError, wire.ProtocolError) as error:
+            yield Finding(rule, str(error))
+            if rule in _FIRST_RULES or isinstance(error, NoAnswerError):
+                return
+
+
+class _Probe:
+    """A device, a test signal, and what has been found out about the device."""
+
+    def __init__(self, device: Connection, n_ports: int, n_chains: int) -> None:
         self.device, self.n_ports, self.n_chains = device, n_ports, n_chains
         parts = np.random.default_rng(0).uniform(-0.5, 0.5, (2048, 2 * n_ports))
         self.signal: ComplexArray = parts.astype(np.float32).view(np.complex64)
+        self.resolutions = list(range(1, MAX_BITS + 1))
 
-    def settings(self, bits: int = 8, gain: float = 200.0, shift: int = 1) -> ChainSettings:
-        ports = tuple((shift - m) % self.n_ports for m in range(self.n_chains))
-        return ChainSettings(self.n_ports, ports, (bits,) * self.n_chains, (gain,) * self.n_chains)
+    @property
+    def remote(self) -> Any:
+        return self.device.receiver
 
-    def run(self, settings: ChainSettings) -> FloatArray:
-        """The output's I and Q, [n, chains, 2]."""
+    def settings(self, bits: int = 0, load: float = 0.8, shift: int = 1) -> ChainSettings:
+        """At a `load` of 1, the signal just fills the converter. By default, it is the finest."""
+        bits, count = bits or self.resolutions[-1], self.n_chains
+        ports = tuple((shift - m) % self.n_ports for m in range(count))
+        return ChainSettings(self.n_ports, ports, (bits,) * count, (load * 2**bits,) * count)
+
+    def run(self, settings: ChainSettings) -> ComplexArray:
         self.device.configure(settings)
-        return _parts(self.device.process(self.signal))
+        return self.device.process(self.signal, self.n_chains)
 
-    def selected(self, settings: ChainSettings) -> FloatArray:
-        return _parts(self.signal[:, settings.ports])
+    def beside_ideal(self, settings: ChainSettings) -> tuple[ComplexArray, ...]:
+        """The output, each chain's input as its phase turns it, and what that should give."""
+        output, selected = self.run(settings), self.signal[:, settings.ports]
+        turned = selected * np.exp(1j * np.angle(np.vecdot(selected.T, output.T)))
+        ideal = BitTrueReceiver()
+        ideal.configure(behind_the_switch(settings))
+        return output, turned, ideal.process(turned)
 
     def request(self) -> bytes:
         return wire.encode_request(7, self.settings(), self.signal[:4])
 
     def expect_refusal(self, message: bytes, status: wire.Status, what: str) -> None:
-        reply = wire.read_header(
-            self.device.exchange(message, time.monotonic() + self.device.timeout)
-        )
+        deadline = time.monotonic() + self.remote.timeout
+        reply = wire.read_header(self.remote.exchange(message, deadline))
         if reply.status != status:
             raise _Broken(f"{what} got status {reply.status}, not {status.value} ({status.name}).")
 
@@ -80,114 +146,169 @@ def _parts(samples: ComplexArray) -> FloatArray:
     return np.stack([samples.real, samples.imag], axis=-1)
 
 
-def _check_follows(output: FloatArray, selected: FloatArray, settings: ChainSettings) -> None:
+def _check_follows(probe: _Probe, output: ComplexArray, settings: ChainSettings) -> None:
+    if mistake := wrong_wiring(probe.signal, output, settings):
+        raise _Broken(mistake)
     for m, port in enumerate(settings.ports):
-        heard, sent = output[:, m].ravel(), selected[:, m].ravel()
-        if heard @ sent <= 0.9 * np.linalg.norm(heard) * np.linalg.norm(sent):
-            raise _Broken(f"chain {m} does not follow port {port}, sample for sample, I first.")
+        heard, sent = output[:, m], probe.signal[:, port]
+        least = 0.9 if settings.bits[m] > 2 else 0.65
+        if abs(np.vdot(sent, heard)) <= least * np.linalg.norm(heard) * np.linalg.norm(sent):
+            raise _Broken(f"chain {m} does not follow port {port}, sample for sample.")
 
 
-def _settings_only(bench: _Bench) -> None:
-    bench.device.configure(bench.settings())
+def _answers(probe: _Probe) -> None:
+    """With anything at all. What is wrong with it is for the next rule."""
+    for left in reversed(range(_STARTING_TIMEOUTS)):
+        try:
+            probe.device.configure(probe.settings())
+        except NoAnswerError:
+            if not (left and isinstance(probe.remote, RemoteReceiver)):
+                raise
+        except DeviceError:
+            return
+        else:
+            return
 
 
-def _framing(bench: _Bench) -> None:
-    bench.run(bench.settings())
+def _takes_settings(probe: _Probe) -> None:
+    refusals = {}
+    for bits in probe.resolutions:
+        try:
+            probe.device.configure(probe.settings(bits))
+        except NoAnswerError:
+            raise
+        except DeviceError as error:
+            refusals[bits] = error
+    probe.resolutions = [bits for bits in probe.resolutions if bits not in refusals]
+    if not probe.resolutions:
+        raise refusals[1]
 
 
-def _switches(bench: _Bench) -> None:
-    for shift in range(bench.n_ports):
-        settings = bench.settings(shift=shift)
-        _check_follows(bench.run(settings), bench.selected(settings), settings)
+def _framing(probe: _Probe) -> None:
+    probe.run(probe.settings(probe.resolutions[0]))
 
 
-def _gains(bench: _Bench) -> None:
-    for gain in (40.0, 200.0):
-        settings = bench.settings(gain=gain)
-        measured = bench.run(settings).std(axis=(0, 2)) / bench.selected(settings).std(axis=(0, 2))
-        if (error := np.abs(measured / gain - 1)).max() > 0.1:
+def _has_resolutions(probe: _Probe) -> str:
+    """Beyond its finest resolution, a device may fail, or may use that one instead."""
+    while len(probe.resolutions) > 1:
+        with contextlib.suppress(DeviceError):
+            parts = _parts(probe.run(probe.settings(load=1.2)))
+            coarser = 2.0 ** np.arange(probe.resolutions[-1] - 1) - 0.5
+            if parts.max() != -parts.min() or parts.max() not in coarser:
+                break
+        probe.resolutions.pop()
+    return f": {', '.join(map(str, probe.resolutions))} bits"
+
+
+def _is_aligned(probe: _Probe) -> None:
+    """A delay is then removed, so that the other rules can be checked."""
+    settings = probe.settings()
+    delay = delay_of(probe.signal[:, settings.ports[0]], probe.run(settings)[:, 0])
+    if delay:
+        probe.device.delay = max(0, probe.device.delay + delay)
+        raise _Broken(describe_delay(0, delay))
+
+
+def _switches(probe: _Probe) -> None:
+    for shift in range(probe.n_ports):
+        settings = probe.settings(shift=shift)
+        _check_follows(probe, probe.run(settings), settings)
+
+
+def _gains(probe: _Probe) -> None:
+    for load in (0.16, 0.8):
+        output, turned, ideal = probe.beside_ideal(probe.settings(load=load))
+        ratios = np.abs(np.vecdot(turned.T, output.T) / np.vecdot(turned.T, ideal.T))
+        if (error := np.abs(ratios - 1)).max() > 0.1:
             raise _Broken(
-                f"chain {error.argmax()} has gain {measured[error.argmax()]:.1f}, not {gain:g}."
+                f"chain {error.argmax()} has {ratios[error.argmax()]:.2f} times its gain."
             )
 
 
-def _levels(bench: _Bench) -> None:
-    for bits in range(1, 9):
-        output = bench.run(bench.settings(bits, gain=1.2 * 2**bits))
-        levels = np.arange(2**bits) - 2 ** (bits - 1) + 0.5
-        if len(stray := np.setdiff1d(output, levels)):
-            raise _Broken(
-                f"with {bits} bits it gave {stray[0]:g}, not one of ±0.5 to ±{levels[-1]:g}."
-            )
-        for m in range(bench.n_chains):
-            if len(np.unique(output[:, m])) < 0.9 * len(levels):
+def _levels(probe: _Probe) -> None:
+    for bits in probe.resolutions:
+        output = probe.run(settings := probe.settings(bits, load=1.2))
+        if mistake := wrong_levels(output, settings):
+            raise _Broken(mistake)
+        for m in range(probe.n_chains):
+            if len(np.unique(_parts(output[:, m]))) < 0.9 * 2**bits:
                 raise _Broken(f"with {bits} bits, chain {m} misses levels. A bit may be stuck.")
 
 
-def _own_settings(bench: _Bench) -> None:
-    bits = tuple(5 + m % 4 for m in range(bench.n_chains))
-    gains = tuple(1.2 * 2**resolution for resolution in bits)
-    output = bench.run(dataclasses.replace(bench.settings(), bits=bits, gains=gains))
-    for m, resolution in enumerate(bits):
-        # At this gain, a sixth of the input lies beyond the outermost levels.
-        clipped = np.mean(np.abs(output[:, m]) == 2 ** (resolution - 1) - 0.5)
-        if not 0.05 < clipped < 0.35:
-            raise _Broken(f"chain {m} ignores its {resolution} bits or its gain of {gains[m]:g}.")
+def _own_settings(probe: _Probe) -> None:
+    bits = np.resize(probe.resolutions[-4:], probe.n_chains)
+    gains = 1.2 * 2.0**bits  # A sixth of the input then lies beyond the outermost levels.
+    settings = dataclasses.replace(probe.settings(), bits=tuple(bits), gains=tuple(gains))
+    output, _, ideal = probe.beside_ideal(settings)
+    highest = 2.0 ** (bits[:, None] - 1) - 0.5
+    found, wanted = ((np.abs(_parts(x)) == highest).mean(axis=(0, 2)) for x in (output, ideal))
+    for m in np.flatnonzero((found < 0.3 * wanted) | (found > wanted + 0.2)):
+        raise _Broken(f"chain {m} ignores its {bits[m]} bits or its gain of {gains[m]:g}.")
 
 
-def _overload(bench: _Bench) -> None:
-    settings = bench.settings(bits=4, gain=4000.0)
-    selected = bench.selected(settings)
-    loud = np.abs(selected) > 0.1
-    if not np.array_equal(bench.run(settings)[loud], 7.5 * np.sign(selected[loud])):
-        raise _Broken("an overloaded 4-bit chain must stay at ±7.5, and not wrap around.")
+def _overload(probe: _Probe) -> None:
+    bits = min(probe.resolutions, key=lambda each: abs(each - 4))
+    _, turned, _ = probe.beside_ideal(probe.settings(bits))
+    output, highest = _parts(probe.run(probe.settings(bits, load=250))), 2 ** (bits - 1) - 0.5
+    loud = np.abs(parts := _parts(turned)) > 0.1
+    if not np.array_equal(output[loud], highest * np.sign(parts[loud])):
+        raise _Broken(
+            f"an overloaded {bits}-bit chain must stay at ±{highest}, and not wrap around."
+        )
 
 
-def _isolation(bench: _Bench) -> None:
-    settings = bench.settings()
-    bench.device.configure(settings)
-    with closing(RemoteReceiver(bench.device.address, bench.device.timeout)) as other:
-        other.configure(bench.settings(bits=1, shift=2))
-    _check_follows(_parts(bench.device.process(bench.signal)), bench.selected(settings), settings)
+def _isolation(probe: _Probe) -> None:
+    settings = probe.settings()
+    probe.device.configure(settings)
+    with contextlib.closing(RemoteReceiver(probe.remote.address, probe.remote.timeout)) as other:
+        other.configure(probe.settings(probe.resolutions[0], shift=2))
+    _check_follows(probe, probe.device.process(probe.signal, probe.n_chains), settings)
 
 
-def _version(bench: _Bench) -> None:
-    request = bench.request()
+def _version(probe: _Probe) -> None:
+    request = probe.request()
     future = wire.HEADER.pack(*wire.read_header(request)._replace(version=999))
     message = future + request[len(future) :]
-    bench.expect_refusal(message, wire.Status.UNSUPPORTED_VERSION, "a request of version 999")
+    probe.expect_refusal(message, wire.Status.UNSUPPORTED_VERSION, "a request of version 999")
 
 
-def _malformed(bench: _Bench) -> None:
-    request = bench.request()
+def _malformed(probe: _Probe) -> None:
+    request = probe.request()
     cases = {
         "a 3-byte request": b"JBQ",
         "a wrong magic": b"ABCD" + request[4:],
         "a short request": request[:-8],
     }
     for what, message in cases.items():
-        bench.expect_refusal(message, wire.Status.MALFORMED, what)
+        probe.expect_refusal(message, wire.Status.MALFORMED, what)
 
 
-def _bad_settings(bench: _Bench) -> None:
-    request, start = bench.request(), wire.HEADER.size
-    for what, chain in {"a port out of range": (bench.n_ports, 4), "9 bits": (0, 9)}.items():
+def _bad_settings(probe: _Probe) -> None:
+    request, start = probe.request(), wire.HEADER.size
+    for what, chain in {"a port out of range": (probe.n_ports, 4), "9 bits": (0, 9)}.items():
         message = (
             request[:start] + wire.CHAIN.pack(*chain, 256) + request[start + wire.CHAIN.size :]
         )
-        bench.expect_refusal(message, wire.Status.BAD_SETTINGS, what)
+        probe.expect_refusal(message, wire.Status.BAD_SETTINGS, what)
 
 
-_SIGNAL_RULES: dict[str, Callable[[_Bench], None]] = {
-    "answers a request without samples": _settings_only,
+_Rules = dict[str, Callable[[_Probe], str | None]]  # A check may add a remark to its rule.
+# If one of these fails, no other can be checked.
+_FIRST_RULES: _Rules = {
+    "answers": _answers,
+    "answers a request without samples": _takes_settings,
     "returns one finite sample per chain and input": _framing,
+}
+_SIGNAL_RULES: _Rules = {
+    "has resolutions": _has_resolutions,
+    "returns each sample without a delay": _is_aligned,
     "switches each chain to its port": _switches,
     "applies the gain": _gains,
     "uses the 2^b mid-rise levels": _levels,
     "gives each chain its own bits and gain": _own_settings,
     "clips on overload": _overload,
 }
-_PROTOCOL_RULES: dict[str, Callable[[_Bench], None]] = {
+_PROTOCOL_RULES: _Rules = {
     "keeps clients' settings apart": _isolation,
     "refuses another version": _version,
     "refuses malformed requests": _malformed,

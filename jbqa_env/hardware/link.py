@@ -8,9 +8,10 @@ import numpy as np
 from jbqa_env.base.checks import checked_keywords, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option
-from jbqa_env.hardware.backends import open_receiver
-from jbqa_env.hardware.bit_true import Impairments
-from jbqa_env.hardware.measurement import measure_rates, receive, transmit
+from jbqa_env.hardware.backends import impairments_of
+from jbqa_env.hardware.connection import Connection
+from jbqa_env.hardware.impairments import Impairments
+from jbqa_env.hardware.measurement import measure_rates, transmit
 from jbqa_env.hardware.receiver import MAX_BITS, Receiver
 from jbqa_env.hardware.recording import Recorder
 from jbqa_env.hardware.remote import TIMEOUT
@@ -21,6 +22,8 @@ from jbqa_env.system.problem import Problem
 from jbqa_env.system.scoring import Evaluation
 from jbqa_env.system.variations import check_supported
 
+OPTIONS = ("timeout", "impairments", "delay", "n_pilots", "n_data", "record")
+
 
 class Link:
     """Measures an allocation, by sending pilots and data through the channel and a receiver.
@@ -30,6 +33,7 @@ class Link:
         config: The system.
         timeout: The seconds to wait for each answer of a device.
         impairments: Faults of a simulated receiver, as `Impairments` or as a dictionary.
+        delay: The samples by which the receiver's output lags behind its input. They are removed.
         n_pilots: The number of pilot symbols. Each user loses about 1.44·M / `n_pilots` bit/s/Hz,
             because the linear detector is fitted to them.
         n_data: The number of data symbols, on which the rates are measured.
@@ -50,21 +54,30 @@ class Link:
         *,
         timeout: float = TIMEOUT,
         impairments: Impairments | Mapping[str, Any] | None = None,
+        delay: int = 0,
         n_pilots: int = 2048,
         n_data: int = 4096,
         record: PathLike | None = None,
         **unknown: Any,
     ) -> None:
-        checked_keywords(unknown, ("timeout", "impairments", "n_pilots", "n_data", "record"))
+        checked_keywords(unknown, OPTIONS)
+        self.n_pilots = whole_number("n_pilots", n_pilots, 2, 2**20)
+        self.n_data = whole_number("n_data", n_data, 256, 2**20)
+        self._impairments = impairments_of(impairments) or Impairments()
+        self.check_fits(config)
+        self._recorder = None if record is None else Recorder(record, config)
+        self._connection = Connection(receiver, timeout, impairments, delay)
+        self.receiver = self._connection.receiver
+
+    def check_fits(self, config: SystemConfig) -> None:
+        """Raise `ValueError` if it cannot measure this system."""
         check_supported("A hardware receiver", config)
         if config.most_bits > MAX_BITS:
             raise ValueError(
                 f"Receivers have up to {MAX_BITS} bits, not {option('max_bits', config.most_bits)}."
             )
-        self.n_pilots = whole_number("n_pilots", n_pilots, 2 * config.n_chains, 2**20)
-        self.n_data = whole_number("n_data", n_data, 256, 2**20)
-        self._recorder = None if record is None else Recorder(record, config)
-        self.receiver = open_receiver(receiver, timeout, impairments)
+        whole_number("n_pilots", self.n_pilots, 2 * config.n_chains, 2**20)
+        self._impairments.check_fits(config.n_chains)
 
     def measure(
         self, problem: Problem, allocation: Allocation, stream: np.random.Generator
@@ -76,7 +89,7 @@ class Link:
         check_supported("A hardware receiver", config)
         allocation = problem.checked(allocation)
         burst = transmit(problem, allocation, self.n_pilots + self.n_data, stream)
-        samples, watts = receive(self.receiver, burst)
+        samples, watts = self._connection.receive(burst.ports, burst.settings)
         parts = power_breakdown(allocation, config)
         # A receiver is told only of the chains that are awake.
         others = sum(parts.get(name, 0) for name in ("users", "users' circuits", "sleeping chains"))

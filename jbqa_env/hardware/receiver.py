@@ -25,6 +25,10 @@ class DeviceError(OSError):
     """
 
 
+class NoAnswerError(DeviceError):
+    """A receiver did not answer in time."""
+
+
 @dataclass(frozen=True)
 class ChainSettings:
     """What a hardware receiver is set to for one decision.
@@ -34,6 +38,8 @@ class ChainSettings:
         ports: For each of the M chains, the port that it selects.
         bits: For each chain, its resolution.
         gains: For each chain, the quantizer steps per unit of input. It is rounded to 1/256.
+        chains: Their numbers in the receiver, in ascending order. Sleeping chains are left out, so
+            there may be gaps. By default, they count from 0.
 
     Example:
         >>> jbqa.hardware.ChainSettings(4, ports=(0, 2), bits=(3, 1), gains=(4.0, 1.3)).gains
@@ -44,15 +50,21 @@ class ChainSettings:
     ports: tuple[int, ...]
     bits: tuple[int, ...]
     gains: tuple[float, ...]
+    chains: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         n_ports = whole_number("n_ports", self.n_ports, 1, MAX_CODEWORDS)
         whole_number("The number of chains", len(self.ports), 1, MAX_CHAINS)
-        if not len(self.ports) == len(self.bits) == len(self.gains):
+        numbers = self.chains if len(self.chains) else range(len(self.ports))
+        chains = tuple(whole_number("A chain", m, 0, MAX_CHAINS - 1) for m in numbers)
+        if not len(self.ports) == len(self.bits) == len(self.gains) == len(chains):
             raise ValueError("ports, bits and gains need one entry for each chain.")
+        if chains != tuple(sorted(set(chains))):
+            raise ValueError(f"chains must be in ascending order, and not {chains}.")
         unit = 2**GAIN_FRACTION_BITS
         checked = {
             "n_ports": n_ports,
+            "chains": chains,
             "ports": tuple(whole_number("A port", p, 0, n_ports - 1) for p in self.ports),
             "bits": tuple(whole_number("A resolution", b, 1, MAX_BITS) for b in self.bits),
             "gains": tuple(

@@ -19,7 +19,8 @@ from jbqa_env.base.outputs import PathLike, check_free
 from jbqa_env.files.formats import read_start
 from jbqa_env.files.variables import parsing
 from jbqa_env.hardware.backends import open_receiver
-from jbqa_env.hardware.measurement import Burst, measure_rates, receive
+from jbqa_env.hardware.connection import Connection
+from jbqa_env.hardware.measurement import Burst, measure_rates
 from jbqa_env.hardware.receiver import ChainSettings, Receiver
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.custom import Objective
@@ -139,7 +140,7 @@ def replay(
             settings = note["jbqa:settings"]
             burst = Burst(symbols, ports, settings and ChainSettings(**settings))
         if receiver is not None:
-            samples, _ = receive(receiver, burst)
+            samples, _ = Connection(receiver).receive(burst.ports, burst.settings)
         rates = measure_rates(symbols, samples, note["jbqa:n_pilots"])
         present = note.get("jbqa:present", True)
         scores.append(Evaluation.under(config, rates, note["jbqa:total_power"], present))

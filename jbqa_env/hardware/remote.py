@@ -13,7 +13,7 @@ from jbqa_env.base.checks import real_number
 from jbqa_env.base.extras import require
 from jbqa_env.base.spelling import option
 from jbqa_env.hardware import wire
-from jbqa_env.hardware.receiver import ChainSettings, DeviceError, checked_input
+from jbqa_env.hardware.receiver import ChainSettings, DeviceError, NoAnswerError, checked_input
 
 TIMEOUT = 5.0  # seconds
 
@@ -61,12 +61,14 @@ class RemoteReceiver:
         return watts
 
     def process(self, samples: ComplexArray) -> ComplexArray:
-        samples, settings = checked_input(samples, self._settings)
+        samples, awake = checked_input(samples, self._settings)
+        settings = _without_gaps(awake)
         deadline = time.monotonic() + self.timeout
         row_bytes = wire.SAMPLE_BYTES * max(settings.n_ports, len(settings.ports))
         rows = wire.MAX_MESSAGE_BYTES // 2 // row_bytes
         blocks = (samples[i : i + rows] for i in range(0, max(len(samples), 1), rows))
-        return np.concatenate([self._request(settings, block, deadline)[0] for block in blocks])
+        output = np.concatenate([self._request(settings, block, deadline)[0] for block in blocks])
+        return output.take(awake.chains, axis=1)
 
     def close(self) -> None:
         if (socket := self._sockets.pop(os.getpid(), None)) is not None:
@@ -78,7 +80,7 @@ class RemoteReceiver:
 
         def wait(event: int, failure: str) -> None:
             if not socket.poll(max(0, 1e3 * (deadline - time.monotonic())), event):
-                raise DeviceError(
+                raise NoAnswerError(
                     f"{self} {failure} within {self.timeout:g} s. Start or restart it, as with "
                     f"`jbqa device`, and try again. If it is only slow, raise {option('timeout')}."
                 )
@@ -118,3 +120,11 @@ class RemoteReceiver:
                 raise DeviceError(f"{self} cannot be connected to: {error}.") from None
             self._sockets[os.getpid()] = socket
         return self._sockets[os.getpid()]
+
+
+def _without_gaps(settings: ChainSettings) -> ChainSettings:
+    """The protocol knows a chain by its place, so a sleeping one is sent with a gain of zero."""
+    own = zip(settings.ports, settings.bits, settings.gains, strict=True)
+    awake, asleep = dict(zip(settings.chains, own, strict=True)), (0, min(settings.bits), 0.0)
+    ports, bits, gains = zip(*(awake.get(m, asleep) for m in range(max(awake) + 1)), strict=True)
+    return ChainSettings(settings.n_ports, ports, bits, gains)

@@ -1,7 +1,8 @@
 """A hash, and the normal numbers that it seeds, as Python makes them but without the GIL.
 
 Released estimates are defined by `hashlib.blake2b` and `np.random.default_rng`, which take twice
-as long as all the rest of a step. Tests set these against them, bit for bit.
+as long as all the rest of a step. So does the noise of a hardware receiver's burst. Tests set these
+against them, bit for bit.
 """
 
 import math
@@ -30,6 +31,7 @@ _SCHEDULE = np.array([[int(digit, 16) for digit in order] for order in _ORDERS.s
 _EIGHT_BYTES = _U(0x01010008)  # the parameters of a plain hash of this length
 
 _PCG_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
+_EDGE, _INVERSE_EDGE = map(np.float32, (ziggurat.ziggurat_nor_r_f, ziggurat.ziggurat_nor_inv_r_f))
 
 
 @kernel
@@ -80,6 +82,26 @@ def fill_normal(seed: np.uint64, values: FloatArray) -> None:
     _sow(seed, scalar_zeros((8,), np.uint64), generator)
     for i in range(len(values)):
         values[i] = _normal(generator)
+
+
+def single_normals(stream: np.random.Generator, count: int) -> FloatArray:
+    """As `stream.standard_normal(count, np.float32)`, in a third of the time."""
+    state: Any = stream.bit_generator.state
+    if state["bit_generator"] != "PCG64":
+        return stream.standard_normal(count, np.float32)
+    halves = [half for n in ("state", "inc") for half in divmod(state["state"][n], 2**64)[::-1]]
+    generator = np.array([*halves, state["has_uint32"], state["uinteger"]], _U)
+    _fill_single_normal(generator, values := np.empty(count, np.float32))
+    low, high, _, _, state["has_uint32"], state["uinteger"] = generator.tolist()
+    state["state"]["state"] = high << 64 | low
+    stream.bit_generator.state = state
+    return values
+
+
+@kernel
+def _fill_single_normal(generator: IntArray, values: FloatArray) -> None:
+    for i in range(len(values)):
+        values[i] = _single_normal(generator)
 
 
 @subroutine
@@ -142,6 +164,40 @@ def _normal(generator: IntArray) -> float:
         low, high = ziggurat.fi_double[layer], ziggurat.fi_double[layer - 1]
         if (high - low) * _uniform(generator) + low < math.exp(-0.5 * x * x):
             return float(x)
+
+
+@subroutine
+def _next_half(generator: IntArray) -> Any:
+    """32 bits. Places 4 and 5 say whether half of the last word is left, and hold it."""
+    generator[4] ^= _U(1)
+    if not generator[4]:
+        return generator[5]
+    word = _next(generator)
+    generator[5] = word >> _U(32)
+    return word & _U(0xFFFFFFFF)
+
+
+@subroutine
+def _single_uniform(generator: IntArray) -> Any:
+    return np.float32(np.int64(_next_half(generator) >> _U(8))) * np.float32(2.0**-24)
+
+
+@subroutine
+def _single_normal(generator: IntArray) -> Any:
+    """`_normal` as NumPy has it for single precision."""
+    while True:
+        word = np.int64(_next_half(generator))
+        layer, size = word & 0xFF, word >> 9
+        x = np.float32((1 - 2 * (word >> 8 & 1)) * size) * ziggurat.wi_float[layer]
+        if size < ziggurat.ki_float[layer]:
+            return x
+        while layer == 0:
+            beyond = -_INVERSE_EDGE * np.log1p(-_single_uniform(generator))
+            if -2 * np.log1p(-_single_uniform(generator)) > beyond * beyond:
+                return (_EDGE + beyond) * np.float32(-1 if size & 0x100 else 1)
+        low, high = ziggurat.fi_float[layer], ziggurat.fi_float[layer - 1]
+        if (high - low) * _single_uniform(generator) + low < math.exp(-0.5 * x * x):
+            return x
 
 
 @native

@@ -173,10 +173,10 @@ class TrackingWorld(World):
         problem = Problem.from_gains(self.tracks.measured[row], self.config)
         return problem.seeded_by(str(self.streams[row].bit_generator.state))
 
-    def at_the_ports(self, row: int) -> Problem:
+    def at_the_ports(self, rows: list[int]) -> list[Problem]:
         # The loudest port sets the full scale, so the others would leak into the reward.
-        is_chosen = self.tracks.bits[row, :, None] > 0
-        return Problem.from_gains(self.episodes.gains[row] * is_chosen, self.config)
+        chosen = self.episodes.gains[rows] * (self.tracks.bits[rows, :, None] > 0)
+        return [Problem.from_gains(gains, self.config) for gains in chosen]
 
     def render(self, mode: str, row: int, problem: Problem, paid: dict[str, Any]) -> Array | str:
         moments = self._histories[row] or [self._moment(row)]

@@ -78,7 +78,8 @@ class Frontier:
     def promising(self, actions: Actions, parents: IntArray, count: int) -> Actions:
         """Each problem's `count` best, if they keep the powers of its parent in `tried`."""
         sent = np.array([self._sent[place] for place in parents])
-        guesses, whose = [np.empty(0)], np.searchsorted(self.tried.owners[parents], actions.owners)
+        guesses: list[FloatArray] = [np.empty(0)]
+        whose = np.searchsorted(self.tried.owners[parents], actions.owners)
         for block, stack, chains in self._blocks(actions):
             guesses.append(
                 control(stack, *chains, start=sent[whose[block]], iterations=1).objective
@@ -146,7 +147,7 @@ def neighbors(actions: Actions, config: SystemConfig) -> Actions:
     before, held = picks[rows], picks[rows, sources, None]
     is_source = np.arange(config.n_codewords) == sources[:, None]
     is_free, is_other = before == 0, (before > 0) & ~is_source
-    changes = [
+    changes: list[tuple[BoolArray, IntArray | int, IntArray | int]] = [
         (is_free, held, held),  # another beam
         (is_other, 1, 1),  # a bit moved
         (is_source, 0, 1),  # a bit more

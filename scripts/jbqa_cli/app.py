@@ -34,6 +34,7 @@ COMMANDS = (
     "device",
     "conform",
     "calibrate",
+    "core",
     "compile",
 )
 

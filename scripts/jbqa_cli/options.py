@@ -64,6 +64,7 @@ SolverOptions = Annotated[
 
 # The settings that the user has given. From a dataset, they may include its `snr_range`.
 Settings = dict[str, Any]
+Hardware = dict[str, Any]  # the values of `with_receiver_flags`
 Run = dict[str, Any]  # the values of `with_run_flags`
 
 _PANELS = {SystemConfig: "System", TrackingSettings: "Tracking"}
@@ -86,6 +87,47 @@ def with_run_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     more = [_flag(n, kind, text, "Running", usual) for n, (kind, usual, text) in flags.items()]
     return _replacing(wrapper, "run", more)
+
+
+def with_receiver_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `hardware` parameter by flags. It gets the keywords for a receiver."""
+    flags = {
+        "receiver": (list[str], "Measure through bit-true, rtl or an address. May be repeated."),
+        "timeout": (float, "Seconds to wait for each answer. Default: 5."),
+        "delay": (int, "The samples by which its output lags, as jbqa conform measures them."),
+    }
+
+    @functools.wraps(command)
+    def wrapper(*, receiver: list[str] | None, impairments: dict[str, Any], **values: Any) -> None:
+        own = given(timeout=values.pop("timeout"), delay=values.pop("delay"))
+        own |= given(impairments=impairments or None)
+        hardware = given(receiver_options=own or None)
+        if receiver:
+            hardware["receiver"] = receiver[0] if len(receiver) == 1 else receiver
+        command(hardware=hardware, **values)
+
+    more = [_flag(name, kind, text, "Hardware") for name, (kind, text) in flags.items()]
+    more.append(_flag("impairments", dict, ""))
+    return with_impairment_flags(_replacing(wrapper, "hardware", more))
+
+
+def with_impairment_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `impairments` parameter by a flag for each fault of a simulation."""
+    flags = {
+        "gain_error": "A simulated gain error. 0.1 is 10% too much.",
+        "dc_offset": "A simulated DC offset, as a fraction of full scale.",
+        "noise": "Simulated noise before the converters, as a fraction of full scale.",
+        "stuck_bit": "A simulated code bit that stays at 1, or none.",
+    }
+
+    @functools.wraps(command)
+    def wrapper(**values: Any) -> None:
+        texts = given(**{name: values.pop(name) for name in flags})
+        command(impairments={name: _parse_list(text) for name, text in texts.items()}, **values)
+
+    each = " Give one value, or one for each chain."
+    more = [_flag(name, str, text + each, "Hardware") for name, text in flags.items()]
+    return _replacing(wrapper, "impairments", more)
 
 
 def with_system_flags(command: Callable[..., None]) -> Callable[..., None]:

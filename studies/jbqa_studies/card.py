@@ -115,6 +115,9 @@ def _provenance(data: Dataset) -> str:
     ]
     made = f"The file has format {data.settings['format_version']}, and these parts, in order.\n\n"
     text = made + markdown_table(["Channels", "Their hash", "Seed", "Rows", "JBQA"], rows)
+    if data.is_measured:
+        receiver = [[name, _text(value)] for name, value in data.receiver.items()]
+        text += "\n" + markdown_table(["The measured columns", "Value"], receiver)
     if versions := data.settings.get("versions"):
         own = [[role, version or "not stated"] for role, version in versions.items()]
         text += "\n" + markdown_table(["The author's code", "Version"], own)

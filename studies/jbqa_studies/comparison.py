@@ -4,24 +4,32 @@ import copy
 import functools
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from jbqa_datasets import Dataset, open_dataset
 from jbqa_datasets.labeling import Stored
-from jbqa_env import Allocation, Problem
-from jbqa_env.base.arrays import Array, FloatArray
+from jbqa_env import Problem
+from jbqa_env.base.arrays import Array
 from jbqa_env.base.checks import refuse_swapped, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option, printable
-from jbqa_env.hardware import Link, Receiver
+from jbqa_env.hardware.bench import (
+    Receivers,
+    check_quantizer,
+    is_hardware,
+    open_bench,
+    receiver_record,
+)
+from jbqa_env.runtime.threads import count_workers
 from jbqa_oracle.batches import Choices
-from jbqa_oracle.runner.columns import Columns, allocation_in, as_records, joined, stacked
+from jbqa_oracle.runner.columns import Columns, as_records, joined, stacked
 from jbqa_oracle.runner.jobs import Progress, Runner
 from jbqa_oracle.runner.keys import advise_versions, code_in, described, system_key, unversioned
 from jbqa_oracle.runner.lineup import lineup
+from jbqa_oracle.runner.measuring import measure_runs
 from jbqa_oracle.runner.methods import Decision, Method
 from jbqa_oracle.runner.problems import Problems, scored, scored_together
 from jbqa_oracle.runner.provenance import provenance
@@ -60,7 +68,7 @@ def compare(
     best_of: int = 1,
     polish: float = 0.0,
     rows: int | None = None,
-    receiver: str | Receiver = "model",
+    receiver: Receivers = "model",
     receiver_options: Mapping[str, Any] | None = None,
     trust: bool = False,
     cache: PathLike | None = None,
@@ -84,7 +92,8 @@ def compare(
         best_of: Above 1, each `Policy` gets a further line as the best of so many samples.
         polish: Above 0, each `Policy` gets a further line in which a search of this effort follows.
         rows: Use only so many of the first rows.
-        receiver: Hardware through which each allocation is measured too, as in the environments.
+        receiver: Hardware as in the environments, or a list of devices. All scores are then those
+            that were measured, and the model's are under `model_ee` and `model_power`.
         receiver_options: Keywords of `jbqa.hardware.Link`.
         trust: Whether a `.zip` model may run code from its files, such as classes of its own.
         cache: A folder for finished rows, so that no later run has to decide them again. Rows that
@@ -104,16 +113,13 @@ def compare(
         0.95
     """
     refuse_swapped(data, Mapping, "compare(data, policies)")
-    data, is_measured = open_dataset(data), receiver != "model"
+    data, is_measured = open_dataset(data), is_hardware(receiver)
     if rows is not None and whole_number("rows", rows, 1) < len(data):
         data = data.select(slice(rows))
     series = _Stored(data)
     runner = Runner(cache=cache, workers=workers, scheduler=scheduler, progress=progress)
-    if is_measured and data.config.used_with(receiver=True) != data.config:
-        raise ValueError(
-            f"{data.path.name} was made for the paper's quantizer, but a receiver's converters are "
-            f"uniform. Generate it with {option('quantizer', 'uniform')}."
-        )
+    if is_measured:
+        check_quantizer(data.config, data.name)
     table = _solver_table(data, solvers, is_measured)
     foreign = [name for name in data.methods if name not in METHODS or any(code_in(table[name]))]
     runnable = {name: options for name, options in table.items() if name not in foreign}
@@ -129,25 +135,26 @@ def compare(
             f"changed since. To run it, name it in {option('solvers')}, with its options."
         )
     made = {name: value for name, value in data.provenance.items() if name in _OF_THE_CHANNELS}
-    facts = {"labeled_by": data.settings["jbqa_version"], "receiver": receiver, **effort, **made}
+    facts = {"labeled_by": data.settings["jbqa_version"], **effort, **made}
+    facts |= receiver_record(receiver, receiver_options)
     record = provenance([*agents, *named], **system_key(data.config), **facts)
     record["solvers"] |= {name: table[name] for name in foreign}
 
     with ExitStack() as stack:
-        link = None
-        if is_measured:
-            link = stack.enter_context(
-                closing(Link(receiver, data.config, **receiver_options or {}))
-            )
+        if bench := open_bench(receiver, data.config, receiver_options, count_workers(workers)):
+            stack.callback(bench.close)
             runner.expect(series.count * (len(jobs) + len(foreign) + 1))
+            others = [name for name in data.methods if data.kinds[name].receiver != "codebook"]
+            bench.announce(series.count * (len(jobs) + len(foreign) + 1 - len(others)))
         runs = runner.run(jobs).get(series, {}) | {name: [series.scored(name)] for name in foreign}
         references = [name for name in runs if name not in {each.name for each in agents}]
         references.sort(key=[*table, *references].index)
         runs |= {name: runs.pop(name) for name in references}
         if labels := [runs[name][0] for name in references if "codewords" in runs[name][0]]:
             runs[CEILING] = [_replayed(series, labels)]
-        for columns in (run for own in runs.values() for run in own):
-            columns["measured_ee"] = _measured(series, columns, link, runner)
+        if bench:
+            for note in measure_runs(bench, series, runs, data.settings["seed"], runner.advance):
+                runner.note(note)
     problems = functools.partial(_problems_in, copy.copy(data))
     scores = ScoreTable(data.config, runs, references, problems)
     return Report(printable(data.name), scores, runner.notes, record)
@@ -245,13 +252,3 @@ def _replayed(series: Problems, labels: list[Columns]) -> Columns:
         for rows in series.ranges()
     ]
     return joined(CEILING, parts) | {"seconds": np.full(series.count, np.nan)}
-
-
-def _measured(series: _Stored, columns: Columns, link: Link | None, runner: Runner) -> FloatArray:
-    measured = np.full(series.count, np.nan)
-    for row in range(0 if link is None else series.count):
-        problem, allocation = series.data.problem(row), allocation_in(columns, row)
-        if link is not None and isinstance(allocation, Allocation):
-            measured[row] = link.measure(problem, allocation, problem.random_stream(0)).ee
-        runner.advance(1)
-    return measured

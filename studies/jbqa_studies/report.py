@@ -12,7 +12,9 @@ from rich.table import Table
 
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.outputs import PathLike, new_output, optional_plot
+from jbqa_env.hardware.bench import name_of
 from jbqa_oracle.runner.scores import Metric, ScoreTable, or_none
+from jbqa_studies.figures.curves import Styles
 from jbqa_studies.figures.names import marked_as_batched, reference_in, styles_of
 from jbqa_studies.figures.page import save_figure, save_for_print
 from jbqa_studies.figures.plots import plot_distribution, plot_quality_against_time, plot_rates
@@ -63,6 +65,10 @@ class Report(TableResult):
     results: ScoreTable
     warnings: list[str]
     provenance: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        for columns in self.results.values():
+            columns.setdefault("measured_ee", np.full(columns["ee"].shape, np.nan))
 
     def __repr__(self) -> str:
         return f"Report: {', '.join(self.results)} on {self.dataset}"
@@ -119,7 +125,18 @@ class Report(TableResult):
     def table(self) -> Table:
         """The main columns of `rows`, for `rich.print`."""
         title = f"{self.dataset}: {len(self.best)} channels, EE in bit/s/Hz/W, rate in bit/s/Hz"
-        return self._table(title)
+        return self._table(title + self._through)
+
+    @property
+    def _through(self) -> str:
+        return f", measured through {name_of(self.provenance)}" * self.results.is_measured
+
+    def _styles(self, methods: Sequence[str] | None, labels: Mapping[str, str] | None) -> Styles:
+        """Of those that have scores. A receiver cannot measure a method without a codebook."""
+        styles = styles_of(self.results, self.provenance, methods, labels)
+        return {
+            n: style for n, style in styles.items() if not np.isnan(self.results[n]["ee"]).all()
+        }
 
     def plot_rates(
         self,
@@ -132,7 +149,7 @@ class Report(TableResult):
 
         `methods` and `labels` are as in `SweepResult.plot`.
         """
-        styles = styles_of(self.results, self.provenance, methods, labels)
+        styles = self._styles(methods, labels)
         return plot_rates({name: own["rates"] for name, own in self.results.items()}, styles, axes)
 
     def save(
@@ -146,8 +163,8 @@ class Report(TableResult):
 
         `methods` and `labels` apply to the plots, as in `SweepResult.plot`.
         """
-        table, title = self.results, f"{self.dataset}, {len(self.best)} channels"
-        styles = styles_of(table, self.provenance, methods, labels)
+        table, title = self.results, f"{self.dataset}, {len(self.best)} channels{self._through}"
+        styles = self._styles(methods, labels)
         facts = {"dataset": self.dataset, "rows": len(self.best)}
         rates = [
             {"row": row, "method": name, "user": user, "rate": rate, "training_seed": seed}
@@ -161,8 +178,9 @@ class Report(TableResult):
         quality = {name: table.values_of(name, metric).ravel() for name in table}
         seconds = {name: scores.seconds for name, scores in self.scores.items()}
 
+        of_the_model = ["model_ee", "model_power"] if table.is_measured else []
         with new_output(folder, folder=True) as draft:
-            self._write_tables(draft, facts, ("row", 0), _ROW_COLUMNS)
+            self._write_tables(draft, facts, ("row", 0), (*_ROW_COLUMNS, *of_the_model))
             write_csv(draft / "rates.csv", rates)
             with optional_plot("distribution.png"):
                 figure = plot_distribution(quality, styles, title, metric)

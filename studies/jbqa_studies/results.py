@@ -1,6 +1,7 @@
 """The form that every result has, and what the reports of single tables share."""
 
 import json
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,7 +17,7 @@ FORMATS: dict[str, Format] = {
     "objective_ci95": ("±95%", "{:.2g}"),
     "ee": ("EE", "{:.3f}"),
     "ee_ci95": ("±95%", "{:.3f}"),
-    "measured_ee": ("measured", "{:.3f}"),
+    "model_ee": ("model EE", "{:.3f}"),
     "share": ("share", "{:.1%}"),
     "share_ci95": ("±95%", "{:.1%}"),
     "share_worst": ("worst", "{:.1%}"),
@@ -25,6 +26,7 @@ FORMATS: dict[str, Format] = {
     "mbit_per_joule": ("Mbit/J", "{:.5g}"),
     "sum_rate": ("rate", "{:.2f}"),
     "total_power": ("watts", "{:.2f}"),
+    "model_power": ("model watts", "{:.2f}"),
     "users_served": ("served", "{:.1f}"),
     "jain": ("Jain", "{:.2f}"),
     "active_chains": ("chains", "{:.1f}"),
@@ -38,7 +40,13 @@ FORMATS: dict[str, Format] = {
 
 def share_caption(rows: Sequence[Mapping[str, Any]]) -> str:
     what = "EE" if all(row.get("objective") == row.get("ee") for row in rows) else "objective"
+    what = f"measured {what}" if rows[0].get("model_ee") is not None else what
     return f"A share is the {what} relative to that of {rows[0]['share_of']}."
+
+
+def _reports_no_power(row: Mapping[str, Any]) -> bool:
+    watts = row.get("total_power"), row.get("model_power")
+    return None in watts or math.isclose(*watts)  # type: ignore[arg-type]
 
 
 class Result(ABC):
@@ -95,6 +103,8 @@ class TableResult(Result):
         hidden += ["active_chains"] if config.fewest_bits else []
         if all(row["objective"] == row["ee"] for row in self.rows()):
             hidden += ["objective", "objective_ci95"]
+        if all(_reports_no_power(row) for row in self.rows()):
+            hidden.append("model_power")
         formats = {name: form for name, form in FORMATS.items() if name not in hidden}
         return table_of(self.rows(), ["method"], formats, title, share_caption(self.rows()))
 

@@ -100,8 +100,8 @@ def test_scoring_through_a_receiver(labeled, tmp_path):
     report = compare(labeled.path, {"net": load_policy()}, solvers=(), rows=4, receiver="bit-true")
     lines = report.summary()
     for name in ("net", "search", "rhc"):
-        assert 0.85 < lines[name]["measured_ee"] / lines[name]["ee"] < 1.15
-        assert lines[name]["measured_ee"] != lines[name]["ee"]
+        assert 0.85 < lines[name]["measured_ee"] / lines[name]["model_ee"] < 1.15
+        assert lines[name]["measured_ee"] != lines[name]["model_ee"]
     assert lines["phc"]["measured_ee"] is None
     with pytest.raises(ValueError, match="fdc has no codebook"):
         compare(labeled, solvers=["fdc"], receiver="bit-true")

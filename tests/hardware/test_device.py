@@ -19,9 +19,9 @@ from jbqa_env.hardware import (
     DeviceError,
     Impairments,
     RemoteReceiver,
+    check_receiver,
     wire,
 )
-from jbqa_env.hardware.conformance import check_device
 from jbqa_env.hardware.server import DEFAULT_ADDRESS, answer
 from support import ROOT, SMALL, device, random_channels, serving
 
@@ -64,7 +64,7 @@ def reward(env):
 
 
 def failures(address, **options):
-    return [rule for rule, failure in check_device(address, **options) if failure]
+    return [rule for rule, failure in check_receiver(address, **options) if failure]
 
 
 def test_the_same_seed_gives_the_same_reward(address):

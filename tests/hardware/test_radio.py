@@ -24,10 +24,10 @@ from jbqa_env.hardware import (
     RadioReceiver,
     SimulatedRadio,
     SoapyRadio,
+    check_receiver,
     open_receiver,
     replay,
 )
-from jbqa_env.hardware.conformance import check_device
 from jbqa_env.hardware.radio.waveform import LEVEL
 from jbqa_env.hardware.server import answer, serve
 from jbqa_env.hardware.wire import encode_request, read_header
@@ -249,7 +249,7 @@ raise KeyboardInterrupt
 
 
 def test_a_radio_conforms_and_is_served():
-    assert [finding.failure for finding in check_device("simulated-radio")] == [None] * 7
+    assert [finding.failure for finding in check_receiver("simulated-radio")] == [None] * 10
     request = encode_request(
         1, ChainSettings(1, (0,), (4,), (8.0,)), np.full((9, 1), 0.3, np.complex64)
     )
@@ -486,5 +486,5 @@ def test_a_driver_that_ignores_its_timeout_is_left_behind_with_a_warning(loopbac
     ended = subprocess.run(
         [sys.executable, "-c", script], env=variables, capture_output=True, text=True, timeout=120
     )
-    assert "DeviceError: The radio hangs" in ended.stderr and "Unplug it" in ended.stderr
+    assert "NoAnswerError: The radio hangs" in ended.stderr and "Unplug it" in ended.stderr
     assert ended.returncode == 1

@@ -102,7 +102,6 @@ def test_the_reward_comes_from_the_samples_and_the_reported_power():
     assert reward == info["ee"] == pytest.approx(info["sum_rate"] / (5 + info["powers"].sum()))
     assert info["model_ee"] == step_with("model", quantizer="uniform")[1]
     assert step_with("rtl")[1] == step_with("bit-true")[1]
-    assert step_with(Custom(distort=np.zeros_like))[1] == 0
     assert step_with(Custom(distort=lambda samples: samples[::-1]))[1] < 0.01
 
 

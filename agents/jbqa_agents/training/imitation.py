@@ -51,7 +51,8 @@ class Examples(NamedTuple):
     def of(cls, data: Dataset) -> "Examples":
         config = data.config
         if data.alternatives:
-            chosen = [data.column(f"alternatives/{n}") for n in ("codewords", "bits", "reward")]
+            merit = "measured_objective" if data.is_measured else "reward"
+            chosen = [data.column(f"alternatives/{n}") for n in ("codewords", "bits", merit)]
         else:
             chosen = [values[:, None] for values in data.best_labels()]
         codewords, bits, rewards = chosen
@@ -70,8 +71,9 @@ class Examples(NamedTuple):
 
 
 def _weights(rewards: FloatArray) -> FloatArray:
-    """Each action's part in the target of its row. The first action is the best."""
-    regret = (rewards[:, :1] - rewards) / np.abs(rewards[:, :1]).clip(1e-300)
+    """Each action's part in the target of its row."""
+    best = rewards.max(axis=1, keepdims=True)
+    regret = (best - rewards) / np.abs(best).clip(1e-300)
     weights = np.exp(-regret / _TOLERATED_REGRET)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
 
@@ -94,6 +96,7 @@ def train_imitation(
     """Train a policy to imitate the best label in each row of one or more datasets.
 
     Where a dataset has alternatives, it learns from all of those, weighted by their rewards.
+    In a dataset that was measured through a receiver, those are the measured ones.
 
     Args:
         datasets: A dataset, its path, or a list of those. They may differ in size, SNR and budget.

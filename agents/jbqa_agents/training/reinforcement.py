@@ -1,6 +1,7 @@
 """PPO and MaskablePPO from Stable-Baselines3, with the equivariant network as the policy."""
 
 import math
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ def train_rl(
         seed: The seed of the weights and of the training data.
         device: The PyTorch device, such as "cpu", "cuda" or "auto".
         progress: Is called with the work that is done, and with the total.
-        env_options: The environment's keywords, as for `gym.make_vec`.
+        env_options: The environment's keywords, as for `gym.make_vec`, such as a `receiver`.
 
     Returns:
         The trained `Policy`.
@@ -128,7 +129,11 @@ def train_rl(
         "architecture": vars(network.architecture),
     }
     n_rollouts, per_stage = count_units(steps, rollout), math.ceil(_STAGE_STEPS / rollout)
-    with training_run(out, settings, network, model.policy.optimizer) as run:
+    bench = native.batch.bench
+    settings |= bench.record if bench else {}
+    with closing(native), training_run(out, settings, network, model.policy.optimizer) as run:
+        if bench:
+            bench.announce(run.units_left(n_rollouts, per_stage) * rollout // episode)
         for stretch, stream in run.stretches(n_rollouts, per_stage):
             if stretch.start % per_stage == 0:
                 model.set_random_seed(int(stream.integers(2**31)))
@@ -143,7 +148,7 @@ def train_rl(
 
 
 class _Curve(VecEnvWrapper):
-    """Notes each episode's objective, and what random beams would have earned on its channel."""
+    """Notes each episode's objective, and what random beams would have earned by the model."""
 
     def __init__(self, env: JBQAVecEnv) -> None:
         super().__init__(env)
@@ -162,9 +167,10 @@ class _Curve(VecEnvWrapper):
             rates, bits, powers = (
                 np.array([i[n] for i in infos]) for n in ("rates", "bits", "powers")
             )
-            objective = objective_of(
-                rates, total_power(bits, powers, config), config, self._present
-            )
+            watts = total_power(bits, powers, config)
+            if self._batch.bench:
+                watts = np.array([info["total_power"] for info in infos])
+            objective = objective_of(rates, watts, config, self._present)
             self._episodes += zip(objective.tolist(), self._usual.tolist(), strict=True)
             self._look()
         return observations, rewards, ended, infos

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -30,14 +32,18 @@ from jbqa_env import Problem, ProblemSource, SystemConfig, open_source
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.base.spelling import option
 from jbqa_env.control.power import control, earned
 from jbqa_env.control.power_equations import equalized_powers
+from jbqa_env.hardware.bench import Bench, Receivers, is_hardware, open_bench
 from jbqa_env.interface.actions import to_chains
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.interface.observations import encode
+from jbqa_env.runtime.threads import count_workers
 from jbqa_env.system.chains import ranked_even_bits
 from jbqa_env.system.problem import stack_of
 from jbqa_env.system.stack import Stack
+from jbqa_oracle.runner.measuring import measured
 from jbqa_oracle.runner.overlap import source_prints
 
 _SAMPLES = 16  # per channel
@@ -62,6 +68,8 @@ def train_on_reward(
     init: PathLike | None = None,
     versatile: bool = False,
     starts_powers: bool = False,
+    receiver: Receivers = "model",
+    receiver_options: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str = "cpu",
     progress: Progress = lambda done, total: None,
@@ -83,6 +91,8 @@ def train_on_reward(
         init: A policy to start from, to which `rounds` may add rounds.
         versatile: Vary the objective, the detector and the estimation error too.
         starts_powers: Have the network propose the powers too, which makes decisions faster.
+        receiver, receiver_options: As in `compare`. Each allocation is then measured with one
+            burst, and the system does not vary.
         seed: The seed of the weights and of the training data.
         device: The PyTorch device, such as "cpu", "cuda" or "auto".
         progress: Is called with the work that is done, and with the total.
@@ -100,6 +110,11 @@ def train_on_reward(
     steps = whole_number("steps", steps, 1)
     source = open_source(**source_options)
     fixed = fixed_settings(source, source_options)
+    if is_hardware(receiver):
+        if versatile:
+            raise ValueError(f"A receiver is one system, so leave out {option('versatile')}.")
+        source = dataclasses.replace(source, config=source.config.used_with(receiver=True))
+        fixed = dict(vars(source.config))
     policy = initial_policy(
         source.config, seed, init, width, rounds or Architecture.rounds, "train_on_reward"
     )
@@ -115,13 +130,19 @@ def train_on_reward(
     }
     unit = batch_size * _SAMPLES
     n_batches, per_stage = count_units(steps, unit), math.ceil(_STAGE_STEPS / unit)
-    with training_run(out, settings, network, optimizer) as run:
+    with ExitStack() as stack:
+        if bench := open_bench(receiver, source.config, receiver_options, count_workers(None)):
+            stack.callback(bench.close)
+            settings |= bench.record
+        run = stack.enter_context(training_run(out, settings, network, optimizer))
+        if bench:
+            bench.announce(run.units_left(n_batches, per_stage) * unit)
         for stretch, stream in run.stretches(n_batches, per_stage):
             leads: list[float] = []
             for done in stretch:
                 config = _system(stream, fixed, network.architecture, versatile)
                 problems = _problems(dataclasses.replace(source, config=config), batch_size, stream)
-                loss, objectives = _loss(network, problems, stream)
+                loss, objectives = _loss(network, problems, stream, bench)
                 descend(optimizer, loss, learning_rate * schedule((done + 0.5) / n_batches))
                 if done % 8 == 0 or not leads:
                     leads.append(np.median(objectives.max(axis=1) / _by_leverage(problems)))
@@ -162,7 +183,10 @@ def _by_leverage(problems: list[Problem]) -> FloatArray:
 
 
 def _loss(
-    network: EquivariantNetwork, problems: list[Problem], stream: np.random.Generator
+    network: EquivariantNetwork,
+    problems: list[Problem],
+    stream: np.random.Generator,
+    bench: Bench | None = None,
 ) -> tuple[Tensor, FloatArray]:
     """The loss, and the samples' objectives [n, samples].
 
@@ -177,7 +201,13 @@ def _loss(
     chains = to_chains(picks.reshape(-1, config.n_codewords), config)
     stacks = stack.repeated(_SAMPLES)
     outcomes = control(stacks, *chains)
-    objectives = earned(stacks, *chains, outcomes).objective.reshape(-1, _SAMPLES)
+    if bench is None:
+        objectives = earned(stacks, *chains, outcomes).objective.reshape(-1, _SAMPLES)
+    else:  # A channel's samples meet the same device and the same burst.
+        decisions = {"codewords": chains[0], "bits": chains[1], "powers": outcomes.powers}
+        rows = np.arange(count).repeat(_SAMPLES).tolist()
+        heard = measured(bench, rows, [problems[row] for row in rows], decisions, 0)
+        objectives = heard["objective"].reshape(-1, _SAMPLES)
     if (objectives < 0).any():
         raise ValueError("Training compares objectives by their ratio, so none may be negative.")
     objectives = objectives.clip(1e-300)

@@ -120,6 +120,10 @@ class Run:
             self._stages_done += 1
             self._write_checkpoint()
 
+    def units_left(self, total: int, per_stage: int) -> int:
+        """Of those that `stretches` is given."""
+        return max(0, total - self._stages_done * per_stage)
+
     def record(self, **point: float) -> None:
         """Add a point to the learning curve."""
         self.curve.append(point)

@@ -1,11 +1,9 @@
 """A `Receiver` on top of any radio."""
 
-import dataclasses
 import logging
-import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol, runtime_checkable
 
@@ -13,13 +11,14 @@ import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.base.checks import real_number, whole_number
-from jbqa_env.base.spelling import option
-from jbqa_env.hardware.bit_true import BitTrueReceiver, Impairments
+from jbqa_env.hardware.bit_true import BitTrueReceiver, behind_the_switch
+from jbqa_env.hardware.impairments import Impairments
 from jbqa_env.hardware.radio.faults import checked_capture, checked_gain, checked_snr_db
 from jbqa_env.hardware.radio.tuning import SHORTEST_LOOP
 from jbqa_env.hardware.radio.waveform import PREAMBLE, Waveform
 from jbqa_env.hardware.receiver import ChainSettings, DeviceError, checked_input
 from jbqa_env.hardware.remote import TIMEOUT
+from jbqa_env.hardware.watchdog import Watchdog, started
 
 logger = logging.getLogger("jbqa")
 
@@ -100,7 +99,7 @@ class RadioReceiver:
         self._capacity = (room // waveform.length - PREAMBLE) * waveform.capacity
         self._converters = BitTrueReceiver(impairments)
         self._settings: ChainSettings | None = None
-        self._call: threading.Thread | None = None
+        self._watchdog = Watchdog(str(self), self.timeout)
         self._closer: weakref.finalize[Any, Any] | None = None
         self._usual_gain, self._has_warned, self._is_open = 0.0, False, False
         self._arm()
@@ -113,14 +112,13 @@ class RadioReceiver:
         self._arm()
         if not self._is_open and hasattr(self.radio, "open"):
             with self._closed_on_failure():
-                self._within(_OPENING_TIMEOUTS * self.timeout, self.radio.open, "did not open")
+                self._watchdog.within(
+                    _OPENING_TIMEOUTS * self.timeout, self.radio.open, "did not open"
+                )
         self._is_open = True
 
     def configure(self, settings: ChainSettings) -> float | None:
-        count = len(settings.ports)
-        self._converters.configure(
-            dataclasses.replace(settings, n_ports=count, ports=tuple(range(count)))
-        )
+        self._converters.configure(behind_the_switch(settings))
         self._settings = settings
         return None
 
@@ -164,7 +162,9 @@ class RadioReceiver:
         waveform, *earlier = self._waveforms
         frame = waveform.modulate(payload)
         seconds = (1 - 1.25 * _CLOSING_SHARE) * self.timeout
-        heard = self._within(seconds, lambda: self.radio.exchange(frame), "gave no samples")
+        heard = self._watchdog.within(
+            seconds, lambda: self.radio.exchange(frame), "gave no samples"
+        )
         capture = checked_capture(heard, len(frame))
         if (found := waveform.demodulate(capture, len(payload))) is None:
             if any(each.demodulate(capture, len(payload)) for each in earlier):
@@ -186,50 +186,10 @@ class RadioReceiver:
         self._usual_gain = self._usual_gain or gain
         return found.payload
 
-    def _within(self, seconds: float, work: Callable[[], object], failure: str) -> Any:
-        """A driver may ignore its own timeout, so it runs on a thread that can be left behind."""
-        if self._call is not None and self._call.is_alive():
-            raise DeviceError("The radio still hangs. Unplug it, and connect it again.")
-        outcome: list[Any] = []
-        self._call = _started(work, outcome)
-        self._call.join(seconds)
-        if not outcome:
-            raise DeviceError(
-                f"The radio hangs: it {failure} within {seconds:g} s. Check its connection, "
-                f"restart it, or allow more than {option('timeout', self.timeout)}."
-            )
-        if isinstance(result := outcome[0], DeviceError) or (
-            isinstance(result, BaseException) and not isinstance(result, Exception)
-        ):
-            raise result
-        if isinstance(result, Exception):
-            raise DeviceError(
-                f"The radio failed, or has gone away ({type(result).__name__}: {result}). Check "
-                "its connection."
-            ) from result
-        return result
-
 
 def _close_within(radio: Radio, seconds: float) -> None:
     outcome: list[Any] = []
-    if (thread := _started(radio.close, outcome)).is_alive():
+    if (thread := started(radio.close, outcome)).is_alive():
         thread.join(seconds)
     if not outcome or isinstance(outcome[0], BaseException):
         logger.warning("The radio did not confirm that it has stopped transmitting. Unplug it.")
-
-
-def _started(work: Callable[[], object], outcome: list[Any]) -> threading.Thread:
-    """A thread that appends the result of the work, or its error."""
-
-    def run() -> None:
-        try:
-            outcome.append(work())
-        except BaseException as error:
-            outcome.append(error)
-
-    thread = threading.Thread(target=run, name="jbqa-radio", daemon=True)
-    try:
-        thread.start()
-    except RuntimeError:  # Python is shutting down.
-        run()
-    return thread

@@ -122,7 +122,7 @@ class SoapyRadio:
 
     def _record(self, count: int, failures: list[Exception]) -> ComplexArray:
         stream, heard, done = self._streams[self._rx], np.empty(_DROPPED + count, np.complex64), 0
-        deadline = time.monotonic() + _DEADLINE_SHARE * self.timeout
+        deadline, has_restarted = time.monotonic() + _DEADLINE_SHARE * self.timeout, False
         while done < len(heard):
             if failures:
                 raise failures[0]
@@ -133,9 +133,14 @@ class SoapyRadio:
                 )
             part = heard[done : done + self._per_call]
             result = self._device.readStream(stream, [part], len(part), timeoutUs=_WAIT_US)
-            # While the streams start, an overflow costs only samples that are dropped anyway.
-            if not (result.ret == self._soapy.SOAPY_SDR_OVERFLOW and done < SETTLING_SAMPLES):
+            # While the streams start, an overflow costs only samples that are dropped anyway. A
+            # bladeRF first hands out about 65,000 from before the pause, and then reports the gap.
+            if result.ret != self._soapy.SOAPY_SDR_OVERFLOW:
                 done += self._count(result.ret)
+            elif done >= SETTLING_SAMPLES:
+                if has_restarted or done > _DROPPED:
+                    self._count(result.ret)
+                done, has_restarted = SETTLING_SAMPLES, True
         return heard[-count:]
 
     def _count(self, code: int) -> int:
@@ -208,8 +213,13 @@ class SoapyRadio:
             self._set_tx_gain(is_on=False)
 
 
-def _check_is_one(args: str, found: list[dict[str, str]]) -> None:
-    """SoapySDR would open the first that it finds, and some drivers ignore the serial number."""
+def _check_is_one(args: str, listed: list[dict[str, str]]) -> None:
+    """SoapySDR would open the first that it finds, and some drivers ignore what was asked for.
+
+    The Pluto's driver lists a radio once for each of its back ends, gives no serial number, and
+    repeats its first answer for as long as the process lives.
+    """
+    found = list({_address_of(each) or index: each for index, each in enumerate(listed)}.values())
     names = "; ".join(",".join(f"{key}={each[key]}" for key in sorted(each)) for each in found)
     if not found:
         raise DeviceError(
@@ -221,9 +231,19 @@ def _check_is_one(args: str, found: list[dict[str, str]]) -> None:
             f"{args} matches {len(found)} radios, and JBQA does not guess which one may transmit. "
             f"Add the serial or the address of one, or unplug the others. They are: {names}."
         )
-    asked, serial = re.search(r"(?:^|,)\s*serial\s*=\s*([^,\s]+)", args), found[0].get("serial")
-    if asked and serial and serial.lower().lstrip("0") != asked[1].lower().lstrip("0"):
-        raise DeviceError(f"SoapySDR has no device {args}. It found only {names}.")
+    asked = dict(re.findall(r"([^,=\s]+)\s*=\s*([^,\s]+)", args))
+    if asked["driver"] == "plutosdr" and "serial" in asked and "serial" not in found[0]:
+        raise DeviceError("A Pluto's serial cannot be checked. Give its uri or hostname instead.")
+    for identity in (_address_of, lambda each: each.get("serial", "").lower().lstrip("0")):
+        if identity(asked) and identity(found[0]) not in ("", identity(asked)):
+            raise DeviceError(
+                f"SoapySDR has no device {args}. It found only {names}. If you have used that "
+                "radio before, start a new process."
+            )
+
+
+def _address_of(entry: dict[str, str]) -> str:
+    return entry.get("uri", "").removeprefix("ip:") or entry.get("hostname", "")
 
 
 def _import_driver() -> Any:

@@ -1,48 +1,79 @@
-// Clocks a block of samples through the Verilated receiver. Python calls it through ctypes.
+// Drives the Verilated core through its AXI ports, as a host would. Python calls it through ctypes.
 #include <cstdint>
 
-#include "Vjbqa_receiver.h"
+#include "Vjbqa_core.h"
 
-// settings is [chains][port, bits, gain]; words is [samples][ports][I, Q]; codes is
-// [samples][chains][I, Q].
-extern "C" void jbqa_process(int64_t n_samples, int64_t n_ports, int64_t n_chains,
-                             const uint32_t* settings, const int32_t* words, int8_t* codes) {
+namespace {
+
+constexpr int kPatience = 10000;  // clocks without a handshake, after which the core is stuck
+
+// The outputs then show what the coming rising edge will see.
+void fall(Vjbqa_core& core) {
+  core.aclk = 0;
+  core.eval();
+}
+
+void rise(Vjbqa_core& core) {
+  core.aclk = 1;
+  core.eval();
+}
+
+void reset(Vjbqa_core& core) {
+  core.s_axis_tvalid = core.s_axil_awvalid = core.s_axil_wvalid = core.s_axil_arvalid = 0;
+  core.aresetn = 0;
+  fall(core);
+  rise(core);
+  core.aresetn = 1;
+}
+
+bool write(Vjbqa_core& core, uint32_t address, uint32_t value) {
+  core.s_axil_awaddr = address;
+  core.s_axil_wdata = value;
+  core.s_axil_wstrb = 0xF;
+  core.s_axil_awvalid = core.s_axil_wvalid = core.s_axil_bready = 1;
+  for (int clock = 0; clock < kPatience; ++clock) {
+    fall(core);
+    const bool has_address = core.s_axil_awready, has_data = core.s_axil_wready;
+    const bool is_answered = core.s_axil_bvalid, is_okay = core.s_axil_bresp == 0;
+    rise(core);
+    if (is_answered) return is_okay;
+    if (has_address) core.s_axil_awvalid = 0;
+    if (has_data) core.s_axil_wvalid = 0;
+  }
+  return false;
+}
+
+bool stream(Vjbqa_core& core, int64_t n_in, const uint64_t* in, int64_t n_out, uint16_t* out) {
+  core.m_axis_tready = 1;
+  for (int64_t sent = 0, received = 0, waited = 0; received < n_out; ++waited) {
+    core.s_axis_tvalid = sent < n_in;
+    core.s_axis_tdata = sent < n_in ? in[sent] : 0;
+    core.s_axis_tlast = sent == n_in - 1;
+    fall(core);
+    if (core.s_axis_tvalid && core.s_axis_tready) ++sent;
+    if (core.m_axis_tvalid) {
+      if (core.m_axis_tlast != (received == n_out - 1)) return false;
+      out[received++] = core.m_axis_tdata;
+      waited = 0;
+    }
+    rise(core);
+    if (waited > kPatience) return false;
+  }
+  return true;
+}
+
+}  // namespace
+
+// `writes` is [n_writes][address, value]. Returns whether the core has done all that it should.
+extern "C" int jbqa_process(int64_t n_writes, const uint32_t* writes, int64_t n_in,
+                            const uint64_t* in, int64_t n_out, uint16_t* out) {
   VerilatedContext context;
   context.threads(1);
-  Vjbqa_receiver top{&context};
-  const auto tick = [&top] {
-    top.clk = 0;
-    top.eval();
-    top.clk = 1;
-    top.eval();
-  };
-
-  top.write_sample = 0;
-  top.write_settings = 1;
-  for (int64_t chain = 0; chain < n_chains; ++chain) {
-    top.chain = chain;
-    top.port = *settings++;
-    top.bits = *settings++;
-    top.gain = *settings++;
-    tick();
-  }
-  top.write_settings = 0;
-
-  for (int64_t sample = 0; sample < n_samples; ++sample) {
-    top.write_sample = 1;
-    for (int64_t port = 0; port < n_ports; ++port) {
-      top.port = port;
-      top.sample_i = *words++ & 0xFFFFFF;
-      top.sample_q = *words++ & 0xFFFFFF;
-      tick();
-    }
-    top.write_sample = 0;
-    for (int64_t chain = 0; chain < n_chains; ++chain) {
-      top.chain = chain;
-      tick();
-      *codes++ = static_cast<int8_t>(top.code_i);
-      *codes++ = static_cast<int8_t>(top.code_q);
-    }
-  }
-  top.final();
+  Vjbqa_core core{&context};
+  reset(core);
+  bool is_sound = true;
+  for (int64_t i = 0; i < n_writes; ++i) is_sound &= write(core, writes[2 * i], writes[2 * i + 1]);
+  is_sound = is_sound && stream(core, n_in, in, n_out, out);
+  core.final();
+  return is_sound;
 }

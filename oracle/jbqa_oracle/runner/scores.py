@@ -22,7 +22,8 @@ SUMMARIZED = (
     *("ee", "share", "objective", "sum_rate", "total_power", "jain", "outage"),
     *("mbit_per_joule", "all_rates_met", "users_served", "active_chains"),
 )
-METRICS = (*SUMMARIZED, "seconds", "outage_probability", "ber")
+MEASURED = ("measured_ee", "model_ee", "model_power")  # only with a receiver
+METRICS = (*SUMMARIZED, *MEASURED, "seconds", "outage_probability", "ber")
 
 _LINK_SYMBOLS = 4000  # on each channel, for the bit error rate
 
@@ -46,6 +47,7 @@ class ScoreTable(dict[str, Columns]):
     Attributes:
         best: what each channel's shares are of: the highest objective among the `references`.
         references: the methods that `best` is taken over.
+        is_measured: whether the scores were measured through a receiver.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class ScoreTable(dict[str, Columns]):
         self.references = _peers(runs, references)
         objectives = [run["objective"] for name in self.references for run in runs[name]]
         self.best: FloatArray = np.max(objectives, axis=0)
+        self.is_measured = any("model_ee" in own[0] for own in runs.values())
         self._errors: dict[tuple[str, str], FloatArray] = {}
         for method, own in runs.items():
             shared = [name for name in own[0] if all(name in run for run in own)]
@@ -71,6 +74,8 @@ class ScoreTable(dict[str, Columns]):
                 columns["all_rates_met"] = 1.0 * (columns["outage"] == 0)
                 columns["users_served"] = 1.0 * (columns["rates"] >= SERVED_RATE).sum(axis=-1)
                 columns["active_chains"] = 1.0 * (columns["bits"] > 0).sum(axis=-1)
+                for name in ("jain", "all_rates_met", "users_served"):  # It may be unmeasured.
+                    columns[name] = np.where(np.isnan(columns["ee"]), np.nan, columns[name])
 
     def values_of(
         self,
@@ -83,7 +88,8 @@ class ScoreTable(dict[str, Columns]):
         columns = self[one_of("method", method, self)]
         if callable(metric):
             return self._applied(metric, columns)
-        if one_of("metric", metric, METRICS) == "ber":
+        check_available(one_of("metric", metric, METRICS), self.is_measured)
+        if metric == "ber":
             return self._bit_errors(method, modulation)
         if metric != "outage_probability":
             return np.asarray(columns[one_of("metric", metric, columns)], float)
@@ -123,7 +129,8 @@ class ScoreTable(dict[str, Columns]):
         Args:
             more: further estimates to list.
         """
-        estimates = {m: self.estimate(method, m) for m in SUMMARIZED if m in self[method]} | more
+        usual = (*SUMMARIZED, *MEASURED) if self.is_measured else SUMMARIZED
+        estimates = {m: self.estimate(method, m) for m in usual if m in self[method]} | more
         row: dict[str, Any] = {"method": method}
         for metric, (mean, half) in estimates.items():
             row[metric], row[f"{metric}_ci95"] = or_none(mean), or_none(half)
@@ -164,6 +171,13 @@ class ScoreTable(dict[str, Columns]):
                     errors[seed, row] = np.nan if np.isnan(ber).all() else np.nanmean(ber)
             self._errors[method, modulation] = errors
         return self._errors[method, modulation]
+
+
+def check_available(metric: str, is_measured: bool) -> None:
+    if metric in MEASURED and not is_measured:
+        raise ValueError(f"{metric} needs hardware, such as {option('receiver', 'bit-true')}.")
+    if metric == "ber" and is_measured:
+        raise ValueError(f"ber is simulated with ideal converters. Leave out {option('receiver')}.")
 
 
 def or_none(value: float) -> float | None:

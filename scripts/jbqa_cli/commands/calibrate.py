@@ -26,6 +26,10 @@ def calibrate(
         int, typer.Option(min=1, help="Samples for each chain and resolution.")
     ] = 32768,
     timeout: Annotated[float, typer.Option(help="Seconds to wait for each answer.")] = TIMEOUT,
+    delay: Annotated[int, typer.Option(min=0, help="A known delay to remove, in samples.")] = 0,
+    tolerance: Annotated[
+        float, typer.Option(help="The fraction by which the model may miss the measured EE.")
+    ] = 0.05,
     seed: options.Seed = 0,
     *,
     settings: options.Settings,
@@ -43,7 +47,9 @@ def calibrate(
             SystemConfig.from_dict(settings),
             n_samples=samples,
             seed=seed,
+            tolerance=tolerance,
             timeout=timeout,
+            delay=delay,
         )
     with new_output(out) as draft:
         draft.write_text(_as_toml(config, settings), "utf-8")

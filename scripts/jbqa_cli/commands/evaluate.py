@@ -7,9 +7,9 @@ import typer
 from jbqa_cli import options
 from jbqa_cli.terminal import print_table, progress_bar
 from jbqa_env.base.outputs import check_free
-from jbqa_env.hardware.remote import TIMEOUT
 
 
+@options.with_receiver_flags
 @options.with_run_flags
 def evaluate(
     data: Annotated[Path, typer.Argument(help="A dataset of test channels.")],
@@ -25,13 +25,10 @@ def evaluate(
     rows: Annotated[
         int | None, typer.Option(min=1, help="Use only so many of the first rows.")
     ] = None,
-    receiver: Annotated[
-        str, typer.Option(help="Also measure through bit-true, rtl or a device's address.")
-    ] = "model",
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for the receiver.")] = TIMEOUT,
     objective: options.Objective = None,
     *,
     run: options.Run,
+    hardware: options.Hardware,
 ) -> None:
     """Compare policies, solvers and baselines on a dataset's channels."""
     if out is not None:
@@ -50,9 +47,8 @@ def evaluate(
             options.name_policies(policy),
             solvers=None if methods is None else options.parse_solvers(methods, option),
             rows=rows,
-            receiver=receiver,
-            receiver_options={"timeout": timeout},
             progress=bar.update,
+            **hardware,
             **run,
         )
     print_table(report.table())

@@ -8,12 +8,14 @@ from jbqa_cli import options
 from jbqa_cli.terminal import progress_bar
 from jbqa_env import ProblemSource, open_source
 from jbqa_env.base.spelling import option as flag
+from jbqa_env.hardware import DeviceError
 
 if TYPE_CHECKING:
     from jbqa_datasets import Dataset
 
 
 @options.with_system_flags
+@options.with_receiver_flags
 @options.with_run_flags
 def generate(
     out: Annotated[Path, typer.Argument(help="The HDF5 file to write.")],
@@ -45,6 +47,7 @@ def generate(
     policy: options.Policies = None,
     *,
     run: options.Run,
+    hardware: options.Hardware,
     settings: options.Settings,
 ) -> None:
     """Write a dataset of labeled channels. After an interruption, the same command resumes."""
@@ -76,10 +79,15 @@ def generate(
                 seed=seed,
                 progress=bar.advance,
                 **run,
+                **hardware,
             )
     except KeyboardInterrupt:
         print("Interrupted. Run the same command again to resume.", file=sys.stderr)
         raise typer.Exit(130) from None
+    except DeviceError as error:
+        raise DeviceError(
+            f"{error} Finished rows are kept, and the same command resumes."
+        ) from None
     data.close()
     print(f"Wrote {len(data)} rows to {out}, labeled by {', '.join(data.methods)}.")
     print(f"The seed is {data.settings['seed']}.")

@@ -6,6 +6,7 @@ import typer
 
 from jbqa_cli.terminal import print_table
 from jbqa_env import SystemConfig
+from jbqa_env.hardware.bench import name_of
 
 _ALWAYS_SHOWN = ("n_antennas", "n_users", "n_codewords", "n_chains", "avg_bits", "snr_db")
 
@@ -37,15 +38,21 @@ def info(
     print(f"{data}: {len(dataset)} rows, {data.stat().st_size / 1e6:.1f} MB")
     print(f"format {made['format_version']}, written by jbqa {made['jbqa_version']}")
     print(f"channels: {dataset.describe_channels()}")
+    if dataset.is_measured:
+        print(f"measured through {name_of(made)}", made["receiver_options"] or "")
     listed = ", ".join(f"{name}={value}" for name, value in system.items())
     print(textwrap.fill(f"system: {listed}", 80, subsequent_indent="  "))
 
     formats: dict[str, Format] = {"ee": ("EE (bit/s/Hz/W)", "{:.3f}"), "half": ("±95%", "{:.3f}")}
     formats |= {"sum_rate": ("sum rate", "{:.3f}"), "objective": ("objective", "{:.3f}")}
-    formats |= {"converged": ("converged", "{:.1%}")}
+    formats |= {"measured_ee": ("measured EE", "{:.3f}"), "converged": ("converged", "{:.1%}")}
     rows = [
         {"method": method, "half": half_interval(dataset.column(f"{method}/ee"))}
-        | {name: dataset.column(f"{method}/{name}").mean() for name in formats.keys() - {"half"}}
+        | {
+            name: dataset.column(f"{method}/{name}").mean()
+            for name in formats
+            if f"{method}/{name}" in dataset.columns
+        }
         for method in dataset.methods
     ]
     print_table(table_of(rows, ["method"], formats))

@@ -9,6 +9,7 @@ from jbqa_env.base.checks import one_of
 
 
 @options.with_system_flags
+@options.with_receiver_flags
 @options.with_run_flags
 def sweep(
     vary: Annotated[
@@ -31,7 +32,8 @@ def sweep(
         typer.Option(
             help="The metric to plot: ee, share, objective, sum_rate, total_power, jain, outage, "
             "mbit_per_joule, all_rates_met, users_served, active_chains, seconds, "
-            "outage_probability, ber or rates."
+            "outage_probability, ber, rates, or with a receiver measured_ee, model_ee or "
+            "model_power."
         ),
     ] = "ee",
     x: Annotated[
@@ -53,6 +55,7 @@ def sweep(
     snr_range: options.SnrRange = None,
     *,
     run: options.Run,
+    hardware: options.Hardware,
     settings: options.Settings,
 ) -> None:
     """Plot methods against a setting, for a paper. A rerun reuses the rows in OUT/labels."""
@@ -87,6 +90,7 @@ def sweep(
             metrics=[metric, x or "ee"],
             progress=bar.update,
             **run,
+            **hardware,
             **fixed | options.given(channels=channels, key=key, axes=axes, snr_range=snr_range),
         )
     details = options.given(rate_threshold=rate_threshold, modulation=modulation)

@@ -17,6 +17,7 @@ def _count(meaning: str, panel: str | None = None) -> Any:
 
 
 @options.with_tracking_flags
+@options.with_receiver_flags
 def train(
     out: Annotated[Path, typer.Option(help="The folder for the policy and its learning curve.")],
     data: Annotated[list[Path] | None, typer.Argument(help="Datasets to imitate.")] = None,
@@ -59,6 +60,7 @@ def train(
     axes: options.Axes = None,
     snr_range: options.SnrRange = None,
     *,
+    hardware: options.Hardware,
     settings: options.Settings,
 ) -> None:
     """Train the equivariant network, or a tracker. After an interruption, the same command resumes.
@@ -86,6 +88,7 @@ def train(
     idle = unused & {*rl, *shared}
     abilities = options.given(versatile=versatile or None, starts_powers=starts_powers or None)
     idle |= set() if algo == "reward" else abilities.keys()
+    idle |= {"receiver"} if hardware and algo in ("imitation", "trust", "tracker") else set()
     if misplaced := [*(rl if algo == "imitation" else imitation), *tracking, *idle]:
         raise ValueError(f"--{misplaced[0].replace('_', '-')} does not apply to --algo {algo}.")
     if init is not None and (width or (rounds and algo != "reward")):
@@ -110,5 +113,5 @@ def train(
             rl |= datasets[0].env_options() if datasets else {}
             learners: dict[str, Any] = {"reward": train_on_reward, "trust": train_trust}
             learn = learners.get(algo, functools.partial(train_rl, algo))
-            learn(out, progress=bar.update, **shared, **rl, **abilities)
+            learn(out, progress=bar.update, **shared, **rl, **abilities, **hardware)
     print(f"Wrote the policy to {out}, with its learning curve in {out / 'curve.png'}.")

@@ -111,7 +111,8 @@ class SweepResult(Result):
                 mean, half = row[name], row.pop(f"{name}_ci95")
                 row |= {"from": max(mean - half, 0), "to": mean + half}
             formats |= {"from": ("95% from", form), "to": ("to", form)}
-        shown = ["share", "share_ci95", "own_powers", *["batched"] * (metric == "seconds")]
+        shown = ["model_ee"] * (metric in ("ee", "measured_ee"))
+        shown += ["share", "share_ci95", "own_powers", *["batched"] * (metric == "seconds")]
         formats |= {each: FORMATS[each] for each in shown}
         return table_of(rows, [*self.grid, "method"], formats, caption=share_caption(rows))
 
