@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import jbqa
 
-bursts = int(sys.argv[1]) if len(sys.argv) > 1 else 3200
+bursts = int(sys.argv[1]) if len(sys.argv) > 1 else 400
 n_test = int(sys.argv[2]) if len(sys.argv) > 2 else 300
 config = jbqa.SystemConfig(quantizer="uniform")
 M = config.n_chains

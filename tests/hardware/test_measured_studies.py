@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jbqa
+from jbqa import sweep
 from jbqa.hardware import BitTrueReceiver, DeviceError, Impairments, Link
 from support import ROOT, SMALL, SMALL_FLAGS, assert_lockstep, device
 
@@ -119,9 +120,6 @@ def test_a_sweep_is_measured(jbqa):
     assert "needs hardware" in jbqa(f"{command} measured_ee", 2)
     assert "ideal converters" in jbqa(f"{command} ber --receiver bit-true", 2)
     assert "model EE" in jbqa(f"{command} measured_ee --receiver bit-true --stuck-bit 0")
-
-
-sweep = jbqa.sweep
 
 
 @pytest.mark.parametrize("env_id", ["JBQA-v0", "JBQA-Sequential-v0", "JBQA-Tracking-v1"])

@@ -28,6 +28,7 @@ from jbqa_env.hardware import (
     open_receiver,
     replay,
 )
+from jbqa_env.hardware.radio.soapy import _check_is_one
 from jbqa_env.hardware.radio.waveform import LEVEL
 from jbqa_env.hardware.server import answer, serve
 from jbqa_env.hardware.wire import encode_request, read_header
@@ -472,6 +473,21 @@ def test_soapysdr_faults(loopback, args, cause):
     with pytest.raises(DeviceError, match=cause):
         Link(f"{address},{args}", CONFIG, timeout=3).measure(*first_case())
     assert soon(lambda: not soapy.is_transmitting(state))
+
+
+def test_an_overflow_after_old_samples_is_no_fault(loopback):
+    with closing(open_receiver(f"{loopback[0]},fault=backlog,fault_after=65000", 30)) as receiver:
+        check_burst(receiver)
+        assert receiver.radio._device.readSetting("fault") == "none"
+
+
+def test_a_pluto_is_known_by_its_address():
+    listed = [{"driver": "plutosdr", "uri": "ip:left"}, {"driver": "plutosdr", "hostname": "left"}]
+    _check_is_one("driver=plutosdr,hostname=left", listed)
+    with pytest.raises(DeviceError, match="no device .*right.* found only"):
+        _check_is_one("driver=plutosdr,hostname=right", listed)
+    with pytest.raises(DeviceError, match="serial cannot be checked"):
+        _check_is_one("driver=plutosdr,serial=1", listed)
 
 
 def test_a_soapysdr_radio_that_goes_away(loopback):

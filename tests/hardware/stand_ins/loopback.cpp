@@ -23,6 +23,7 @@
 //                       unplugged: only noise arrives
 //                       drops: 257 samples are silently lost after every 5,000 or so
 //                       overflow: the same after every 20,000 or so, and a read returns OVERFLOW
+//                       backlog: one read returns OVERFLOW, as a bladeRF's does after a pause
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Formats.hpp>
@@ -185,6 +186,10 @@ public:
         underflowed |= fifo.empty() && sides[TX].active;
         count = std::min({count, MTU, fifo.empty() ? MTU : fifo.size()});
         changed.notify_all();
+        if (is("backlog")) {
+            settings["fault"] = "none";
+            return SOAPY_SDR_OVERFLOW;
+        }
         if (is("drops") ? intact >= 5000 : is("overflow") && intact >= 20000) {
             intact = 0;
             advance(LOST);
@@ -237,7 +242,7 @@ private:
     // The delay is a line of whole samples, and a windowed sinc for the fraction.
     void configure() {
         static const std::set<std::string> faults = {
-            "none", "hang", "stuck", "gone", "unplugged", "drops", "overflow"};
+            "none", "hang", "stuck", "gone", "unplugged", "drops", "overflow", "backlog"};
         if (!faults.count(settings["fault"])) throw std::runtime_error("no such fault");
         const double delay = number("delay"), whole = std::floor(delay);
         if (!(delay >= 0)) throw std::runtime_error("the delay is negative");
