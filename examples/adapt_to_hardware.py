@@ -91,14 +91,14 @@ for spent in range(2, bursts + 1, 2):
         curve[spent] = mean_measured_ee(adapted_action)
         env.reset(seed=n_test + spent)
 
-figure = Figure(figsize=(5.5, 3.4), layout="constrained")
+figure = Figure(figsize=(5.5, 3.9), layout="constrained")
 axes = figure.subplots()
 axes.plot(list(curve), list(curve.values()), "o-", label="policy that learns from measurements")
 axes.plot([counting.bursts, bursts], [by_calibration] * 2, "--", label="calibration, then search")
 axes.plot([0, bursts], [by_model] * 2, "k:", label="search on the model")
 axes.set(xlabel="bursts spent", ylabel="measured EE (bit/s/Hz/W)")
 axes.grid(alpha=0.3)
-axes.legend()
+figure.legend(loc="outside upper center", frameon=False)
 figure.savefig("adapting.png", dpi=150)
 adapted = curve[max(curve)]
 print("Changes of the chains' bits:", np.rint(weights[1]).astype(int))

@@ -111,7 +111,7 @@ def test_hardware_commands(jbqa):
         assert "The device conforms" in jbqa(f"conform {address}")
         assert "measured" in jbqa(f"evaluate d.h5 --receiver {address}")
         assert "Cannot listen" in jbqa(f"device --listen {address}", status=2)
-    assert "FAIL  answers" in jbqa(f"conform {address} --timeout 0.2", status=1)
+    assert "Start or restart it" in jbqa(f"conform {address} --timeout 0.2", status=2)
 
 
 @pytest.mark.parametrize(

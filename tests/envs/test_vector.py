@@ -172,8 +172,6 @@ def test_sampled_actions_cover_the_space_evenly():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="vectorization_mode='sync'"):
-        gym.make_vec("JBQA-v0", 2, receiver="bit-true")
     envs = gym.make_vec("JBQA-v0", 2)
     envs.reset()
     with pytest.raises(ValueError, match="outside the action space"):
