@@ -12,7 +12,8 @@ import jbqa
 from benchmarks.recipes import FOR_STOCK_RL, RECIPES
 from benchmarks.reporting import print_table
 from jbqa_env.base.arrays import IntArray
-from tests.equations.features import shortlist
+from jbqa_env.interface.feature_equations import shortlist, whitened
+from jbqa_env.interface.features import usual_excess
 
 _AIDED = {"observation": "features", "reward": "relative"}
 _LISTED = FOR_STOCK_RL | {"candidates": 12}
@@ -55,4 +56,5 @@ def _scored(agent: Any, task: str) -> list[str]:
 
 
 def _shortlist(bits: int, problem: jbqa.Problem) -> tuple[IntArray, list[int]]:
-    return np.flatnonzero(shortlist(problem.gains, problem.config)), [bits] * 8
+    white = whitened(problem.gains[None], 8, usual_excess(problem.config))
+    return np.flatnonzero(shortlist(white, 8).beams), [bits] * 8

@@ -20,7 +20,7 @@ from jbqa_agents.tracker.tracker import Switching, Tracker
 from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.outputs import PathLike, check_free, replacing
-from jbqa_env.base.spelling import option
+from jbqa_env.devices.places import checked_device
 from jbqa_env.version import FORMAT_VERSION
 
 PRETRAINED = Path(__file__).with_name("pretrained")
@@ -149,20 +149,6 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
         raise ValueError(f"The policy in {folder} has weights that are NaN. Train it again.")
     kind, system = Tracker if is_tracker else Policy, trained_in if config is None else config
     return kind(network.to(checked_device(device)), system, is_assumed=config is None, **facts)
-
-
-def checked_device(name: str) -> torch.device:
-    """A torch device that works here. "auto" is CUDA where there is one."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).split("\n")[0][:200]
-        raise ValueError(
-            f"Cannot use device {name!r}: {cause}. Try {option('device', 'cpu')}."
-        ) from None
-    return torch.device(name)
 
 
 def _read_description(folder: Path) -> dict[str, Any]:

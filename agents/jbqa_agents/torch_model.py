@@ -1,34 +1,31 @@
 """The objective in PyTorch, for training without labels."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jbqa_agents.torch_physics import (
-    BitTable,
-    Chains,
-    detector_rates,
-    mismatched_rates,
-    mmse_rates,
-    own_objective,
-    utility,
-)
+from jbqa_agents.bit_tables import BitTable
 from jbqa_env import Allocation, Problem, SystemConfig, open_source, optimize_power
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.array_api import AnyArray, beside, is_tensor, namespace
+from jbqa_env.base.arrays import FloatArray, from_tensors
 from jbqa_env.base.checks import whole_number
-from jbqa_env.channels.channel_model import check_room
+from jbqa_env.control.power import control
 from jbqa_env.control.power_equations import equalized_powers
+from jbqa_env.devices.sources import Batches
 from jbqa_env.interface.features import features, standardized
 from jbqa_env.system.beamspace import band_energy
 from jbqa_env.system.chains import fit
 from jbqa_env.system.config import config_of
 from jbqa_env.system.consistency import check_same_system
-from jbqa_env.system.consumption import adc_power, fixed_power
-from jbqa_env.system.variations import check_supported
+from jbqa_env.system.consumption import adc_power, total_power
+from jbqa_env.system.objective import objective_of
+from jbqa_env.system.problem_array import ProblemArray
+from jbqa_env.system.scoring import rates_on
+from jbqa_env.system.stack import Stack
+from jbqa_env.system.variations import ON_A_DEVICE, check_supported, supports
 
 _FAINT = 1e-30
 
@@ -37,7 +34,7 @@ class TorchBatch(NamedTuple):
     """Fresh problems as tensors, as `TorchModel.batches` yields them.
 
     Attributes:
-        problems: The n problems.
+        problems: The n problems, each of which is made when you ask for it.
         gains: Shape [n, S, K], complex, as they are known. With F subcarriers, it is [n, F, S, K].
         true_gains: The gains to score on. They differ from `gains` if the channel is estimated.
         noise: Shape [n, S, S]. The covariance of the beams' noise, or None for orthonormal beams.
@@ -49,7 +46,7 @@ class TorchBatch(NamedTuple):
         torch.Size([4, 12, 9])
     """
 
-    problems: list[Problem]
+    problems: Sequence[Problem]
     gains: Tensor
     true_gains: Tensor
     noise: Tensor | None
@@ -59,9 +56,11 @@ class TorchBatch(NamedTuple):
     @property
     def errors(self) -> Tensor | None:
         """[n, K]: each problem's `error_variance`, if the channels are estimated."""
-        if self.problems[0].error_variance is None:
+        problems = self.problems
+        assert isinstance(problems, ProblemArray)
+        if problems.config.csi_error_db is None:
             return None
-        return self.equalized_powers.new_tensor(np.array([p.error_variance for p in self.problems]))
+        return self.equalized_powers.new_tensor(problems.posed.error_variance)
 
 
 class TorchModel(nn.Module):
@@ -120,10 +119,10 @@ class TorchModel(nn.Module):
         rates = self.rates(gains, selection, bits, powers, noise, estimate=estimate, errors=errors)
         watts = self.total_power(*(each.to(rates.dtype) for each in (selection, bits, powers)))
         if config.objective is not None:
-            return own_objective(config.objective, rates, watts)
-        if present is None:
-            present = (gains != 0).flatten(1, -2).any(dim=1)
-        objective: Tensor = utility(rates, present, config) / watts**config.kappa
+            return _own_objective(config.objective, rates, watts)
+        objective: Tensor = objective_of(
+            rates, watts, config, _present(gains) if present is None else present
+        )
         return objective
 
     def rates(
@@ -143,31 +142,51 @@ class TorchModel(nn.Module):
         elif self.config.csi_error_db is not None and errors is None:
             raise ValueError("This detector needs estimate=batch.gains and errors=batch.errors.")
         self._check(gains, selection, bits, powers, noise)
+        config, dtype = self.config, gains.real.dtype
+        if config.detector != "mmse" or estimate is not None:  # An error in a filter then matters.
+            gains = gains.to(torch.complex128)
         selection, bits, powers = (each.to(gains.real.dtype) for each in (selection, bits, powers))
-        band = gains.reshape(len(gains), -1, *gains.shape[-2:])
-        fractions = powers / powers.new_tensor(self.config.power_limits)
+        errors = None if errors is None else errors.to(powers.dtype)
+        noise, estimate = (x if x is None else x.to(gains.dtype) for x in (noise, estimate))
         selection, bits = self._awake(selection, bits)
-        chains = Chains(selection, self._excess(bits), noise)
-        if estimate is not None:
-            known = estimate.reshape(band.shape)
-            return mismatched_rates(
-                self.config.detector, band, known, errors, fractions, chains
-            ).to(powers.dtype)
-        if errors is not None:  # The plan for an estimate, whose error counts as noise.
-            fractions = fractions / (1 + (errors * fractions).sum(dim=1, keepdim=True))
-        if self.config.detector == "mmse":
-            return mmse_rates(band, fractions, chains)
-        return detector_rates(self.config.detector, band, fractions, chains).to(powers.dtype)
+        excess, fractions = self._excess(bits), powers / beside(powers, config.power_limits)
+        beta = excess / (1 + excess)
+        rates: Tensor = rates_on(gains, noise, beta, fractions, config, estimate, errors, selection)
+        return rates.to(dtype)
 
     def total_power(self, selection: Tensor, bits: Tensor, powers: Tensor) -> Tensor:
         """P_C in watts, [n]."""
         config, (selection, bits) = self.config, self._awake(selection, bits)
         asleep = config.n_chains - selection.sum(dim=1) if config.n_sleepers else 0
-        variable = powers.sum(dim=1) / config.amplifier_efficiency + (
-            selection * self._watts(bits)
-        ).sum(dim=1)
-        watts: Tensor = variable + sum(fixed_power(config, asleep=asleep).values())
+        watts: Tensor = total_power(selection * self._watts(bits), powers, asleep, config)
         return watts.clamp(min=1e-30)
+
+    @torch.no_grad()
+    def optimize_power(
+        self,
+        gains: Tensor,
+        selection: Tensor,
+        bits: Tensor,
+        noise: Tensor | None = None,
+        *,
+        errors: Tensor | None = None,
+    ) -> Tensor:
+        """The environment's power control: watts [n, K], without gradients.
+
+        `selection` and `bits` are as `round` gives them. The arguments are those of `forward`. For
+        the sum rate on a flat, known channel, it runs on the tensors' device.
+        """
+        config = self.config
+        self._check(gains, selection, bits, bits.new_zeros(len(gains), config.n_users), noise)
+        if config.detector_csi == "estimate" and config.csi_error_db is not None and errors is None:
+            raise ValueError("This detector needs errors=batch.errors.")
+        chosen = selection.argsort(dim=1, descending=True, stable=True)[:, : config.n_chains]
+        chains = self._fit(chosen, bits.nan_to_num().round().clamp(0, config.most_bits))
+        arrays: Any = [gains, gains, noise, _present(gains), errors]
+        if gains.is_cpu or not supports(ON_A_DEVICE, config):
+            arrays, chains = list(map(from_tensors, arrays)), from_tensors(chains)
+        stack = Stack(config, arrays[0], arrays[0], *arrays[2:])
+        return torch.as_tensor(control(stack, *chains).powers).to(gains.real)
 
     def round(self, scores: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
         """A `selection` of the M highest scores [n, S], and whole bits within limits and budget.
@@ -183,9 +202,8 @@ class TorchModel(nn.Module):
         surplus = ((hard * real).sum(dim=1, keepdim=True) - config.bit_budget).clamp(min=0)
         real = real - surplus / config.n_chains
         whole = real.detach().round().clamp(config.fewest_bits, config.most_bits)
-        chains = order.cpu().numpy(), whole.gather(1, order).long().cpu().numpy()
-        codewords, granted = fit(*chains, config.bit_limits, config.bit_budget, config.n_codewords)
-        whole = whole.scatter(1, order.new_tensor(codewords), whole.new_tensor(granted))
+        codewords, granted = self._fit(order, whole)
+        whole = whole.scatter(1, codewords, granted.to(whole.dtype))
         soft = _soft_selection(scores, config.n_chains)
         return hard + (soft - soft.detach()), whole + (real - real.detach())
 
@@ -215,6 +233,11 @@ class TorchModel(nn.Module):
             )
         return torch.add(value, (worth * (selection - hard)).sum(dim=1))
 
+    def _fit(self, codewords: Tensor, bits: Tensor) -> tuple[Any, Any]:
+        """Feasible chains [n, M] on these codewords, from each codeword's whole bits [n, S]."""
+        config, wished = self.config, bits.gather(1, codewords).long()
+        return fit(codewords, wished, config.bit_limits, config.bit_budget, config.n_codewords)
+
     def _awake(self, selection: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
         """Where chains may sleep, less than one bit counts as that part of a chain with one."""
         if not self.config.n_sleepers:
@@ -230,26 +253,24 @@ class TorchModel(nn.Module):
         """
         source, place = open_source(self.config, **channels), self._place
         check_same_system(source.config, self.config, "source of channels", "model")
-        check_room(source.config, whole_number("size", size, 1), source.config.n_paths, copies=4)
-        streams = [np.random.default_rng(seed)] * size
+        config, size = source.config, whole_number("size", size, 1)
+        batches, stream = Batches(source, place.device, place.dtype), np.random.default_rng(seed)
 
-        def tensor(values: Any) -> Tensor:
-            kind = place.dtype.to_complex() if np.iscomplexobj(values) else place.dtype
-            return torch.tensor(np.asarray(values), dtype=kind, device=place.device)
+        def tensor(values: AnyArray) -> Tensor:
+            own: Tensor = values if is_tensor(values) else beside(place, values)
+            return own
 
-        for _ in itertools.count():
-            config = source.config
-            channels_drawn, snr_db = source.draw_rows(streams)
-            problems = Problem.many(channels_drawn, config, snr_db)
-            gains = np.array([problem.gains for problem in problems])
-            levels = equalized_powers(np.sqrt(band_energy(gains, config)) + 0j, config.n_chains)
+        while True:
+            problems, stack = batches.draw(size, config, stream)
+            gains, present = stack.gains, problems.present
+            flat = namespace(gains).sqrt(band_energy(gains, config))
             yield TorchBatch(
                 problems,
-                tensor(_heard(gains, problems)),
-                tensor(_heard(np.array([problem.true_gains for problem in problems]), problems)),
-                None if config.has_orthogonal_beams else tensor([p.beam_noise for p in problems]),
+                tensor(_heard(gains, present)),
+                tensor(_heard(stack.true_gains, present)),
+                None if stack.noise is None else tensor(stack.noise),
                 tensor(standardized(features(gains, config))).reshape(size, config.n_codewords, -1),
-                tensor(levels * config.power_limits),
+                tensor(equalized_powers(flat, config.n_chains) * beside(flat, config.power_limits)),
             )
 
     def allocation(
@@ -301,11 +322,30 @@ def _soft_selection(scores: Tensor, count: int) -> Tensor:
     return torch.sigmoid(scores - threshold - shift)
 
 
-def _heard(gains: ComplexArray, problems: list[Problem]) -> ComplexArray:
+def _present(gains: Tensor) -> Tensor:
+    return (gains != 0).flatten(1, -2).any(dim=1)
+
+
+def _heard(gains: AnyArray, present: AnyArray) -> AnyArray:
     """A user who is present but on no codeword gets a gain without effect, so as to count."""
-    shape = len(gains), *[1] * (gains.ndim - 2), -1
-    present = np.reshape([problem.present for problem in problems], shape)
-    return np.where(present & (np.abs(gains) < _FAINT), _FAINT, gains)
+    present = present.reshape(len(gains), *[1] * (gains.ndim - 2), -1)
+    return namespace(gains).where(present & (abs(gains) < _FAINT), _FAINT, gains)
+
+
+def _own_objective(function: Any, rates: Tensor, watts: Tensor) -> Tensor:
+    try:
+        # A root has an infinite slope at zero, which would make every gradient NaN.
+        values = function(
+            torch.where(rates > torch.finfo(rates.dtype).tiny ** 0.5, rates, rates.detach()), watts
+        )
+    except (TypeError, RuntimeError) as error:
+        values = error
+    if not (isinstance(values, Tensor) and values.shape == watts.shape):
+        raise ValueError(
+            f"For TorchModel, objective must map tensors to a tensor [n], not {values!r:.200}. "
+            "Use what NumPy and torch share, as in (rates ** 0.5).sum(-1) / watts."
+        )
+    return values
 
 
 def _numbers(values: Tensor, count: int) -> FloatArray:

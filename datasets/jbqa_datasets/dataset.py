@@ -31,6 +31,7 @@ from jbqa_env.interface.actions import to_action
 from jbqa_env.system.allocation import Beams
 from jbqa_env.system.custom import Objective
 from jbqa_env.system.defaults import merged
+from jbqa_env.system.problem_array import ProblemArray
 from jbqa_env.system.stack import pose
 from jbqa_oracle.runner.keys import CODE, described
 from jbqa_oracle.runner.overlap import user_prints
@@ -224,6 +225,12 @@ class Dataset:
         config = self.config.at_snr(float(self._read(stored, "snr_db", row)))
         estimate = self._read(stored, "estimate", row) if "estimate" in stored else None
         return Problem(self._read(stored, "channel", row), config, estimate=estimate)
+
+    def problems(self, rows: Rows = slice(None)) -> ProblemArray:
+        """The problems of some rows, or of all, as a sequence."""
+        estimates = self.column("estimate", rows) if "estimate" in self.columns else None
+        channels, snr_db = self.column("channel", rows), self.column("snr_db", rows)
+        return ProblemArray(channels, self.config, snr_db, estimates)
 
     def has_current_rewards(self) -> bool:
         """False for the older files in whose system power control has since become better."""

@@ -217,12 +217,12 @@ def _label(
             check_lease()
     found = {name for own in fields for names in own for name in names}
     old = () if plan.old is None else copied(plan.old, plan.kept)
-    pieces = itertools.chain(old, *itertools.starmap(_pieces, stores))
+    pieces = itertools.chain(old, *(_pieces(*store, runner.workers) for store in stores))
     return _layout(plan, found | {*plan.kept}), pieces
 
 
-def _pieces(store: Parts, places: IntArray | range) -> Iterator[Piece]:
-    for rows, records in store.read(len(places)):
+def _pieces(store: Parts, places: IntArray | range, workers: int) -> Iterator[Piece]:
+    for rows, records in store.read(len(places), workers):
         values = {name: records[name] for name in records.dtype.names or ()}
         yield Piece(np.asarray(places[rows.start : rows.stop]), values)
 

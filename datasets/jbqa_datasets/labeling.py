@@ -8,10 +8,11 @@ import numpy as np
 
 from jbqa_datasets.dataset import Dataset
 from jbqa_datasets.layout import ALTERNATIVES
-from jbqa_env import Problem, ProblemSource
+from jbqa_env import ProblemSource
 from jbqa_env.base.spelling import option
 from jbqa_env.interface.actions import from_chains, to_chains
 from jbqa_env.runtime.threads import thread_map
+from jbqa_env.system.problem_array import ProblemArray
 from jbqa_oracle.frontier import find_alternatives
 from jbqa_oracle.runner.columns import Columns
 from jbqa_oracle.runner.keys import described, system_key
@@ -28,8 +29,8 @@ class Stored(Problems):
         super().__init__(data.config, len(data))
         self.data, self.has_few_users = data, bool(data.settings["channel_digest"])
 
-    def problems(self, rows: range) -> list[Problem]:
-        return list(map(self.data.problem, rows))
+    def problems(self, rows: range) -> ProblemArray:
+        return self.data.problems(rows)
 
     def key(self) -> dict[str, Any]:
         channels = np.array(channel_prints(self.channels()), np.uint64)
@@ -81,6 +82,7 @@ class _Block(ProblemBlock):
     def columns(self, played: Columns, workers: int) -> Columns:
         own: Columns = {"row": np.array(self.rows)}  # Rows that are only measured get no other.
         if self.stored_labels is None:
+            assert isinstance(self.problems, ProblemArray)
             own = _problem_columns(self.problems)
         if self.alternatives:
             own |= self._alternatives(played | (self.stored_labels or {}), workers)
@@ -112,13 +114,14 @@ class _Block(ProblemBlock):
         return {f"{ALTERNATIVES}/{name}": values for name, values in own.items()}
 
 
-def _problem_columns(problems: list[Problem]) -> Columns:
+def _problem_columns(problems: ProblemArray) -> Columns:
+    posed = problems.posed
     own = {
-        "channel": np.array([each.channel for each in problems], np.complex64),
-        "snr_db": np.array([each.config.snr_db for each in problems], float),
-        "noise_power": np.array([each.noise_power for each in problems]),
-        "codebook": np.array([each.codebook for each in problems]),
+        "channel": problems.single_channels,
+        "snr_db": problems.snr_db,
+        "noise_power": posed.noise_power,
+        "codebook": posed.codebook,
     }
-    if problems[0].is_estimated:
-        own["estimate"] = np.array([each.estimate for each in problems], np.complex64)
+    if posed.estimate is not None:
+        own["estimate"] = posed.estimate.astype(np.complex64)
     return own

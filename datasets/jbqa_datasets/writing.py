@@ -19,7 +19,6 @@ from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.arrays import Array, IntArray
 from jbqa_env.base.outputs import check_free, replacing
 from jbqa_env.control.power import earned
-from jbqa_env.system.problem import stack_of
 from jbqa_env.version import FORMAT_VERSION, build
 from jbqa_oracle.runner.keys import unversioned
 
@@ -54,7 +53,7 @@ def copied(data: Dataset, names: Iterable[str], first: int = 0) -> Iterator[Piec
     for rows, block in data.blocks():
         columns = {name: block.column(name) for name in names}
         if not data.has_current_rewards():
-            stack = stack_of(list(map(block.problem, range(len(block)))))
+            stack = block.problems().stack
             for method in (each for each in data.methods if f"{each}/reward" in columns):
                 chains = columns[f"{method}/codewords"], columns[f"{method}/bits"]
                 stored, right = columns[f"{method}/reward"], earned(stack, *chains).objective

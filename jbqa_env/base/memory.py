@@ -9,8 +9,9 @@ _SURELY_FITS = 2**28  # bytes
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_memory(size: float, what: str, advice: str) -> None:
-    if size > _SURELY_FITS and size > (total := total_memory()):
+def check_memory(size: float, what: str, advice: str, total: int = 0) -> None:
+    """Refuse so many bytes if they exceed the `total`, which is the machine's by default."""
+    if size > _SURELY_FITS and size > (total := total or total_memory()):
         raise ValueError(
             f"{what} would take about {size / 1e9:,.1f} GB of memory, but there are only "
             f"{total / 1e9:,.1f} GB. {advice}"

@@ -13,11 +13,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.array_api import AnyArray, beside, is_tensor, namespace
+from jbqa_env.base.arrays import ComplexArray, plain
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.memory import check_memory
 from jbqa_env.base.spelling import option
-from jbqa_env.kernels.multipath import Band, sum_paths
+from jbqa_env.kernels.multipath import LOSS_AT_ONE_METER_DB, LOSS_PER_DECADE_DB, Band, sum_paths
 from jbqa_env.system.config import SystemConfig, config_of
 from jbqa_env.system.stack import from_rows
 
@@ -48,11 +49,43 @@ def draw_channel(
 def draw_channels(config: SystemConfig, streams: Sequence[np.random.Generator]) -> ComplexArray:
     """A channel from each random stream, along a new first axis."""
     check_room(config, len(streams), config.n_paths)
-    uniforms = np.concatenate([draw_uniforms(config, stream) for stream in streams])
+    count = count_uniforms(config)
+    return np.asarray(channels_from(np.array([each.random(count) for each in streams]), config))
+
+
+def channels_from(numbers: AnyArray, config: SystemConfig) -> AnyArray:
+    """A channel from each row of `count_uniforms` uniform numbers, by a kernel or on a device."""
+    uniforms = by_path(numbers, config)
+    if is_tensor(numbers):
+        return model_channels(uniforms, config)
+    uniforms = plain(uniforms.reshape(-1, *uniforms.shape[2:]), float)
     by_user = np.empty((config.n_subcarriers * len(uniforms), config.n_antennas), dtype=complex)
     ring = config.min_distance, config.cell_radius
     sum_paths(uniforms, *ring, config.shadowing_db, band_of(config), by_user)
-    return from_rows(by_user.reshape(len(streams), -1, config.n_antennas), config)
+    return from_rows(by_user.reshape(len(numbers), -1, config.n_antennas), config)
+
+
+def model_channels(uniforms: AnyArray, config: SystemConfig) -> AnyArray:
+    """The kernel `sum_paths` on the Array API, for uniform numbers `by_path`."""
+    xp = namespace(uniforms)
+    area, radius, angle = (uniforms[..., 0, i] for i in range(3))
+    inner, outer = config.min_distance**2, config.cell_radius**2
+    distance = xp.sqrt(inner + area * (outer - inner))
+    shadowing = config.shadowing_db * math.sqrt(2) * _complex_gaussian(radius, angle).real
+    loss = 10 ** ((LOSS_AT_ONE_METER_DB + LOSS_PER_DECADE_DB * xp.log10(distance) + shadowing) / 10)
+
+    power, phase, direction, *lateness = xp.moveaxis(uniforms[..., 1:, :], -1, 0)
+    gains = _complex_gaussian(power, phase) / xp.sqrt(config.n_paths * loss[..., None])
+    delays = -config.delay_spread * xp.log1p(-lateness[0]) if lateness else xp.zeros_like(power)
+    sines = xp.sin(math.pi * (direction - 0.5))
+    users = across_band(gains, delays, sines, config, config.n_antennas)
+    return xp.reshape(xp.moveaxis(users, 1, -1), (len(users), *config.channel_shape))
+
+
+def _complex_gaussian(power: AnyArray, phase: AnyArray) -> AnyArray:
+    """CN(0, 1) from two uniform numbers, after Box and Muller."""
+    xp = namespace(power)
+    return xp.sqrt(-xp.log1p(-power)) * xp.exp(2j * math.pi * phase)
 
 
 def check_room(config: SystemConfig, count: int, n_paths: int = 0, copies: int = 1) -> None:
@@ -74,44 +107,55 @@ def band_of(config: SystemConfig) -> Band | None:
     )
 
 
-def draw_uniforms(config: SystemConfig, stream: np.random.Generator) -> FloatArray:
-    """[K·T, 1 + L, 3], and with several subcarriers a fourth number for each path's delay.
+def count_uniforms(config: SystemConfig) -> int:
+    """How many uniform numbers make one channel."""
+    has_fourth = config.n_subcarriers > 1 or config.n_user_antennas > 1
+    return config.n_users * (1 + config.n_paths) * (3 + has_fourth)
 
-    A user's antennas differ only in the paths' phases, which are in turns.
+
+def by_path(numbers: AnyArray, config: SystemConfig) -> AnyArray:
+    """Those of n channels as [n, K·T, 1 + L, 3]. Three place a user, and three make a path.
+
+    With several subcarriers, a fourth gives a path's delay. These come last, so that a seed gives
+    the same paths at any F. With several antennas, the last ones give the angles at the user, whose
+    antennas then differ only in the paths' phases.
     """
-    uniforms, size = stream.random((config.n_users, 1 + config.n_paths, 3)), config.n_user_antennas
-    if config.n_subcarriers > 1:  # Drawn last, so that a seed gives the same paths at any F.
-        return np.dstack([uniforms, stream.random(uniforms.shape[:2])])
-    if size == 1:
+    xp, shape = namespace(numbers), (len(numbers), config.n_users, 1 + config.n_paths)
+    split = 3 * shape[1] * shape[2]
+    uniforms = xp.reshape(numbers[:, :split], (*shape, 3))
+    if split == numbers.shape[1]:
         return uniforms
-    sines = np.sin(np.pi * (stream.random(uniforms.shape[:2]) - 0.5))
-    by_antenna = uniforms[:, None].repeat(size, axis=1)
-    by_antenna[:, :, 1:, 1] -= np.arange(size)[:, None] * sines[:, None, 1:] / 2
-    return by_antenna.reshape(-1, *uniforms.shape[1:])
+    last = xp.reshape(numbers[:, split:], (*shape, 1))
+    if config.n_subcarriers > 1:
+        return xp.concat([uniforms, last], axis=-1)
+    turns = np.zeros((config.n_user_antennas, shape[2], 3))
+    turns[:, 1:, 1] = np.arange(config.n_user_antennas)[:, None]
+    shifts = beside(last, turns) * xp.sin(math.pi * (last[:, :, None] - 0.5)) / 2
+    return xp.reshape(uniforms[:, :, None] - shifts, (len(numbers), -1, shape[2], 3))
 
 
 def across_band(
-    gains: ComplexArray,
-    delays: FloatArray,
-    sines: FloatArray,
-    config: SystemConfig,
-    n_antennas: int,
-) -> ComplexArray:
+    gains: AnyArray, delays: AnyArray, sines: AnyArray, config: SystemConfig, n_antennas: int
+) -> AnyArray:
     """[..., F, N]: the sum of paths [..., L], whose gains and delays are those at antenna 0."""
-    squints = 1 + config.subcarrier_offsets / config.carrier_frequency
-    total = np.zeros((*gains.shape[:-1], config.n_subcarriers, n_antennas), complex)
+    xp = namespace(gains)
+    squints = beside(sines, 1 + config.subcarrier_offsets / config.carrier_frequency)
+    shape = (*gains.shape[:-1], config.n_subcarriers, n_antennas)
+    total = xp.zeros(shape, dtype=xp.result_type(gains, squints, xp.complex64), device=gains.device)
     for path in range(gains.shape[-1]):  # one at a time, or a block would grow by their number
         factors = gains[..., path, None] * delay_factors(delays[..., path], config)
         total += factors[..., None] * array_response(sines[..., path, None] * squints, n_antennas)
-    return np.asarray(np.sqrt(n_antennas) * total)
+    return math.sqrt(n_antennas) * total
 
 
-def delay_factors(delays: FloatArray, config: SystemConfig) -> ComplexArray:
+def delay_factors(delays: AnyArray, config: SystemConfig) -> AnyArray:
     """[..., F]: what delays in seconds do to each subcarrier."""
-    return np.asarray(np.exp(-2j * np.pi * delays[..., None] * config.subcarrier_offsets))
+    offsets = beside(delays, config.subcarrier_offsets)
+    return namespace(delays).exp(-2j * math.pi * delays[..., None] * offsets)
 
 
-def array_response(sines: FloatArray, n_antennas: int) -> ComplexArray:
+def array_response(sines: AnyArray, n_antennas: int) -> AnyArray:
     """a(φ) of a half-wavelength linear array, [..., N], from sin φ."""
-    phases = np.pi * np.multiply.outer(sines, np.arange(n_antennas))
-    return np.asarray(np.exp(1j * phases) / np.sqrt(n_antennas))
+    sines = sines if hasattr(sines, "shape") else np.asarray(sines)
+    phases = math.pi * (sines[..., None] * beside(sines, np.arange(n_antennas)))
+    return namespace(phases).exp(1j * phases) / math.sqrt(n_antennas)

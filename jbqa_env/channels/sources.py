@@ -11,19 +11,27 @@ from typing import Any
 
 import numpy as np
 
+from jbqa_env.base.array_api import AnyArray, namespace
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, from_tensors
 from jbqa_env.base.checks import checked_keywords, checked_range
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.seeds import given_or_fresh
 from jbqa_env.base.spelling import option, options, printable
 from jbqa_env.channels import own_model
-from jbqa_env.channels.channel_model import check_room, draw_channel, draw_channels
+from jbqa_env.channels.channel_model import (
+    channels_from,
+    check_room,
+    count_uniforms,
+    draw_channel,
+    draw_channels,
+)
 from jbqa_env.channels.own_model import ChannelFunction
 from jbqa_env.channels.pool import Pool
 from jbqa_env.channels.readers import BUNDLED, open_array, open_channels
 from jbqa_env.channels.readers.config_file import dataset_settings, read_settings
 from jbqa_env.channels.readers.stored import StoredChannels
 from jbqa_env.files.lookup import split_key
+from jbqa_env.runtime.seeding import row_uniforms
 from jbqa_env.system.config import FIELDS, MAX_SNR_DB, SystemConfig, config_of, is_whole_system
 from jbqa_env.system.defaults import merged
 from jbqa_env.system.problem import Problem
@@ -117,6 +125,15 @@ class ProblemSource:
             return np.full(len(streams), self.config.snr_db, dtype=float)
         return np.array([stream.uniform(*self.snr_range) for stream in streams])
 
+    def snr_from(self, uniforms: AnyArray) -> AnyArray:
+        """The same from a uniform number each."""
+        if self.snr_range is None:
+            return namespace(uniforms).full_like(
+                uniforms, np.array(self.config.snr_db, float).item()
+            )
+        low, high = self.snr_range
+        return low + (high - low) * uniforms
+
     def draw(self, stream: np.random.Generator, channel: ComplexArray | None = None) -> Problem:
         """A problem, with the given channel if there is one."""
         if channel is None:
@@ -193,6 +210,9 @@ class ProblemSource:
     def rows(self, seed: int, rows: range) -> tuple[ComplexArray, FloatArray]:
         """Channels and SNRs of a numbered series, where each depends on the seed and its number."""
         check_room(self.config, len(rows), self.config.n_paths if self.uses_paper_model else 0)
+        if self.uses_paper_model and rows:
+            numbers = row_uniforms(int(seed), rows, count_uniforms(self.config) + 1)
+            return channels_from(numbers[:, :-1], self.config), self.snr_from(numbers[:, -1])
         streams = _row_streams(seed, rows)
         if self.pool is not None and self.pool.is_ordered:
             channels = self.pool.channels[list(rows)].reshape(-1, *self.config.channel_shape)

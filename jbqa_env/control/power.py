@@ -9,9 +9,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jbqa_env.base.array_api import is_tensor
 from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.control.own_objective import answer
+from jbqa_env.control.power_equations import controlled_powers
 from jbqa_env.control.precoding import as_precoders, as_streams
 from jbqa_env.kernels.bank import Utility
 from jbqa_env.kernels.power import (
@@ -36,6 +38,7 @@ from jbqa_env.system.custom import check_casewise
 from jbqa_env.system.problem import Problem, checked_problem, stack_of
 from jbqa_env.system.scoring import Scores, score
 from jbqa_env.system.stack import Stack
+from jbqa_env.system.variations import ON_A_DEVICE, check_supported
 
 _WHITE = np.empty((1, 0, 0), dtype=complex)
 _CERTAIN = np.empty((1, 0))
@@ -154,6 +157,8 @@ def control(
 ) -> Outcomes:
     """`optimize_power` for a batch, with the scores that it expects from what is known.
 
+    Tensors stay on their device, where it takes none of the options.
+
     Args:
         codewords, bits: [n, M]. The caller vouches for their feasibility, but not for their shapes.
         start: powers in watts [n, K] or precoders [n, K, T, T] to climb from, in place of the
@@ -161,6 +166,10 @@ def control(
     """
     config, count = stack.config, len(codewords)
     _check_fit(stack, codewords, bits, start)
+    if is_tensor(stack.gains):
+        check_supported(ON_A_DEVICE, config)
+        powers = controlled_powers(stack, codewords, bits)
+        return Outcomes(powers, None, score(stack, codewords, bits, powers))
     results = Results.blank(count, config.n_users, config.n_user_antennas)
     goal = Goal(config, front_end)
     control_power(

@@ -34,6 +34,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
 
     Args:
         num_envs: The number of environments.
+        device: A PyTorch device, such as "cuda". The batch then runs there, on tensors.
         autoreset_mode: "NextStep", "SameStep" or "Disabled". With episodes of one step, "NextStep"
             spends every second step on resetting.
         workers: The number of threads. By default, there is one per core.
@@ -58,10 +59,20 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
     }
     _time_limit = math.inf
 
+    def __new__(cls, *arguments: Any, device: Any = None, **options: Any) -> Any:
+        if device is None:
+            return super().__new__(cls)
+        if cls.world_class is not World or cls.action_kind == "picks":
+            raise ValueError("Only JBQA-v0 and JBQA-Continuous-v0 take a device.")
+        from jbqa_env.devices.vector import DeviceVectorEnv
+
+        return DeviceVectorEnv(cls.action_kind, device, *arguments, **options)
+
     def __init__(
         self,
         num_envs: int = 1,
         *,
+        device: None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         workers: int | None = None,
         receiver: Receivers = "model",

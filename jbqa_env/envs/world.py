@@ -10,14 +10,14 @@ import numpy as np
 from jbqa_env.base.arrays import Array, BoolArray, FloatArray, IntArray
 from jbqa_env.base.checks import checked_keywords, real_number
 from jbqa_env.channels.sources import KEYWORDS, ProblemSource, open_source, problem_at
-from jbqa_env.control.power import Goal, earned, final_iterations, lanes_for
+from jbqa_env.control.power import Goal, final_iterations, lanes_for
 from jbqa_env.envs import staleness
 from jbqa_env.envs.rendering import render
 from jbqa_env.envs.state import blank_episodes, blank_side_results, drawing_of
 from jbqa_env.interface import OPTIONS, Interface
 from jbqa_env.interface.candidates import list_candidates
-from jbqa_env.interface.features import most_leverage
 from jbqa_env.interface.kinds import ONE_CHANNEL, ActionKind, Kind
+from jbqa_env.interface.rewards import by_leverage
 from jbqa_env.kernels.episodes import DRAW, PAY, SHOW, Control, Episodes, serve
 from jbqa_env.kernels.power import Results
 from jbqa_env.runtime.driver import Driver
@@ -224,15 +224,13 @@ class World:
         assert self._side is not None
         if self.config.maximizes_sum_rate and not decisions.stack.is_estimated:
             return self._side.reference[decisions.rows] / math.log(2)  # The kernel has found it.
-        codewords = most_leverage(decisions.stack.gains, self.config)
-        bits = np.broadcast_to(self._side.even_bits, codewords.shape)
-        return earned(decisions.stack, codewords, bits).objective
+        return np.asarray(by_leverage(decisions.stack))
 
     def view(self) -> FloatArray:
         """The start of each observation, which shows the gains. The next step may overwrite it."""
         if self.interface.observation != "gains" or self.interface.candidates:
             found = self.offered(self._side.features) if self._side else None
-            return self.interface.view(self.offered_gains(), found)
+            return np.asarray(self.interface.view(self.offered_gains(), found))
         compressed = self.episodes.compressed
         if self.config.n_subcarriers > 1:
             columns = compressed.reshape(self._episodes.gains.shape)

@@ -11,10 +11,10 @@ from jbqa_env.hardware.measurement import HEADROOM, complex_gaussian, fitted_set
 from jbqa_env.hardware.receiver import MAX_BITS
 from jbqa_env.system.allocation import Allocation, CombinerAllocation
 from jbqa_env.system.config import MAX_CHAINS
-from jbqa_env.system.physics import after_converters, detector_of
+from jbqa_env.system.physics import Link, detector_of, discounted
 from jbqa_env.system.problem import Problem, checked_problem
 from jbqa_env.system.quantizers import distortion
-from jbqa_env.system.scoring import belief_of, on_chains, seen_by
+from jbqa_env.system.scoring import on_chains, seen_by
 from jbqa_env.system.variations import check_supported
 
 MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 8}  # levels of I, and of Q
@@ -74,11 +74,11 @@ def simulate_link(
     codewords, bits = codewords[None, allocation.bits > 0], allocation.bits[allocation.bits > 0]
     powers = allocation.powers / config.max_power
     gains, noise = on_chains(stack.true_gains, stack.noise, codewords)
-    assumed = belief_of(stack, codewords, allocation.powers[None]) or (gains, noise)
-    link = after_converters(*assumed, distortion(bits[None], "uniform"), powers, False)
-    filters, meets = detector_of(config.detector, *link)
-    arriving, signals = gains[0] * np.sqrt(powers), link[0][0] * np.sqrt(powers)
-    values, vectors = np.linalg.eigh(noise.reshape(len(bits), len(bits)))
+    known = gains if stack.errors is None else on_chains(stack.gains, None, codewords)[0]
+    link = Link.of(known, noise, distortion(bits[None], "uniform"))
+    filters, meets = detector_of(config.detector, link, discounted(powers[None], stack.errors))
+    arriving, signals = gains[0] * np.sqrt(powers), link.gains[0] * np.sqrt(powers)
+    values, vectors = np.linalg.eigh(np.eye(len(bits)) if noise is None else noise[0])
     coloring = vectors * np.sqrt(values.clip(0))
 
     wrong = np.zeros((2, config.n_users))

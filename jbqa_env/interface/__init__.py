@@ -10,7 +10,9 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, IntArray, from_tensors
+from jbqa_env.base.array_api import AnyArray
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray, from_tensors
+from jbqa_env.base.arrays import IntArray as IntArray
 from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.control.power_equations import equalized_powers
 from jbqa_env.interface import actions, features, observations, scores
@@ -121,7 +123,7 @@ class Interface:
         sizes = space.nvec if space.shape else space.n
         return actions.checked_actions(wanted, sizes, (*batch, *space.shape))
 
-    def view(self, gains: ComplexArray, found: FloatArray | None = None) -> FloatArray:
+    def view(self, gains: AnyArray, found: FloatArray | None = None) -> AnyArray:
         """[n, `view_size`] for n problems' gains, whose `features` may have been `found`."""
         if self.observation == "gains":
             return observations.encode(gains).reshape(len(gains), -1)
@@ -135,7 +137,7 @@ class Interface:
         # Both views hide which user is which, and an agent that sets their powers has to know.
         return np.hstack([view, scores.to_dials(self._equalized(gains))])
 
-    def chains(self, wanted: Array) -> tuple[IntArray, IntArray]:
+    def chains(self, wanted: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The codewords and bits [n, M] that checked actions ask for, before any repair."""
         if self.action == "scores":
             return scores.scored_chains(wanted, self.offered, self._is_centered)
@@ -183,7 +185,7 @@ class Interface:
             return gains
         return np.asarray(np.sqrt(band_energy(gains, self.config)), complex)
 
-    def _equalized(self, gains: ComplexArray) -> FloatArray:
+    def _equalized(self, gains: ComplexArray) -> AnyArray:
         return equalized_powers(self._flat(gains), self.config.n_chains)
 
     @cached_property

@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from numpy.typing import ArrayLike, NDArray
 
+from jbqa_env.base.array_api import namespace
 from jbqa_env.base.arrays import BoolArray, IntArray
 from jbqa_env.kernels.repair import repair_chains
 from jbqa_env.system.allocation import integers
@@ -60,7 +61,7 @@ def checked_actions(
 def requested_chains(actions: IntArray, config: SystemConfig) -> Chains:
     """The codewords and bits [n, M] that checked actions [n, 2M] ask for, as new arrays."""
     codewords, levels = actions[:, : config.n_chains], actions[:, config.n_chains :]
-    return codewords.copy(), levels.copy() + config.fewest_bits
+    return namespace(actions).asarray(codewords, copy=True), levels + config.fewest_bits
 
 
 def repair(actions: IntArray, config: SystemConfig) -> tuple[IntArray, IntArray, BoolArray]:

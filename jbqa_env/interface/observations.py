@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jbqa_env.base.array_api import AnyArray, is_tensor, namespace
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.base.checks import as_numbers
 from jbqa_env.kernels.codebook import MAX_GAIN
@@ -14,8 +15,14 @@ from jbqa_env.system.config import SystemConfig
 LIMIT = math.ceil(math.asinh(MAX_GAIN))
 
 
-def encode(gains: ComplexArray) -> FloatArray:
+def encode(gains: AnyArray) -> AnyArray:
     """Gains a [..., S, K] as a·asinh|a| / |a|, flattened from [S, K, (real, imaginary)]."""
+    if is_tensor(gains):
+        xp = namespace(gains)
+        magnitudes = xp.clip(xp.abs(gains), 1e-20, None)
+        scaled = gains * (xp.asinh(magnitudes) / magnitudes)
+        parts = xp.astype(xp.stack([scaled.real, scaled.imag], axis=-1), xp.float32)
+        return xp.reshape(parts, (*gains.shape[:-2], -1))
     compressed = np.empty(gains.size, np.complex64)
     compress(plain(gains, complex).ravel(), compressed)
     return compressed.view(np.float32).reshape(*gains.shape[:-2], -1)

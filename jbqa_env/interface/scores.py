@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jbqa_env.base.array_api import AnyArray, beside, namespace, taken
 from jbqa_env.base.arrays import FloatArray, IntArray, from_tensors
 from jbqa_env.system.chains import match
 from jbqa_env.system.config import SystemConfig
@@ -30,16 +31,22 @@ def checked_scores(actions: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
 
 
 def scored_chains(
-    actions: FloatArray, config: SystemConfig, centered: bool = False
-) -> tuple[IntArray, IntArray]:
+    actions: AnyArray, config: SystemConfig, centered: bool = False
+) -> tuple[AnyArray, AnyArray]:
     """The codewords and bits [n, M] that checked actions ask for. Ties go to the first codeword."""
-    count = config.n_codewords
-    codewords = np.sort(np.argsort(-actions[:, :count], kind="stable")[:, : config.n_chains])
-    wishes = actions[np.arange(len(actions))[:, None], count + codewords]
-    levels = np.rint((wishes + 1) / 2 * (config.n_resolutions - 1)).astype(np.int64)
-    bits = config.fewest_bits + levels
+    xp, count = namespace(actions), config.n_codewords
+    codewords = xp.sort(xp.argsort(-actions[:, :count], stable=True)[:, : config.n_chains])
+    wishes = taken(actions, count + codewords)
     if centered:
-        bits = np.rint(np.interp(wishes, _KNOTS, _centered_bits(config))).astype(np.int64)
+        heights = _centered_bits(config)
+        pieces = beside(
+            wishes, np.array([_KNOTS[:-1], heights[:-1], np.diff(heights) / np.diff(_KNOTS)])
+        )
+        knots, starts, slopes = pieces[:, xp.sum(wishes[..., None] >= pieces[0, 1:], axis=-1)]
+        bits = xp.astype(xp.round(slopes * (wishes - knots) + starts), xp.int64)
+    else:
+        levels = xp.round((wishes + 1) / 2 * (config.n_resolutions - 1))
+        bits = config.fewest_bits + xp.astype(levels, xp.int64)
     return (
         (codewords, bits) if config.chains_are_alike else match(codewords, bits, config.bit_limits)
     )

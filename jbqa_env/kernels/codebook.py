@@ -1,4 +1,4 @@
-"""Choosing codewords, with one user per SIMD lane. `system.beamspace` has its NumPy twin."""
+"""Choosing codewords, with one user per SIMD lane. `system.beamspace` has its equations."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What each beam is worth, one channel per SIMD lane. `interface.features` is the NumPy twin.
+"""What each beam is worth, one channel per SIMD lane. See `interface.feature_equations`.
 
 With W the whitened gains, the users' error covariance is C = (I + WᴴW)⁻¹. Listening to one more
 beam, or one fewer, changes it by a matrix of rank one, so nothing is ever inverted.

@@ -1,4 +1,4 @@
-"""The channel model with one user per SIMD lane. `channels.channel_model` has its NumPy twin."""
+"""The channel model with one user per SIMD lane. `channels.channel_model` has its equations."""
 
 import math
 from typing import NamedTuple
@@ -81,7 +81,7 @@ def sum_paths(
 
 @subroutine
 def draw_paths(stream: Handle, n_user_antennas: int, uniforms: FloatArray) -> None:
-    """Fill uniforms [K·T, 1 + L, 3 or 4] as `channel_model.draw_uniforms` does."""
+    """Fill uniforms [K·T, 1 + L, 3 or 4] in the order of `channel_model.by_path`."""
     n_columns, n_rows, n_numbers = uniforms.shape
     for column in range(0, n_columns, n_user_antennas):
         for row in range(n_rows):

@@ -1,4 +1,4 @@
-"""Power control with one problem per SIMD lane. `tests/equations/power.py` has it in NumPy."""
+"""Power control with one problem per SIMD lane. `control.power_equations` has its equations."""
 
 from typing import Any, Literal, NamedTuple
 

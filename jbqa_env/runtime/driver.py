@@ -10,7 +10,7 @@ from jbqa_env.runtime.compiler import Pinned
 from jbqa_env.runtime.threads import Crew
 
 _ROWS_PER_BLOCK = 8  # the fewest that fill the vector lanes
-_ROWS_PER_THREAD = 32  # with fewer, waking a thread costs more than it saves
+_ROWS_PER_THREAD = 16  # with fewer, waking a thread costs more than it saves
 # Looks at the board before a thread sleeps: about half a millisecond, which in a quick loop lasts
 # until the next job. Waking a thread for each job would cost a tenth of the speed.
 _PATIENCE = 1000

@@ -1,8 +1,8 @@
-"""A hash, and the normal numbers that it seeds, as Python makes them but without the GIL.
+"""A hash, and the random numbers that it seeds, as Python makes them but without the GIL.
 
-Released estimates are defined by `hashlib.blake2b` and `np.random.default_rng`, which take twice
-as long as all the rest of a step. So does the noise of a hardware receiver's burst. Tests set these
-against them, bit for bit.
+Released channels, estimates and labels are defined by `hashlib.blake2b` and NumPy's `default_rng`,
+which take twice as long as all the rest of a step. So does the noise of a hardware receiver's
+burst. Tests set these against them, bit for bit.
 """
 
 import math
@@ -79,9 +79,69 @@ def _compress(state: LaneArray, v: LaneArray, block: LaneArray, size: int, is_la
 def fill_normal(seed: np.uint64, values: FloatArray) -> None:
     """As `np.random.default_rng(seed).standard_normal(out=values)`, for a uint64 seed."""
     generator = scalar_zeros((4,), np.uint64)  # PCG64's state and increment, low halves first
-    _sow(seed, scalar_zeros((8,), np.uint64), generator)
+    words = scalar_zeros((4,), np.uint64)
+    words[0], words[1] = seed & _U(0xFFFFFFFF), seed >> _U(32)
+    _sow(words, scalar_zeros((8,), np.uint64), generator)
     for i in range(len(values)):
         values[i] = _normal(generator)
+
+
+def row_uniforms(seed: int, rows: range, count: int) -> FloatArray:
+    """For each row, `default_rng(SeedSequence(seed, spawn_key=(row,))).random(count)`."""
+    words = np.tile(np.array([*_words_of(seed, 4), 0], _U), (len(rows), 1))
+    words[:, -1] = rows
+    _fill_uniform(words, values := np.empty((len(rows), count)))
+    return values
+
+
+def distinct_choices(hashes: IntArray, seed: int, among: int, count: int) -> IntArray:
+    """For each hash above 2^32, `default_rng([hash, seed]).choice(among, count, replace=False)`."""
+    words = np.tile(np.array([0, 0, *_words_of(seed, 2)], _U), (len(hashes), 1))
+    words[:, 1], words[:, 0] = np.divmod(hashes, _U(2**32))
+    _fill_choices(words, among, chosen := np.empty((len(hashes), count), np.int64))
+    return chosen
+
+
+def _words_of(number: int, least: int) -> list[int]:
+    """Its words of 32 bits, the lowest first."""
+    return [number >> s & 0xFFFFFFFF for s in range(0, max(number.bit_length(), 32 * least), 32)]
+
+
+@kernel
+def _fill_uniform(words: IntArray, values: FloatArray) -> None:
+    generator, pool = scalar_zeros((4,), np.uint64), scalar_zeros((8,), np.uint64)
+    for row in range(len(words)):
+        _sow(words[row], pool, generator)
+        for i in range(values.shape[1]):
+            values[row, i] = _uniform(generator)
+
+
+@kernel
+def _fill_choices(words: IntArray, among: int, chosen: IntArray) -> None:
+    """Floyd's sampling, and then a shuffle."""
+    generator, pool = scalar_zeros((6,), np.uint64), scalar_zeros((8,), np.uint64)
+    for row in range(len(words)):
+        _sow(words[row], pool, generator)
+        own, generator[4] = chosen[row], 0
+        for i in range(len(own)):
+            last = among - len(own) + i
+            own[i] = _up_to(last, generator)
+            for earlier in range(i):
+                if own[earlier] == own[i]:
+                    own[i] = last
+        for i in range(len(own) - 1, 0, -1):
+            j = _up_to(i, generator)
+            own[i], own[j] = own[j], own[i]
+
+
+@subroutine
+def _up_to(most: int, generator: IntArray) -> int:
+    """A whole number from 0 to `most`, by Lemire's method."""
+    while most:
+        product = np.int64(_next_half(generator)) * (most + 1)
+        if product & 0xFFFFFFFF >= (0xFFFFFFFF - most) % (most + 1):
+            return int(product >> 32)
+    return 0
 
 
 def single_normals(stream: np.random.Generator, count: int) -> FloatArray:
@@ -105,14 +165,15 @@ def _fill_single_normal(generator: IntArray, values: FloatArray) -> None:
 
 
 @subroutine
-def _sow(seed: np.uint64, pool: IntArray, generator: IntArray) -> None:
-    """NumPy's `SeedSequence`, in words of 32 bits, and then PCG64's own seeding."""
+def _sow(words: IntArray, pool: IntArray, generator: IntArray) -> None:
+    """NumPy's `SeedSequence` of four or more words of 32 bits, and then PCG64's own seeding."""
     key = _U(0x43B0D7E5)
     for i in range(4):
-        pool[i], key = _scramble(seed >> _U(32 * i) if i < 2 else _U(0), key, _U(0x931E8875))
-    for source, target in np.ndindex(4, 4):
+        pool[i], key = _scramble(words[i], key, _U(0x931E8875))
+        pool[4 + i] = 0
+    for source, target in np.ndindex(len(words), 4):
         if source != target:
-            word, key = _scramble(pool[source], key, _U(0x931E8875))
+            word, key = _scramble((pool if source < 4 else words)[source], key, _U(0x931E8875))
             pool[target] = _fold(_U(0xCA01F9DD) * pool[target] - _U(0x4973F715) * word)
     key = _U(0x8B51F9DD)
     for i in range(8):

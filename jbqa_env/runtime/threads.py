@@ -1,4 +1,4 @@
-"""Work spread over cores. Kernels release the GIL, so threads are enough."""
+"""Work spread over threads. Kernels release the GIL, so these run side by side."""
 
 import _thread
 import functools
@@ -37,9 +37,9 @@ def count_workers(workers: int | None) -> int:
 
 @functools.cache
 def _count_cores() -> int:
-    import joblib  # It heeds the affinity and a container's quota, but takes 80 ms to import.
+    import loky  # It heeds the affinity and a container's quota, but takes a while to import.
 
-    return int(joblib.cpu_count())
+    return int(loky.cpu_count())
 
 
 def breathe(progress: float = 0.0) -> None:

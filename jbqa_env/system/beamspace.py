@@ -2,9 +2,11 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from jbqa_env.base.array_api import AnyArray, abs2, beside, namespace, taken
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.kernels.codebook import Oblique
 from jbqa_env.system.codebooks import BeamMatrix
@@ -39,10 +41,31 @@ def from_columns(columns: ComplexArray, config: SystemConfig) -> ComplexArray:
     return columns.reshape(*columns.shape[:2], config.n_subcarriers, -1).swapaxes(1, 2)
 
 
-def band_energy(gains: ComplexArray, config: SystemConfig) -> FloatArray:
+def band_energy(gains: AnyArray, config: SystemConfig) -> AnyArray:
     """|gains|², [..., S, K], as its mean over the subcarriers if there are several."""
-    energy = gains.real**2 + gains.imag**2
-    return np.asarray(energy if config.n_subcarriers == 1 else energy.mean(axis=-3))
+    return abs2(gains) if config.n_subcarriers == 1 else abs2(gains).mean(-3)
+
+
+class Beamspace(NamedTuple):
+    """What the receiver sees of n channels."""
+
+    codebook: AnyArray  # [n, S] the beam of each codeword, strongest first
+    noise_power: AnyArray  # [n] σ² in watts
+    gains: AnyArray  # [n, (F,) S, K·T] WᴴH, each user's columns times √(P_max / σ²)
+
+
+def beamspace_of(channels: AnyArray, snr_db: AnyArray, config: SystemConfig) -> Beamspace:
+    """The kernel `select_beams` on the Array API. An SNR of NaN stands for the link budget."""
+    xp, limits = namespace(channels), beside(channels, config.power_limits)
+    mean = xp.mean(limits * band_energy(channels, config), axis=(1, 2))
+    noise_power = xp.where(xp.isnan(snr_db), config.noise_floor, mean / 10 ** (snr_db / 10))
+    _, candidates = dft_tables(config.n_beams, config.n_codewords, config.codebook)
+    beams = beside(channels, beams_of(candidates, config).conj().T) @ channels
+    energy = xp.sum(band_energy(beams, config), axis=-1)
+    order = xp.argsort(-energy, stable=True)[:, : config.n_codewords]
+    gains = xp.moveaxis(taken(xp.moveaxis(beams, -2, 1), order), 1, -2)
+    scales = xp.reshape(limits / noise_power[:, None], (len(gains), *[1] * (gains.ndim - 2), -1))
+    return Beamspace(beside(channels, candidates)[order], noise_power, gains * xp.sqrt(scales))
 
 
 def link_scale(config: SystemConfig) -> float:

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from jbqa_env.base.array_api import AnyArray, is_tensor, taken
 from jbqa_env.base.arrays import IntArray, plain
 from jbqa_env.kernels.repair import match_chains, repair_chains
+from jbqa_env.system.chain_equations import matched_entries, trimmed
 from jbqa_env.system.config import SystemConfig
 
 Chains = tuple[IntArray, IntArray]  # codewords and bits, [..., M] each
@@ -39,9 +41,9 @@ def ranked_even_bits(config: SystemConfig) -> IntArray:
 
 
 def evenly(codewords: IntArray, config: SystemConfig) -> Chains:
-    """Chains with `even_bits` for codewords [M] that are listed best first."""
+    """Chains with `even_bits` for codewords [..., M] that are listed best first."""
     bits = even_bits(config)
-    return codewords[chain_ranks(bits[None])], bits
+    return codewords[..., chain_ranks(bits[None])], bits
 
 
 def chain_ranks(limits: IntArray) -> IntArray:
@@ -54,16 +56,22 @@ def match(codewords: IntArray, bits: IntArray, limits: IntArray) -> Chains:
 
     If none does, finer bits go to finer chains, and of equal ones the earlier entry's.
     """
+    if is_tensor(bits):
+        entries = matched_entries(bits, limits)
+        return taken(codewords, entries), taken(bits, entries)
     rows = plain(bits, np.int64).reshape(math.prod(bits.shape[:-1]), limits.shape[1])
     entries = match_chains(rows, plain(limits, np.int64)).reshape(bits.shape)
     return np.take_along_axis(codewords, entries, -1), np.take_along_axis(bits, entries, -1)
 
 
 def fit(
-    codewords: IntArray, bits: IntArray, limits: IntArray, budget: int, n_codewords: int
-) -> Chains:
+    codewords: AnyArray, bits: AnyArray, limits: IntArray, budget: int, n_codewords: int
+) -> tuple[AnyArray, AnyArray]:
     """`match` and then `repair` distinct beams and their bits, [..., chains] each."""
-    codewords, bits = (plain(each, np.int64) for each in match(codewords, bits, limits))
+    codewords, bits = match(codewords, bits, limits)
+    if is_tensor(bits):
+        return codewords, trimmed(codewords, bits, limits, budget, n_codewords)
+    codewords, bits = plain(codewords, np.int64), plain(bits, np.int64)
     rows = codewords.reshape(-1, limits.shape[1]), bits.reshape(-1, limits.shape[1])
     strength, repaired = np.zeros((len(rows[0]), n_codewords)), np.zeros(len(rows[0]), bool)
     repair_chains(*rows, strength, plain(limits, np.int64), budget, repaired)

@@ -1,9 +1,11 @@
 """Where the watts go."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
+from jbqa_env.base.array_api import AnyArray, beside, namespace
 from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.system.allocation import Allocation, CombinerAllocation, FrontEnd
 from jbqa_env.system.config import SystemConfig
@@ -47,13 +49,32 @@ def fixed_power(
 
 
 def total_power(
-    bits: IntArray, powers: FloatArray, config: SystemConfig, front_end: FrontEnd = "switches"
-) -> FloatArray:
-    """P_C for a batch of receivers: bits [n, M], and the users' watts [n, K]."""
-    sent = powers.sum(axis=-1) / config.amplifier_efficiency
-    variable = sent + adc_power(bits, config).sum(axis=-1)
-    asleep = (bits == 0).sum(axis=-1) if config.n_sleepers else 0
-    return np.asarray(variable + sum(fixed_power(config, front_end, asleep).values()))
+    converters: AnyArray,
+    powers: AnyArray,
+    asleep: AnyArray,
+    config: SystemConfig,
+    front_end: FrontEnd = "switches",
+) -> AnyArray:
+    """P_C [n], from the converters' watts [n, M], the users' [n, K], and the sleeping chains."""
+    xp = namespace(powers)
+    variable = xp.sum(powers, axis=-1) / config.amplifier_efficiency + xp.sum(converters, axis=-1)
+    return variable + sum(fixed_power(config, front_end, asleep).values())
+
+
+def chains_cost(
+    bits: AnyArray, powers: AnyArray, config: SystemConfig, front_end: FrontEnd = "switches"
+) -> tuple[AnyArray, AnyArray]:
+    """For whole bits [n, M] and the users' watts [n, K]: each chain's β, and P_C."""
+    xp = namespace(powers)
+    beta, converters = beside(powers, _by_bits(config))[:, bits]
+    asleep = xp.sum(xp.astype(bits == 0, powers.dtype), axis=-1) if config.n_sleepers else 0
+    return beta, total_power(converters, powers, asleep, config, front_end)
+
+
+@functools.lru_cache(maxsize=64)
+def _by_bits(config: SystemConfig) -> FloatArray:
+    bits = np.arange(config.most_bits + 1)
+    return np.stack([config.distortion(bits), adc_power(bits, config)])
 
 
 def power_breakdown(

@@ -1,9 +1,11 @@
 """From users' rates and the watts that they cost, to the one number that is maximized."""
 
-import numpy as np
-from numpy.typing import ArrayLike
+import math
 
-from jbqa_env.base.arrays import BoolArray, FloatArray, IntArray
+import numpy as np
+
+from jbqa_env.base.array_api import AnyArray, beside, namespace
+from jbqa_env.base.arrays import FloatArray
 from jbqa_env.system.config import SystemConfig
 from jbqa_env.system.custom import call_objective
 
@@ -11,58 +13,71 @@ OUTAGE_MARGIN = 1e-3  # A user who is no further below its minimum rate has it.
 
 
 def objective_of(
-    rates: FloatArray, watts: ArrayLike, config: SystemConfig, present: BoolArray | bool = True
-) -> FloatArray:
+    rates: AnyArray, watts: AnyArray, config: SystemConfig, present: AnyArray = True
+) -> AnyArray:
     """U / P_C^kappa, or the user's own function, for rates [..., K] and total watts [...]."""
-    watts = np.asarray(watts, float)
     if config.objective is not None:
-        return call_objective(config.objective, rates, watts)
-    return np.asarray(utility(rates, config, present) / np.maximum(watts, 1e-300) ** config.kappa)
+        return call_objective(config.objective, rates, np.asarray(watts, float))
+    return utility(rates, config, present) / positive(watts) ** config.kappa
 
 
-def utility(
-    rates: FloatArray, config: SystemConfig, present: BoolArray | bool = True
-) -> FloatArray:
+def positive(watts: AnyArray) -> AnyArray:
+    """A divisor, even where everything is switched off."""
+    return watts + 1e-30 * (watts == 0)
+
+
+def utility(rates: AnyArray, config: SystemConfig, present: AnyArray = True) -> AnyArray:
     """U = K·(mean of r^(1-α))^(1/(1-α))·Π min(1, r / min_rate), over the users who are present.
 
     Under admission control, a user in outage counts for nothing and halves U instead.
     """
-    present, floors = np.broadcast_to(present, rates.shape), np.asarray(config.min_rate)
+    xp = namespace(rates)
+    present = xp.ones_like(rates, dtype=xp.bool) & present
     if config.admits:
         is_out = _is_in_outage(rates, config)
-        return np.asarray(
-            fair_sum(rates, config.fairness, present & ~is_out) / 2.0 ** is_out.sum(-1)
-        )
-    shortfalls = np.divide(rates, floors, np.ones(rates.shape), where=present & (rates < floors))
-    return np.asarray(fair_sum(rates, config.fairness, present) * shortfalls.prod(axis=-1))
-
-
-def fair_sum(rates: FloatArray, fairness: float, present: BoolArray) -> FloatArray:
-    """K times the power mean of order 1 - α, which is the sum at α = 0."""
-    if not fairness:
-        return np.asarray(rates.sum(axis=-1, where=present))
-    order, count = 1 - fairness, present.sum(axis=-1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(rates.clip(0))
-        if order == 0:
-            mean = logs.sum(axis=-1, where=present) / count
-        else:  # Around its largest term, so that nothing overflows, nor cancels near α = 1.
-            terms = order * logs
-            peak = terms.max(axis=-1, where=present, initial=-np.inf, keepdims=True)
-            rest = np.expm1(terms - peak).sum(axis=-1, where=present) / count
-            mean = (peak[..., 0] + np.log1p(rest)) / order
-    return np.asarray(np.where(np.isnan(mean), 0, count * np.exp(mean)))  # NaN: a rate of zero
-
-
-def outage(rates: FloatArray, config: SystemConfig) -> IntArray:
-    """How many users are more than 0.1% below their minimum rate."""
+        halved = xp.prod(xp.where(is_out, 0.5, xp.ones_like(rates)), axis=-1)
+        return fair_sum(rates, config.fairness, present & ~is_out) * halved
     if not config.min_rate:
-        return np.zeros(rates.shape[:-1], np.int64)
-    return np.asarray(_is_in_outage(rates, config).sum(axis=-1))
+        return fair_sum(rates, config.fairness, present)
+    floors = beside(rates, config.min_rate)
+    shortfalls = xp.where(present & (rates < floors), rates / positive(floors), 1)
+    return fair_sum(rates, config.fairness, present) * xp.prod(shortfalls, axis=-1)
 
 
-def _is_in_outage(rates: FloatArray, config: SystemConfig) -> BoolArray:
-    return np.asarray(rates < np.multiply(config.min_rate, 1 - OUTAGE_MARGIN))
+def fair_sum(rates: AnyArray, fairness: float, present: AnyArray) -> AnyArray:
+    """K times the power mean of order 1 - α, which is the sum at α = 0.
+
+    A rate of zero is kept out of the logarithms, so that gradients stay finite.
+    """
+    xp, order = namespace(rates), 1 - fairness
+    if not fairness:
+        return xp.sum(rates * present, axis=-1)
+    served = present & (rates > xp.finfo(rates.dtype).smallest_normal ** 0.5)
+    is_positive = xp.any(served, axis=-1)
+    count = positive(xp.sum(xp.ones_like(rates) * present, axis=-1))
+    logs = xp.log(xp.where(served, rates, 1))
+    if order == 0:
+        mean = xp.sum(logs, axis=-1) / count
+    else:  # Around its largest term, so that nothing overflows, nor cancels near α = 1.
+        terms = xp.where(served, order * logs, -math.inf)
+        peak = xp.where(is_positive, xp.max(terms, axis=-1), 0)
+        rest = xp.sum(xp.expm1(terms - peak[..., None]) * present, axis=-1) / count
+        mean = (peak + xp.log1p(rest * is_positive)) / order
+    if order <= 0:
+        is_positive = is_positive & xp.all(served == present, axis=-1)
+    return count * xp.exp(mean) * is_positive
+
+
+def outage(rates: AnyArray, config: SystemConfig) -> AnyArray:
+    """How many users are more than 0.1% below their minimum rate."""
+    xp = namespace(rates)
+    if not config.min_rate:
+        return xp.zeros(rates.shape[:-1], dtype=xp.int64, device=rates.device)
+    return xp.sum(_is_in_outage(rates, config), axis=-1)
+
+
+def _is_in_outage(rates: AnyArray, config: SystemConfig) -> AnyArray:
+    return rates < beside(rates, config.min_rate) * (1 - OUTAGE_MARGIN)
 
 
 def jain_index(rates: FloatArray) -> FloatArray:

@@ -1,187 +1,164 @@
-"""The paper's signal model in NumPy, term by term."""
+"""The paper's signal model, term by term, on the Array API.
+
+Gains are [M, K·T], and each stream counts as a user. Noise is QᴴQ, or None if that is I. Powers
+are fractions of the users' limits. All may have leading axes, for a batch.
+"""
 
 import math
+from typing import NamedTuple, Self
 
-import numpy as np
+from jbqa_env.base.array_api import AnyArray, abs2, adjoint, identity, namespace, solve, times
 
-from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
-from jbqa_env.system.config import SystemConfig
+_UNSELECTED = 1e-30  # stands in for zero under a root, whose slope is infinite there
 
-Belief = tuple[ComplexArray, ComplexArray]  # the gains and the noise that a detector assumes
+
+class Link(NamedTuple):
+    """What leaves the converters. Its noise has the covariance Z = F_α·QᴴQ·F_α + A_q."""
+
+    gains: AnyArray  # [M, K] F_α·A
+    floor: AnyArray  # [M] the diagonal of Z while nobody sends
+    distortion: AnyArray  # [M, K] what each user's power adds to that
+    shared: AnyArray  # [M, M] the rest of Z, or None
+
+    @classmethod
+    def of(
+        cls,
+        gains: AnyArray,
+        noise: AnyArray,
+        beta: AnyArray,
+        is_wideband: bool = False,
+        selection: AnyArray = None,
+    ) -> Self:
+        """Behind converters with the distortion β [M].
+
+        Args:
+            is_wideband: whether gains are [F, M, K]. A converter sees the whole band, and its noise
+                is white.
+            selection: [M] from 0 to 1. It scales each chain's SNR, as a relaxation.
+        """
+        xp, alpha, energy = namespace(gains), 1 - beta, abs2(gains)
+        passed = alpha if selection is None else alpha * xp.sqrt(selection + _UNSELECTED)
+        thermal, shared = 1, None
+        if noise is not None:
+            thermal = xp.linalg.diagonal(noise).real
+            shared = passed[..., None] * noise * passed[..., None, :]
+            shared = shared * ~identity(noise.shape[-1], noise)
+        floor = alpha * thermal + (alpha == 0)  # A sleeping chain is idle.
+        if is_wideband:
+            energy = xp.mean(energy, axis=-3, keepdims=True)
+            alpha, beta, passed, floor = (x[..., None, :] for x in (alpha, beta, passed, floor))
+            shared = None if shared is None else shared[..., None, :, :]
+        return cls(passed[..., None] * gains, floor, (alpha * beta)[..., None] * energy, shared)
+
+    def own_noise(self, powers: AnyArray) -> AnyArray:
+        """[M]: the diagonal of Z."""
+        return self.floor + times(self.distortion, powers)
+
+
+class Filtered(NamedTuple):
+    """What each user's filter u_k lets through."""
+
+    wanted: AnyArray  # [K] complex, of the user's own signal
+    couplings: AnyArray  # [K, K] of the power of each user
+    exposure: AnyArray  # [M, K] of each chain's own noise
+    shared: AnyArray  # [K] of the noise that chains share, or 0
+
+    @classmethod
+    def of(cls, link: Link, filters: AnyArray) -> Self:
+        """For filters as columns, [M, K]."""
+        xp, shared = namespace(filters), 0
+        overlaps = adjoint(filters) @ link.gains
+        if link.shared is not None:
+            shared = xp.sum((xp.conj(filters) * (link.shared @ filters)).real, axis=-2)
+        return cls(xp.linalg.diagonal(overlaps), abs2(overlaps), abs2(filters), shared)
+
+    def unwanted(self, link: Link, powers: AnyArray, meets: AnyArray = None) -> AnyArray:
+        """[K]: interference and noise, θ^β. By default, every user meets all others."""
+        if meets is None:
+            meets = ~identity(powers.shape[-1], powers)
+        noise = times(self.exposure.mT, link.own_noise(powers)) + self.shared
+        return times(self.couplings * meets, powers) + noise
+
+    def sinr(self, link: Link, powers: AnyArray, meets: AnyArray = None) -> AnyArray:
+        """θ_k, [K]. A user whom no chain hears has 0."""
+        xp, unwanted = namespace(powers), self.unwanted(link, powers, meets)
+        is_heard = unwanted > xp.finfo(unwanted.dtype).smallest_normal ** 0.75  # as a slope needs
+        return powers * abs2(self.wanted) / xp.where(is_heard, unwanted, 1)
 
 
 def user_rates(
-    gains: ComplexArray,
-    noise: ComplexArray,
-    bits: IntArray,
-    sent: Array,
-    config: SystemConfig,
-    belief: Belief | None = None,
-) -> FloatArray:
-    """[K] in bit/s/Hz. `sent` is the users' powers [K] in watts, or their precoders [K, T, T].
+    detector: str, link: Link, powers: AnyArray, known: Link | None = None, errors: AnyArray = None
+) -> AnyArray:
+    """[K] in bit/s/Hz, or [F, K] with subcarriers. For those, powers and errors are [1, K].
 
-    Here and below, gains are [M, K·T] and noise is QᴴQ. All may have leading axes, for a batch.
-    With several subcarriers the gains are [F, M, K], and a rate is the mean over them. The detector
-    is built from the `belief`, if there is one.
+    Args:
+        known: what the detector is built from. Without it, the link itself is all that is known,
+            and the rates are those that a solver plans with.
+        errors: [K] the variance of the error in the known gains. The detector counts it as noise.
     """
-    beta, size = config.distortion(bits), config.n_user_antennas
-    if size == 1:
-        powers = sent / config.max_power
-    else:
-        precoders = sent / np.sqrt(np.reshape(config.max_power, (-1, 1, 1)))
-        gains = steer(gains, decouple(gains, noise, beta, precoders))
-        powers = np.ones(config.n_streams)
-    is_wideband = config.n_subcarriers > 1
-    link = after_converters(gains, noise, beta, powers, is_wideband)
-    assumed = link if belief is None else after_converters(*belief, beta, powers, is_wideband)
-    receivers, meets = detector_of(config.detector, *assumed)
-    rates = np.log1p(_ratio(*_detect(*link, receivers, meets))) / math.log(2)
-    if is_wideband:
-        return np.asarray(rates.mean(axis=-2))
-    return rates if size == 1 else rates.reshape(*rates.shape[:-1], -1, size).sum(axis=-1)
+    planned = discounted(powers, errors)
+    filters, meets = detector_of(detector, known or link, planned)
+    sinr = Filtered.of(link, filters).sinr(link, planned if known is None else powers, meets)
+    return namespace(sinr).log1p(sinr) / math.log(2)
 
 
-def after_converters(
-    gains: ComplexArray,
-    noise: ComplexArray,
-    beta: FloatArray,
-    powers: FloatArray,
-    is_wideband: bool,
-) -> tuple[ComplexArray, ComplexArray, FloatArray]:
-    """The gains there, the covariance Z of all else, and powers with the same leading axes."""
-    if is_wideband:
-        beta, powers, noise = beta[..., None, :], powers[..., None, :], noise[..., None, :, :]
-    return (
-        (1 - beta)[..., None] * gains,
-        disturbance(gains, noise, beta, powers, is_wideband),
-        powers,
-    )
+def discounted(powers: AnyArray, errors: AnyArray) -> AnyArray:
+    """The powers over the noise, once the errors of an estimate have raised that."""
+    if errors is None:
+        return powers
+    return powers / (1 + namespace(powers).sum(errors * powers, axis=-1, keepdims=True))
 
 
-def detector_of(
-    name: str, quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArray
-) -> tuple[ComplexArray, BoolArray | None]:
+def detector_of(name: str, link: Link, powers: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The filters u_k as columns, and for "sic" [K, K] whether user k still meets user j."""
+    xp = namespace(powers)
     if name == "mmse":
-        return _receive(quantized, disturbed, powers), None
+        return mmse_filters(link, powers), None
     if name == "mrc":
-        return quantized, None
+        return link.gains, None
     if name == "zf":
-        return np.linalg.pinv(quantized * (powers > 0)[..., None, :], rtol=1e-12).conj().mT, None
-    strength = powers * (np.abs(quantized) ** 2).sum(axis=-2)
-    places = np.argsort(np.argsort(-strength, kind="stable"))
+        return adjoint(xp.linalg.pinv(link.gains * (powers > 0)[..., None, :], rtol=1e-12)), None
+    strength = powers * xp.sum(abs2(link.gains), axis=-2)
+    places = xp.argsort(xp.argsort(-strength, stable=True))
     meets = places[..., :, None] < places[..., None, :]
-    filters = [
-        _receive(quantized, disturbed, powers * meets[..., k, :])[..., k]
-        for k in range(meets.shape[-1])
-    ]
-    return np.stack(filters, axis=-1), meets
+    own = [mmse_filters(link, powers, meets[..., k, :])[..., k] for k in range(meets.shape[-1])]
+    return xp.stack(own, axis=-1), meets
 
 
-def steer(gains: ComplexArray, precoders: ComplexArray) -> ComplexArray:
+def mmse_filters(link: Link, powers: AnyArray, counted: AnyArray = True) -> AnyArray:
+    """The paper's D·u_k as columns, (A·P·Aᴴ + Z)⁻¹·A, against the users who are `counted`."""
+    gains, own, powers = link.gains, link.own_noise(powers), powers * counted
+    n_chains, n_users = gains.shape[-2:]
+    if link.shared is None and n_chains > 2 * n_users:  # The same, from a smaller matrix.
+        white = gains / own[..., None]
+        heard = adjoint(gains) @ white * powers[..., None, :]
+        return adjoint(solve(heard + identity(n_users, own), adjoint(white)))
+    covariance = gains * powers[..., None, :] @ adjoint(gains)
+    covariance = covariance + own[..., None] * identity(n_chains, own)
+    return solve(covariance if link.shared is None else covariance + link.shared, gains)
+
+
+def steer(gains: AnyArray, precoders: AnyArray) -> AnyArray:
     """The streams' gains A_k·V_k side by side, [M, K·T], for precoders [K, T, T]."""
-    streams = by_user(gains, precoders.shape[-1]) @ precoders
-    return np.asarray(streams.swapaxes(-2, -3).reshape(gains.shape))
+    xp, streams = namespace(gains), by_user(gains, precoders.shape[-1]) @ precoders
+    return xp.reshape(xp.moveaxis(streams, -3, -2), gains.shape)
 
 
-def by_user(gains: ComplexArray, size: int) -> ComplexArray:
+def by_user(gains: AnyArray, size: int) -> AnyArray:
     """A_k, [K, M, T], of gains [M, K·T]."""
-    return gains.reshape(*gains.shape[:-1], -1, size).swapaxes(-2, -3)
+    xp = namespace(gains)
+    return xp.moveaxis(xp.reshape(gains, (*gains.shape[:-1], -1, size)), -2, -3)
 
 
-def decouple(
-    gains: ComplexArray, noise: ComplexArray, beta: FloatArray, precoders: ComplexArray
-) -> ComplexArray:
+def decouple(gains: AnyArray, noise: AnyArray, beta: AnyArray, precoders: AnyArray) -> AnyArray:
     """V_k·U_k, with the unitary U_k that makes Φ_k = V_kᴴA_kᴴ·C_k⁻¹·A_kV_k diagonal.
 
     The user sends the same covariance as before, and log det(I + Φ_k) is now the sum of its
     streams' rates behind linear receivers. So a stream can be scored like a user with one antenna.
     """
-    streams, size = steer(gains, precoders), precoders.shape[-1]
-    receivers = mmse_receivers(streams, noise, beta, np.ones(gains.shape[-1]))
+    xp, size = namespace(gains), precoders.shape[-1]
+    link = Link.of(steer(gains, precoders), noise, beta)
+    filters = mmse_filters(link, xp.ones_like(gains.real[..., 0, :]))
     # This is I - (I + Φ_k)⁻¹, which has the same eigenvectors.
-    captured = by_user((1 - beta)[..., None] * streams, size).conj().mT @ by_user(receivers, size)
-    return np.asarray(precoders @ np.linalg.eigh(captured).eigenvectors)
-
-
-def disturbance(
-    gains: ComplexArray,
-    noise: ComplexArray,
-    beta: FloatArray,
-    powers: FloatArray,
-    is_wideband: bool = False,
-) -> ComplexArray:
-    """Covariance of thermal and quantization noise after the ADCs: F_α·QᴴQ·F_α + A_q.
-
-    Here and below, each stream counts as a user, and powers are fractions of P_max.
-    """
-    alpha = 1 - beta
-    received = (np.abs(gains) ** 2 @ powers[..., None])[..., 0] + noise.diagonal(0, -2, -1).real
-    if is_wideband:  # A converter sees the whole band, and its noise is white.
-        received = received.mean(axis=-2, keepdims=True)
-    covariance = alpha[..., :, None] * alpha[..., None, :] * noise
-    _diagonal(covariance)[:] += alpha * beta * received + (alpha == 0)  # A sleeping chain is idle.
-    return np.asarray(covariance)
-
-
-def mmse_receivers(
-    gains: ComplexArray, noise: ComplexArray, beta: FloatArray, powers: FloatArray
-) -> ComplexArray:
-    """The paper's D·u_k as columns, [M, K], each up to a scale that no SINR depends on."""
-    return _receive((1 - beta)[..., None] * gains, disturbance(gains, noise, beta, powers), powers)
-
-
-def detected(
-    gains: ComplexArray,
-    noise: ComplexArray,
-    beta: FloatArray,
-    powers: FloatArray,
-    receivers: ComplexArray,
-) -> tuple[ComplexArray, FloatArray]:
-    """At each user's detector: the amplitude of its symbol, and the power of all else, θ^β."""
-    disturbed = disturbance(gains, noise, beta, powers)
-    return _detect((1 - beta)[..., None] * gains, disturbed, powers, receivers)
-
-
-def sinr(
-    gains: ComplexArray,
-    noise: ComplexArray,
-    beta: FloatArray,
-    powers: FloatArray,
-    receivers: ComplexArray,
-) -> FloatArray:
-    """θ_k, [K]. A user whom no chain hears has 0."""
-    return _ratio(*detected(gains, noise, beta, powers, receivers))
-
-
-def _receive(quantized: ComplexArray, disturbed: ComplexArray, powers: FloatArray) -> ComplexArray:
-    covariance = (quantized * powers[..., None, :]) @ quantized.conj().mT + disturbed
-    return np.asarray(np.linalg.solve(covariance, quantized), dtype=complex)
-
-
-def _detect(
-    quantized: ComplexArray,
-    disturbed: ComplexArray,
-    powers: FloatArray,
-    receivers: ComplexArray,
-    meets: BoolArray | None = None,
-) -> tuple[ComplexArray, FloatArray]:
-    conjugates = receivers.conj()
-    amplitudes = (conjugates.mT @ quantized) * np.sqrt(powers)[..., None, :]
-    interference = np.abs(amplitudes) ** 2
-    if meets is not None:
-        interference *= meets
-    _diagonal(interference)[:] = 0
-    filtered = (conjugates * (disturbed @ receivers)).real
-    return amplitudes.diagonal(0, -2, -1), interference.sum(axis=-1) + filtered.sum(axis=-2)
-
-
-def _ratio(wanted: ComplexArray, unwanted: FloatArray) -> FloatArray:
-    return np.asarray(np.abs(wanted) ** 2 / np.where(unwanted > 0, unwanted, 1))
-
-
-def _diagonal(matrices: Array) -> Array:
-    """A view that can be written to."""
-    diagonal = matrices.diagonal(0, -2, -1)
-    diagonal.setflags(write=True)
-    return diagonal
+    captured = adjoint(by_user(link.gains, size)) @ by_user(filters, size)
+    return precoders @ xp.linalg.eigh(captured).eigenvectors

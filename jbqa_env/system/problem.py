@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -12,7 +12,7 @@ from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray, 
 from jbqa_env.base.checks import as_numbers, checked_array, real_number, refuse_swapped
 from jbqa_env.system.allocation import Allocation, Beams, CombinerAllocation, check_feasible
 from jbqa_env.system.beamspace import beams_of
-from jbqa_env.system.config import SystemConfig, config_of
+from jbqa_env.system.config import MAX_SNR_DB, SystemConfig, config_of
 from jbqa_env.system.stack import Posed, Stack, pose
 from jbqa_env.system.variations import check_supported
 
@@ -86,21 +86,23 @@ class Problem:
         config, matrices = config_of(config), as_numbers("channels", channels, complex)
         if matrices.shape[:1] == (0,):
             return []
-        _checked_channel(matrices[0] if matrices.ndim else matrices, config)
-        parts = matrices.view(float).reshape(len(matrices), -1)
-        for matrix in matrices[~(np.isfinite(parts).all(axis=1) & (parts != 0).any(axis=1))]:
-            _checked_channel(matrix, config)
-        snr_db = np.asarray(from_tensors(snr_db))
-        if snr_db.shape not in ((), (len(matrices),)) or snr_db.dtype.kind not in "iuf":
-            raise ValueError(
-                f"snr_db must be a real number, or one for each of {len(matrices)} channels."
-            )
-        snr_db = np.full(len(matrices), snr_db, float)
-        configs = list(map(config.at_snr, snr_db.tolist()))
-        problems, posed = [cls.__new__(cls) for _ in matrices], pose(matrices, config, snr_db)
-        for row, problem in enumerate(problems):
-            problem._set_up(matrices[row], configs[row], posed, row)
-        return problems
+        snr_db = checked_rows(matrices, config, snr_db)
+        posed = pose(matrices, config, snr_db)
+        return [cls.in_row(row, matrices, config, snr_db, posed) for row in range(len(matrices))]
+
+    @classmethod
+    def in_row(
+        cls,
+        row: int,
+        channels: ComplexArray,
+        config: SystemConfig,
+        snr_db: FloatArray,
+        posed: Posed,
+    ) -> Self:
+        """One of a batch of channels that have been checked and posed."""
+        problem = cls.__new__(cls)
+        problem._set_up(channels[row], config.at_snr(snr_db[row]), posed, row)
+        return problem
 
     def _set_up(self, channel: ComplexArray, config: SystemConfig, posed: Posed, row: int) -> None:
         self.config, self.channel, self.noise_power = config, channel, float(posed.noise_power[row])
@@ -241,7 +243,12 @@ class Problem:
 
     def random_stream(self, seed: int) -> np.random.Generator:
         """A stream that depends on the seed and the estimate, and not on what was solved before."""
-        return random_streams([self], seed)[0]
+        return np.random.default_rng([self.entropy, seed])
+
+    @property
+    def entropy(self) -> int:
+        """The 64 bits that it adds to the seed of its random streams."""
+        return self._entropy or fingerprint(self.estimate)
 
     def seeded_by(self, name: str) -> Self:
         """Itself, with streams that depend on this name, and so on no processor's rounding."""
@@ -255,6 +262,8 @@ class Problem:
 
 def stack_of(problems: Sequence[Problem]) -> Stack:
     """Problems of one system, which may differ in their SNR."""
+    if isinstance(stack := getattr(problems, "stack", None), Stack):
+        return stack
 
     def gathered(name: str) -> Any:
         arrays = [getattr(problem, name) for problem in problems]
@@ -274,19 +283,30 @@ def stack_of(problems: Sequence[Problem]) -> Stack:
     )
 
 
-def random_streams(problems: Iterable[Problem], seed: int) -> list[np.random.Generator]:
-    """Each problem's `random_stream`.
-
-    Hashing, seeding and drawing take a third less time in a loop each than in one loop together.
-    """
-    entropies = [[each._entropy or fingerprint(each.estimate), seed] for each in problems]
-    return list(map(np.random.default_rng, entropies))
-
-
 def fingerprint(channel: ComplexArray) -> int:
     """A 64-bit hash of a channel's values, whatever their dtype and memory layout."""
     values = np.ascontiguousarray(channel, "<c16").view("<f8") + 0.0  # The sum turns -0.0 into 0.0.
     return int.from_bytes(hashlib.blake2b(values.data, digest_size=8).digest())
+
+
+def checked_rows(
+    channels: ComplexArray, config: SystemConfig, snr_db: ArrayLike, name: str = "channel"
+) -> FloatArray:
+    """An SNR for each of a batch of channels, if all of them make problems."""
+    _checked_channel(channels[0] if channels.ndim else channels, config, name)
+    parts = channels.view(float).reshape(len(channels), -1)
+    with np.errstate(all="ignore"):
+        energies = np.vecdot(parts, parts)
+    for matrix in channels[~(np.isfinite(energies) & (energies > 0))]:
+        _checked_channel(matrix, config, name)
+    snr_db = np.asarray(from_tensors(snr_db))
+    if snr_db.shape not in ((), (len(channels),)) or snr_db.dtype.kind not in "iuf":
+        raise ValueError(
+            f"snr_db must be a real number, or one for each of {len(channels)} channels."
+        )
+    for extreme in snr_db[np.abs(snr_db) > MAX_SNR_DB]:
+        config.at_snr(extreme)
+    return np.full(len(channels), snr_db, float)
 
 
 def _checked_channel(

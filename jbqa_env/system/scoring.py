@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jbqa_env.base.array_api import AnyArray, abs2, beside, counting, namespace, taken
 from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.system.allocation import Allocation, CombinerAllocation, FrontEnd
 from jbqa_env.system.config import SystemConfig
-from jbqa_env.system.consumption import total_power
-from jbqa_env.system.objective import objective_of, outage
-from jbqa_env.system.physics import Belief, user_rates
+from jbqa_env.system.consumption import chains_cost
+from jbqa_env.system.objective import objective_of, outage, positive
+from jbqa_env.system.physics import Link, decouple, steer, user_rates
 from jbqa_env.system.problem import Problem, checked_problem, stack_of
 from jbqa_env.system.stack import Stack
 
@@ -65,8 +66,8 @@ class Scores(NamedTuple):
         cls, rates: FloatArray, watts: FloatArray, config: SystemConfig, present: BoolArray | bool
     ) -> Self:
         """For rates [n, K] and watts [n], be they the model's, a kernel's or measured."""
-        sum_rate = rates.sum(axis=-1)
-        drawn = np.maximum(watts, 1e-300) if config.n_sleepers else watts  # All may be off.
+        sum_rate = rates.sum(-1)
+        drawn = positive(watts) if config.n_sleepers else watts
         if config.maximizes_sum_rate:
             objective = sum_rate / (drawn if config.kappa == 1 else drawn**config.kappa)
         else:
@@ -87,35 +88,52 @@ def score(
         codewords, bits: [n, M].
         sent: the users' powers [n, K] in watts, or their precoders [n, K, T, T].
     """
-    config, powers = stack.config, sent
-    if sent.ndim == 4:
-        powers = (sent.real**2 + sent.imag**2).sum(axis=(2, 3))
+    config, xp = stack.config, namespace(sent)
+    powers = xp.sum(abs2(sent), axis=(2, 3)) if sent.ndim == 4 else sent
+    beta, watts = chains_cost(bits, powers, config, front_end)
     gains, noise = on_chains(stack.true_gains, stack.noise, codewords)
-    belief = belief_of(stack, codewords, powers)
-    if belief is not None and not stack.is_estimated:  # The plan is all that is known.
-        gains, noise = belief
-    rates = user_rates(gains, noise, bits, sent, config, belief)
-    return Scores.of(rates, total_power(bits, powers, config, front_end), config, stack.present)
+    if sent.ndim == 4:
+        precoders = sent / beside(sent, np.sqrt(np.reshape(config.max_power, (-1, 1, 1))))
+        streams = steer(gains, decouple(gains, noise, beta, precoders))
+        rates = rates_on(streams, noise, beta, xp.ones_like(streams.real[:, 0]), config)
+        rates = xp.sum(xp.reshape(rates, sent.shape[:3]), axis=-1)
+    else:
+        known = None
+        if stack.errors is not None and stack.is_estimated:
+            known, _ = on_chains(stack.gains, None, codewords)
+        fractions = sent / beside(sent, config.max_power)
+        rates = rates_on(gains, noise, beta, fractions, config, known, stack.errors)
+    return Scores.of(rates, watts, config, stack.present)
 
 
-def belief_of(stack: Stack, codewords: IntArray, powers: FloatArray) -> Belief | None:
-    """What a detector assumes that knows only the estimate. It counts the error as noise."""
-    if stack.errors is None:
-        return None
-    gains, noise = on_chains(stack.gains, stack.noise, codewords)
-    raised = 1 + (stack.errors * powers / stack.config.max_power).sum(axis=-1)
-    return gains, noise * raised[:, None, None]
+def rates_on(
+    gains: AnyArray,
+    noise: AnyArray,
+    beta: AnyArray,
+    fractions: AnyArray,
+    config: SystemConfig,
+    known: AnyArray = None,
+    errors: AnyArray = None,
+    selection: AnyArray = None,
+) -> AnyArray:
+    """`user_rates` [n, K] on the chains' gains [n, (F,) M, K], as means over the band."""
+    is_wideband = config.n_subcarriers > 1
+    link = Link.of(gains, noise, beta, is_wideband, selection)
+    assumed = None if known is None else Link.of(known, noise, beta, is_wideband, selection)
+    if not is_wideband:
+        return user_rates(config.detector, link, fractions, assumed, errors)
+    errors = None if errors is None else errors[:, None]
+    rates = user_rates(config.detector, link, fractions[:, None], assumed, errors)
+    return namespace(rates).mean(rates, axis=1)
 
 
-def on_chains(
-    gains: ComplexArray, noise: ComplexArray | None, codewords: IntArray
-) -> tuple[ComplexArray, ComplexArray]:
-    """Of a stack's gains and noise, those of the chains: [n, (F,) M, K] and [n, M, M]."""
-    rows = np.arange(len(gains))[:, None]
-    chosen = gains.swapaxes(1, -2)[rows, codewords].swapaxes(1, -2)
+def on_chains(gains: AnyArray, noise: AnyArray, codewords: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Of a stack's gains and noise, those of the chains: [n, (F,) M, K], and [n, M, M] or None."""
+    chosen = taken(gains.swapaxes(1, -2), codewords).swapaxes(1, -2)
     if noise is None:
-        return chosen, np.eye(codewords.shape[1], dtype=complex)
-    return chosen, noise[rows[:, None], codewords[:, :, None], codewords[:, None]]
+        return chosen, None
+    rows = counting(len(noise), codewords)[:, None, None]
+    return chosen, noise[rows, codewords[:, :, None], codewords[:, None]]
 
 
 def evaluate(problem: Problem, allocation: Allocation | CombinerAllocation) -> Evaluation:

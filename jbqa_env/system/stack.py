@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jbqa_env.base.array_api import counting
 from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, IntArray, plain
 from jbqa_env.base.memory import check_memory
 from jbqa_env.kernels.codebook import Selected, select_beams
@@ -18,7 +19,10 @@ from jbqa_env.system.config import SystemConfig
 
 
 class Stack(NamedTuple):
-    """n problems of one system. A stack of one stands for any number of the same problem."""
+    """n problems of one system. A stack of one stands for any number of the same problem.
+
+    Its arrays may be tensors.
+    """
 
     config: SystemConfig
     gains: ComplexArray  # [n, (F,) S, K] as they are known. Decisions are made on these.
@@ -35,14 +39,14 @@ class Stack(NamedTuple):
         """Each problem so many times in a row."""
         if count == 1 or len(self.gains) == 1:
             return self
-        return self.take(np.arange(len(self.gains)).repeat(count))
+        return self.take(counting(len(self.gains) * count, self.gains) // count)
 
     def take(self, rows: Array) -> "Stack":
         """The problems that these indices or this mask select."""
-        arrays = {n: v[rows] for n, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        arrays = {n: v[rows] for n, v in self._asdict().items() if hasattr(v, "shape")}
         if not self.is_estimated:
             arrays["true_gains"] = arrays["gains"]
-        return self._replace(**arrays)  # type: ignore[arg-type]
+        return self._replace(**arrays)
 
 
 class Posed(NamedTuple):

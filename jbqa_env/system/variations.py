@@ -64,7 +64,9 @@ SOLVERS = {
     **dict.fromkeys(["fdc", "phc"], _ONE_ANTENNA),
     "eigenbeam": _POSED - {"codebook", "wideband", "estimated detector"},
 }
+ON_A_DEVICE = "A batch on a device"
 PARTS = SOLVERS | {
+    ON_A_DEVICE: _SLEEP,
     "Scoring": _POSED,
     "An environment": _POSED,
     "powers='agent'": _ONE_ANTENNA,
@@ -91,6 +93,10 @@ def variations_of(config: Any) -> dict[str, str]:
         elif isinstance(value, tuple):
             found.setdefault("unequal limits", name)
     return found | ({"sleeping chains": "min_bits"} if config.n_sleepers else {})
+
+
+def supports(part: str, config: Any) -> bool:
+    return variations_of(config).keys() <= PARTS[part]
 
 
 def check_supported(part: str, config: Any, is_estimated: bool = False) -> None:

@@ -40,7 +40,7 @@ LOOK = PAY + 1  # a job: the channel's part of a step alone
 class Tracks(NamedTuple):
     """What n tracking episodes have beyond `Episodes`, whose gains are the true ones."""
 
-    uniforms: FloatArray  # [n, K, 1 + L, 3] as `draw_uniforms` gives them
+    uniforms: FloatArray  # [n, K, 1 + L, 3] as `by_path` gives them
     headings: ComplexArray  # [n, K, L] exp(jψ)
     strides: FloatArray  # [n] meters per step
     fades: FloatArray  # [n, K, 2] seconds that a blockage still lasts, and its amplitude

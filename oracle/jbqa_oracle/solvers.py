@@ -3,14 +3,13 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
-
-import numpy as np
 
 from jbqa_env import Problem, SystemConfig
 from jbqa_env.base.arrays import IntArray
 from jbqa_env.base.checks import imported, one_of, refuse_swapped, whole_number
+from jbqa_env.runtime.cores import Cores, Work
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
 from jbqa_env.system.problem import checked_problem
@@ -39,8 +38,9 @@ class Solver(NamedTuple):
     check: Callable[[SystemConfig], object] | None = None  # refuses a system that it cannot serve
     receiver: Literal["codebook", "phase shifters", "digital"] = "codebook"
     proves_bound: bool = False
-    # If power control does all the rest, what chooses the chains. Dataset rows then share lanes.
-    choose: Callable[[Problem, np.random.Generator], Chains] | None = None
+    # If power control does all the rest, what chooses the chains of many problems, given the seed.
+    choose: Callable[[Sequence[Problem], int], Chains] | None = None
+    is_compiled: bool = False  # whether that runs no Python for each problem
 
     @property
     def options(self) -> list[str]:
@@ -49,7 +49,7 @@ class Solver(NamedTuple):
 
 def _rule(*forms: Callable[[Problem], IntArray]) -> Solver:
     rule = paper.SelectionRule(forms)
-    return Solver(rule, choose=rule.choose)
+    return Solver(rule, choose=paper.one_by_one(rule.choose))
 
 
 def _greedy_rule(order: Callable[..., IntArray]) -> Solver:
@@ -62,12 +62,12 @@ METHODS = {
     "search": Solver(search),
     "exact": Solver(exact, check_monotone, proves_bound=True),
     "fdc": Solver(paper.fdc, paper.check_digital, "digital"),
-    "mmsqe-ba": Solver(paper.mmsqe_ba, choose=paper.least_error_chains),
-    "rhc": Solver(paper.rhc, fixed_bits, choose=paper.random_chains),
+    "mmsqe-ba": Solver(paper.mmsqe_ba, choose=paper.one_by_one(paper.least_error_chains)),
+    "rhc": Solver(paper.rhc, fixed_bits, choose=paper.random_chains, is_compiled=True),
     "phc": Solver(paper.phc, paper.check_phase_shifters, "phase shifters"),
     "shc": Solver(shc, fixed_bits),
     "shc-search": Solver(shc_search, fixed_bits),
-    "leverage": Solver(paper.leverage, choose=paper.leverage_chains),
+    "leverage": Solver(paper.leverage, choose=paper.leverage_chains, is_compiled=True),
     "best-action": Solver(best_action),
     "eigenbeam": Solver(eigenbeam),
     "shrinkage": Solver(shrinkage),
@@ -80,6 +80,7 @@ METHODS = {
 
 
 _BUILT_IN = frozenset(METHODS)
+_ROWS_PER_CORE = 32  # in a block of `solve_many`, at whose end the cores wait for each other
 # What a dataset has beside its labels.
 _COLUMNS = ("channel", "estimate", "noise_power", "snr_db", "codebook", "alternatives")
 _IMPORTED: set[str] = set()  # names of the form module:function that nobody has registered
@@ -183,7 +184,7 @@ def solve_many(
         problems: Any iterable of problems.
         method: The solver, as in `solve`. It must be given.
         seed: The seed of the solver's random numbers.
-        workers: The number of threads. By default, there is one per core.
+        workers: The number of cores to use. By default, it is all of them.
         options: The solver's own, as in `solve`.
 
     Returns:
@@ -198,14 +199,32 @@ def solve_many(
     if method is None:
         raise ValueError('Name the method, as in solve_many(problems, "search").')
     known_solver(method)
+    entries = list(enumerate(problems))
+    is_ours = is_built_in(method) and all(
+        checked_problem(problem).config.objective is None for _, problem in entries
+    )
 
-    def solve_one(entry: tuple[int, Problem]) -> Solution:
-        try:
-            return solve(entry[1], method, seed, **options)
-        except MethodError as error:
-            raise error.shifted(entry[0]) from error.__cause__
+    def block(rows: range) -> Callable[[int], list[Solution]]:
+        solve_one = functools.partial(_solve_entry, method, seed, options)
+        return functools.partial(thread_map, solve_one, entries[rows.start : rows.stop])
 
-    return thread_map(solve_one, list(enumerate(problems)), workers)
+    with Cores(workers) as cores:
+        size = _ROWS_PER_CORE * cores.count if is_ours else len(entries)
+        work = Work(block, size, size, "portable" if is_ours else "local")
+        return [each for _, part in cores.map(work, [range(len(entries))]) for each in part]
+
+
+def _solve_entry(
+    method: str, seed: int, options: Mapping[str, Any], entry: tuple[int, Problem]
+) -> Solution:
+    try:
+        return solve(entry[1], method, seed, **options)
+    except MethodError as error:
+        raise error.shifted(entry[0]) from error.__cause__
+
+
+def is_built_in(name: str) -> bool:
+    return name in _BUILT_IN
 
 
 def known_solver(name: str) -> Solver:

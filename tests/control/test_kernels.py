@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from equations.channels import beamspace_equations, channel_from_uniforms
-from equations.power import control_power
 from jbqa_env import Problem, SystemConfig, draw_channel, evaluate, open_source, optimize_power
+from jbqa_env.channels.channel_model import model_channels
 from jbqa_env.control.power import control_powers
+from jbqa_env.control.power_equations import controlled_powers
 from jbqa_env.interface.observations import decode, encode
 from jbqa_env.runtime.threads import Crew, thread_map
-from jbqa_env.system.consumption import adc_power, fixed_power
-from jbqa_env.system.quantizers import distortion
+from jbqa_env.system.beamspace import beamspace_of
+from jbqa_env.system.problem import stack_of
 from support import REGIMES, problems, random_channels, reference, share
 
 
@@ -24,12 +24,15 @@ def test_channels_and_beamspace(antennas, users, rule):
         n_antennas=antennas, n_users=users, n_codewords=min(antennas, 12), n_chains=1, codebook=rule
     )
     channel = draw_channel(config, 3)
-    twin = channel_from_uniforms(np.random.default_rng(3).random((users, 11, 3)), config)
+    twin = model_channels(np.random.default_rng(3).random((1, users, 11, 3)), config)[0]
     np.testing.assert_allclose(channel, twin, atol=1e-11 * np.abs(twin).max())
-    problem, expected = Problem(channel, config), beamspace_equations(channel, config)
-    np.testing.assert_array_equal(problem.codebook, expected.codebook)
-    np.testing.assert_allclose(problem.gains, expected.gains, atol=1e-11)
-    assert problem.noise_power == pytest.approx(expected.noise_power, rel=1e-12)
+    problem, expected = (
+        Problem(channel, config),
+        beamspace_of(channel[None], np.array([10.0]), config),
+    )
+    np.testing.assert_array_equal(problem.codebook, expected.codebook[0])
+    np.testing.assert_allclose(problem.gains, expected.gains[0], atol=1e-11)
+    assert problem.noise_power == pytest.approx(expected.noise_power[0], rel=1e-12)
 
 
 def test_channel_statistics_against_theory():
@@ -60,11 +63,9 @@ def test_power_control_follows_its_equations(settings):
     codewords, bits = np.array([9, 0, 3, 5, 2, 7, 8, 1]), np.array([1, 2, 3, 4, 5, 2, 3, 4])
     for problem in problems(4, **settings):
         config = problem.config
-        circuit = adc_power(bits, config).sum() + sum(fixed_power(config).values())
-        beta = distortion(bits, config.quantizer)
-        twin = control_power(problem.gains[codewords], np.eye(8), beta, circuit, config)
+        (twin,) = controlled_powers(stack_of([problem]), codewords[None], bits[None])
         allocation = optimize_power(problem, codewords, bits)
-        np.testing.assert_allclose(allocation.powers / config.max_power, twin, atol=1e-6)
+        np.testing.assert_allclose((allocation.powers - twin) / config.max_power, 0, atol=1e-6)
         outcome = control_powers(problem.gains[None], codewords[None], bits[None], config)
         assert outcome.objective[0] == pytest.approx(
             evaluate(problem, allocation).objective, rel=1e-11

@@ -7,9 +7,8 @@ import itertools
 
 import numpy as np
 
-from equations.power import Point, climb, floored_log
 from jbqa_env.base.arrays import ComplexArray, FloatArray
-from jbqa_env.control.power_equations import equalized_powers
+from jbqa_env.control.power_equations import Point, climb, equalized_powers, floored_log
 from jbqa_env.control.precoding import as_precoders, eigenvectors
 from jbqa_env.kernels.precoder_update import NEWTON_STEPS, RIDGE, SLACK
 from jbqa_env.system.config import SystemConfig

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from equations.features import feature_equations
 from jbqa_env import Allocation, MaskInObservation, Problem, SystemConfig, evaluate
-from jbqa_env.interface.features import features
+from jbqa_env.interface.feature_equations import Listener, describe, whitened
+from jbqa_env.interface.features import features, usual_excess
 from jbqa_oracle import solve
 from support import AIDED, SMALL, problems
 
@@ -27,9 +27,17 @@ CONTINUOUS = "JBQA-Continuous-v0"
 )
 def test_the_kernel_equals_the_equations(settings):
     cases = problems(11, **settings)
-    found = features(np.array([case.gains for case in cases]), cases[0].config)
-    expected = [feature_equations(case.gains, case.config) for case in cases]
-    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+    gains, config = np.array([case.gains for case in cases]), cases[0].config
+    expected = describe(gains, config.n_chains, usual_excess(config))
+    np.testing.assert_allclose(features(gains, config), expected, rtol=1e-4, atol=1e-6)
+
+
+def test_a_beams_worth_is_the_rate_with_it_less_that_without():
+    white, beams = whitened(problems(1)[0].gains[None], 8, 0.04), np.arange(12)[None] % 3 > 0
+    (worth,), _ = Listener.on(white, beams).worth()
+    for one, own in zip(np.eye(12, dtype=bool), worth, strict=True):
+        with_it, without = (Listener.on(white, each).errors for each in (beams | one, beams & ~one))
+        assert own == pytest.approx(np.log(without / with_it).sum())
 
 
 @pytest.mark.parametrize("view", ["features", "magnitudes"])

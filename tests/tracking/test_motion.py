@@ -6,9 +6,9 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from equations.channels import channel_from_uniforms
 from equations.motion import moved, renewal_probability
 from jbqa_env import SystemConfig, draw_channel
+from jbqa_env.channels.channel_model import model_channels
 
 
 def channels(count, steps, **options):
@@ -32,7 +32,7 @@ def test_the_kernel_equals_the_equations():
     kept = (np.angle(tracks.headings[0]) == headings).all(axis=1)  # users with no fresh path
     assert kept.sum() > 6
     np.testing.assert_allclose(
-        env.channel[:, kept], channel_from_uniforms(expected, env.config)[:, kept], rtol=1e-8
+        env.channel[:, kept], model_channels(expected[None], env.config)[0][:, kept], rtol=1e-8
     )
 
 

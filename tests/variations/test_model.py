@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from equations.channels import channel_from_uniforms
 from jbqa_env import Allocation, Problem, SystemConfig, draw_channel, evaluate, optimize_power
-from jbqa_env.channels.channel_model import draw_uniforms
+from jbqa_env.channels.channel_model import by_path, count_uniforms, model_channels
 from jbqa_env.system.objective import jain_index, outage, utility
 from jbqa_env.system.quantizers import UNIFORM_STEPS
 from jbqa_oracle import solve
@@ -208,7 +207,8 @@ def test_ofdm_in_the_time_domain(bits, tolerance):
 
 def test_the_wideband_kernel_is_the_model():
     config = SystemConfig(n_subcarriers=5, n_users=11, carrier_frequency=3e9)
-    expected = channel_from_uniforms(draw_uniforms(config, np.random.default_rng(5)), config)
+    numbers = np.random.default_rng(5).random((1, count_uniforms(config)))
+    (expected,) = model_channels(by_path(numbers, config), config)
     assert draw_channel(config, 5) == pytest.approx(expected, rel=1e-9, abs=1e-16)
     assert expected[2] == pytest.approx(draw_channel(SystemConfig(n_users=11), 5), rel=1e-9)
 

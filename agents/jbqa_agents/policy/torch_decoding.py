@@ -1,10 +1,11 @@
-"""The dynamic program of `decoding` in torch, for where it needs a gradient or goes into ONNX."""
+"""The dynamic program of `decoding` in torch, for a gradient, for a GPU, and for ONNX."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from jbqa_env import SystemConfig
+from jbqa_env.system.chains import fit
 
 _IMPOSSIBLE = -1e9  # Finite, because -inf would make the gradient NaN.
 
@@ -29,32 +30,38 @@ def best_action(logits: Tensor, config: SystemConfig) -> Tensor:
     for choice in reversed(choices):
         options.append(option := choice.gather(1, state))
         state = torch.where(option > 0, state - n_spares - (option - 1), state)
-    chosen = torch.cat(options, 1)
-    ranks = torch.arange(config.n_codewords, 0, -1, device=logits.device)
-    urgency = (chosen > 0) * config.n_codewords + ranks  # Sleeping chains take the first free ones.
-    codewords = urgency.topk(config.n_chains).indices
-    codewords = codewords.sort().values if config.n_sleepers else codewords
-    bits = (chosen.gather(1, codewords) - 1).clamp(min=0) + config.fewest_bits
-    if not config.chains_are_alike:
-        codewords, bits = _fit(codewords, bits, config)
+    codewords, bits = chains_of(torch.cat(options, 1), config)
     return torch.cat([codewords, bits - config.fewest_bits], 1)
 
 
-def _fit(codewords: Tensor, bits: Tensor, config: SystemConfig) -> tuple[Tensor, Tensor]:
-    """`system.chains.fit`, for codewords in ascending order. Keys are unique, so none tie."""
-    n_chains, (fewest, most) = config.n_chains, torch.tensor(config.bit_limits, device=bits.device)
-    chains, entries = torch.arange(n_chains, device=bits.device), torch.full_like(bits, -1)
-    for entry in (chains - bits * n_chains).topk(n_chains).indices[..., None].unbind(1):
-        ranks = torch.maximum(fewest, bits.gather(1, entry)) * 16 + most + 256 * (entries >= 0)
-        chain = (ranks * n_chains - chains).argmin(1, keepdim=True)
-        entries = torch.where(chains == chain, entry, entries)
-    codewords, bits = codewords.gather(1, entries), bits.gather(1, entries)
-    bits = torch.minimum(torch.maximum(bits, fewest), most)
-    for _ in range(int(config.bit_limits[0].sum()) - n_chains * config.fewest_bits):
-        ranks = (bits * config.n_codewords + codewords) * (bits > fewest)
-        is_over = bits.sum(1, keepdim=True) > config.bit_budget
-        bits = bits - ((chains == ranks.argmax(1, keepdim=True)) & is_over).long()
-    return codewords, bits
+def sample_options(
+    logits: Tensor, config: SystemConfig, count: int, generator: torch.Generator
+) -> Tensor:
+    """`count` exact draws for each problem, as `options_of` their picks, [n, count, S]."""
+    logits, tables = _awake(logits, config), [_last_table(logits, config)]
+    for scores in reversed(logits[:, 1:].unbind(1)):
+        tables.append(_continuations(tables[-1], scores).logsumexp(-1))
+    _, n_counts, n_spares = tables[0].shape
+    state = torch.full((len(logits), count, 1), n_counts * n_spares - 1, device=logits.device)
+    options = []
+    for table, scores in zip(reversed(tables), logits.unbind(1), strict=True):
+        terms = _continuations(table, scores).flatten(1, 2).take_along_dim(state, 1)
+        clocks = torch.empty_like(terms).exponential_(generator=generator)  # The first one wins.
+        options.append(option := (terms - clocks.clamp(min=1e-20).log()).argmax(2, keepdim=True))
+        state = torch.where(option > 0, state - n_spares - (option - 1), state)
+    return torch.cat(options, 2)
+
+
+def chains_of(options: Tensor, config: SystemConfig) -> tuple[Tensor, Tensor]:
+    """The codewords and bits [n, M] of each codeword's option [n, S], as `to_chains` gives them."""
+    ranks = torch.arange(config.n_codewords, 0, -1, device=options.device)
+    urgency = (options > 0) * config.n_codewords + ranks  # Sleepers take the first free codewords.
+    codewords = urgency.topk(config.n_chains).indices
+    codewords = codewords.sort().values if config.n_sleepers else codewords
+    bits = (options.gather(1, codewords) - 1).clamp(min=0) + config.fewest_bits
+    if config.chains_are_alike:
+        return codewords, bits
+    return fit(codewords, bits, config.bit_limits, config.bit_budget, config.n_codewords)
 
 
 def _last_table(logits: Tensor, config: SystemConfig) -> Tensor:
@@ -72,5 +79,6 @@ def _continuations(table: Tensor, scores: Tensor) -> Tensor:
     """[n, M + 1, spare + 1, 1 + B]: the total after each option for one more codeword."""
     n_spares, n_resolutions = table.shape[-1], scores.shape[-1]
     fewer = pad(table[:, :-1], (n_resolutions - 1, 0, 1, 0), value=_IMPOSSIBLE)
-    left = torch.arange(n_spares)[:, None] + torch.arange(n_resolutions - 1, -1, -1)
+    spares = torch.arange(n_spares, device=table.device)
+    left = spares[:, None] + torch.arange(n_resolutions - 1, -1, -1, device=table.device)
     return torch.cat([table[..., None], fewer[..., left] + scores[:, None, None]], -1)

@@ -14,7 +14,6 @@ from jbqa_agents.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.policy.decoding import best_picks, options_of
 from jbqa_agents.policy.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy.policy import Policy
-from jbqa_agents.storage import checked_device
 from jbqa_agents.training.run import (
     Progress,
     checked_settings,
@@ -28,6 +27,7 @@ from jbqa_env.base.arrays import FloatArray, IntArray
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import earned
+from jbqa_env.devices.places import checked_device
 from jbqa_env.interface.actions import from_chains, to_chains
 from jbqa_env.interface.observations import encode
 from jbqa_env.system.problem import fingerprint, stack_of

@@ -16,7 +16,6 @@ from jbqa_agents.policy.network import Architecture
 from jbqa_agents.policy.policy import Policy
 from jbqa_agents.sb3.policies import EquivariantPolicy, MaskableEquivariantPolicy
 from jbqa_agents.sb3.vec_env import JBQAVecEnv
-from jbqa_agents.storage import checked_device
 from jbqa_agents.training.run import (
     Progress,
     channel_record,
@@ -30,9 +29,10 @@ from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option
 from jbqa_env.control.power import earned
+from jbqa_env.devices.places import checked_device
 from jbqa_env.interface import OPTIONS
 from jbqa_env.system.chains import even_bits
-from jbqa_env.system.consumption import total_power
+from jbqa_env.system.consumption import chains_cost
 from jbqa_env.system.objective import objective_of
 from jbqa_oracle.runner.overlap import source_prints
 
@@ -167,7 +167,7 @@ class _Curve(VecEnvWrapper):
             rates, bits, powers = (
                 np.array([i[n] for i in infos]) for n in ("rates", "bits", "powers")
             )
-            watts = total_power(bits, powers, config)
+            _, watts = chains_cost(bits, powers, config)
             if self._batch.bench:
                 watts = np.array([info["total_power"] for info in infos])
             objective = objective_of(rates, watts, config, self._present)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -17,7 +17,7 @@ from jbqa_agents.policy.decoding import options_of, sample_picks
 from jbqa_agents.policy.network import EquivariantNetwork, inform
 from jbqa_agents.policy.policy import Policy, flat_views
 from jbqa_agents.policy.quick import starts_powers_in
-from jbqa_agents.storage import checked_device
+from jbqa_agents.policy.torch_decoding import chains_of, sample_options
 from jbqa_agents.training.run import (
     Progress,
     channel_record,
@@ -28,20 +28,20 @@ from jbqa_agents.training.run import (
     training_run,
 )
 from jbqa_agents.training.systems import draw_system, fixed_settings
-from jbqa_env import Problem, ProblemSource, SystemConfig, open_source
-from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env import Problem, SystemConfig, open_source
+from jbqa_env.base.array_api import is_tensor
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option
 from jbqa_env.control.power import control, earned
 from jbqa_env.control.power_equations import equalized_powers
+from jbqa_env.devices.places import checked_device
+from jbqa_env.devices.sources import Batches
 from jbqa_env.hardware.bench import Bench, Receivers, is_hardware, open_bench
 from jbqa_env.interface.actions import to_chains
-from jbqa_env.interface.features import most_leverage
 from jbqa_env.interface.observations import encode
+from jbqa_env.interface.rewards import by_leverage
 from jbqa_env.runtime.threads import count_workers
-from jbqa_env.system.chains import ranked_even_bits
-from jbqa_env.system.problem import stack_of
 from jbqa_env.system.stack import Stack
 from jbqa_oracle.runner.measuring import measured
 from jbqa_oracle.runner.overlap import source_prints
@@ -84,7 +84,8 @@ def train_on_reward(
         out: The folder for the result and its learning curve. After an interruption, the same call
             resumes there.
         steps: The number of allocations to score. It is rounded up to two or more whole batches.
-        batch_size: The number of channels in a gradient step. Large systems get fewer.
+        batch_size: The number of channels in a gradient step. Large systems get fewer. A GPU
+            needs some thousands to be busy.
         learning_rate: The highest learning rate. It falls during the run.
         width: The width of a new network.
         rounds: The number of rounds of a new network.
@@ -130,22 +131,24 @@ def train_on_reward(
     }
     unit = batch_size * _SAMPLES
     n_batches, per_stage = count_units(steps, unit), math.ceil(_STAGE_STEPS / unit)
-    with ExitStack() as stack:
+    with ExitStack() as opened:
         if bench := open_bench(receiver, source.config, receiver_options, count_workers(None)):
-            stack.callback(bench.close)
+            opened.callback(bench.close)
             settings |= bench.record
-        run = stack.enter_context(training_run(out, settings, network, optimizer))
+        run = opened.enter_context(training_run(out, settings, network, optimizer))
         if bench:
             bench.announce(run.units_left(n_batches, per_stage) * unit)
+        batches = Batches(source, checked_device("cpu" if bench else device))
         for stretch, stream in run.stretches(n_batches, per_stage):
             leads: list[float] = []
             for done in stretch:
                 config = _system(stream, fixed, network.architecture, versatile)
-                problems = _problems(dataclasses.replace(source, config=config), batch_size, stream)
-                loss, objectives = _loss(network, problems, stream, bench)
+                problems, stack = batches.draw(_channels_in(batch_size, config), config, stream)
+                loss, objectives = _loss(network, problems, stack, stream, bench)
                 descend(optimizer, loss, learning_rate * schedule((done + 0.5) / n_batches))
                 if done % 8 == 0 or not leads:
-                    leads.append(np.median(objectives.max(axis=1) / _by_leverage(problems)))
+                    reference = torch.as_tensor(by_leverage(stack)).to(objectives)
+                    leads.append(float((objectives.amax(1) / _positive(reference)).quantile(0.5)))
                 progress((done + 1) * unit, n_batches * unit)
             run.record(steps=(done + 1) * unit, best_sample_over_leverage=float(np.median(leads)))
         goal = note_training(policy, source_prints(source)).trained_for
@@ -167,76 +170,78 @@ def _system(
     return config.replace(min_bits=fewest, max_bits=most, avg_bits=budget)
 
 
-def _problems(source: ProblemSource, batch_size: int, stream: np.random.Generator) -> list[Problem]:
-    config = source.config
+def _channels_in(batch_size: int, config: SystemConfig) -> int:
     size = config.n_codewords * config.n_users * min(config.n_subcarriers, _SUBCARRIERS)
-    streams = [stream] * math.ceil(batch_size * min(1, 240 / size))
-    channels, snr_db = source.draw_rows(streams)
-    return Problem.many(channels, config, snr_db)
-
-
-def _by_leverage(problems: list[Problem]) -> FloatArray:
-    config = problems[0].config
-    codewords = most_leverage(np.array([problem.gains for problem in problems]), config)
-    bits = np.broadcast_to(ranked_even_bits(config), codewords.shape)
-    return earned(stack_of(problems), codewords, bits).objective.clip(1e-300)
+    return math.ceil(batch_size * min(1, 240 / size))
 
 
 def _loss(
     network: EquivariantNetwork,
-    problems: list[Problem],
+    problems: Sequence[Problem],
+    stack: Stack,
     stream: np.random.Generator,
     bench: Bench | None = None,
-) -> tuple[Tensor, FloatArray]:
+) -> tuple[Tensor, Tensor]:
     """The loss, and the samples' objectives [n, samples].
 
     A channel's advantages sum to zero, so the probabilities' common denominator has no gradient.
     """
-    config, device = problems[0].config, network.embed_picks.weight.device
-    stack, count = stack_of(problems), len(problems)
+    config, count, device = stack.config, len(problems), network.embed_picks.weight.device
     views = flat_views(encode(stack.gains).reshape(count, -1), config, _SUBCARRIERS)
-    output, log_powers = network.decide(torch.tensor(views, device=device), config)
+    output, log_powers = network.decide(torch.as_tensor(views, device=device), config)
     logits = output.logits.reshape(count, -1, *output.logits.shape[1:]).mean(1)
-    picks = _samples(logits.detach().cpu().numpy(), config, stream)
-    chains = to_chains(picks.reshape(-1, config.n_codewords), config)
+    options, chains = _samples(logits.detach(), stack, stream)
     stacks = stack.repeated(_SAMPLES)
     outcomes = control(stacks, *chains)
     if bench is None:
-        objectives = earned(stacks, *chains, outcomes).objective.reshape(-1, _SAMPLES)
+        earnings = earned(stacks, *chains, outcomes).objective
     else:  # A channel's samples meet the same device and the same burst.
         decisions = {"codewords": chains[0], "bits": chains[1], "powers": outcomes.powers}
         rows = np.arange(count).repeat(_SAMPLES).tolist()
-        heard = measured(bench, rows, [problems[row] for row in rows], decisions, 0)
-        objectives = heard["objective"].reshape(-1, _SAMPLES)
-    if (objectives < 0).any():
+        earnings = measured(bench, rows, [problems[row] for row in rows], decisions, 0)["objective"]
+    if config.objective is not None and (earnings < 0).any():
         raise ValueError("Training compares objectives by their ratio, so none may be negative.")
-    objectives = objectives.clip(1e-300)
+    objectives = _positive(torch.as_tensor(earnings).reshape(count, _SAMPLES))
 
-    options = torch.tensor(options_of(picks, config), device=device)
     scores = pad(logits, (1, 0)).gather(2, options.mT).sum(1)
-    merits = _HORIZON * (objectives / objectives.max(axis=1, keepdims=True)) ** (1 / _HORIZON)
-    merits = torch.tensor(merits, dtype=scores.dtype, device=device)
-    advantages = merits - _TEMPERATURE * scores.detach()
+    merits = _HORIZON * (objectives / objectives.amax(1, keepdim=True)) ** (1 / _HORIZON)
+    advantages = merits.to(scores) - _TEMPERATURE * scores.detach()
     advantages = advantages - advantages.mean(1, keepdim=True)
     loss = -(advantages * scores).mean() / _HORIZON
     if network.architecture.starts_powers and starts_powers_in(config):
-        best = outcomes.powers.reshape(count, _SAMPLES, -1)[range(count), objectives.argmax(axis=1)]
+        powers = torch.as_tensor(outcomes.powers).reshape(count, _SAMPLES, -1)
+        best = powers.take_along_dim(objectives.argmax(1)[:, None, None], 1)[:, 0]
         loss = loss + _POWER_WEIGHT * _power_loss(log_powers, best, stack)
     return loss, objectives
 
 
-def _samples(logits: FloatArray, config: SystemConfig, stream: np.random.Generator) -> IntArray:
-    """Picks [n, samples, S]."""
-    if not config.n_sleepers:
-        return sample_picks(logits, config, _SAMPLES, stream)
-    shifts = _COUNT_SPREAD * np.array([0, 0, -1, 1]) * stream.exponential(size=4)
-    return np.hstack(
-        [sample_picks(logits + s, config, _SAMPLES // len(shifts), stream) for s in shifts]
-    )
+def _positive(objectives: Tensor) -> Tensor:
+    return objectives.clamp(min=torch.finfo(objectives.dtype).tiny)
 
 
-def _power_loss(log_powers: Tensor, watts: FloatArray, stack: Stack) -> Tensor:
+def _samples(
+    logits: Tensor, stack: Stack, stream: np.random.Generator
+) -> tuple[Tensor, tuple[Any, Any]]:
+    """Each codeword's option [n, samples, S], and the chains [n·samples, M] where the stack is."""
+    config, shifts = stack.config, [0.0]
+    if config.n_sleepers:
+        shifts = (_COUNT_SPREAD * np.array([0, 0, -1, 1]) * stream.exponential(size=4)).tolist()
+    count = _SAMPLES // len(shifts)
+    if is_tensor(stack.gains):
+        generator = torch.Generator("cpu" if logits.is_meta else logits.device)
+        generator.manual_seed(int(stream.integers(2**63)))
+        draws = [sample_options(logits + shift, config, count, generator) for shift in shifts]
+        options = torch.cat(draws, 1)
+        return options, chains_of(options.flatten(0, 1), config)
+    own = logits.double().numpy(force=True)
+    picks = np.hstack([sample_picks(own + shift, config, count, stream) for shift in shifts])
+    options = torch.tensor(options_of(picks, config), device=logits.device)
+    return options, to_chains(picks.reshape(-1, config.n_codewords), config)
+
+
+def _power_loss(log_powers: Tensor, watts: Tensor, stack: Stack) -> Tensor:
     """The squared error in the logarithms, which does not mind how far off a user is."""
-    off = log_powers.new_tensor(_OFF * equalized_powers(stack.gains, stack.config.n_chains))
-    wanted = log_powers.new_tensor(watts / stack.config.power_limits)
+    equalized = torch.as_tensor(equalized_powers(stack.gains, stack.config.n_chains))
+    off = _OFF * equalized.to(log_powers)
+    wanted = watts.to(log_powers) / log_powers.new_tensor(stack.config.power_limits)
     return ((log_powers.exp() + off).log() - (wanted + off).log()).square().mean()

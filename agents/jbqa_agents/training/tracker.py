@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from jbqa_agents.descent import descend, schedule, torch_for_our_networks
-from jbqa_agents.storage import checked_device, load_policy
+from jbqa_agents.storage import load_policy
 from jbqa_agents.tracker.belief import BeliefArchitecture, BeliefNetwork, pace_of
 from jbqa_agents.tracker.tracker import Switching, Tracker
 from jbqa_agents.training.run import (
@@ -22,6 +22,7 @@ from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.control.power import even_objectives
+from jbqa_env.devices.places import checked_device
 from jbqa_env.interface import OPTIONS
 from jbqa_env.interface.features import most_leverage
 from jbqa_env.runtime.threads import thread_map

@@ -9,7 +9,6 @@ from jbqa_agents.descent import descend, schedule, torch_for_our_networks
 from jbqa_agents.policy.architecture import Architecture
 from jbqa_agents.policy.policy import Policy
 from jbqa_agents.policy.trust import Trust
-from jbqa_agents.storage import checked_device
 from jbqa_agents.training.run import (
     Progress,
     channel_record,
@@ -21,6 +20,7 @@ from jbqa_agents.training.run import (
 from jbqa_env import ProblemSource, open_source
 from jbqa_env.base.checks import whole_number
 from jbqa_env.base.outputs import PathLike
+from jbqa_env.devices.places import checked_device
 from jbqa_oracle.runner.overlap import source_prints
 
 _STAGE_BATCHES = 250

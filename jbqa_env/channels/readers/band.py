@@ -108,7 +108,7 @@ def _read_surveyed(
     else:
         taps = join_parts(np.array(rest[::2]), np.array(rest[1::2]))
         users = np.einsum("nkl,klf->kfn", taps, delay_factors(delays, config))
-    return np.moveaxis(users, 0, -1)[index[:2]].astype(np.complex64)
+    return np.asarray(np.moveaxis(users, 0, -1)[index[:2]].astype(np.complex64))
 
 
 def with_delays(

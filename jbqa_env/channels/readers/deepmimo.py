@@ -179,4 +179,4 @@ def _sum_paths(paths: FloatArray, config: SystemConfig) -> ComplexArray:
     gains = exists * 10 ** (power_db / 20) * np.exp(1j * phase)
     delays = rest[3] if config.n_subcarriers > 1 else np.zeros(gains.shape)
     total = across_band(gains, delays, np.sin(zenith) * np.sin(azimuth), config, config.n_antennas)
-    return total.reshape(*gains.shape[:-1], *config.channel_shape[:-1])
+    return np.asarray(total.reshape(*gains.shape[:-1], *config.channel_shape[:-1]))

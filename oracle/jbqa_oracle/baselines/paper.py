@@ -1,6 +1,6 @@
 """The baselines that need no search. All get the environment's power control."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +8,12 @@ import numpy as np
 from jbqa_env import CombinerAllocation, Problem, SystemConfig
 from jbqa_env.base.arrays import ComplexArray, IntArray
 from jbqa_env.control.power import control, control_problems
-from jbqa_env.interface.features import leverage_choice
+from jbqa_env.interface.features import leverage_choice, most_leverage
+from jbqa_env.runtime.seeding import distinct_choices
 from jbqa_env.system.beamspace import band_energy, dft_beams, power_shares
-from jbqa_env.system.chains import Chains, chain_ranks
+from jbqa_env.system.chains import Chains, chain_ranks, evenly
+from jbqa_env.system.problem import stack_of
+from jbqa_env.system.problem_array import entropies_of
 from jbqa_env.system.scoring import combined_stack
 from jbqa_oracle.awake import best_prefix
 from jbqa_oracle.bits import fixed_bits, uniform_bits
@@ -24,17 +27,19 @@ _ITERATIONS = 72
 
 def rhc(problem: Problem, stream: np.random.Generator) -> Solution:
     """Random codewords, with `avg_bits` each."""
-    return _powered(problem, random_chains(problem, stream))
+    config = problem.config
+    codewords = stream.choice(config.n_codewords, config.n_chains, replace=False)
+    return _powered(problem, (codewords, fixed_bits(config)))
 
 
 def mmsqe_ba(problem: Problem, stream: np.random.Generator) -> Solution:
     """The strongest codewords, with the bits that leave the least quantization error."""
-    return _powered(problem, least_error_chains(problem, stream))
+    return _powered(problem, least_error_chains(problem))
 
 
 def leverage(problem: Problem, stream: np.random.Generator) -> Solution:
     """The codewords that an MMSE receiver on all of them leans on most, with even bits."""
-    return _powered(problem, leverage_chains(problem, stream))
+    return _powered(problem, leverage_choice(problem.gains, problem.config))
 
 
 @dataclass(frozen=True)
@@ -47,9 +52,9 @@ class SelectionRule:
     forms: tuple[Callable[[Problem], IntArray], ...]
 
     def __call__(self, problem: Problem, stream: np.random.Generator) -> Solution:
-        return _powered(problem, self.choose(problem, stream))
+        return _powered(problem, self.choose(problem))
 
-    def choose(self, problem: Problem, stream: np.random.Generator) -> Chains:
+    def choose(self, problem: Problem) -> Chains:
         return best_prefix(problem, [form(problem) for form in self.forms])
 
 
@@ -59,12 +64,14 @@ def _powered(problem: Problem, chains: Chains) -> Solution:
     return Solution.of(problem, outcomes.allocation(0, codewords, bits))
 
 
-def random_chains(problem: Problem, stream: np.random.Generator) -> Chains:
-    config = problem.config
-    return stream.choice(config.n_codewords, config.n_chains, replace=False), fixed_bits(config)
+def random_chains(problems: Sequence[Problem], seed: int) -> Chains:
+    """Those of `rhc`, for many problems at once."""
+    config = problems[0].config
+    codewords = distinct_choices(entropies_of(problems), seed, config.n_codewords, config.n_chains)
+    return codewords, np.broadcast_to(fixed_bits(config), codewords.shape)
 
 
-def least_error_chains(problem: Problem, stream: np.random.Generator) -> Chains:
+def least_error_chains(problem: Problem) -> Chains:
     """Minimize Σ β(b_m)·(chain m's power with all users at P_max) over whole bits.
 
     The loudest beams get the finest chains. β is not convex from 0 bits, nor need a table be, so
@@ -90,8 +97,21 @@ def least_error_chains(problem: Problem, stream: np.random.Generator) -> Chains:
     return codewords, np.array(bits[::-1])
 
 
-def leverage_chains(problem: Problem, stream: np.random.Generator) -> Chains:
-    return leverage_choice(problem.gains, problem.config)
+def leverage_chains(problems: Sequence[Problem], seed: int) -> Chains:
+    """Those of `leverage`, for many problems at once."""
+    stack = stack_of(problems)
+    codewords, bits = evenly(most_leverage(stack.gains, stack.config), stack.config)
+    return codewords, np.broadcast_to(bits, codewords.shape)
+
+
+def one_by_one(choose: Callable[[Problem], Chains]) -> Callable[[Sequence[Problem], int], Chains]:
+    """A rule for one problem as one for many."""
+
+    def choose_all(problems: Sequence[Problem], seed: int) -> Chains:
+        codewords, bits = zip(*(choose(problem.as_known()) for problem in problems), strict=True)
+        return np.array(codewords), np.array(bits)
+
+    return choose_all
 
 
 def fdc(problem: Problem, stream: np.random.Generator) -> Solution:

@@ -12,7 +12,7 @@ import numpy as np
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.control.power_equations import power_step
 from jbqa_env.control.precoding import as_precoders
-from jbqa_env.system.physics import decouple, detected, mmse_receivers, sinr, steer
+from jbqa_env.system.physics import Filtered, Link, decouple, mmse_filters, steer
 from jbqa_oracle.fmp.state import MAX_DOUBLINGS, Duals, Model, State, residuals, violation
 
 
@@ -63,10 +63,11 @@ def update_receivers(model: Model, state: State) -> None:
     if model.n_user_antennas > 1:
         _, noise, beta, _ = _link(model, state)
         _store(decouple(state.selection.T @ model.gains, noise, beta, state.precoders), state)
-    link = _link(model, state)
-    receivers = mmse_receivers(*link)
-    state.phi[:] = sinr(*link, receivers)
-    wanted, unwanted = detected(*link, receivers)
+    gains, noise, beta, powers = _link(model, state)
+    link = Link.of(gains, noise, beta)
+    receivers = mmse_filters(link, powers)
+    state.phi[:] = Filtered.of(link, receivers).sinr(link, powers)
+    wanted, unwanted = _detected(model, state, receivers)
     gamma = np.abs(wanted) ** 2 + unwanted
     state.filters[:] = receivers * np.sqrt(1 + state.phi) * wanted / np.where(gamma > 0, gamma, 1)
 
@@ -75,10 +76,9 @@ def update_powers(model: Model, state: State, eta: float) -> None:
     """The paper's closed form, or for several antennas `update_precoders`."""
     if model.n_user_antennas > 1:
         return update_precoders(model, state, eta)
-    gains, _, beta, _ = _link(model, state)
-    stepped = power_step(
-        gains, beta, state.phi, state.filters, eta * model.max_power * model.shares
-    )
+    link, price = Link.of(*_link(model, state)[:3]), eta * model.max_power * model.shares
+    filtered = Filtered.of(link, state.filters)
+    stepped = power_step(link, filtered, state.phi, price, np.ones(len(price)))
     state.powers[:] = np.minimum(stepped, 1)
     return None
 
@@ -173,7 +173,9 @@ def _between(logs: FloatArray, bits: FloatArray) -> FloatArray:
 
 def _steered(model: Model, state: State) -> ComplexArray:
     """The gains [S, K] of the streams at unit power."""
-    return steer(model.gains, as_precoders(np.ones_like(state.powers), state.directions))
+    return np.asarray(
+        steer(model.gains, as_precoders(np.ones_like(state.powers), state.directions))
+    )
 
 
 def _weighted_filters(model: Model, state: State) -> tuple[ComplexArray, ComplexArray]:
@@ -191,9 +193,17 @@ def _store(precoders: ComplexArray, state: State) -> None:
     state.directions[is_alive] = columns[is_alive] / np.sqrt(state.powers[is_alive, None])
 
 
+def _detected(model: Model, state: State, filters: ComplexArray) -> tuple[ComplexArray, FloatArray]:
+    """At each user's detector: the amplitude of its symbol, and the power of all else."""
+    gains, noise, beta, powers = _link(model, state)
+    link = Link.of(gains, noise, beta)
+    filtered = Filtered.of(link, filters)
+    return filtered.wanted * np.sqrt(powers), filtered.unwanted(link, powers)
+
+
 def _net_rate(model: Model, state: State, eta: float) -> float:
     """Σ r̂_k - η·P_C."""
-    wanted, unwanted = detected(*_link(model, state), state.filters)
+    wanted, unwanted = _detected(model, state, state.filters)
     phi, gamma = state.phi, np.abs(wanted) ** 2 + unwanted
     rates = np.log1p(phi) - phi + 2 * np.sqrt(1 + phi) * wanted.real - gamma
     return float(rates.sum() - eta * consumed_power(model, state))

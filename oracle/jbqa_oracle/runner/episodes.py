@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from jbqa_env.interface import OPTIONS, Interface
+from jbqa_env.runtime.cores import Nature
 from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle.runner.columns import Columns, stacked
 from jbqa_oracle.runner.keys import described, series_key
@@ -98,6 +99,9 @@ class Episodes:
         self.setting = Setting(inner.spec.id, options, inner.interface)
         self.config, self.source, self.stream = inner.config, inner.source, stream
         self.count, self.place, self.most_rows = count, place, _BLOCK_ROWS
+        is_ours = type(inner).__module__.startswith("jbqa_env.") and self.source.uses_paper_model
+        is_ours = is_ours and options.get("receiver", "model") == "model"
+        self.nature: Nature = "portable" if is_ours else "local"
         self._is_ours = type(inner).__module__.startswith("jbqa_env.")
 
     def key(self) -> dict[str, Any] | None:

@@ -1,5 +1,6 @@
 """Playing methods on series, block by block, here or on a cluster, and keeping what is finished."""
 
+import functools
 import hashlib
 import json
 import math
@@ -15,6 +16,7 @@ from jbqa_env.base.memory import check_memory
 from jbqa_env.base.outputs import PathLike, check_writable
 from jbqa_env.base.spelling import option
 from jbqa_env.runtime.cluster import is_worker, map_on_cluster
+from jbqa_env.runtime.cores import Cores, Nature, Work
 from jbqa_env.runtime.threads import count_workers
 from jbqa_env.version import build
 from jbqa_oracle.own_solvers import MethodError, OwnSolver
@@ -27,9 +29,10 @@ from jbqa_oracle.solvers import adopt, solvers_to_send
 
 Progress = Callable[[int, int], object]  # called with the work done so far, and the total
 
+_Played = tuple[Array | None, float]  # a block's records, and the time of a decision
+
 _TIMED_ROWS, _TIMED_SECONDS = 9, 0.5  # at most
 _WARMING_ROWS = 16  # of a batch. They are enough to load the kernels of a large one.
-_SHORT_SECONDS = 0.2  # A block that takes less is followed by a larger one.
 
 
 class Store(Protocol):
@@ -84,7 +87,7 @@ class Runner:
         if cache is not None:
             check_writable(cache)
         self._cache, self._scheduler, self._progress = cache, scheduler, progress
-        self._workers, self._is_timed = count_workers(workers), is_timed
+        self.workers, self._is_timed = count_workers(workers), is_timed
         self._done = self._total = self._bytes = 0
         self._keys: dict[Series, dict[str, Any] | None] = {}  # Hashing a file takes a while.
         self._folders, self._unversioned, self._advised = set[str](), list[str](), set[str]()
@@ -173,42 +176,72 @@ class Runner:
             if rows.start == 0:
                 seconds[index] = duration
             if played is not None:
-                if (store := jobs[index].store) is not None:
-                    store.save(rows, played)
                 self.advance(len(rows))
                 yield index, rows, played
 
     def _play_gaps(
         self, jobs: Sequence[Job], gaps: Sequence[list[range]]
-    ) -> Iterator[tuple[tuple[int, range], tuple[Array | None, float]]]:
+    ) -> Iterator[tuple[tuple[int, range], _Played]]:
         is_sent = [bool(self._scheduler) and all(m.is_shared() for m in j.methods) for j in jobs]
         if self._scheduler and any(is_sent):
             calls = (
                 ((index, task.block.rows), (task, 1, _solvers_in(job)))
                 for index, job in enumerate(jobs)
-                for task in (self._tasks(job, gaps[index], False) if is_sent[index] else ())
+                for task in (self._tasks_to_send(job, gaps[index]) if is_sent[index] else ())
             )
-            yield from map_on_cluster(_perform, calls, self._scheduler)
-        for index, job in enumerate(jobs):
-            for task in () if is_sent[index] else self._tasks(job, gaps[index], True):
-                yield (index, task.block.rows), _perform(task, self._workers)
+            for (index, rows), played in map_on_cluster(_perform, calls, self._scheduler):
+                _keep(jobs[index], rows, played)
+                yield (index, rows), played
+        with Cores(self.workers) as cores:
+            for index, job in enumerate(jobs):
+                for rows, played in () if is_sent[index] else self._play(job, gaps[index], cores):
+                    yield (index, rows), played
 
-    def _tasks(self, job: Job, gaps: list[range], is_here: bool) -> Iterator[_Task]:
-        """Where each is performed before the next is asked for, quick blocks grow."""
-        series, methods, _ = job
-        batch = max(map(series.batch_rows, methods), default=0)
-        size = batch or series.block_rows(self._workers if is_here else 1)
-        most = series.most_rows - series.most_rows % (batch or 1)
-        if self._is_timed and not (gaps and gaps[0].start == 0):
-            first = range(min(series.count, size, batch or _TIMED_ROWS))
-            yield _Task(methods, series.block(first), series.place, True, False, batch)
+    def _play(self, job: Job, gaps: list[range], cores: Cores) -> Iterator[tuple[range, _Played]]:
+        size = _batch_rows(job) or job.series.block_rows(cores.count)
+        for task in self._timing_tasks(job, gaps, size):
+            yield task.block.rows, _perform(task, cores.count)
+        work = Work(
+            lambda rows: functools.partial(_perform, self._task(job, rows)),
+            size,
+            job.series.most_rows - job.series.most_rows % (_batch_rows(job) or 1),
+            _nature_of(job),
+            functools.partial(_keep, job),
+        )
+        yield from cores.map(work, gaps)
+
+    def _tasks_to_send(self, job: Job, gaps: list[range]) -> Iterator[_Task]:
+        size = _batch_rows(job) or job.series.block_rows(1)
+        yield from self._timing_tasks(job, gaps, size)
         for gap in gaps:
-            while rows := gap[:size]:
-                start, gap = time.monotonic(), gap[size:]
-                is_timed = self._is_timed and rows.start == 0
-                yield _Task(methods, series.block(rows), series.place, is_timed, True, batch)
-                if is_here and time.monotonic() - start < _SHORT_SECONDS:
-                    size = max(size, min(2 * len(rows), most))
+            yield from (self._task(job, gap[i : i + size]) for i in range(0, len(gap), size))
+
+    def _timing_tasks(self, job: Job, gaps: list[range], size: int) -> Iterator[_Task]:
+        """One that only finds the time, if the first rows are finished already."""
+        if self._is_timed and not (gaps and gaps[0].start == 0):
+            first = range(min(job.series.count, size, _batch_rows(job) or _TIMED_ROWS))
+            yield self._task(job, first)._replace(is_kept=False)
+
+    def _task(self, job: Job, rows: range) -> _Task:
+        series, is_timed = job.series, self._is_timed and rows.start == 0
+        block = series.block(rows)
+        return _Task(job.methods, block, series.place, is_timed, True, _batch_rows(job))
+
+
+def _batch_rows(job: Job) -> int:
+    return max(map(job.series.batch_rows, job.methods), default=0)
+
+
+def _nature_of(job: Job) -> Nature:
+    natures = {method.nature() for method in job.methods} | {job.series.nature}
+    if "local" in natures or job.series.config.objective is not None:
+        return "local"
+    return "portable" if "portable" in natures else "compiled"
+
+
+def _keep(job: Job, rows: range, played: _Played) -> None:
+    if job.store is not None and played[0] is not None:
+        job.store.save(rows, played[0])
 
 
 def _gaps_between(parts: Iterable[range], count: int) -> list[range]:
@@ -221,10 +254,8 @@ def _solvers_in(job: Job) -> list[OwnSolver]:
     return solvers_to_send([each.given for each in job.methods if isinstance(each, SolverMethod)])
 
 
-def _perform(
-    task: _Task, workers: int, solvers: Sequence[OwnSolver] = ()
-) -> tuple[Array | None, float]:
-    """The block's records, and the time of a decision. A worker is sent the user's solvers too."""
+def _perform(task: _Task, workers: int, solvers: Sequence[OwnSolver] = ()) -> _Played:
+    """A cluster's worker is sent the user's solvers too."""
     if solvers and is_worker():
         adopt(solvers)
     columns: Columns = {}

@@ -11,15 +11,15 @@ from jbqa_env import Allocation, CombinerAllocation, Problem, ProblemSource, Sys
 from jbqa_env.base.arrays import Array
 from jbqa_env.interface import Interface, interfaces_for
 from jbqa_env.interface.kinds import ONE_CHANNEL
+from jbqa_env.runtime.cores import Nature
 from jbqa_env.system.allocation import chain_order
-from jbqa_env.system.problem import random_streams
 from jbqa_oracle.batches import Batched, Choices
 from jbqa_oracle.expert import Expert
 from jbqa_oracle.own_solvers import as_allocation
 from jbqa_oracle.runner.keys import described, versions_in
 from jbqa_oracle.runner.predictors import Predictor, interface_of, play_episode
 from jbqa_oracle.solution import Solution
-from jbqa_oracle.solvers import METHODS, find_method, own_solvers, solve
+from jbqa_oracle.solvers import METHODS, find_method, is_built_in, own_solvers, solve
 from jbqa_oracle.tracking.rules import TrackingRule
 
 
@@ -89,6 +89,10 @@ class Method:
         """Whether threads and other machines may run it. A user's agent may have a state."""
         return False
 
+    def nature(self) -> Nature:
+        """How its work can be spread over cores, as in `Work`."""
+        return "local"
+
     def seen(self) -> Array:
         """The fingerprints of the channels and users that it is known to have been trained on."""
         return np.empty(0, np.uint64)
@@ -132,9 +136,7 @@ class SolverMethod(Method):
             return super().chooser()
 
         def choose_all(problems: Sequence[Problem]) -> Choices:
-            streams = random_streams(problems, self.seed)
-            chosen = map(choose, map(Problem.as_known, problems), streams)
-            codewords, bits = map(np.array, zip(*chosen, strict=True))
+            codewords, bits = choose(problems, self.seed)
             order = np.arange(len(problems))[:, None], chain_order(codewords, problems[0].config)
             return Choices(codewords[order], bits[order])
 
@@ -142,6 +144,11 @@ class SolverMethod(Method):
 
     def is_shared(self) -> bool:
         return True
+
+    def nature(self) -> Nature:
+        if not is_built_in(self.given):
+            return "local"
+        return "compiled" if METHODS[self.given].is_compiled else "portable"
 
     def record(self) -> Any:
         return {"solver": self.given, "options": described(self.options), "seed": self.seed}
@@ -192,6 +199,9 @@ class RuleMethod(SolverMethod):
 
     def agent(self, env: gym.Env[Any, Any]) -> Predictor:
         return TrackingRule(env, self.given, self.seed, workers=1, **self.options)
+
+    def nature(self) -> Nature:
+        return "portable"
 
     def record(self) -> Any:
         return {"rule": self.given, "options": described(self.options), "seed": self.seed}

@@ -5,7 +5,6 @@ key and its place. So one that is torn, damaged or under another's name is never
 """
 
 import contextlib
-import io
 import json
 import logging
 import re
@@ -18,6 +17,7 @@ import numpy as np
 
 from jbqa_env.base.arrays import Array
 from jbqa_env.base.outputs import replacing
+from jbqa_env.runtime.threads import thread_map
 
 logger = logging.getLogger("jbqa")
 
@@ -32,25 +32,25 @@ class Parts:
     def __init__(self, folder: Path, key: Mapping[str, Any], name: str = "rows") -> None:
         self.folder, self._key, self._name = folder, json.dumps(key, sort_keys=True), name
 
-    def read(self, count: int) -> Iterator[tuple[range, Array]]:
+    def read(self, count: int, workers: int = 1) -> Iterator[tuple[range, Array]]:
         """The sound parts in order, cut down to the rows below `count` that no earlier one has."""
         pattern = rf"{self._name}-(\d+)-(\d+)\.npy"
         names = (re.fullmatch(pattern, path.name) for path in self.folder.glob("*.npy"))
-        done = 0
-        for held in sorted(
-            (range(int(n[1]), int(n[2])) for n in names if n), key=lambda r: r.start
-        ):
-            rows = range(max(held.start, done), min(held.stop, count))
-            if rows and (records := self._load(held)) is not None:
-                yield rows, records[rows.start - held.start : rows.stop - held.start]
-                done = rows.stop
+        parts = sorted((range(int(n[1]), int(n[2])) for n in names if n), key=lambda r: r.start)
+        parts, done = [held for held in parts if held.start < count], 0
+        for some in (parts[i : i + workers] for i in range(0, len(parts), workers)):
+            for held, records in zip(some, thread_map(self._load, some, workers), strict=True):
+                rows = range(max(held.start, done), min(held.stop, count))
+                if rows and records is not None:
+                    yield rows, records[rows.start - held.start : rows.stop - held.start]
+                    done = rows.stop
 
     def save(self, rows: range, records: Array) -> None:
-        content = io.BytesIO()  # Only version 3 takes any name for a field.
-        np.lib.format.write_array(content, records, version=(3, 0))
         try:
             with replacing(self._path(rows), durable=False) as draft, draft.open("wb") as file:
-                file.writelines([content.getbuffer(), self._seal(rows, content.getbuffer())])
+                # Only version 3 takes any name for a field.
+                np.lib.format.write_array(file, records, version=(3, 0))
+                file.write(self._seal(rows, records))
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self._path(rows))) from None
 
@@ -60,17 +60,17 @@ class Parts:
                 path.unlink()
 
     def _load(self, rows: range) -> Array | None:
-        content = memoryview((path := self._path(rows)).read_bytes())
-        if content[-4:] == self._seal(rows, content[:-4]):
-            return np.asarray(np.load(io.BytesIO(content), max_header_size=10**7))
+        with (path := self._path(rows)).open("rb") as file, contextlib.suppress(Exception):
+            records: Array = np.lib.format.read_array(file, max_header_size=10**7)
+            if file.read() == self._seal(rows, records):
+                return records
         logger.warning(f"{path} is damaged, so its rows are labeled again.")
         self.remove(path.name)
         return None
 
-    def _seal(self, rows: range, content: memoryview) -> bytes:
-        return zlib.crc32(
-            content, zlib.crc32(f"{self._key} {self._path(rows).name}".encode())
-        ).to_bytes(4)
+    def _seal(self, rows: range, records: Array) -> bytes:
+        about = f"{self._key} {self._path(rows).name} {records.dtype.descr} {records.shape}"
+        return zlib.crc32(records.view(np.uint8).data, zlib.crc32(about.encode())).to_bytes(4)
 
     def _path(self, rows: range) -> Path:
         return self.folder / f"{self._name}-{rows.start:012d}-{rows.stop:012d}.npy"

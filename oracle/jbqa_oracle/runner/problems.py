@@ -1,5 +1,6 @@
 """Series of single problems, and how a method's decisions on them are scored."""
 
+import copy
 import functools
 import math
 import time
@@ -11,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from jbqa_env import Problem, ProblemSource, SystemConfig
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env.base.arrays import ComplexArray
 from jbqa_env.control.power import Outcomes, control, earned
+from jbqa_env.runtime.cores import Nature
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.problem import stack_of
+from jbqa_env.system.problem_array import ProblemArray
 from jbqa_env.system.scoring import Scores
 from jbqa_oracle.batches import Choices
 from jbqa_oracle.runner.columns import Columns, joined, stacked
@@ -25,7 +28,7 @@ from jbqa_oracle.runner.series import Player, blamed_on
 from jbqa_oracle.solution import Solution
 
 BLOCK_ROWS = 64  # More where so few take longer to save than to decide, and fewer of large rows.
-_BLOCK_BYTES = 2**23  # of their channels
+_BLOCK_BYTES = 2**22  # of their channels
 
 
 @dataclass
@@ -33,10 +36,10 @@ class ProblemBlock:
     """The problems are made where they are played, so that a cluster shares that work too."""
 
     rows: range
-    make: Callable[[], list[Problem]]
+    make: Callable[[], Sequence[Problem]]
 
     @functools.cached_property
-    def problems(self) -> list[Problem]:
+    def problems(self) -> Sequence[Problem]:
         return self.make()
 
     @contextmanager
@@ -63,7 +66,7 @@ class ProblemBlock:
             if batched is not None:
                 batches = (rows[i : i + batched.size] for i in range(0, len(rows), batched.size))
                 return joined(method.name, list(map(play_together, batches)))
-            if choose is not None and len(rows) > 1:
+            if choose is not None:
                 return play_together(rows)
             columns = stacked(method.name, thread_map(play_one, rows, workers))
             if "codewords" in columns:
@@ -76,7 +79,7 @@ class ProblemBlock:
     def columns(self, played: Columns, workers: int) -> Columns:
         return {}
 
-    def _problems_in(self, rows: range) -> list[Problem]:
+    def _problems_in(self, rows: range) -> Sequence[Problem]:
         return self.problems[rows.start - self.rows.start : rows.stop - self.rows.start]
 
 
@@ -88,12 +91,13 @@ class Problems:
     """
 
     has_few_users = False
+    nature: Nature = "compiled"
 
     def __init__(self, config: SystemConfig, count: int, place: str = "") -> None:
         self.config, self.count, self.place = config, count, place
         self.most_rows = max(1, _BLOCK_BYTES // (8 * math.prod(config.channel_shape)))
 
-    def problems(self, rows: range) -> list[Problem]:
+    def problems(self, rows: range) -> Sequence[Problem]:
         raise NotImplementedError
 
     def key(self) -> dict[str, Any] | None:
@@ -110,7 +114,7 @@ class Problems:
         return min(BLOCK_ROWS, max(self.most_rows, min(workers, 8 * self.most_rows)))
 
     def block(self, rows: range) -> ProblemBlock:
-        return ProblemBlock(rows, self.problems(rows).copy)
+        return ProblemBlock(rows, functools.partial(copy.copy, self.problems(rows)))
 
     def ranges(self) -> Iterator[range]:
         """All rows, a few at a time."""
@@ -129,20 +133,24 @@ class Drawn(Problems):
         source.check_rows(count)
         self.source, self.seed, self.has_few_users = source, seed, source.pool is not None
 
-    def problems(self, rows: range) -> list[Problem]:
+    def problems(self, rows: range) -> Sequence[Problem]:
         return self.block(rows).problems
 
     def key(self) -> dict[str, Any]:
         return series_key(self.source, self.seed)
 
     def block(self, rows: range) -> ProblemBlock:
-        drawn = self.source.rows(self.seed, rows)
-        return ProblemBlock(rows, functools.partial(_as_stored, self.config, *drawn))
+        if self.source.uses_paper_model:
+            return ProblemBlock(rows, functools.partial(_drawn, self.source, self.seed, rows))
+        return ProblemBlock(
+            rows, functools.partial(copy.copy, _drawn(self.source, self.seed, rows))
+        )
 
 
-def _as_stored(config: SystemConfig, channels: ComplexArray, snr_db: FloatArray) -> list[Problem]:
+def _drawn(source: ProblemSource, seed: int, rows: range) -> ProblemArray:
     """Problems as a dataset has them, in single precision. Their hashes seed the solvers."""
-    return Problem.many(channels.astype(np.complex64), config, snr_db)
+    channels, snr_db = source.rows(seed, rows)
+    return ProblemArray(channels.astype(np.complex64, order="C"), source.config, snr_db)
 
 
 def scored(problem: Problem, decision: Decision) -> dict[str, Any]:
@@ -164,12 +172,11 @@ def scored_together(
     seconds = (time.perf_counter() - start) / count
 
     controlled = controlled or control(stack, codewords, bits)
-    outcomes = Outcomes.given(stack, codewords, bits, controlled.sent if sent is None else sent)
-    columns = outcomes.scores._asdict()
-    powers = (controlled if sent is None else outcomes).powers
-    columns |= {"codewords": codewords, "bits": bits, "powers": powers}
+    paid = earned(stack, codewords, bits, controlled)
+    outcomes = controlled if sent is None else Outcomes.given(stack, codewords, bits, sent)
+    columns = (paid if sent is None else outcomes.scores)._asdict() | {"reward": paid.objective}
+    columns |= {"codewords": codewords, "bits": bits, "powers": outcomes.powers}
     if outcomes.precoders is not None:
         columns["precoders"] = outcomes.precoders
-    columns["reward"] = earned(stack, codewords, bits, controlled).objective
     columns |= {"converged": np.ones(count, bool), "repaired": np.zeros(count, bool)}
     return columns | {"seconds": np.full(count, seconds)}

@@ -55,7 +55,7 @@ class ScoreTable(dict[str, Columns]):
         config: SystemConfig,
         runs: Mapping[str, Sequence[Columns]],
         references: Collection[str],
-        problems: Callable[[range], list[Problem]] | None = None,
+        problems: Callable[[range], Sequence[Problem]] | None = None,
     ) -> None:
         self.config, self._problems = config, problems
         self.references = _peers(runs, references)

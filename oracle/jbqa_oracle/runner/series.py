@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from jbqa_env import SystemConfig
 from jbqa_env.hardware import DeviceError
+from jbqa_env.runtime.cores import Nature
 from jbqa_oracle.batches import RowError
 from jbqa_oracle.own_solvers import MethodError
 from jbqa_oracle.runner.columns import Columns
@@ -33,12 +34,14 @@ class Series(Protocol):
     Attributes:
         place: words for an error, such as " at snr_db=10".
         most_rows: that a block may grow to while it is quick.
+        nature: how its blocks can be spread over cores, as in `Work`.
     """
 
     config: SystemConfig
     count: int
     place: str
     most_rows: int
+    nature: Nature
 
     def key(self) -> dict[str, Any] | None:
         """All that its rows depend on, with the `versions` of a user's code. None if unknown."""

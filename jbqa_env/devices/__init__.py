@@ -1,0 +1,1 @@
+"""Batches of tensors on a GPU. Nothing here is imported unless a device is asked for."""
