@@ -27,7 +27,8 @@ test-lowest: .venv-lowest/.done
 		.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile -m "not newest"
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks speed decisions batches policies scaling datasets files device radio settings
+	$(BIN)/python -m benchmarks speed decisions batches policies scaling cores tensors \
+		datasets files device radio settings
 
 studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates converters \

@@ -8,7 +8,7 @@ NAMES = (
     *("speed", "decisions", "batches", "scaling", "datasets", "files", "device", "radio"),
     *("solvers", "certificates", "converters", "variations"),
     *("policies", "reinforcement", "learning", "imitation", "tracking"),
-    *("settings", "receiver", "leaderboard"),
+    *("cores", "tensors", "settings", "receiver", "leaderboard"),
 )
 
 if __name__ == "__main__":

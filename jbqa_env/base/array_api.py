@@ -46,7 +46,7 @@ def identity(size: int, reference: AnyArray) -> AnyArray:
 
 def taken(values: AnyArray, indices: AnyArray) -> AnyArray:
     """Of each row of values [n or 1, S, ...], those at its indices [n, M]."""
-    return values[counting(len(values), indices)[:, None], indices]
+    return values[counting(values.shape[0], indices)[:, None], indices]
 
 
 def abs2(values: AnyArray) -> AnyArray:

@@ -212,7 +212,8 @@ class ProblemSource:
         check_room(self.config, len(rows), self.config.n_paths if self.uses_paper_model else 0)
         if self.uses_paper_model and rows:
             numbers = row_uniforms(int(seed), rows, count_uniforms(self.config) + 1)
-            return channels_from(numbers[:, :-1], self.config), self.snr_from(numbers[:, -1])
+            channels = np.ascontiguousarray(channels_from(numbers[:, :-1], self.config))
+            return channels, self.snr_from(numbers[:, -1])
         streams = _row_streams(seed, rows)
         if self.pool is not None and self.pool.is_ordered:
             channels = self.pool.channels[list(rows)].reshape(-1, *self.config.channel_shape)

@@ -17,7 +17,6 @@ from jbqa_env.control.power_equations import controlled_powers
 from jbqa_env.control.precoding import as_precoders, as_streams
 from jbqa_env.kernels.bank import Utility
 from jbqa_env.kernels.power import (
-    ADMISSION_ITERATIONS,
     ADMISSION_PRICE,
     FLOOR_ITERATIONS,
     ITERATIONS,
@@ -38,7 +37,7 @@ from jbqa_env.system.custom import check_casewise
 from jbqa_env.system.problem import Problem, checked_problem, stack_of
 from jbqa_env.system.scoring import Scores, score
 from jbqa_env.system.stack import Stack
-from jbqa_env.system.variations import ON_A_DEVICE, check_supported
+from jbqa_env.system.variations import ON_A_DEVICE, check_supported, supports
 
 _WHITE = np.empty((1, 0, 0), dtype=complex)
 _CERTAIN = np.empty((1, 0))
@@ -157,7 +156,7 @@ def control(
 ) -> Outcomes:
     """`optimize_power` for a batch, with the scores that it expects from what is known.
 
-    Tensors stay on their device, where it takes none of the options.
+    Tensors stay on their device, where it takes no `start`.
 
     Args:
         codewords, bits: [n, M]. The caller vouches for their feasibility, but not for their shapes.
@@ -166,10 +165,11 @@ def control(
     """
     config, count = stack.config, len(codewords)
     _check_fit(stack, codewords, bits, start)
-    if is_tensor(stack.gains):
+    iterations = final_iterations(config) if iterations is None else iterations
+    if is_tensor(stack.gains) or (start is None and _has_many_chains(stack, bits)):
         check_supported(ON_A_DEVICE, config)
-        powers = controlled_powers(stack, codewords, bits)
-        return Outcomes(powers, None, score(stack, codewords, bits, powers))
+        powers = controlled_powers(stack, codewords, bits, iterations, front_end)
+        return Outcomes(powers, None, score(stack, codewords, bits, powers, front_end))
     results = Results.blank(count, config.n_users, config.n_user_antennas)
     goal = Goal(config, front_end)
     control_power(
@@ -180,12 +180,18 @@ def control(
         _CERTAIN if stack.errors is None else plain(stack.errors, float),
         _STANDARD_START if start is None else _start_at(start, config),
         goal.costs,
-        final_iterations(config) if iterations is None else iterations,
+        iterations,
         results,
         lanes_for(count),
     )
     goal.check()
     return Outcomes.of(results, config, stack.present)
+
+
+def _has_many_chains(stack: Stack, bits: IntArray) -> bool:
+    """The kernel's time grows with M³. The equations then invert a matrix of the users instead."""
+    is_large = bits.shape[1] > max(64, 2 * stack.config.n_users)
+    return is_large and stack.noise is None and supports(ON_A_DEVICE, stack.config)
 
 
 def _check_fit(stack: Stack, codewords: IntArray, bits: IntArray, start: Array | None) -> None:
@@ -243,7 +249,7 @@ class Goal:
 def final_iterations(config: SystemConfig) -> int:
     """Of the environment's last ascent."""
     if config.admits:
-        return ADMISSION_ITERATIONS
+        return min(max(16, 4 * config.n_users // 3), 48)
     return FLOOR_ITERATIONS if config.min_rate or config.objective is not None else ITERATIONS
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jbqa_env.base.array_api import AnyArray, beside, counting, namespace, times
 from jbqa_env.kernels.bank import HUGE, TINY
 from jbqa_env.kernels.power import ITERATIONS, LOG_FLOOR, LOWEST_LEVEL, SCOUT_ITERATIONS
+from jbqa_env.system.allocation import FrontEnd
 from jbqa_env.system.consumption import chains_cost
 from jbqa_env.system.physics import Filtered, Link, mmse_filters
 from jbqa_env.system.scoring import on_chains
@@ -27,11 +28,17 @@ class Point(NamedTuple):
 Update = Callable[[Point], tuple[AnyArray, Point, Point]]
 
 
-def controlled_powers(stack: Stack, codewords: AnyArray, bits: AnyArray) -> AnyArray:
+def controlled_powers(
+    stack: Stack,
+    codewords: AnyArray,
+    bits: AnyArray,
+    iterations: int = ITERATIONS,
+    front_end: FrontEnd = "switches",
+) -> AnyArray:
     """The environment's powers [n, K] in watts, for the sum rate on a flat channel."""
     config, xp = stack.config, namespace(stack.gains)
     gains, noise = on_chains(stack.gains, stack.noise, codewords)
-    beta, circuit = chains_cost(bits, xp.zeros_like(gains.real[:, 0]), config)
+    beta, circuit = chains_cost(bits, xp.zeros_like(gains.real[:, 0]), config, front_end)
     link, limits = Link.of(gains, noise, beta), beside(gains, config.power_limits)
     watts = limits / config.amplifier_efficiency
 
@@ -45,7 +52,7 @@ def controlled_powers(stack: Stack, codewords: AnyArray, bits: AnyArray) -> AnyA
         return rate / consumed**config.kappa, point, Point(floored_log(stepped))
 
     start = equalized_powers(gains * (bits > 0)[..., None], xp.sum(bits > 0, axis=1)[:, None])
-    return limits * xp.exp(climb(update, Point(xp.log(start))).log_powers)
+    return limits * xp.exp(climb(update, Point(xp.log(start)), iterations).log_powers)
 
 
 def equalized_powers(gains: AnyArray, n_chains: AnyArray = None) -> AnyArray:
@@ -81,12 +88,12 @@ def floored_log(powers: AnyArray) -> AnyArray:
     return xp.log(xp.clip(powers, math.exp(LOG_FLOOR), 1))
 
 
-def climb(update: Update, start: Point) -> Point:
+def climb(update: Update, start: Point, iterations: int = ITERATIONS) -> Point:
     """Scout from these powers and from their square roots, and go on from the better."""
     value, scout = _ascend(update, start, SCOUT_ITERATIONS)
     roots = start._replace(log_powers=start.log_powers / 2)
     other_value, other = _ascend(update, roots, SCOUT_ITERATIONS)
-    return _ascend(update, _either(other_value > value, other, scout), ITERATIONS)[1]
+    return _ascend(update, _either(other_value > value, other, scout), iterations)[1]
 
 
 def _ascend(update: Update, start: Point, iterations: int) -> tuple[AnyArray, Point]:

@@ -139,9 +139,7 @@ class DeviceVectorEnv(VectorEnv[Any, Any, Any]):
         asked = self.interface.chains(actions)
         is_awake = asked[1] + beside(actions, config.bit_limits[0]) > 0
         codewords = separated(asked[0], is_awake, config.n_codewords)
-        bits = trimmed(
-            codewords, asked[1], config.bit_limits, config.bit_budget, config.n_codewords
-        )
+        bits = trimmed(codewords, asked[1], config.bit_limits, config.bit_budget)
         outcomes = control(stack, codewords, bits)
         rewards: Any = outcomes.objective
         if self.interface.reward == "relative":

@@ -74,6 +74,7 @@ class Balance(NamedTuple):
     on: LaneArray  # [K] one, or zero for a user who is not selected
     errors: LaneArray  # [K] the variance of the error in a user's gains
     merit: LaneArray  # [1] under admission control, the very objective and not its smooth guide
+    retries: LaneArray  # [1] further ascents that it has granted the present set of users
 
 
 class Filters(NamedTuple):
@@ -198,9 +199,9 @@ def _balance(utility: Utility | None, kind: Any) -> Balance | None:
     for k in range(count):
         rows[0, k] += 1.0
         rows[8, k] += 1.0
-    exchange, single = np.zeros((width(rows), 2 * count + 2)), zeros((2, 1), kind)
+    exchange, single = np.zeros((width(rows), 2 * count + 2)), zeros((3, 1), kind)
     parts = rows[2], rows[3], rows[4], rows[5], rows[6], rows[7]
-    selection = rows[8], rows[9], single[1]
+    selection = rows[8], rows[9], single[1], single[2]
     return Balance(utility, rows[0], rows[1], slopes, *parts, single[0], exchange, *selection)
 
 

@@ -34,7 +34,7 @@ from jbqa_env.kernels.precoder_update import (
     steer,
     update_precoders,
 )
-from jbqa_env.kernels.selection import keep_selected, select, turn_away
+from jbqa_env.kernels.selection import RETRIES, keep_selected, select, turn_away
 from jbqa_env.kernels.utility_update import discount, update_for_utility
 from jbqa_env.runtime.compiler import kernel, subroutine
 from jbqa_env.runtime.elementary import clip, exp, log
@@ -48,7 +48,6 @@ LOWEST_LEVEL = 25.0  # the summed SNR below which a start holds no user down
 SCOUT_ITERATIONS = 7
 ITERATIONS = 12
 FLOOR_ITERATIONS = 22  # in place of those, where there are minimum rates
-ADMISSION_ITERATIONS = 48  # for each set of users that admission control tries
 ADMISSION_PRICE = 4.0  # as `Utility.most_price`
 TRIAL_ITERATIONS = 3  # for each set of users under zero forcing, without minimum rates
 PATIENCE = 2  # such sets in a row that are no better
@@ -206,6 +205,7 @@ def _forget_multipliers(balance: Balance | None) -> None:
     if balance is not None:
         for k in range(len(balance.multipliers)):
             balance.multipliers[k] = constant(0.0, balance.trust[0])
+        balance.retries[0] = constant(0.0, balance.trust[0])
 
 
 @subroutine
@@ -275,14 +275,18 @@ def _climb(bank: Bank, scratch: Scratch, ascent: Ascent, scouts: int, iterations
         steps = (
             iterations if is_over else _prepare(bank, scratch, ascent, scouts, turn, bank.balance)
         )
-        _forget_multipliers(bank.balance)
-        # Whether all who are admitted can be served shows only at the end of an ascent.
-        ascend(bank, scratch, ascent, iterations if _admits(bank.balance) else steps)
+        if _admits(bank.balance) and turn and not is_over:  # The prices of the last set are close.
+            steps = (iterations + 1) // 2
+        else:
+            steps = iterations if _admits(bank.balance) else steps
+            _forget_multipliers(bank.balance)
+        ascend(bank, scratch, ascent, steps)
         if is_over:
             return
         if selects(bank.balance):
             record, patience = _shed(bank, scratch, ascent, record, patience, bank.balance)
-            is_over = turn == len(start) or not total(where(patience > 0.0, patience, 0.0))
+            turns = len(start) * (1 + RETRIES * _admits(bank.balance))
+            is_over = turn == turns or not total(where(patience > 0.0, patience, 0.0))
             for k in range(len(start) if is_over else 0):
                 start[k] = ascent.powers.rival[k]
         else:

@@ -9,8 +9,10 @@ from jbqa_env.runtime.compiler import subroutine
 from jbqa_env.runtime.elementary import clip
 from jbqa_env.runtime.lanes import LaneArray, Lanes, constant, where
 
+RETRIES = 3  # for a set of users that is nearly served
+_NEARLY = 0.4  # the sum of the fractions by which its users fall short
 _NEGLIGIBLE = 0.02  # No dimension is spent on so little of one nat, or of a lower highest rate.
-_SHORT_PER_DROP = 8  # With so many more users in outage, one more is turned away at a time.
+_LACK_PER_DROP = 5  # With so much more of that sum, one more user is turned away at a time.
 
 
 @subroutine
@@ -35,10 +37,11 @@ def turn_away(
 ) -> Lanes:
     """Switch the worst user off, by the latest rates. Returns how many that were on were in outage.
 
-    If it `makes_room`, it leaves no more users than awake chains instead, and none without a rate.
+    A set that is nearly served is first left as it is, for a few more ascents. If it
+    `makes_room`, it leaves no more users than awake chains instead, and none without a rate.
     """
     standing, floors, zero = balance.pulls, balance.utility.floors, constant(0.0, bank.awake[0])
-    n_short, n_on, highest = zero, zero, zero
+    n_short = lack = n_on = highest = zero
     for k in range(len(floors)):
         rate = scratch.rates[k] * (1 / bank.n_subcarriers)
         standing[k], highest = rate, where(rate > highest, rate, highest)
@@ -46,8 +49,13 @@ def turn_away(
             is_short = rate < SERVED * floors[k]
             standing[k] = where(is_short, rate * (1 / floors[k]) - 1.0, rate)
             n_short += where(is_short, balance.on[k], 0.0)
+            lack -= where(is_short, balance.on[k] * standing[k], 0.0)
         n_on += balance.on[k]
-    count = n_on - bank.awake[0] if makes_room else 1.0 + n_short * (1 / _SHORT_PER_DROP)
+    count = n_on - bank.awake[0]
+    if not makes_room:
+        tried = where(n_short > 0.0, where(lack < _NEARLY, balance.retries[0], RETRIES), RETRIES)
+        count = where(tried < RETRIES, zero, 1.0 + lack * (1 / _LACK_PER_DROP))
+        balance.retries[0] = where(tried < RETRIES, tried + 1.0, 0.0)
     negligible = _NEGLIGIBLE * clip(highest, 0.0, 1.0)
     for k in range(len(floors)):
         worse = zero

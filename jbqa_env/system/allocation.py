@@ -86,6 +86,13 @@ class Allocation(_ComparedByValue):
                 object.__setattr__(self, "_precoders", matrices)
         object.__setattr__(self, "powers", _reals("powers", powers))
 
+    @classmethod
+    def unchecked(cls, codewords: IntArray, bits: IntArray, powers: FloatArray) -> Self:
+        """Of new arrays that have the right types already."""
+        allocation = cls.__new__(cls)
+        vars(allocation).update(codewords=codewords, bits=bits, powers=powers)
+        return allocation
+
     @property
     def precoders(self) -> ComplexArray:
         """[K, T, T]: user k sends V_k·s_k, and ‖V_k‖² is its power in watts."""

@@ -21,17 +21,20 @@ def separated(codewords: AnyArray, is_awake: AnyArray, n_codewords: int) -> AnyA
     return codewords
 
 
-def trimmed(
-    codewords: AnyArray, bits: AnyArray, limits: IntArray, budget: int, n_codewords: int
-) -> AnyArray:
-    """Bits within the limits [2, M] and the budget. The highest go first, of the weakest beam."""
+def trimmed(codewords: AnyArray, bits: AnyArray, limits: IntArray, budget: int) -> AnyArray:
+    """Bits within the limits [2, M] and the budget. The highest go first, of the weakest beam.
+
+    Here and below, nothing is sorted, since ONNX cannot export that.
+    """
     xp, (fewest, most) = namespace(bits), beside(bits, limits)
     bits, levels = xp.minimum(xp.maximum(bits, fewest), most), counting(int(limits.max()) + 1, bits)
-    may_go = (levels > fewest[:, None]) & (levels <= bits[..., None])
-    urgency = may_go * (levels * n_codewords + codewords[..., None])
-    ranked = -xp.sort(-xp.reshape(urgency, (bits.shape[0], -1)))
-    surplus = xp.clip(xp.sum(bits, axis=1, keepdims=True) - budget, 0, None)
-    return bits - xp.sum(urgency > taken(ranked, surplus)[..., None], axis=2)
+    may_go = xp.astype((levels > fewest[:, None]) & (levels <= bits[..., None]), bits.dtype)
+    higher = xp.sum(xp.sum(may_go, axis=1)[:, None] * (levels > levels[:, None]), axis=2)
+    weaker = xp.sum(
+        may_go[:, None] * (codewords[:, None] > codewords[..., None])[..., None], axis=2
+    )
+    surplus = xp.sum(bits, axis=1) - budget
+    return bits - xp.sum(may_go * (higher[:, None] + weaker < surplus[:, None, None]), axis=2)
 
 
 def matched_entries(bits: AnyArray, limits: IntArray) -> AnyArray:
@@ -39,9 +42,10 @@ def matched_entries(bits: AnyArray, limits: IntArray) -> AnyArray:
     xp, (fewest, most) = namespace(bits), beside(bits, limits)
     count, span = limits.shape[1], int(limits.max()) + 1
     chains, entries = counting(count, bits), xp.full_like(bits, -1)
-    order = xp.argsort(bits * count - chains)
-    for place in range(count):
-        entry = order[:, place : place + 1]
+    waiting = bits * count - chains
+    for _ in range(count):
+        entry = xp.argmin(waiting, axis=1, keepdims=True)
+        waiting = xp.where(chains == entry, 2**30, waiting)
         ranks = (xp.maximum(fewest, taken(bits, entry)) * span + most) * count - chains
         chain = xp.argmin(xp.where(entries < 0, ranks, 2**30), axis=1, keepdims=True)
         entries = xp.where(chains == chain, entry, entries)

@@ -70,7 +70,7 @@ def fit(
     """`match` and then `repair` distinct beams and their bits, [..., chains] each."""
     codewords, bits = match(codewords, bits, limits)
     if is_tensor(bits):
-        return codewords, trimmed(codewords, bits, limits, budget, n_codewords)
+        return codewords, trimmed(codewords, bits, limits, budget)
     codewords, bits = plain(codewords, np.int64), plain(bits, np.int64)
     rows = codewords.reshape(-1, limits.shape[1]), bits.reshape(-1, limits.shape[1])
     strength, repaired = np.zeros((len(rows[0]), n_codewords)), np.zeros(len(rows[0]), bool)

@@ -112,8 +112,9 @@ class Problem:
         if posed.estimate is not None and posed.error_variance is not None:
             self.error_variance = posed.error_variance[row]
             self._estimate, self._true_gains = posed.estimate[row], posed.true_gains[row]
-        for array in (self.channel, self.estimate, self.codebook, self.gains, self.true_gains):
-            array.setflags(write=False)
+        for array in (channel, self.codebook, self.gains, self._estimate, self._true_gains):
+            if array is not None:
+                array.setflags(write=False)
 
     @classmethod
     def from_gains(
@@ -322,6 +323,8 @@ def _checked_channel(
         elif name == "channel" and matrix.ndim == 3 and matrix.shape[1:] == expected[-2:]:
             fix = f"If its first axis is of subcarriers, set n_subcarriers={len(matrix)}"
         raise ValueError(f"The {name} has shape {matrix.shape}, but ({axes}) is {expected}. {fix}.")
+    if 0 < np.vdot(matrix, matrix).real < np.inf:
+        return matrix
     if not np.isfinite(matrix).all():
         *_, antenna, column = np.argwhere(~np.isfinite(matrix))[0]
         raise ValueError(

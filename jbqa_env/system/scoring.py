@@ -178,7 +178,8 @@ def seen_by(
 def combined_stack(problem: Problem, combiner: ComplexArray | None) -> Stack:
     """The stack of one whose codewords are a combiner's columns."""
     true_gains, noise = combine(problem, combiner)
-    stack = stack_of([problem])._replace(true_gains=true_gains[None], noise=noise[None])
+    shared = None if combiner is None else noise[None]
+    stack = stack_of([problem])._replace(true_gains=true_gains[None], noise=shared)
     if problem.is_estimated:
         return stack._replace(gains=combine(problem.as_known(), combiner)[0][None])
     return stack._replace(gains=stack.true_gains)

@@ -1,6 +1,7 @@
 """Posing problems: from channels to the arrays that power control and scoring work on."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jbqa_env.base.arrays import Array, BoolArray, ComplexArray, FloatArray, Int
 from jbqa_env.base.memory import check_memory
 from jbqa_env.kernels.codebook import Selected, select_beams
 from jbqa_env.kernels.estimates import draw_estimates
+from jbqa_env.runtime.compiler import Pinned
 from jbqa_env.system.beamspace import (
     check_scales,
     from_columns,
@@ -72,13 +74,12 @@ def pose(
     Each channel has its own SNR, and NaN stands for the link budget. With `csi_error_db` and no
     `estimates`, those are drawn. An environment runs the same kernels on its own threads.
     """
-    by_user = to_rows(channels)
+    by_user, (error, selection, kernels) = to_rows(channels), _posing_for(config)
     known = by_user[:0] if estimates is None else to_rows(estimates)
-    if estimates is None and (error := error_of(config)) is not None:
+    if estimates is None and error is not None:
         draw_estimates(by_user, config.n_users, error, known := np.empty_like(by_user))
     selected = blank_selection(config, len(by_user), len(known))
-    selection = *selection_of(config), oblique_of(config), error_of(config) or 0.0
-    select_beams(by_user, known, plain(snr_db, float), *selection, selected)
+    kernels.call(select_beams, by_user, known, plain(snr_db, float), *selection, selected)
     check_scales(selected.scales, config)
     gains = from_columns(selected.gains, config)
     return Posed(
@@ -90,6 +91,13 @@ def pose(
         None if config.has_orthogonal_beams else selected.noise,
         selected.errors if len(known) else None,
     )
+
+
+@functools.lru_cache(maxsize=64)
+def _posing_for(config: SystemConfig) -> tuple[float | None, tuple[Any, ...], Pinned]:
+    """`error_of`, and the arguments of `select_beams` that depend on the system alone."""
+    error = error_of(config)
+    return error, (*selection_of(config), oblique_of(config), error or 0.0), Pinned()
 
 
 def error_of(config: SystemConfig) -> float | None:

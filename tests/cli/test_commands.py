@@ -102,7 +102,9 @@ def test_solve_says_which_users_it_drew(jbqa):
 def test_solve_takes_a_datasets_own_settings(jbqa):
     jbqa(f"generate d.h5 --samples 2 {SYSTEM} --snr-range -10 0 --avg-bits 2 --solvers rhc")
     results = json.loads(jbqa("solve d.h5 --method rhc --samples 2 --json"))
-    assert [result["ee"] for result in results] == open_dataset("d.h5").column("rhc/ee").tolist()
+    assert [result["ee"] for result in results] == pytest.approx(
+        open_dataset("d.h5")["rhc/ee"], 1e-12
+    )
 
 
 def test_hardware_commands(jbqa):

@@ -14,6 +14,7 @@ from jbqa_env.interface.observations import decode, encode
 from jbqa_env.runtime.threads import Crew, thread_map
 from jbqa_env.system.beamspace import beamspace_of
 from jbqa_env.system.problem import stack_of
+from jbqa_oracle import solve
 from support import REGIMES, problems, random_channels, reference, share
 
 
@@ -33,6 +34,13 @@ def test_channels_and_beamspace(antennas, users, rule):
     np.testing.assert_array_equal(problem.codebook, expected.codebook[0])
     np.testing.assert_allclose(problem.gains, expected.gains[0], atol=1e-11)
     assert problem.noise_power == pytest.approx(expected.noise_power[0], rel=1e-12)
+
+
+def test_many_chains_get_the_kernels_powers_from_the_equations(monkeypatch):
+    (problem,) = problems(1, n_antennas=70)
+    quick = solve(problem, "fdc")
+    monkeypatch.setattr("jbqa_env.control.power._has_many_chains", lambda *_: False)
+    assert quick.ee == pytest.approx(solve(problem, "fdc").ee, rel=1e-9)
 
 
 def test_channel_statistics_against_theory():

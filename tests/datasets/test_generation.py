@@ -182,7 +182,7 @@ def test_a_writer_that_was_taken_over_stops(tmp_path):
 
 
 def test_parts_grow_while_they_are_quick_and_any_of_them_may_be_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr("jbqa_oracle.runner.jobs._SHORT_SECONDS", np.inf)
+    monkeypatch.setattr("jbqa_env.runtime.cores._SHORT_SECONDS", np.inf)
     path, sizes = tmp_path / "d.h5", []
 
     def interrupt(rows):
@@ -191,13 +191,13 @@ def test_parts_grow_while_they_are_quick_and_any_of_them_may_be_lost(tmp_path, m
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        make(path, solvers="rhc", progress=interrupt)
+        make(path, solvers="rhc", progress=interrupt, workers=1)
     assert sizes == [64, 128, 256, 512]
     sorted(parts(path))[1].unlink()
     make(path, solvers="rhc", progress=sizes.append)
     assert sum(sizes[4:]) == ROWS
 
-    monkeypatch.setattr("jbqa_oracle.runner.jobs._SHORT_SECONDS", 0)
+    monkeypatch.setattr("jbqa_env.runtime.cores._SHORT_SECONDS", 0)
     assert_same(path, make(tmp_path / "slow.h5", solvers="rhc", progress=sizes.append))
     assert sizes[-3:] == [64, 64, ROWS % 64]
 

@@ -476,7 +476,7 @@ def test_soapysdr_faults(loopback, args, cause):
 
 
 def test_an_overflow_after_old_samples_is_no_fault(loopback):
-    with closing(open_receiver(f"{loopback[0]},fault=backlog,fault_after=65000", 30)) as receiver:
+    with closing(open_receiver(f"{loopback[0]},fault=backlog,fault_after=60000", 30)) as receiver:
         check_burst(receiver)
         assert receiver.radio._device.readSetting("fault") == "none"
 

@@ -246,11 +246,22 @@ def track(config):
     step(env)
 
 
+def on_a_device(config):
+    envs = gym.make_vec("JBQA-v0", 1, device="cpu", config=config).unwrapped
+    envs.reset(seed=0)
+    _, rewards, _, _, info = envs.step([[2, 0, 1, 1]])
+    expected = evaluate(
+        problem := envs.problem(0), optimize_power(problem, [2, 0], info["bits"][0])
+    )
+    assert rewards.item() == pytest.approx(expected.objective, rel=1e-4)
+
+
 # Each way into a part, after the parts whose rules it has to keep.
 ENTRANCES = {
     **{name: ([name], functools.partial(solve_with, name)) for name in SOLVERS},
     "env": (["An environment"], functools.partial(play, "JBQA-v0")),
     "powers": (["powers='agent'"], functools.partial(play, "JBQA-Continuous-v0", powers="agent")),
+    "device": (["A batch on a device"], on_a_device),
     "tracking": (["Tracking"], track),
     "opening a link": (["A hardware receiver"], lambda config: Link("bit-true", config).close()),
     "measuring": (["A hardware receiver"], measure),

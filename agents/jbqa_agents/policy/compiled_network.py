@@ -13,9 +13,9 @@ from jbqa_agents.policy.probe import BEAM_FEATURES
 from jbqa_env import SystemConfig
 from jbqa_env.base.arrays import FloatArray, IntArray, plain
 from jbqa_env.runtime.compiler import Pinned, array_maker, kernel
-from jbqa_env.runtime.elementary import clip, exp
+from jbqa_env.runtime.elementary import clip, exp, log
 from jbqa_env.runtime.lane_arrays import get, put, zeros
-from jbqa_env.runtime.lanes import LaneArray, constant, total, where
+from jbqa_env.runtime.lanes import LaneArray, constant, sqrt, total, where
 
 # The table of layers has those of the ends, then those of each round, then perhaps the informed,
 # and then perhaps those for the powers.
@@ -195,10 +195,12 @@ def _propose_users(
     controls: IntArray, equalized: FloatArray, users: _Side, probe: Probe, out: LaneArray
 ) -> None:
     for k in range(len(equalized)):
-        if k % LANES == 0:
-            dense(controls, users.state[k // LANES], out)
-        boosted = equalized[k] + 6 * math.tanh(get(out, 0, k % LANES) / 3)
-        probe.log_powers[k] = -math.log1p(math.exp(-boosted))
+        put(probe.log_powers, k // LANES, k % LANES, equalized[k])
+    for b in range(len(users.state)):
+        dense(controls, users.state[b], out)
+        tangent = 2.0 * sigmoid(out[0] * (2 / 3)) - 1.0
+        power = sigmoid(probe.log_powers[b] + 6.0 * tangent)
+        probe.log_powers[b], probe.amplitudes[b] = log(power), sqrt(power)
 
 
 @array_maker

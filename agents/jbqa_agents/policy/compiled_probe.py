@@ -1,6 +1,5 @@
 """`jbqa_agents.policy.probe` for one problem, with a beam in each lane."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from jbqa_agents.layers import LANES
 from jbqa_agents.policy.probe import BEAM_FEATURES, EDGE_FEATURES, EPSILON, USER_FEATURES
 from jbqa_env.base.arrays import ComplexArray, FloatArray
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
-from jbqa_env.runtime.elementary import clip, exp, log
+from jbqa_env.runtime.elementary import clip, exp, log, scaled
 from jbqa_env.runtime.lane_arrays import get, put, zeros
 from jbqa_env.runtime.lanes import (
     LaneArray,
@@ -32,7 +31,8 @@ class Probe(NamedTuple):
 
     gates: LaneArray  # [blocks] what is proposed
     excess: LaneArray  # [blocks]
-    log_powers: FloatArray  # [K]
+    log_powers: LaneArray  # [blocks of users]
+    amplitudes: LaneArray  # [blocks of users] the roots of those powers
 
     white: LaneArray  # [blocks, K]
     filters: LaneArray  # [blocks, K]
@@ -54,7 +54,8 @@ def blank_probe(n_codewords: int, n_users: int) -> Probe:
         np.zeros(n_users),
         zeros((blocks,), np.float32),
         zeros((blocks,), np.float32),
-        np.zeros(n_users),
+        zeros((user_blocks,), np.float32),
+        zeros((user_blocks,), np.float32),
         zeros((blocks, n_users), np.complex64),
         zeros((blocks, n_users), np.complex64),
         zeros((blocks,), np.float32),
@@ -106,7 +107,7 @@ def _whiten(probe: Probe) -> None:
     for b in range(len(white)):
         received = constant(1.0, probe.gates[b])
         for k in range(len(gram)):
-            white[b, k] = probe.gains[b, k] * math.exp(probe.log_powers[k] / 2)
+            white[b, k] = probe.gains[b, k] * get(probe.amplitudes, k // LANES, k % LANES)
             received += abs2(white[b, k])
         whitening = 1.0 / sqrt(1.0 + probe.excess[b] * received)
         for k in range(len(gram)):
@@ -122,15 +123,25 @@ def _whiten(probe: Probe) -> None:
 
 @subroutine
 def _invert(matrix: ComplexArray) -> None:
-    for i in range(len(matrix)):
-        pivot, matrix[i, i] = 1 / matrix[i, i].real, 1
-        for j in range(len(matrix)):
-            matrix[i, j] *= pivot
-        for k in range(len(matrix)):
-            if k != i:
-                multiplier, matrix[k, i] = matrix[k, i], 0
-                for j in range(len(matrix)):
-                    matrix[k, j] -= multiplier * matrix[i, j]
+    """By sweeping, in the lower triangle of a Hermitian matrix. That leaves minus the inverse."""
+    size = len(matrix)
+    for i in range(size):
+        pivot = 1 / matrix[i, i].real
+        for k in range(i + 1, size):  # Row i now has its upper part too.
+            matrix[i, k] = np.conj(matrix[k, i])
+        for k in range(size):
+            multiplier = scaled(np.conj(matrix[i, k]), pivot)
+            for j in range(k + 1 if k != i else 0):
+                matrix[k, j] -= multiplier * matrix[i, j]
+            if k > i:
+                matrix[k, i] = multiplier
+        for j in range(i):
+            matrix[i, j] = scaled(matrix[i, j], pivot)
+        matrix[i, i] = -pivot
+    for k in range(size):
+        for j in range(k + 1):
+            matrix[k, j] = -matrix[k, j]
+            matrix[j, k] = np.conj(matrix[k, j])
 
 
 @subroutine
@@ -138,13 +149,15 @@ def _describe_users(probe: Probe) -> None:
     errors = probe.errors
     for k in range(len(errors)):
         errors[k] = min(max(probe.covariance[k, k].real, EPSILON), 1.0)
+        put(probe.users, (k // LANES, 0), k % LANES, errors[k])
+        put(probe.users, (k // LANES, 2), k % LANES, probe.heard[k])
+    for b, users in enumerate(probe.users):
+        error, power = clip(users[0], EPSILON, 1.0), probe.amplitudes[b] * probe.amplitudes[b]
+        users[0], users[1] = 0.0 - log(error), probe.log_powers[b] * 0.25
+        users[2] = log(1.0 + users[2]) * 0.25
+        users[3] = log(1.0 + (1.0 - error) / (error * (power + EPSILON))) * 0.5
     for k in range(len(errors)):
-        block, lane, log_power = k // LANES, k % LANES, probe.log_powers[k]
-        sinr_at_full_power = (1 - errors[k]) / (errors[k] * (math.exp(log_power) + EPSILON))
-        put(probe.users, (block, 0), lane, -math.log(errors[k]))
-        put(probe.users, (block, 1), lane, log_power / 4)
-        put(probe.users, (block, 2), lane, math.log1p(probe.heard[k]) / 4)
-        put(probe.users, (block, 3), lane, math.log1p(sinr_at_full_power) / 2)
+        block, lane = k // LANES, k % LANES
         for i in range(len(errors)):
             square = probe.covariance[k, i].real ** 2 + probe.covariance[k, i].imag ** 2
             overlap = (i != k) * square / (errors[k] * errors[i] + EPSILON)

@@ -151,7 +151,11 @@ def _tabulate(
             for bits in range(size):
                 totals[bits], sums[bits] = -np.inf, 0.0
             for is_summing in range(2 - greedy):
+                highest = -np.inf
                 for option in range(usable):
+                    if greedy and options[s, option] <= highest:  # It is worse, for more bits.
+                        continue
+                    highest = options[s, option] if option else highest
                     rest, extra = table[s + 1, chains - (option > 0)], max(option - 1, 0)
                     for bits in range(extra, size):
                         term = options[s, option] + rest[bits - extra]

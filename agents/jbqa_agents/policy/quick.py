@@ -34,7 +34,7 @@ class QuickDecider:
     """Holds all that one system's decisions share, so that Python adds little to each."""
 
     def __init__(self, network: CompiledNetwork, config: SystemConfig) -> None:
-        self._network, self._kernels, self._settings = network, Pinned(), system_of(config)
+        self._network, self._kernels, self._config = network, Pinned(), config
         architecture = network.network.architecture
         sizes = architecture.rounds, config.most_bits, config.n_resolutions
         self._system = sizes, brief(config, architecture), limits_of(config), costs_of(config)
@@ -44,7 +44,8 @@ class QuickDecider:
         return starts_powers_in(config) and config.chains_are_alike and config.has_orthogonal_beams
 
     def serves(self, config: SystemConfig, network: EquivariantNetwork) -> bool:
-        return network is self._network.network and system_of(config) == self._settings
+        is_same = config is self._config or system_of(config) == system_of(self._config)
+        return is_same and network is self._network.network
 
     def allocate(self, problem: Problem) -> Allocation | None:
         """It is None if the network has been changed so that only PyTorch can run it."""
@@ -55,7 +56,8 @@ class QuickDecider:
         given = np.array(problem.gains, complex, order="C"), table
         if not self._kernels.call(_decide, *given, *self._system, chains, powers):
             raise ValueError("The network's output is not finite. Its training has diverged.")
-        return Allocation(chains[0], chains[1], powers).made_for(problem.name_beams(chains[0]))
+        allocation = Allocation.unchecked(chains[0], chains[1], powers)
+        return allocation.made_for(problem.name_beams(allocation.codewords))
 
 
 @kernel

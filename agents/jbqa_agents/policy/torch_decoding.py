@@ -46,8 +46,9 @@ def sample_options(
     options = []
     for table, scores in zip(reversed(tables), logits.unbind(1), strict=True):
         terms = _continuations(table, scores).flatten(1, 2).take_along_dim(state, 1)
-        clocks = torch.empty_like(terms).exponential_(generator=generator)  # The first one wins.
-        options.append(option := (terms - clocks.clamp(min=1e-20).log()).argmax(2, keepdim=True))
+        uniforms = torch.rand(terms.shape, generator=generator, device=terms.device)
+        gumbel = -(-uniforms.clamp(min=1e-20).log()).log()
+        options.append(option := (terms + gumbel).argmax(2, keepdim=True))
         state = torch.where(option > 0, state - n_spares - (option - 1), state)
     return torch.cat(options, 2)
 

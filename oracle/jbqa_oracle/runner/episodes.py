@@ -99,14 +99,14 @@ class Episodes:
         self.setting = Setting(inner.spec.id, options, inner.interface)
         self.config, self.source, self.stream = inner.config, inner.source, stream
         self.count, self.place, self.most_rows = count, place, _BLOCK_ROWS
-        is_ours = type(inner).__module__.startswith("jbqa_env.") and self.source.uses_paper_model
-        is_ours = is_ours and options.get("receiver", "model") == "model"
-        self.nature: Nature = "portable" if is_ours else "local"
-        self._is_ours = type(inner).__module__.startswith("jbqa_env.")
+        is_ours = type(inner).__module__.startswith("jbqa_env.")
+        self._is_ours = is_ours and options.get("receiver", "model") == "model"
+        is_portable = self._is_ours and self.source.uses_paper_model
+        self.nature: Nature = "portable" if is_portable else "local"
 
     def key(self) -> dict[str, Any] | None:
         env_id, options, _ = self.setting
-        if options.get("receiver", "model") != "model" or not self._is_ours:
+        if not self._is_ours:
             return None
         start = self.stream(0).bit_generator.state
         settings = {"env": env_id, "options": options, "start": start}

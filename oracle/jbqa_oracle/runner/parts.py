@@ -11,6 +11,7 @@ import re
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -48,8 +49,10 @@ class Parts:
     def save(self, rows: range, records: Array) -> None:
         try:
             with replacing(self._path(rows), durable=False) as draft, draft.open("wb") as file:
-                # Only version 3 takes any name for a field.
-                np.lib.format.write_array(file, records, version=(3, 0))
+                # Given the file itself, NumPy would hide that the disk is full. Only version 3
+                # takes any name for a field.
+                writer: Any = SimpleNamespace(write=file.write)
+                np.lib.format.write_array(writer, records, version=(3, 0))
                 file.write(self._seal(rows, records))
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self._path(rows))) from None

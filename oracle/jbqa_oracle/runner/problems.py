@@ -28,7 +28,7 @@ from jbqa_oracle.runner.series import Player, blamed_on
 from jbqa_oracle.solution import Solution
 
 BLOCK_ROWS = 64  # More where so few take longer to save than to decide, and fewer of large rows.
-_BLOCK_BYTES = 2**22  # of their channels
+_BLOCK_BYTES = 2**23  # of their channels
 
 
 @dataclass
@@ -150,7 +150,7 @@ class Drawn(Problems):
 def _drawn(source: ProblemSource, seed: int, rows: range) -> ProblemArray:
     """Problems as a dataset has them, in single precision. Their hashes seed the solvers."""
     channels, snr_db = source.rows(seed, rows)
-    return ProblemArray(channels.astype(np.complex64, order="C"), source.config, snr_db)
+    return ProblemArray(channels.astype(np.complex64), source.config, snr_db)
 
 
 def scored(problem: Problem, decision: Decision) -> dict[str, Any]:

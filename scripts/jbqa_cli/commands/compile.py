@@ -111,7 +111,7 @@ def _label(source: ProblemSource) -> None:
     for count in (1, _BATCH):
         sweep(
             {"kappa": [source.config.kappa]},
-            solvers="leverage",
+            solvers="leverage" if source.config.avg_bits % 1 else "leverage,rhc",
             samples=count,
             config=source.config,
         )
