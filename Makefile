@@ -4,7 +4,8 @@ PIP := $(BIN)/pip install --constraint constraints.txt
 SPHINX := $(BIN)/sphinx-build -M html docs docs/_build --fail-on-warning --fresh-env --quiet
 RUN := runs/pretrain
 
-.PHONY: demo docs test test-lowest bench studies synthesis pretrain pretrain-small pretrain-tracker pretrain-trust
+.PHONY: demo docs test test-lowest bench studies synthesis pretrain pretrain-small pretrain-tracker pretrain-traffic \
+	pretrain-trust
 
 demo: .venv/.core
 	$(BIN)/jbqa demo
@@ -32,7 +33,7 @@ bench: .venv/.dev
 
 studies: .venv/.dev
 	$(BIN)/python -m benchmarks solvers certificates converters \
-		reinforcement learning imitation tracking variations receiver leaderboard
+		reinforcement learning imitation tracking traffic variations receiver leaderboard
 	$(BIN)/jbqa reproduce --out runs/figures
 	cp runs/figures/*.csv runs/figures/*.png docs/figures/
 
@@ -79,6 +80,11 @@ pretrain-tracker: .venv/.core
 		agents/jbqa_agents/pretrained/tracker/
 	cd agents/jbqa_agents/pretrained && if cmp -s tracker/weights.safetensors \
 		tracker-1/weights.safetensors; then rm tracker/weights.safetensors; fi
+
+pretrain-traffic: .venv/.core
+	$(BIN)/jbqa train --algo traffic --out $(RUN)/traffic
+	cp $(RUN)/traffic/policy.json $(RUN)/traffic/weights.safetensors \
+		agents/jbqa_agents/pretrained/traffic/
 
 pretrain-trust: .venv/.core
 	$(BIN)/jbqa train --algo trust --init pretrained-2 --steps 24000 --seed 4100 --out $(RUN)/trust

@@ -7,7 +7,7 @@ from jbqa_env.base.checks import one_of
 NAMES = (
     *("speed", "decisions", "batches", "scaling", "datasets", "files", "device", "radio"),
     *("solvers", "certificates", "converters", "variations"),
-    *("policies", "reinforcement", "learning", "imitation", "tracking"),
+    *("policies", "reinforcement", "learning", "imitation", "tracking", "traffic"),
     *("cores", "tensors", "settings", "receiver", "leaderboard"),
 )
 

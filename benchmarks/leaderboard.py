@@ -17,11 +17,13 @@ PAGE, README = ROOT / "docs" / "results" / "leaderboard.md", ROOT / "README.md"
 _SOLVERS = "search fmp genetic qafas greedy-capacity interference-aware"
 _SOLVERS += " max-magnitude leverage mmsqe-ba shc-search rhc"
 _RULES = "genie delayed planner thompson greedy sweep first-candidates hold random"
+_RULES += " foresight shortest-first max-weight always-on"
 _SMALL = ["paper-v1", "low-snr-v1", "munich-v1", "proven-v1"]
 # By name: the method, and the keywords of `run_suite`.
 ENTRIES: dict[str, tuple[str, dict[str, Any]]] = {
     **{name: (name, {}) for name in f"{_SOLVERS} {_RULES}".split()},
-    **{name: (name, {}) for name in ("pretrained", "pretrained-small", "pretrained-tracker")},
+    **{name: (name, {}) for name in ("pretrained", "pretrained-small")},
+    **{name: (name, {}) for name in ("pretrained-tracker", "pretrained-traffic")},
     "shrinkage": ("shrinkage", {"tasks": ["estimate-v1"]}),  # Elsewhere it is `search`.
     "best-action": ("best-action", {"tasks": _SMALL}),  # It is slow.
     "exact": ("exact", {"tasks": ["proven-v1"]}),
@@ -29,7 +31,7 @@ ENTRIES: dict[str, tuple[str, dict[str, Any]]] = {
     "pretrained, best of 8": ("pretrained", {"best_of": 8}),
     "pretrained, polished": ("pretrained", {"polish": 1}),
 }
-_SINGLE, _EPISODES = task_groups()
+_SINGLE, *_EPISODES = task_groups()
 _HEADLINE = ("search", "pretrained, best of 8", "pretrained", "fmp", "qafas", "rhc")
 
 
@@ -53,7 +55,7 @@ def checked_results() -> list[SuiteResult]:
 def tables_of(results: list[SuiteResult]) -> dict[Path, str]:
     parts = ["mean", *_SINGLE[:4], "time"], _SINGLE[4:8], _SINGLE[8:]
     tables = [as_markdown(results, _SINGLE, columns) for columns in parts]
-    tables.append(as_markdown(results, _EPISODES, ["mean", *_EPISODES, "time"]))
+    tables += (as_markdown(results, group, ["mean", *group, "time"]) for group in _EPISODES)
     few = [result for result in results if result.name in _HEADLINE]
     columns = "paper-v1", "all-beams-v1", "sleep-v1", "munich-v1"
     return {PAGE: "\n".join(tables), README: as_markdown(few, _SINGLE, columns)}

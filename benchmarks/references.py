@@ -37,8 +37,12 @@ def make(name: str) -> None:
 
 def _episodes(task: Task) -> Columns:
     series, runner = Episodes(task.spec(), task.options, task.stream, task.size), Runner()
-    genie = RuleMethod("genie", "genie", {"effort": _GENIE_EFFORTS[task.name]})
-    return {"actions": runner.run([runner.plan(series, genie)])[series]["genie"][0]["actions"]}
+    rule = RuleMethod("foresight", "foresight")
+    if task.name in _GENIE_EFFORTS:
+        rule = RuleMethod("genie", "genie", {"effort": _GENIE_EFFORTS[task.name]})
+    (played,) = runner.run([runner.plan(series, rule)])[series][rule.name]
+    powers = {"powers": played["powers_by_step"]} if played["own_powers"].any() else {}
+    return {"actions": played["actions"]} | powers
 
 
 def _allocations(task: Task) -> Columns:

@@ -50,10 +50,10 @@ def _against_cartpole() -> None:
     got = in_turns(
         {
             "single": lambda: benchmark_step(single, 1),
-            "vector 1": _decisions_per_second(1),
-            "vector": _decisions_per_second(2),
-            "aided": _decisions_per_second(2, observation="features", reward="relative"),
-            "tracking": _decisions_per_second(2, "JBQA-Tracking-v1"),
+            "vector 1": decisions_per_second(1),
+            "vector": decisions_per_second(2),
+            "aided": decisions_per_second(2, observation="features", reward="relative"),
+            "tracking": decisions_per_second(2, "JBQA-Tracking-v1"),
             "cartpole": lambda: benchmark_step(cartpole, 1),
             "search": lambda: labels_per_second(2),
             "search 1": lambda: labels_per_second(1),
@@ -107,7 +107,7 @@ def _against_cartpole() -> None:
     print(f"Peak MB of 64 tracking episodes: {short:.0f} at 100 steps, {long:.0f} at 2,000.")
 
 
-def _decisions_per_second(
+def decisions_per_second(
     workers: int, env_id: str = "JBQA-v0", **options: Any
 ) -> Callable[[], float]:
     """As `benchmark_step` does it, with the drawing of actions and the resets on the clock."""

@@ -63,3 +63,9 @@ _register("JBQA-Tracking-v0", *_TRACKING, power_csi="true")
 _register("JBQA-Tracking-v1", *_TRACKING, power_csi="measured")
 _register("JBQA-Tracking-Continuous-v0", *_CONTINUOUS_TRACKING, power_csi="true")
 _register("JBQA-Tracking-Continuous-v1", *_CONTINUOUS_TRACKING, power_csi="measured")
+_register("JBQA-Traffic-v0", "traffic.envs:TrafficEnv", "traffic.envs:TrafficVectorEnv")
+_register(
+    "JBQA-Traffic-Continuous-v0",
+    "traffic.envs:ContinuousTrafficEnv",
+    "traffic.envs:ContinuousTrafficVectorEnv",
+)

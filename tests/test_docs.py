@@ -97,7 +97,7 @@ def test_the_quickstart_is_stored_with_its_plots_and_no_errors():
         ("how-to/suite", TASKS),
         ("how-to/sweep", PLOTTED),
         ("model/solvers", METHODS),
-        ("model/policy", [name for name in BUNDLED if "tracker" not in name]),
+        ("model/policy", [name for name in BUNDLED if "-tra" not in name]),
     ],
 )
 def test_the_reference_is_complete(page, names):
@@ -196,3 +196,9 @@ def test_an_environments_page_has_its_spaces(page):
     text = page.read_text("utf-8")
     env = gym.make(text.split()[1])
     assert f"`{env.action_space}`" in text and f"`{env.observation_space}`" in text
+
+
+def test_the_example_with_traffic_prints_its_models_cost(monkeypatch, capsys):
+    made, printed = run_example("stock_ppo_traffic", "1024", monkeypatch, capsys)
+    assert printed == pytest.approx(-made["report"].plays["PPO"].objective.mean(), abs=1e-3)
+    assert printed > made["report"].summary()["always-on"]["cost"]  # It has hardly been trained.

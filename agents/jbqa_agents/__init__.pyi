@@ -26,8 +26,10 @@ from .studies import sweep as sweep
 from .torch_model import TorchBatch as TorchBatch
 from .torch_model import TorchModel as TorchModel
 from .tracker.tracker import Tracker as Tracker
+from .traffic.controller import TrafficController as TrafficController
 from .training.imitation import train_imitation as train_imitation
 from .training.reinforcement import train_rl as train_rl
 from .training.reward import train_on_reward as train_on_reward
 from .training.tracker import train_tracker as train_tracker
+from .training.traffic import train_traffic as train_traffic
 from .training.trust import train_trust as train_trust

@@ -11,13 +11,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from jbqa_agents.layers import is_as_built
 from jbqa_agents.onnx.agent import OnnxAgent
-from jbqa_agents.policy.network import EquivariantNetwork
 from jbqa_agents.policy.policy import Policy
 from jbqa_agents.sb3.as_trained import as_trained
 from jbqa_agents.sb3.loading import load_model
-from jbqa_agents.storage import load_policy
-from jbqa_agents.tracker.belief import BeliefNetwork
+from jbqa_agents.storage import KINDS, load_policy
 from jbqa_agents.tracker.tracker import Tracker
+from jbqa_agents.traffic.controller import TrafficController
 from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.base.arrays import Array
 from jbqa_oracle.runner.keys import described
@@ -47,6 +46,8 @@ def from_object(plain: Method) -> Method:
         return _PolicyMethod(name, given)
     if isinstance(given, Tracker):
         return _TrackerMethod(name, given)
+    if isinstance(given, TrafficController):
+        return _ControllerMethod(name, given)
     if isinstance(given, OnnxAgent):
         return _OnnxMethod(name, given)
     if isinstance(plain, PredictorMethod):
@@ -62,10 +63,10 @@ class _BoundMethod(Method):
 
 
 class _OwnNetwork(Method):
-    """A `Policy` or a `Tracker`. As JBQA builds them, their weights are their version."""
+    """One of JBQA's own agents. As JBQA builds them, their weights are their version."""
 
     def is_shared(self) -> bool:
-        kind = {Policy: EquivariantNetwork, Tracker: BeliefNetwork}.get(type(self.given))
+        kind = {agent: network for agent, network, _ in KINDS.values()}.get(type(self.given))
         return kind is not None and is_as_built(self.given.network, kind)
 
     def record(self) -> Any:
@@ -91,7 +92,7 @@ class _PolicyMethod(_OwnNetwork):
         if not env.get_wrapper_attr("kind").ranks_codewords:
             raise ValueError(
                 f"{self.name} decides on one fully known channel. Give a tracker, like "
-                "pretrained-tracker."
+                "pretrained-tracker, or for traffic a controller, like pretrained-traffic."
             )
         return super().agent(env)
 
@@ -120,6 +121,14 @@ class _TrackerMethod(_OwnNetwork, PredictorMethod):
                 "The tracker was trained on these frames, so it gets no score on them. Test on "
                 "routes that were left out of training."
             )
+
+
+class _ControllerMethod(_OwnNetwork, PredictorMethod):
+    def decider(self, config: SystemConfig) -> Decider:
+        raise ValueError("A traffic controller plays episodes. Score it with compare_episodes.")
+
+    def agent(self, env: gym.Env[Any, Any]) -> Predictor:
+        return TrafficController(self.given.network, env)
 
 
 class _OnnxMethod(PredictorMethod):

@@ -17,6 +17,7 @@ from jbqa_agents.policy.policy import Policy
 from jbqa_agents.policy.trust import Trust
 from jbqa_agents.tracker.belief import BeliefArchitecture, BeliefNetwork
 from jbqa_agents.tracker.tracker import Switching, Tracker
+from jbqa_agents.traffic.controller import TrafficArchitecture, TrafficController, TrafficNetwork
 from jbqa_env import SystemConfig, __version__
 from jbqa_env.base.checks import refuse_swapped
 from jbqa_env.base.outputs import PathLike, check_free, replacing
@@ -32,6 +33,13 @@ BUNDLED = {
     "pretrained-trust": PRETRAINED / "trust",
     "pretrained-tracker": PRETRAINED / "tracker",
     "pretrained-tracker-1": PRETRAINED / "tracker-1",
+    "pretrained-traffic": PRETRAINED / "traffic",
+}
+# By the "kind" in a description: the agent, its network, and that network's architecture.
+KINDS: dict[str, tuple[Any, Any, Any]] = {
+    "policy": (Policy, EquivariantNetwork, Architecture),
+    "tracker": (Tracker, BeliefNetwork, BeliefArchitecture),
+    "traffic": (TrafficController, TrafficNetwork, TrafficArchitecture),
 }
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
 # A bundled folder without weights of its own has those of another.
@@ -39,8 +47,8 @@ _SHARED_WEIGHTS = {BUNDLED["pretrained-tracker"]: BUNDLED["pretrained-tracker-1"
 _TRUST = "trust."  # before the names of that network's weights
 
 
-def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
-    """Write a policy or a tracker to a folder, from which `load_policy` reads it.
+def save_policy(policy: Policy | Tracker | TrafficController, folder: PathLike) -> None:
+    """Write a policy, a tracker or a controller to a folder, from which `load_policy` reads it.
 
     Args:
         policy: Its network must be as JBQA builds it, because only the weights are stored.
@@ -54,20 +62,18 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     refuse_swapped(policy, str | os.PathLike, "save_policy(policy, folder)")
     folder = Path(folder)
     check_free(folder / DESCRIPTION)
-    kind = BeliefNetwork if isinstance(policy, Tracker) else EquivariantNetwork
-    if not is_as_built(policy.network, kind):
+    kind = next((name for name in KINDS if isinstance(policy, KINDS[name][0])), "policy")
+    if not is_as_built(policy.network, KINDS[kind][1]):
         raise ValueError(
             "A policy's folder holds only weights, so this network's own class, layers or hooks "
             "would be lost. Remove them, or save the network with torch.save."
         )
     tensors = {n: v.cpu().contiguous().numpy() for n, v in policy.network.state_dict().items()}
-    facts: dict[str, Any]
-    if isinstance(policy, Tracker):
-        sizes, facts = vars(policy.network.architecture), {"kind": "tracker"}
-        if policy.switching is not None:
-            facts["switching"] = vars(policy.switching)
-    else:
-        sizes, facts = vars(policy.network.architecture), {"sequential": policy.sequential}
+    facts: dict[str, Any] = {"kind": kind}
+    if isinstance(policy, Tracker) and policy.switching is not None:
+        facts["switching"] = vars(policy.switching)
+    elif isinstance(policy, Policy):
+        facts = {"sequential": policy.sequential}
         tensors["seen"] = policy.seen
         if policy.trust is not None:
             state = policy.trust.state_dict(prefix=_TRUST)
@@ -78,7 +84,7 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
     description = {
         "format_version": FORMAT_VERSION,
         "jbqa_version": __version__,
-        "architecture": sizes,
+        "architecture": vars(policy.network.architecture),
         **facts,
         "config": policy.config.to_dict(),
         "training": policy.training,
@@ -92,7 +98,7 @@ def save_policy(policy: Policy | Tracker, folder: PathLike) -> None:
 
 
 def load_policy(source: PathLike = "pretrained", config: Any = None, device: str = "cpu") -> Any:
-    """Load a trained policy or tracker.
+    """Load a trained policy, tracker or traffic controller.
 
     Args:
         source: A bundled name, such as "pretrained" or "pretrained-tracker", or a folder that
@@ -102,7 +108,7 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
         device: The PyTorch device of the network.
 
     Returns:
-        A `Policy`, or a `Tracker`.
+        A `Policy`, a `Tracker` or a `TrafficController`.
 
     Example:
         >>> problem = jbqa.open_source().problems(1, seed=0)[0]
@@ -119,18 +125,14 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
         if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
             raise ValueError(f"{WEIGHTS} does not match the checksum in {DESCRIPTION}")
         tensors = safetensors.numpy.load(weights)
-        is_tracker, sizes = description.get("kind") == "tracker", description["architecture"]
+        kind, network_class, architecture = KINDS[description.get("kind", "policy")]
         facts = {"training": description["training"]}
-        if not is_tracker:
+        if kind is Policy:
             facts |= {"seen": tensors.pop("seen"), "sequential": description["sequential"]}
         elif "switching" in description:
             facts["switching"] = Switching(**description["switching"])
         with torch.random.fork_rng([]):  # Initial weights must not use up the user's seed.
-            network: Any = (
-                BeliefNetwork(BeliefArchitecture(**sizes))
-                if is_tracker
-                else EquivariantNetwork(Architecture(**sizes))
-            )
+            network = network_class(architecture(**description["architecture"]))
             trust = Trust().float()
         state = {name: torch.tensor(value) for name, value in tensors.items()}
         if names := [name for name in state if name.startswith(_TRUST)]:
@@ -138,7 +140,7 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
             facts["trust"] = trust
         network.float().load_state_dict(state)
         trained_in = SystemConfig.from_stored(description["config"])
-        if not is_tracker:
+        if kind is Policy:
             facts["trained_for"] = description.get("trained_for", goal_of(trained_in))
     except (FileNotFoundError, ValueError, KeyError, TypeError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
@@ -147,7 +149,7 @@ def load_policy(source: PathLike = "pretrained", config: Any = None, device: str
         ) from None
     if not all(np.isfinite(value).all() for value in tensors.values()):
         raise ValueError(f"The policy in {folder} has weights that are NaN. Train it again.")
-    kind, system = Tracker if is_tracker else Policy, trained_in if config is None else config
+    system = trained_in if config is None else config
     return kind(network.to(checked_device(device)), system, is_assumed=config is None, **facts)
 
 

@@ -205,7 +205,12 @@ class CheckedFields:
     def __post_init__(self) -> None:
         for spec in dataclasses.fields(self):
             if spec.metadata:
-                object.__setattr__(self, spec.name, self._checked(spec, getattr(self, spec.name)))
+                self.check_field(spec.name)
+
+    def check_field(self, name: str) -> None:
+        """Refuse its value, or bring that into its usual form."""
+        value = self._checked(self.__dataclass_fields__[name], getattr(self, name))
+        object.__setattr__(self, name, value)
 
     def _checked(self, spec: dataclasses.Field[Any], value: Any) -> object:
         if "known" in spec.metadata:

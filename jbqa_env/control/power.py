@@ -40,7 +40,7 @@ from jbqa_env.system.stack import Stack
 from jbqa_env.system.variations import ON_A_DEVICE, check_supported, supports
 
 _WHITE = np.empty((1, 0, 0), dtype=complex)
-_CERTAIN = np.empty((1, 0))
+_NONE = np.empty((1, 0))
 _STANDARD_START = Start(np.empty((0, 0)), _WHITE[:0])
 
 
@@ -177,7 +177,8 @@ def control(
         plain(codewords, np.int64),
         plain(bits, np.int64),
         _WHITE if stack.noise is None else plain(stack.noise, complex),
-        _CERTAIN if stack.errors is None else plain(stack.errors, float),
+        _NONE if stack.errors is None else plain(stack.errors, float),
+        _NONE,
         _STANDARD_START if start is None else _start_at(start, config),
         goal.costs,
         iterations,
@@ -293,7 +294,7 @@ def costs_of(config: SystemConfig, front_end: FrontEnd = "switches") -> Costs:
     table, size = chain_table(config, front_end), config.n_user_antennas
     efficiency, detector = config.amplifier_efficiency, DETECTORS.index(config.detector) or None
     detects_on_estimate, utility = config.detector_csi == "estimate", None
-    if detector or detects_on_estimate or not config.maximizes_sum_rate:
+    if detector or detects_on_estimate or not config.adds_rates:
         fairness, floors = (
             (config.fairness, config.planned_rates) if config.objective is None else (0.0, 0.0)
         )
@@ -303,5 +304,6 @@ def costs_of(config: SystemConfig, front_end: FrontEnd = "switches") -> Costs:
         utility = Utility(
             fairness, nats, 0, 0.0, config.admits, selects, detects_on_estimate, price
         )
-    users = config.power_limits / efficiency, config.kappa, size, size > 1 or None
+    weights = config.weights.repeat(size)
+    users = config.power_limits / efficiency, weights, config.kappa, size, size > 1 or None
     return Costs(table, *users, utility, config.n_subcarriers, efficiency, detector)

@@ -35,10 +35,12 @@ def controlled_powers(
     iterations: int = ITERATIONS,
     front_end: FrontEnd = "switches",
 ) -> AnyArray:
-    """The environment's powers [n, K] in watts, for the sum rate on a flat channel."""
+    """The environment's powers [n, K] in watts, for a sum of rates on a flat channel."""
     config, xp = stack.config, namespace(stack.gains)
     gains, noise = on_chains(stack.gains, stack.noise, codewords)
     beta, circuit = chains_cost(bits, xp.zeros_like(gains.real[:, 0]), config, front_end)
+    weights = beside(gains, config.weights)
+    gains = gains * (weights > 0)
     link, limits = Link.of(gains, noise, beta), beside(gains, config.power_limits)
     watts = limits / config.amplifier_efficiency
 
@@ -46,13 +48,16 @@ def controlled_powers(
         powers = xp.exp(point.log_powers)
         filtered = Filtered.of(link, mmse_filters(link, powers))
         phi = filtered.sinr(link, powers)
-        rate, consumed = xp.sum(xp.log1p(phi), axis=-1), circuit + powers @ watts
+        rate, consumed = xp.log1p(phi) @ weights, circuit + powers @ watts
         price = config.kappa * watts * (rate / consumed)[:, None]
-        stepped = power_step(link, filtered, phi, price, powers * (1 + phi))
+        worth = weights * (1 + phi)
+        stepped = power_step(link, filtered, worth, price, powers * worth)
         return rate / consumed**config.kappa, point, Point(floored_log(stepped))
 
     start = equalized_powers(gains * (bits > 0)[..., None], xp.sum(bits > 0, axis=1)[:, None])
-    return limits * xp.exp(climb(update, Point(xp.log(start)), iterations).log_powers)
+    return (
+        (weights > 0) * limits * xp.exp(climb(update, Point(xp.log(start)), iterations).log_powers)
+    )
 
 
 def equalized_powers(gains: AnyArray, n_chains: AnyArray = None) -> AnyArray:
@@ -70,16 +75,17 @@ def equalized_powers(gains: AnyArray, n_chains: AnyArray = None) -> AnyArray:
 
 
 def power_step(
-    link: Link, filtered: Filtered, phi: AnyArray, price: AnyArray, scales: AnyArray
+    link: Link, filtered: Filtered, worth: AnyArray, price: AnyArray, scales: AnyArray
 ) -> AnyArray:
     """The paper's closed-form update, before the limit P_max.
 
-    Its λ_k·D·u_k are the filters times the roots of `scales`, and `price` is η·P_max.
+    Its λ_k·D·u_k are the filters times the roots of `scales`. `worth` is each user's weight times
+    1 + φ, and `price` is η·P_max.
     """
-    xp = namespace(phi)
+    xp = namespace(worth)
     interference = times(filtered.couplings.mT, scales)
     quantization = times(link.distortion.mT, times(filtered.exposure, scales))
-    benefit = xp.sqrt((1 + phi) * scales) * xp.clip(filtered.wanted.real, 0, None)
+    benefit = xp.sqrt(worth * scales) * xp.clip(filtered.wanted.real, 0, None)
     return (benefit / xp.clip(price + interference + quantization, TINY, None)) ** 2
 
 

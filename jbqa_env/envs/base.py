@@ -174,7 +174,9 @@ class ReceiverEnv(Declared, gym.Env[FloatArray, Any]):
     def _taken_apart(self, allocation: Allocation) -> tuple[Array, Array]:
         """The action for its chains, and its powers or precoders as a batch of one."""
         if self.action_kind != "indices":
-            raise ValueError("Only JBQA-v0 and JBQA-Tracking-v1 take an Allocation as an action.")
+            raise ValueError(
+                "Only an environment whose actions are codewords and bits takes an Allocation."
+            )
         own = self.known_problem.checked(allocation)
         sent = own.powers if self.config.n_user_antennas == 1 else own.precoders
         return self.interface.to_action(own.codewords, own.bits), sent[None]

@@ -32,23 +32,23 @@ class Batch:
         """Play checked actions. Returns the rows that are paid, and their rewards and info.
 
         Args:
-            sent: feasible powers or precoders, to be scored in place of those of power control.
+            sent: feasible powers or precoders of all rows, in place of those of power control.
         """
         world = self.world
         due = self.decoder.decode(live, actions)
         if not np.count_nonzero(due):
             return due, np.empty(0), {}
         world.advance(due)
-        world.control_powers(due)
+        world.control_powers(due, sent is None)
 
         decisions = world.decisions(due)
-        outcomes = by_model(world, decisions) if sent is None else as_sent(decisions, sent)
+        outcomes = by_model(world, decisions) if sent is None else as_sent(decisions, sent[due])
         scores = model = world.delivered(decisions, outcomes.scores)
         if self.bench is not None:
             measured = through_hardware(self.bench, world, decisions, outcomes)
             scores = world.delivered(decisions, measured)
         rewards = self.reward(world, decisions, scores)
-        world.update(due)
+        world.update(due, scores)
 
         bits = decisions.bits
         info: dict[str, Array] = {

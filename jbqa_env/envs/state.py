@@ -40,6 +40,7 @@ def blank_episodes(interface: Interface, source: ProblemSource, count: int) -> E
         estimates=np.zeros((n_estimated, *channel), complex),
         true_gains=selected.true_gains,
         errors=np.zeros((count, config.n_users)),
+        weights=np.zeros((count, 0)),
     )
 
 

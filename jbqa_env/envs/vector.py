@@ -23,6 +23,7 @@ from jbqa_env.hardware import DeviceError
 from jbqa_env.hardware.bench import Bench, Receivers, is_hardware, open_bench
 from jbqa_env.interface.actions import ActionBatch
 from jbqa_env.runtime.threads import count_workers
+from jbqa_env.system.allocation import Allocation
 from jbqa_env.system.problem import Problem
 from jbqa_env.system.stack import Stack
 
@@ -95,7 +96,9 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         elif self.world_class is World:
             self._world = ReplayWorld(dataset, *arguments, **options)
         else:
-            raise ValueError("A dataset's rows are single channels, so tracking cannot play them.")
+            raise ValueError(
+                "A dataset's rows are single channels, so this environment cannot play them."
+            )
         self._world.is_watched = bool(render_mode)
         bench = open_bench(
             receiver, self.config, receiver_options, min(self.workers, self.num_envs)
@@ -131,14 +134,22 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         return self._batch.bench
 
     @property
+    def horizon(self) -> int:
+        """The steps of an episode."""
+        return self._batch.horizon
+
+    @property
     def stack(self) -> Stack:
         """The present problems, in arrays that the next episodes overwrite."""
         return self._world.stack
 
     def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: Any = None
+        self, *, seed: int | Sequence[Any] | None = None, options: Any = None
     ) -> tuple[FloatArray, dict[str, Any]]:
-        """Start new episodes: all, or those where `options["reset_mask"]` is true."""
+        """Start new episodes: all, or those where `options["reset_mask"]` is true.
+
+        A list of seeds has a number, a generator or None for each environment.
+        """
         for name in options or {}:
             one_of("reset option", name, ["reset_mask"])
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
@@ -147,15 +158,37 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
             raise ValueError(f"seed and reset_mask need an entry for each of {self.num_envs} envs.")
         if mask.dtype != bool:
             raise ValueError(f"reset_mask must be true or false for each env, not {mask.dtype}.")
-        if seeds is not None and seeds[0] is not None:
+        if seeds is not None and isinstance(seeds[0], int | np.integer):
             super().reset(seed=int(seeds[0]))
         for row, value in enumerate(() if seeds is None else seeds):
-            if mask[row] and value is not None:
+            if mask[row] and isinstance(value, np.random.Generator):
+                self._world.adopt(row, value)
+            elif mask[row] and value is not None:
                 self._world.adopt(row, seeding.np_random(int(value))[0])
         self._restart(mask)
         return self._batch.observe(), _flagged(self._batch.hints(), mask)
 
-    def step(self, actions: ArrayLike) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
+    def step(
+        self, actions: ArrayLike | Sequence[Allocation]
+    ) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
+        """Where actions are codewords and bits, it also takes a list of `Allocation`s."""
+        if not (
+            isinstance(actions, list | tuple) and actions and isinstance(actions[0], Allocation)
+        ):
+            return self.step_with(actions, None)
+        if self.action_kind != "indices" or len(actions) != self.num_envs:
+            raise ValueError(f"Allocations need codewords and bits, and {self.num_envs} of them.")
+        own = [self._world.known_problem(i).checked(each) for i, each in enumerate(actions)]
+        name = "powers" if self.config.n_user_antennas == 1 else "precoders"
+        codewords, bits, sent = (
+            np.array([getattr(each, n) for each in own]) for n in ("codewords", "bits", name)
+        )
+        return self.step_with(self.interface.to_action(codewords, bits), sent)
+
+    def step_with(
+        self, actions: Any, sent: Array | None
+    ) -> tuple[FloatArray, Array, Array, Array, dict[str, Any]]:
+        """`step`, with feasible powers or precoders in place of those of power control."""
         batch, world = self._batch, self._world
         last = min(batch.horizon, self._time_limit)
         live = world.steps < last
@@ -167,7 +200,7 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         rewards: FloatArray = np.zeros(self.num_envs)
         info: dict[str, Any] = {}
         if live.any():
-            paid, rewards, info = self._play(live, wanted)
+            paid, rewards, info = self._play(live, wanted, sent)
             rewards = _spread(rewards, paid)
             info = _flagged({name: _spread(values, paid) for name, values in info.items()}, paid)
             info |= _flagged({"repaired": world.episodes.repaired.copy()}, live)
@@ -213,10 +246,10 @@ class ReceiverVectorEnv(Declared, VectorEnv[FloatArray, Any, Array]):
         return self._world.render(self.render_mode or "rgb_array", index, self.problem(index), paid)
 
     def _play(
-        self, live: BoolArray, actions: Array
+        self, live: BoolArray, actions: Array, sent: Array | None
     ) -> tuple[BoolArray, FloatArray, dict[str, Array]]:
         try:
-            return self._batch.step(live, actions)
+            return self._batch.step(live, actions, sent)
         except DeviceError:
             self._begun[:] = False  # These episodes have used their step, and got no reward.
             raise

@@ -174,8 +174,12 @@ class World:
     def advance(self, due: BoolArray) -> None:
         """Give these rows the channels that their allocations will meet. Here, those stay."""
 
-    def control_powers(self, due: BoolArray) -> None:
-        """Repair these rows' chains, and set their powers unless the agent has."""
+    def control_powers(self, due: BoolArray, is_needed: bool = True) -> None:
+        """Repair these rows' chains, and set their powers unless the agent has.
+
+        Args:
+            is_needed: False if the decisions have brought powers of their own.
+        """
         self._run(PAY, due)
 
     def decisions(self, due: BoolArray) -> Decisions:
@@ -199,8 +203,8 @@ class World:
         """What `info` says of the rows that are paid, beyond their scores."""
         return {}
 
-    def update(self, due: BoolArray) -> None:
-        """Take note of what these rows have learned in their step."""
+    def update(self, due: BoolArray, scores: Scores) -> None:
+        """Take note of what these rows have learned and achieved in their step."""
 
     @property
     def stack(self) -> Stack:

@@ -102,6 +102,7 @@ class Interface:
     def observation_space(self) -> Space[Any]:
         """Its attribute `jbqa_options` declares the options, and is saved with a model."""
         counts = {"codeword": self.offered.n_codewords, "user": self.config.n_users, "system": 1}
+        counts["chain"] = self.config.n_chains
         size = self.view_size + sum(counts[note.per] for note in self.notes)
         limit = _LIMITS[self.observation] + self._is_centered + 0.5 * bool(self.candidates)
         space = Box(-limit, limit, (size,), np.float32)

@@ -9,7 +9,7 @@ class Note(NamedTuple):
     """Numbers that an observation has after its view of the gains."""
 
     name: str
-    per: Literal["codeword", "user", "system"]
+    per: Literal["codeword", "user", "chain", "system"]
 
 
 class Kind(NamedTuple):
@@ -37,6 +37,19 @@ TRACKING = Kind(
     "tracking",
     {"indices": "JBQA-Tracking-v1", "scores": "JBQA-Tracking-Continuous-v1"},
     notes=(Note("age", "codeword"), Note("bits", "codeword")),
+    ranks_codewords=False,
+    is_endless=True,
+)
+TRAFFIC = Kind(
+    "traffic",
+    {"indices": "JBQA-Traffic-v0", "scores": "JBQA-Traffic-Continuous-v0"},
+    notes=(
+        Note("demand", "codeword"),
+        Note("files", "user"),
+        Note("oldest", "user"),
+        Note("readiness", "chain"),
+        Note("all files", "system"),
+    ),
     ranks_codewords=False,
     is_endless=True,
 )

@@ -12,8 +12,8 @@ import numpy as np
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.runtime.compiler import array_maker, subroutine
 from jbqa_env.runtime.elementary import clip, log
-from jbqa_env.runtime.lane_arrays import complex_zeros, put, scalar_zeros, width, zeros
-from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, conj, real, sqrt
+from jbqa_env.runtime.lane_arrays import complex_zeros, get, put, scalar_zeros, width, zeros
+from jbqa_env.runtime.lanes import LaneArray, Lanes, abs2, conj, constant, real, sqrt, where
 
 LOG_FLOOR = -40.0  # of a power. It is part of the reward's definition.
 LEAST_ON = LOG_FLOOR + 1  # Where users are selected, one with less is off, and sends nothing.
@@ -47,6 +47,7 @@ class Costs(NamedTuple):
 
     table: FloatArray  # [2, bits] as from `chain_table`
     watts: FloatArray  # [J] what each stream's user draws at its limit
+    weights: FloatArray  # [J] of the rates
     kappa: float
     n_user_antennas: int
     steers: Literal[True] | None  # None for one antenna each
@@ -60,7 +61,7 @@ class Balance(NamedTuple):
     """Working memory of `utility_update`, which weighs the users against each other."""
 
     utility: Utility
-    present: LaneArray  # [K] one for a user who counts, and else zero
+    present: LaneArray  # [K] the weight of a user who has any gain, and else zero
     captured: LaneArray  # [K] ∂r_k/∂ln p_k, were it not for the quantization noise
     slopes: LaneArray  # [K, K] ∂ln r_i/∂ln p_k
     shares: LaneArray  # [K] ∂ln U/∂ln r_k, without the minimum rates
@@ -107,6 +108,7 @@ class Bank(NamedTuple):
     balance: Balance | None
     awake: LaneArray  # [1] how many chains are
     filters: Filters | None
+    weights: LaneArray  # [J] of the rates
 
 
 class Scratch(NamedTuple):
@@ -155,7 +157,9 @@ def allocate(n_chains: int, costs: Costs, kind: Any) -> tuple[Bank, Scratch, Asc
     noise, antennas = complex_zeros(square, kind), complex_zeros(band, kind)
     for m in range(n_chains):
         noise[m, m] += 1.0
-    by_chain, by_stream = zeros((3, n_chains), kind), zeros((11, *streams), kind)
+    by_chain, by_stream = zeros((3, n_chains), kind), zeros((12, *streams), kind)
+    for j in range(len(watts)):
+        by_stream[11, j] += costs.weights[j]
     bank = Bank(
         antennas,
         complex_zeros(band, kind) if size > 1 else antennas,
@@ -167,9 +171,10 @@ def allocate(n_chains: int, costs: Costs, kind: Any) -> tuple[Bank, Scratch, Asc
         size,
         costs.steers,
         costs.n_subcarriers,
-        _balance(costs.utility, kind),
+        _balance(costs.utility, costs.weights, kind),
         zeros((1,), kind),
         _filters(costs.detector, n_chains, band[1], len(watts), kind),
+        by_stream[11],
     )
     scratch = Scratch(
         by_stream[5],
@@ -191,13 +196,13 @@ def allocate(n_chains: int, costs: Costs, kind: Any) -> tuple[Bank, Scratch, Asc
 
 
 @array_maker
-def _balance(utility: Utility | None, kind: Any) -> Balance | None:
+def _balance(utility: Utility | None, weights: FloatArray, kind: Any) -> Balance | None:
     if utility is None:
         return None
     count = len(utility.floors)
     rows, slopes = zeros((10, count), kind), zeros((count, count), kind)
     for k in range(count):
-        rows[0, k] += 1.0
+        rows[0, k] += weights[k]
         rows[8, k] += 1.0
     exchange, single = np.zeros((width(rows), 2 * count + 2)), zeros((3, 1), kind)
     parts = rows[2], rows[3], rows[4], rows[5], rows[6], rows[7]
@@ -256,11 +261,23 @@ def load(
             put(bank.noise, (m, i), lane, noise[codewords[m], codewords[i]] if is_shared else 0j)
     put(bank.circuit, 0, lane, circuit)
     put(bank.awake, 0, lane, awake)
-    _note_present(bank.balance, lane, gains)
+    _note_present(bank.balance, bank.weights, lane, gains)
 
 
 @subroutine
-def _note_present(balance: Balance | None, lane: int, gains: ComplexArray) -> None:
+def drop_absent(bank: Bank) -> None:
+    """Take away the gains of the users of weight 0."""
+    for first in range(0, bank.antennas.shape[1], len(bank.weights)):
+        for k in range(len(bank.weights)):
+            is_there = where(bank.weights[k] > 0.0, constant(1.0, bank.weights[k]), 0.0)
+            for m in range(len(bank.antennas)):
+                bank.antennas[m, first + k] *= is_there
+
+
+@subroutine
+def _note_present(
+    balance: Balance | None, weights: LaneArray, lane: int, gains: ComplexArray
+) -> None:
     if balance is not None:
         count = len(balance.present)
         for k in range(count):
@@ -270,7 +287,7 @@ def _note_present(balance: Balance | None, lane: int, gains: ComplexArray) -> No
                     is_present = is_present or gains[s, column] != 0
                 if is_present:
                     break
-            put(balance.present, k, lane, 1.0 if is_present else 0.0)
+            put(balance.present, k, lane, get(weights, k, lane) if is_present else 0.0)
 
 
 @subroutine

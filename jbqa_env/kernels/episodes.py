@@ -38,6 +38,7 @@ class Episodes(NamedTuple):
     estimates: ComplexArray = np.empty((0, 0, 0), complex)  # as `by_user`, or empty without any
     true_gains: ComplexArray = np.empty((0, 0, 0), complex)  # where `gains` are of those
     errors: FloatArray = np.empty((0, 0))  # [n, K] as in `Selected`, or [n, 0]
+    weights: FloatArray = np.empty((0, 0))  # [n, K] in place of the system's, or [n, 0]
 
 
 class Drawing(NamedTuple):
@@ -209,4 +210,7 @@ def _score(
     iterations = 1 if len(log_powers) else control.iterations
     noise, errors, costs = episodes.noise[rows], episodes.errors[rows], control.costs
     start, lanes = Start(log_powers, noise[:0]), control.lanes
-    control_power(gains, codewords, bits, noise, errors, start, costs, iterations, results, lanes)
+    weights = episodes.weights[rows]
+    control_power(
+        gains, codewords, bits, noise, errors, weights, start, costs, iterations, results, lanes
+    )

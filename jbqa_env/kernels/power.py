@@ -18,6 +18,7 @@ from jbqa_env.kernels.bank import (
     Scratch,
     Track,
     allocate,
+    drop_absent,
     factorize,
     load,
     load_errors,
@@ -107,7 +108,7 @@ def update(
         factorize(bank, scratch, f * len(bank.watts))
         whiten(bank, scratch, f * len(bank.watts))
         if steers is None:
-            add_subcarrier(scratch, zero, balance)
+            add_subcarrier(bank, scratch, zero, balance)
     if balance is not None:
         return update_for_utility(bank, scratch, balance, ascent.powers, consumed)
     if steers is None:
@@ -144,7 +145,7 @@ def ascend(bank: Bank, scratch: Scratch, ascent: Ascent, iterations: int) -> Non
     streak = constant(1.0, current[0])
     last = highest = constant(-1.0, streak)
     for k in range(len(current)):
-        previous[k] = best[k] = current[k]
+        previous[k] = best[k] = current[k] = where(bank.weights[k] > 0.0, current[k], LOG_FLOOR)
     measure_energy(bank, scratch)
     select(bank.balance, current)
     _fix_filters(bank, scratch, bank.balance, bank.filters)
@@ -400,6 +401,7 @@ def control_power(
     bits: IntArray,
     noise: ComplexArray,
     errors: FloatArray,
+    weights: FloatArray,
     start: Start,
     costs: Costs,
     iterations: int,
@@ -409,8 +411,8 @@ def control_power(
     """Fill `results` with the best that the ascent finds for n receivers.
 
     gains is [n, S, F·J], or [1, S, F·J] if all have the same; codewords and bits are [n, M]. noise
-    is [n or 1, S, S], or [1, 0, 0] for orthonormal beams. errors is [n or 1, K or 0].
-    `lanes` is `WIDE` or `NARROW`.
+    is [n or 1, S, S], or [1, 0, 0] for orthonormal beams. errors is [n or 1, K or 0]. So are
+    weights, which take the place of those in `costs`. `lanes` is `WIDE` or `NARROW`.
     """
     count, n_chains = codewords.shape
     bank, scratch, ascent = allocate(n_chains, costs, lanes)
@@ -423,11 +425,14 @@ def control_power(
             row = first + lane % n_rows
             _sort_chains(codewords[row], bits[row], beams, resolutions)
             own_gains, own_noise = gains[row % len(gains)], noise[row % len(noise)]
+            for k in range(weights.shape[1]):
+                put(bank.weights, k, lane, weights[row % len(weights), k])
             load(bank, lane, own_gains, beams, resolutions, costs.table, own_noise)
             load_errors(bank.balance, lane, errors[row % len(errors)])
             for j in range(0 if scouts else len(costs.watts)):
                 put(ascent.powers.current, j, lane, start.log_powers[row, j])
             _put_start(ascent, lane, start.directions, row, bank.steers)
+        drop_absent(bank)
         _climb(bank, scratch, ascent, scouts, iterations)
         for lane in range(n_rows):
             _report(bank, ascent, lane, results, first + lane, costs.efficiency)
@@ -460,6 +465,7 @@ def _report(
             j = k * size + t
             log_power = get(ascent.powers.best, j, lane)
             is_off = selects(bank.balance) and log_power < LEAST_ON - 0.5
+            is_off |= get(bank.weights, j, lane) == 0
             power = 0.0 if is_off else bank.watts[j] * np.exp(log_power)
             drawn, rate = drawn + power, rate + get(ascent.rates, j, lane)
             for u in range(size if size > 1 else 0):

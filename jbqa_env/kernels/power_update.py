@@ -39,9 +39,9 @@ def clear_sums(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
 
 
 @subroutine
-def add_subcarrier(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
+def add_subcarrier(bank: Bank, scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
     """Add the terms of the subcarrier that has been whitened."""
-    _add_rates(scratch, zero, balance)
+    _add_rates(bank, scratch, zero, balance)
     n_chains, n_users = scratch.solved.shape
     if balance is None and n_users > _MANY_USERS * n_chains:
         _add_crowd(scratch, zero)
@@ -52,10 +52,10 @@ def add_subcarrier(scratch: Scratch, zero: Lanes, balance: Balance | None) -> No
 
 @subroutine
 def update_powers(bank: Bank, scratch: Scratch, powers: Track, consumed: Lanes) -> Lanes:
-    """The sum rate. Writes the update to `powers.plain`."""
+    """The weighted sum rate. Writes the update to `powers.plain`."""
     rate = constant(0.0, consumed)
     for k in range(len(bank.watts)):
-        rate += scratch.rates[k]
+        rate += bank.weights[k] * scratch.rates[k]
     for m in range(len(bank.excess)):
         reliance = scratch.reliance[m, 0] * bank.excess[m]
         for k in range(len(bank.watts)):
@@ -68,7 +68,7 @@ def update_powers(bank: Bank, scratch: Scratch, powers: Track, consumed: Lanes) 
 
 
 @subroutine
-def _add_rates(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
+def _add_rates(bank: Bank, scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
     """Each user's -ln MSE, its signal, and its harm to itself. Leaves its weight."""
     n_chains, n_users = scratch.solved.shape
     for k in range(n_users):
@@ -77,6 +77,8 @@ def _add_rates(scratch: Scratch, zero: Lanes, balance: Balance | None) -> None:
             gain += abs2(scratch.solved[m, k])
         rate, inverse = rate_and_weight(scratch.powers[k] * gain)
         scratch.rates[k] += rate
+        if balance is None:
+            inverse *= bank.weights[k]
         scratch.weights[k] = scratch.powers[k] * inverse
         if balance is None:
             scratch.signal[k] += gain * inverse

@@ -92,7 +92,7 @@ def _weigh_users(
         if utility.admits and utility.floors[k] > 0:
             least = math.log(SERVED * utility.floors[k]) if is_exact else -HUGE
             counted[k] *= where(logs[k] < least, zero, balance.on[k])
-            outage += 1.0 - counted[k]
+            outage += where(counted[k] > 0.0, zero, 1.0)
         count, mean = count + counted[k], mean + counted[k] * logs[k]
         term = where(counted[k] > 0.0, order * logs[k], -HUGE)
         peak = where(term > peak, term, peak)
@@ -102,10 +102,10 @@ def _weigh_users(
         total += balance.shares[k]
     # Near α = 1 the general form would cancel, and the geometric mean is as good a guide.
     value = mean / count if abs(order) < 1e-3 else (peak + log(total / count)) * (1 / order)
-    value = where(count < 0.5, zero - utility.log_range, value) - math.log(2) * outage
+    value = where(count < 2 * TINY, zero - utility.log_range, value) - math.log(2) * outage
     for k in range(len(logs)):
         if utility.floors[k] > 0 and not is_exact:
-            logs[k] = counted[k] * (logs[k] - math.log(utility.floors[k]))
+            logs[k] = where(counted[k] > 0.0, logs[k] - math.log(utility.floors[k]), 0.0)
             short, cost = clip(logs[k], -HUGE, 0.0), zero + balance.utility.most_price
             if utility.stiffness:
                 cost = clip(
@@ -182,7 +182,8 @@ def _pose_step(bank: Bank, scratch: Scratch, balance: Balance, price: Lanes) -> 
 @subroutine
 def _price_floor(balance: Balance, powers: Track, i: int) -> None:
     """Move one multiplier to where the step brings its user's rate to the floor."""
-    slopes, miss = balance.slopes[i], balance.present[i] * balance.on[i] * MARGIN - balance.gaps[i]
+    slopes = balance.slopes[i]
+    miss = where(balance.present[i] > 0.0, balance.on[i], 0.0) * MARGIN - balance.gaps[i]
     response = constant(TINY, miss)
     for k in range(len(slopes)):
         miss -= slopes[k] * _step(balance, powers, k)

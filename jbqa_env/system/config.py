@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.base.arrays import FloatArray, IntArray, from_tensors
 from jbqa_env.base.checks import (
     CheckedFields,
     NoEffectWarning,
@@ -222,6 +222,15 @@ class SystemConfig(CheckedFields):
         role=Role("scores", "minimum rates"),
     )
 
+    user_weights: float | tuple[float, ...] = number_field(
+        1.0,
+        0,
+        1e12,
+        "Weight of each user's rate in the objective. A user of weight 0 is absent.",
+        "n_users",
+        role=Role("objective", "user weights"),
+    )
+
     if not TYPE_CHECKING:  # as in `CheckedFields`
 
         def __new__(cls, *_: Any, **values: Any) -> Self:
@@ -318,6 +327,21 @@ class SystemConfig(CheckedFields):
         return bool(_other_goals(self) == _PAPERS_GOAL)
 
     @property
+    def adds_rates(self) -> bool:
+        """Whether it is that, or the same with a weight on each rate."""
+        return not (self.fairness or self.min_rate) and self.objective is None
+
+    @property
+    def weights(self) -> FloatArray:
+        """[K]: `user_weights`, unless an `objective` takes their place."""
+        return np.full(self.n_users, self.user_weights if self.objective is None else 1.0)
+
+    @property
+    def min_rates(self) -> FloatArray:
+        """[K]: `min_rate`, which a user of weight 0 does not have."""
+        return np.asarray(np.multiply(self.min_rate, self.weights > 0), float)
+
+    @property
     def admits(self) -> bool:
         """Whether admission control is on, and has minimum rates to go by."""
         return self.admission_control and bool(self.min_rate) and self.objective is None
@@ -325,7 +349,7 @@ class SystemConfig(CheckedFields):
     @property
     def planned_rates(self) -> FloatArray:
         """[K]: the minimum rates in bit/s/Hz with their margin, at which power control aims."""
-        rates = np.full(self.n_users, self.min_rate)
+        rates = self.min_rates
         if not self.rate_margin or self.csi_error_db is None:
             return rates
         raised = 1 + self.rate_margin * 10 ** (self.csi_error_db / 20)
@@ -433,9 +457,21 @@ class SystemConfig(CheckedFields):
             return self
         if snr is not None:
             real_number("snr_db", snr, -MAX_SNR_DB, MAX_SNR_DB)
-        changed = object.__new__(type(self))  # No other check depends on it.
-        vars(changed).update(vars(self), snr_db=snr)
-        changed._note_given(self._given | {"snr_db"})
+        return self._with_checked(snr_db=snr)
+
+    def with_weights(self, weights: ArrayLike) -> Self:
+        """The same system with these `user_weights`."""
+        changed = self._with_checked(user_weights=np.asarray(from_tensors(weights)))
+        changed.check_field("user_weights")
+        if self.n_user_antennas > 1:
+            check_consistent(changed)
+        return changed
+
+    def _with_checked(self, **values: Any) -> Self:
+        """Quickly, with values that no other setting depends on."""
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **values)
+        changed._note_given(self._given | values.keys())
         return changed
 
     def to_dict(self) -> dict[str, Any]:

@@ -27,41 +27,43 @@ def positive(watts: AnyArray) -> AnyArray:
 
 
 def utility(rates: AnyArray, config: SystemConfig, present: AnyArray = True) -> AnyArray:
-    """U = K·(mean of r^(1-α))^(1/(1-α))·Π min(1, r / min_rate), over the users who are present.
+    """U = W·(Σ w/W·r^(1-α))^(1/(1-α))·Π min(1, r / min_rate), over the users who are present.
 
-    Under admission control, a user in outage counts for nothing and halves U instead.
+    W is the sum of their weights w. Under admission control, a user in outage counts for nothing
+    and halves U instead.
     """
     xp = namespace(rates)
-    present = xp.ones_like(rates, dtype=xp.bool) & present
+    weights = xp.ones_like(rates) * present * beside(rates, config.user_weights)
     if config.admits:
         is_out = _is_in_outage(rates, config)
         halved = xp.prod(xp.where(is_out, 0.5, xp.ones_like(rates)), axis=-1)
-        return fair_sum(rates, config.fairness, present & ~is_out) * halved
+        return fair_sum(rates, config.fairness, weights * ~is_out) * halved
     if not config.min_rate:
-        return fair_sum(rates, config.fairness, present)
+        return fair_sum(rates, config.fairness, weights)
     floors = beside(rates, config.min_rate)
-    shortfalls = xp.where(present & (rates < floors), rates / positive(floors), 1)
-    return fair_sum(rates, config.fairness, present) * xp.prod(shortfalls, axis=-1)
+    shortfalls = xp.where((weights > 0) & (rates < floors), rates / positive(floors), 1)
+    return fair_sum(rates, config.fairness, weights) * xp.prod(shortfalls, axis=-1)
 
 
-def fair_sum(rates: AnyArray, fairness: float, present: AnyArray) -> AnyArray:
-    """K times the power mean of order 1 - α, which is the sum at α = 0.
+def fair_sum(rates: AnyArray, fairness: float, weights: AnyArray) -> AnyArray:
+    """W times the weighted power mean of order 1 - α, which is the sum at α = 0.
 
     A rate of zero is kept out of the logarithms, so that gradients stay finite.
     """
     xp, order = namespace(rates), 1 - fairness
     if not fairness:
-        return xp.sum(rates * present, axis=-1)
+        return xp.sum(rates * weights, axis=-1)
+    present = weights > 0
     served = present & (rates > xp.finfo(rates.dtype).smallest_normal ** 0.5)
     is_positive = xp.any(served, axis=-1)
-    count = positive(xp.sum(xp.ones_like(rates) * present, axis=-1))
+    count = positive(xp.sum(weights, axis=-1))
     logs = xp.log(xp.where(served, rates, 1))
     if order == 0:
-        mean = xp.sum(logs, axis=-1) / count
+        mean = xp.sum(logs * weights, axis=-1) / count
     else:  # Around its largest term, so that nothing overflows, nor cancels near α = 1.
         terms = xp.where(served, order * logs, -math.inf)
         peak = xp.where(is_positive, xp.max(terms, axis=-1), 0)
-        rest = xp.sum(xp.expm1(terms - peak[..., None]) * present, axis=-1) / count
+        rest = xp.sum(xp.expm1(terms - peak[..., None]) * weights, axis=-1) / count
         mean = (peak + xp.log1p(rest * is_positive)) / order
     if order <= 0:
         is_positive = is_positive & xp.all(served == present, axis=-1)
@@ -77,7 +79,7 @@ def outage(rates: AnyArray, config: SystemConfig) -> AnyArray:
 
 
 def _is_in_outage(rates: AnyArray, config: SystemConfig) -> AnyArray:
-    return rates < beside(rates, config.min_rate) * (1 - OUTAGE_MARGIN)
+    return rates < beside(rates, config.min_rates) * (1 - OUTAGE_MARGIN)
 
 
 def jain_index(rates: FloatArray) -> FloatArray:

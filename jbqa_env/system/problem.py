@@ -197,6 +197,18 @@ class Problem:
             known.gains = checked_array("gains", gains, complex, *self.config.gains_shape)
         return known
 
+    def with_weights(self, weights: ArrayLike) -> "Problem":
+        """The same channel and codewords with other `user_weights`, of shape [K]."""
+        weighted = copy.copy(self)
+        weighted.config = self.config.with_weights(weights)
+        return weighted
+
+    def without_absent(self) -> "Problem":
+        """`as_known`, without the gains of users of weight 0, which would mislead a solver."""
+        if self.config.user_weights == 1 or (weights := self.config.weights).all():
+            return self.as_known()
+        return self.as_known(self.gains * (weights > 0))
+
     def lend(self) -> "Problem":
         """`as_known` for a user's method, as a copy. What it does to that changes no score."""
         lent = copy.copy(self.as_known())

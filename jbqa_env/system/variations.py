@@ -51,8 +51,9 @@ _SLEEP = _BASIC | {"sleeping chains"}
 _GOALS = {"fairness", "minimum rates", "own objective"}
 _RECEIVERS = {"other detectors", "estimated detector", "admission control"}
 _ONE_ANTENNA = _SLEEP | _GOALS | _RECEIVERS | {"codebook", "estimate", "wideband"}
+_WEIGHTED = _ONE_ANTENNA | {"user weights"}
 # What posing, power control and scoring handle, and so every part that only chooses their input.
-_POSED = _ONE_ANTENNA | {"user antennas"}
+_POSED = _WEIGHTED | {"user antennas"}
 
 SOLVERS = {
     **dict.fromkeys(["search", "shc-search", "shrinkage", "best-action", "genetic"], _POSED),
@@ -61,24 +62,25 @@ SOLVERS = {
     **dict.fromkeys(["fmp", "shc"], _POSED - {"own objective"}),
     "fmp-reference": _SLEEP | _RECEIVERS - {"admission control"} | {"estimate", "user antennas"},
     "exact": _SLEEP,
-    **dict.fromkeys(["fdc", "phc"], _ONE_ANTENNA),
+    **dict.fromkeys(["fdc", "phc"], _WEIGHTED),
     "eigenbeam": _POSED - {"codebook", "wideband", "estimated detector"},
 }
 ON_A_DEVICE = "A batch on a device"
 PARTS = SOLVERS | {
-    ON_A_DEVICE: _SLEEP,
+    ON_A_DEVICE: _SLEEP | {"user weights"},
     "Scoring": _POSED,
     "An environment": _POSED,
-    "powers='agent'": _ONE_ANTENNA,
-    "Tracking": _SLEEP | {"fairness", "minimum rates"},
-    "A hardware receiver": _SLEEP | _GOALS | {"codebook", "estimate"},
-    "simulate_link": _ONE_ANTENNA - {"wideband"},
-    "A receiver without a codebook": _ONE_ANTENNA,
+    "powers='agent'": _WEIGHTED,
+    "Tracking": _SLEEP | {"fairness", "minimum rates", "user weights"},
+    "Traffic": _SLEEP | {"user weights"},
+    "A hardware receiver": _SLEEP | _GOALS | {"codebook", "estimate", "user weights"},
+    "simulate_link": _WEIGHTED - {"wideband"},
+    "A receiver without a codebook": _WEIGHTED,
     "A user with several antennas": _SLEEP | {"user antennas"},
     "A policy": _ONE_ANTENNA,
     "train_on_reward": _ONE_ANTENNA,
     "Training or exporting a policy": _ONE_ANTENNA - {"wideband"},
-    "TorchModel": _ONE_ANTENNA,
+    "TorchModel": _WEIGHTED,
 }
 
 

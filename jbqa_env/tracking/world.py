@@ -60,7 +60,7 @@ class TrackingWorld(World):
                     NoEffectWarning,
                 )
         self._clips: dict[int, Clip] = {}  # by row, unless the model moves them
-        self._tracks = _blank_tracks(self.config, count, pool is None)
+        self._tracks = blank_tracks(self.config, count, pool is None)
         low, high = settings.speed_range or (settings.speed, settings.speed)
         self._motion = Motion(
             low * settings.step_time,
@@ -110,7 +110,7 @@ class TrackingWorld(World):
     def advance(self, due: BoolArray) -> None:
         self._load_frames(due, self.steps)
 
-    def control_powers(self, due: BoolArray) -> None:
+    def control_powers(self, due: BoolArray, is_needed: bool = True) -> None:
         """The same kernel first moves the model's users, and listens to the chosen beams."""
         super().control_powers(due)
         check_scales(self.episodes.scales[due], self.config)
@@ -122,7 +122,7 @@ class TrackingWorld(World):
         present = decisions.stack.present
         return Scores.of(kept * scores.rates, scores.total_power, self.config, present)
 
-    def update(self, due: BoolArray) -> None:
+    def update(self, due: BoolArray, scores: Scores | None = None) -> None:
         for row in np.flatnonzero(due).tolist() if self.is_watched else ():
             self._histories[row].append(self._moment(row))
 
@@ -193,12 +193,7 @@ class TrackingWorld(World):
         source = open_source(timed=True, **fields)
         system = SystemConfig.restore(on_all_beams(source.config).given | margin)
         system.warn_if_idle(["codebook"])
-        if options.get("n_codewords", system.n_antennas) != system.n_antennas:
-            raise ValueError(
-                f"In tracking, all {system.n_antennas} DFT beams are codewords, since choosing the "
-                "strongest would give the channel away. Leave out n_codewords."
-            )
-        return dataclasses.replace(source, config=system)
+        return with_all_beams(source, system, options, "In tracking")
 
     def _set_off(self, chosen: BoolArray) -> None:
         self._load_frames(chosen, np.zeros_like(self.steps))
@@ -258,7 +253,19 @@ class TrackingWorld(World):
         self._driver.run(job, chosen, serve, *state)
 
 
-def _blank_tracks(config: SystemConfig, count: int, has_paths: bool) -> Tracks:
+def with_all_beams(
+    source: ProblemSource, system: SystemConfig, options: Mapping[str, Any], where: str
+) -> ProblemSource:
+    """The source with this system, unless the options ask for fewer codewords than beams."""
+    if options.get("n_codewords", system.n_antennas) != system.n_antennas:
+        raise ValueError(
+            f"{where}, all {system.n_antennas} DFT beams are codewords, since the strongest are "
+            "not known or not enough. Leave out n_codewords."
+        )
+    return dataclasses.replace(source, config=system)
+
+
+def blank_tracks(config: SystemConfig, count: int, has_paths: bool) -> Tracks:
     users, beams = (count, config.n_users), (count, config.n_antennas)
     n_paths = config.n_paths * has_paths
     return Tracks(

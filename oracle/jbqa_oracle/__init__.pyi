@@ -11,3 +11,5 @@ from .solvers import solve as solve
 from .solvers import solve_many as solve_many
 from .tracking.rules import TRACKING_RULES as TRACKING_RULES
 from .tracking.rules import TrackingRule as TrackingRule
+from .traffic.rules import TRAFFIC_RULES as TRAFFIC_RULES
+from .traffic.rules import TrafficRule as TrafficRule

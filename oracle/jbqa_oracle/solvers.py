@@ -166,7 +166,8 @@ def solve(problem: Problem, method: str = "fmp", seed: int = 0, **options: Any) 
     if found.solver is shrinkage and problem.is_estimated and problem.config.csi_error_db is None:
         raise ValueError("shrinkage has to know how good the estimate is. Set csi_error_db.")
     stream = problem.random_stream(whole_number("seed", seed, 0))
-    solution = found.solver(problem.as_known(), stream, **options)
+    known = problem.without_absent() if is_built_in(method) else problem.as_known()
+    solution = found.solver(known, stream, **options)
     return solution.scored_on(problem) if problem.is_estimated else solution
 
 

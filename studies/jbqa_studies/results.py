@@ -13,6 +13,8 @@ from jbqa_oracle.runner.scores import ScoreTable
 from jbqa_studies.tables import Format, duration, table_of, write_csv
 
 FORMATS: dict[str, Format] = {
+    "cost": ("cost", "{:.3f}"),
+    "cost_ci95": ("±95%", "{:.3f}"),
     "objective": ("objective", "{:.4g}"),
     "objective_ci95": ("±95%", "{:.2g}"),
     "ee": ("EE", "{:.3f}"),
@@ -27,6 +29,9 @@ FORMATS: dict[str, Format] = {
     "sum_rate": ("rate", "{:.2f}"),
     "total_power": ("watts", "{:.2f}"),
     "model_power": ("model watts", "{:.2f}"),
+    "delay": ("delay", duration),
+    "delay_95": ("95% delay", duration),
+    "user_throughput": ("user Mbit/s", lambda rate: f"{rate / 1e6:,.0f}"),
     "users_served": ("served", "{:.1f}"),
     "jain": ("Jain", "{:.2f}"),
     "active_chains": ("chains", "{:.1f}"),
@@ -39,6 +44,8 @@ FORMATS: dict[str, Format] = {
 
 
 def share_caption(rows: Sequence[Mapping[str, Any]]) -> str:
+    if "cost" in rows[0]:
+        return f"A share is the cost of {rows[0]['share_of']} relative to the method's own."
     what = "EE" if all(row.get("objective") == row.get("ee") for row in rows) else "objective"
     what = f"measured {what}" if rows[0].get("model_ee") is not None else what
     return f"A share is the {what} relative to that of {rows[0]['share_of']}."
@@ -103,6 +110,8 @@ class TableResult(Result):
         hidden += ["active_chains"] if config.fewest_bits else []
         if all(row["objective"] == row["ee"] for row in self.rows()):
             hidden += ["objective", "objective_ci95"]
+        if "cost" in self.rows()[0]:
+            hidden += ["objective", "objective_ci95", "ee", "ee_ci95", "mbit_per_joule", "sum_rate"]
         if all(_reports_no_power(row) for row in self.rows()):
             hidden.append("model_power")
         formats = {name: form for name, form in FORMATS.items() if name not in hidden}

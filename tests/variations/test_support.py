@@ -86,6 +86,7 @@ EXAMPLES = {
     "other detectors": dict(detector="zf"),
     "estimated detector": dict(detector_csi="estimate"),
     "admission control": dict(admission_control=True),
+    "user weights": dict(user_weights=[0.5, 2, 1]),
 }
 PARTNERS = {"estimated detector": "estimate", "admission control": "minimum rates"}
 SEVERAL_ANTENNAS, TRAINING = "A user with several antennas", "Training or exporting a policy"
@@ -246,6 +247,18 @@ def track(config):
     step(env)
 
 
+def serve_traffic(config):
+    settings = {k: v for k, v in vars(config).items() if k != "n_codewords"}
+    settings |= {"arrival_rate": 1e5, "wake_time": 0, "delay_price": 0}
+    env = gym.make("JBQA-Traffic-v0", disable_env_checker=True, **settings)
+    env.reset(seed=0)
+    env.step([2, 0, 1, 1])
+    _, reward, _, _, info = env.step([2, 0, 1, 1])
+    allocation = Allocation(info["codewords"], info["bits"], info["powers"])
+    score = evaluate(env.unwrapped.problem, allocation)
+    assert [-reward, *info["rates"]] == pytest.approx([score.total_power, *score.rates])
+
+
 def on_a_device(config):
     envs = gym.make_vec("JBQA-v0", 1, device="cpu", config=config).unwrapped
     envs.reset(seed=0)
@@ -263,6 +276,7 @@ ENTRANCES = {
     "powers": (["powers='agent'"], functools.partial(play, "JBQA-Continuous-v0", powers="agent")),
     "device": (["A batch on a device"], on_a_device),
     "tracking": (["Tracking"], track),
+    "traffic": (["Traffic"], serve_traffic),
     "opening a link": (["A hardware receiver"], lambda config: Link("bit-true", config).close()),
     "measuring": (["A hardware receiver"], measure),
     "simulate_link": (["simulate_link"], simulate),
@@ -363,13 +377,13 @@ def test_every_setting_that_format_1_lacks_belongs_to_a_variation():
 
 def test_a_new_setting_is_refused_until_it_is_declared_and_scored():
     def system_with(**facts):
-        field = "user_weights", float, number_field(1.0, 0, 9, "", **facts)
+        field = "cell_weight", float, number_field(1.0, 0, 9, "", **facts)
         options = dict(bases=(SystemConfig,), frozen=True, kw_only=True)
         return dataclasses.make_dataclass("Weighted", [field], **options)
 
-    with pytest.raises(TypeError, match="user_weights must declare its role"):
+    with pytest.raises(TypeError, match="cell_weight must declare its role"):
         system_with()()
     weighted = system_with(role=Role("objective", "weights"))
-    assert "user_weights" in settings_that_affect(weighted(), "objective")
-    with pytest.raises(ValueError, match="Scoring does not support user_weights"):
-        weighted(user_weights=2)
+    assert "cell_weight" in settings_that_affect(weighted(), "objective")
+    with pytest.raises(ValueError, match="Scoring does not support cell_weight"):
+        weighted(cell_weight=2)

@@ -104,6 +104,7 @@ def _decide(
         chains[1:],
         white,
         certain,
+        certain,
         Start(start, white),
         costs,
         ITERATIONS,

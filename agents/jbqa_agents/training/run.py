@@ -19,6 +19,7 @@ from jbqa_agents.policy.network import Architecture, EquivariantNetwork
 from jbqa_agents.policy.policy import Policy
 from jbqa_agents.storage import DESCRIPTION, load_policy, save_policy
 from jbqa_agents.tracker.tracker import Tracker
+from jbqa_agents.traffic.controller import TrafficController
 from jbqa_datasets.unfinished import check_same_run, contents, only_writer
 from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.base.checks import real_number, whole_number
@@ -32,7 +33,7 @@ from jbqa_studies.tables import write_csv
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], object]
-Trained = TypeVar("Trained", Policy, Tracker)
+Trained = TypeVar("Trained", Policy, Tracker, TrafficController)
 
 _CHECKPOINT = "checkpoint.safetensors"
 _CURVE_POINTS = 10  # about as many as a short run has
@@ -194,8 +195,8 @@ def initial_policy(
         policy = load_policy(init)
         if not isinstance(policy, Policy):
             raise ValueError(
-                f"{init} is a tracker, and only a tracker can be trained from it. Give a policy as "
-                f"{option('init')}, or train a tracker."
+                f"{init} is a tracker or a traffic controller, and only its own kind can be "
+                f"trained from it. Give a policy as {option('init')}."
             )
         policy.config = config
         return policy

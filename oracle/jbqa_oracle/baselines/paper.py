@@ -100,7 +100,8 @@ def least_error_chains(problem: Problem) -> Chains:
 def leverage_chains(problems: Sequence[Problem], seed: int) -> Chains:
     """Those of `leverage`, for many problems at once."""
     stack = stack_of(problems)
-    codewords, bits = evenly(most_leverage(stack.gains, stack.config), stack.config)
+    gains = stack.gains * (stack.config.weights > 0).repeat(stack.config.n_user_antennas)
+    codewords, bits = evenly(most_leverage(gains, stack.config), stack.config)
     return codewords, np.broadcast_to(bits, codewords.shape)
 
 
@@ -108,7 +109,9 @@ def one_by_one(choose: Callable[[Problem], Chains]) -> Callable[[Sequence[Proble
     """A rule for one problem as one for many."""
 
     def choose_all(problems: Sequence[Problem], seed: int) -> Chains:
-        codewords, bits = zip(*(choose(problem.as_known()) for problem in problems), strict=True)
+        codewords, bits = zip(
+            *(choose(problem.without_absent()) for problem in problems), strict=True
+        )
         return np.array(codewords), np.array(bits)
 
     return choose_all
@@ -144,7 +147,9 @@ def check_phase_shifters(config: SystemConfig) -> None:
 def _phase_shifter_combiner(problem: Problem) -> ComplexArray:
     """The nearest unit-modulus columns, filled up with the strongest beams that add a direction."""
     n_antennas, n_chains = problem.config.n_antennas, problem.config.n_chains
-    arriving = problem.channel * np.sqrt(power_shares(problem.config))
+    arriving = problem.channel * np.sqrt(
+        power_shares(problem.config) * (problem.config.weights > 0)
+    )
     arriving = np.moveaxis(arriving, -2, 0).reshape(n_antennas, -1)  # the whole band
     vectors, values, _ = np.linalg.svd(arriving, full_matrices=False)
     # Channels are often stored in single precision, whose rounding must not count as rank.

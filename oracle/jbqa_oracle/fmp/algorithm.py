@@ -16,7 +16,7 @@ from jbqa_env.control.precoding import equalized_streams
 from jbqa_env.runtime.threads import breathe
 from jbqa_env.system.chains import chain_ranks
 from jbqa_oracle.awake import all_asleep, expanded, nested_sets, prefixes, reduced, worth_of
-from jbqa_oracle.fmp.state import Duals, Model, State, violation
+from jbqa_oracle.fmp.state import Duals, Model, State, mean_weight, violation
 from jbqa_oracle.search.starts import first_choices
 from jbqa_oracle.selection_rules import qafas
 from jbqa_oracle.solution import Solution, Trace, polish
@@ -122,7 +122,8 @@ def best_of_starts(
         codewords = replace_beams(problem, allocation.codewords, allocation.bits)
         mended, value = polish(problem, codewords, allocation.bits, allocation.powers)
         allocation = mended if value > objective else allocation
-    facts = run._asdict() | {"trace": run.trace if trace else None}
+    history = run.trace._replace(objective=run.trace.objective * mean_weight(config))
+    facts = run._asdict() | {"trace": history if trace else None}
     return Solution.of(problem, allocation, **facts)
 
 

@@ -78,7 +78,7 @@ def update_powers(model: Model, state: State, eta: float) -> None:
         return update_precoders(model, state, eta)
     link, price = Link.of(*_link(model, state)[:3]), eta * model.max_power * model.shares
     filtered = Filtered.of(link, state.filters)
-    stepped = power_step(link, filtered, state.phi, price, np.ones(len(price)))
+    stepped = power_step(link, filtered, 1 + state.phi, price, np.ones(len(price)))
     state.powers[:] = np.minimum(stepped, 1)
     return None
 

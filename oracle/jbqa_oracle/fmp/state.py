@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jbqa_env import Problem
+from jbqa_env import Problem, SystemConfig
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
 from jbqa_env.control.precoding import as_precoders
 from jbqa_env.system.beamspace import power_shares, to_columns
@@ -38,6 +38,7 @@ class Model(NamedTuple):
     noise: ComplexArray  # [S, S] WᴴW, or empty for orthonormal beams
     fairness: float
     floors: FloatArray  # [K] minimum rates, or empty for the sum rate
+    user_weights: FloatArray  # [K] with a mean of one among those above zero, as ρ expects
 
     @classmethod
     def of(
@@ -64,7 +65,13 @@ class Model(NamedTuple):
             np.empty((0, 0), complex) if noise is None else noise.copy(),
             max(config.fairness, _FAIRNESS_UNDER_FLOORS * bool(np.all(config.min_rate))),
             floors[: 0 if config.maximizes_sum_rate else None],
+            config.weights / mean_weight(config),
         )
+
+
+def mean_weight(config: SystemConfig) -> float:
+    weights = config.weights
+    return float(weights[weights > 0].mean()) if weights.any() else 1.0
 
 
 class State(NamedTuple):

@@ -1,4 +1,4 @@
-"""FMP under fairness or minimum rates: it maximizes a weighted sum rate, whose weights follow."""
+"""FMP under another objective than the sum rate: it maximizes a sum whose weights follow."""
 
 import math
 
@@ -17,22 +17,26 @@ def reweigh(model: Model, rates: FloatArray, weights: FloatArray) -> float:
     power control at the end meets it exactly. A weight of zero has not been set yet, and a user
     whom no codeword hears gets none.
     """
-    order, count, mean, peak = 1 - model.fairness, 0, 0.0, -math.inf
+    order, count, mean, peak = 1 - model.fairness, 0.0, 0.0, -math.inf
+    given = model.user_weights
     for k in range(len(rates)):
         if _is_heard(model, k):
             rates[k] = max(rates[k], _LEAST_RATE)
-            count, mean = count + 1, mean + math.log(rates[k])
+            count, mean = count + given[k], mean + given[k] * math.log(rates[k])
             peak = max(peak, order * math.log(rates[k]))
+    if not count:
+        return 0.0
     total = 0.0
-    for rate in rates:
-        total += math.exp(order * math.log(rate) - peak) if rate else 0.0
+    for k, rate in enumerate(rates):
+        total += given[k] * math.exp(order * math.log(rate) - peak) if rate else 0.0
     is_geometric = abs(order) < 1e-6
     value = count * math.exp(
         mean / count if is_geometric else (peak + math.log(total / count)) / order
     )
     for k, rate in enumerate(rates):
         if rate:
-            share, pace = math.exp(order * math.log(rate) - peak) / total, 1 / (1 + model.fairness)
+            share = given[k] * math.exp(order * math.log(rate) - peak) / total
+            pace = 1 / (1 + model.fairness)
             if model.floors[k] > 0:
                 ratio = rate / model.floors[k]
                 share, pace = share + 2 / count / (1 + ratio * ratio), min(pace, 0.3)

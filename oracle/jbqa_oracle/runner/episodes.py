@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from jbqa_env.interface import OPTIONS, Interface
+from jbqa_env.interface.kinds import TRAFFIC
 from jbqa_env.runtime.cores import Nature
 from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle.runner.columns import Columns, stacked
@@ -19,6 +20,7 @@ from jbqa_oracle.runner.methods import Method
 from jbqa_oracle.runner.overlap import check_unseen
 from jbqa_oracle.runner.predictors import Step, play_episode
 from jbqa_oracle.runner.series import Player, blamed_on
+from jbqa_oracle.traffic.metrics import traffic_scores
 
 _BLOCK_ROWS = 8
 _AVERAGED = ("ee", "sum_rate", "outage", "active_chains")  # entries of the info
@@ -60,7 +62,7 @@ class EpisodeBlock:
                 method.reset()
                 steps = list(play_episode(method.agent(own.env), own.env))
             has_powers = setting.interface.powers == "agent" or any(s.has_powers for s in steps)
-            return _scored(steps) | {"own_powers": has_powers}
+            return _scored(steps, own.env.unwrapped) | {"own_powers": has_powers}
 
         def play(rows: range, workers: int) -> Columns:
             is_alone = setting.options.get("receiver", "model") != "model"  # on one device
@@ -137,11 +139,11 @@ class Episodes:
         return EpisodeBlock(rows, self.setting, self.stream)
 
 
-def _scored(steps: list[Step]) -> dict[str, Any]:
+def _scored(steps: list[Step], env: Any) -> dict[str, Any]:
     """An episode's means over the steps that pay, and what happened at each."""
     paid = [step for step in steps if "ee" in step.info]
     rewards = [step.reward for step in paid]
-    return {name: np.mean([step.info[name] for step in paid]) for name in _AVERAGED} | {
+    scores = {name: np.mean([step.info[name] for step in paid]) for name in _AVERAGED} | {
         "objective": np.mean(rewards),
         "objective_by_step": rewards,
         "ee_by_step": [step.info["ee"] for step in paid],
@@ -149,3 +151,8 @@ def _scored(steps: list[Step]) -> dict[str, Any]:
         "actions": [step.action for step in steps],
         "seconds": sum(step.seconds for step in steps) / len(paid),
     }
+    if env.kind == TRAFFIC:
+        infos = [step.info for step in paid]
+        scores |= traffic_scores(infos, env.settings, env.config.sample_rate)
+        scores["cost"] = -np.mean(rewards)
+    return scores

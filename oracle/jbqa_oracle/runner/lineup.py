@@ -13,9 +13,10 @@ from jbqa_env.base.checks import NoEffectWarning, imported, one_of, real_number,
 from jbqa_env.base.spelling import printable
 from jbqa_env.system.custom import takes
 from jbqa_oracle.batches import Batched
-from jbqa_oracle.runner.methods import Method, PredictorMethod, RuleMethod, SolverMethod
+from jbqa_oracle.runner.methods import RULES, Method, PredictorMethod, RuleMethod, SolverMethod
 from jbqa_oracle.solvers import METHODS, Solvers, known_solver, own_solvers, solver_table
-from jbqa_oracle.tracking.rules import TRACKING_RULES, TrackingRule
+from jbqa_oracle.tracking.rules import TrackingRule
+from jbqa_oracle.traffic.rules import TrafficRule
 
 # These are named and not imported, so that PyTorch is loaded only when a network is used.
 LOADERS = {
@@ -105,7 +106,7 @@ def resolve(
         for option in options:
             one_of(f"option of {text}:", option, known_solver(text).options)
         return SolverMethod(name or text, text, options, seed)
-    if given is text and text in TRACKING_RULES and not Path(text).is_dir():
+    if given is text and text in RULES and not Path(text).is_dir():
         return RuleMethod(name or text, text, options)
     if _is_reference(text):
         given, text = imported("The policy", text), ""
@@ -154,6 +155,8 @@ def _load(name: str, text: str, trust: bool) -> Method:
 def _adapt(name: str, given: Any) -> Method:
     if type(given) is TrackingRule:  # It is tied to an environment of its own.
         return RuleMethod(name, given.name, given.options, given.seed)
+    if type(given) is TrafficRule:
+        return RuleMethod(name, given.name, given.given)
     if isinstance(given, Batched):
         return Method(name, given)
     if callable(getattr(given, "predict", None)):

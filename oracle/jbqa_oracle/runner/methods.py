@@ -20,7 +20,10 @@ from jbqa_oracle.runner.keys import described, versions_in
 from jbqa_oracle.runner.predictors import Predictor, interface_of, play_episode
 from jbqa_oracle.solution import Solution
 from jbqa_oracle.solvers import METHODS, find_method, is_built_in, own_solvers, solve
-from jbqa_oracle.tracking.rules import TrackingRule
+from jbqa_oracle.tracking.rules import TRACKING_RULES, TrackingRule
+from jbqa_oracle.traffic.rules import TRAFFIC_RULES, TrafficRule
+
+RULES: dict[str, Any] = TRACKING_RULES | TRAFFIC_RULES  # Each says what it `reads` of the truth.
 
 
 class Decision(NamedTuple):
@@ -191,14 +194,24 @@ class PredictorMethod(Method):
         return agent
 
 
+@dataclass
 class RuleMethod(SolverMethod):
-    """`given` is a key of `TRACKING_RULES`."""
+    """`given` is a key of `RULES`."""
+
+    # A traffic rule's options, by system and traffic. Other processes need not tune them again.
+    _tuned: dict[Any, Mapping[str, float]] = field(default_factory=dict, init=False)
 
     def decider(self, config: SystemConfig) -> Decider:
-        raise ValueError("A tracking rule plays episodes of many steps.")
+        kind = "tracking" if self.given in TRACKING_RULES else "traffic"
+        raise ValueError(f"A {kind} rule plays episodes of many steps.")
 
     def agent(self, env: gym.Env[Any, Any]) -> Predictor:
-        return TrackingRule(env, self.given, self.seed, workers=1, **self.options)
+        if self.given in TRACKING_RULES:
+            return TrackingRule(env, self.given, self.seed, workers=1, **self.options)
+        key = env.get_wrapper_attr("config"), getattr(env.unwrapped, "settings", None)
+        rule = TrafficRule(env, self.given, **self._tuned.get(key, self.options))
+        self._tuned[key] = rule.options
+        return rule
 
     def nature(self) -> Nature:
         return "portable"

@@ -14,6 +14,7 @@ from jbqa_env.base.spelling import option
 from jbqa_env.system.objective import jain_index, outage
 from jbqa_oracle.runner.columns import Columns, allocation_in, has_own_powers
 from jbqa_oracle.runner.intervals import half_interval_over_seeds
+from jbqa_oracle.traffic.metrics import OF_FILES
 
 SERVED_RATE = 0.1  # bit/s/Hz
 
@@ -23,6 +24,7 @@ SUMMARIZED = (
     *("mbit_per_joule", "all_rates_met", "users_served", "active_chains"),
 )
 MEASURED = ("measured_ee", "model_ee", "model_power")  # only with a receiver
+OF_TRAFFIC = ("cost", *OF_FILES)  # only in episodes with queues
 METRICS = (*SUMMARIZED, *MEASURED, "seconds", "outage_probability", "ber")
 
 _LINK_SYMBOLS = 4000  # on each channel, for the bit error rate
@@ -67,7 +69,7 @@ class ScoreTable(dict[str, Columns]):
             shared = [name for name in own[0] if all(name in run for run in own)]
             self[method] = columns = {name: np.array([run[name] for run in own]) for name in shared}
             columns["own_powers"] = np.array(list(map(has_own_powers, own)))
-            columns["share"] = shares_of(columns["objective"], self.best)
+            columns["share"] = shares_of(columns["objective"], self.best, "cost" in columns)
             columns["mbit_per_joule"] = columns["ee"] * config.sample_rate / 1e6
             if "rates" in columns:  # An episode has only its means.
                 columns["jain"] = jain_index(columns["rates"])
@@ -88,7 +90,8 @@ class ScoreTable(dict[str, Columns]):
         columns = self[one_of("method", method, self)]
         if callable(metric):
             return self._applied(metric, columns)
-        check_available(one_of("metric", metric, METRICS), self.is_measured)
+        known = (*METRICS, *OF_TRAFFIC) if "cost" in columns else METRICS
+        check_available(one_of("metric", metric, known), self.is_measured)
         if metric == "ber":
             return self._bit_errors(method, modulation)
         if metric != "outage_probability":
@@ -129,7 +132,7 @@ class ScoreTable(dict[str, Columns]):
         Args:
             more: further estimates to list.
         """
-        usual = (*SUMMARIZED, *MEASURED) if self.is_measured else SUMMARIZED
+        usual = (*OF_TRAFFIC, *SUMMARIZED, *(MEASURED if self.is_measured else ()))
         estimates = {m: self.estimate(method, m) for m in usual if m in self[method]} | more
         row: dict[str, Any] = {"method": method}
         for metric, (mean, half) in estimates.items():
@@ -140,10 +143,13 @@ class ScoreTable(dict[str, Columns]):
         return row | {"seconds": or_none(self.estimate(method, "seconds")[0])}
 
     def _defined(self, metric: Metric, values: FloatArray) -> Array:
-        """The channels that count. One on which nobody is served has no share and no bit errors."""
+        """The channels that count. One on which nobody is served has no share and no bit errors.
+
+        An episode without files has no delay.
+        """
         if metric == "share":
             return np.asarray(self.best != 0)
-        return np.asarray(~np.isnan(values).any(axis=0) | (metric != "ber"))
+        return np.asarray(~np.isnan(values).any(axis=0) | (metric not in ("ber", *OF_FILES)))
 
     def _applied(self, function: Callable[[RunScores], ArrayLike], columns: Columns) -> FloatArray:
         runs = (
@@ -198,6 +204,10 @@ def best_of_names(names: Sequence[str]) -> str:
     return f"the best of {', '.join(others)} and {last}" if others else last
 
 
-def shares_of(objective: FloatArray, best: FloatArray) -> FloatArray:
-    """The ratio. There is none where the best is zero, or negative as a user's own may be."""
-    return np.asarray(np.divide(objective, best, np.full(objective.shape, np.nan), where=best > 0))
+def shares_of(objective: FloatArray, best: FloatArray, is_cost: bool = False) -> FloatArray:
+    """The objective over the best, or the best cost over the cost, which is the negated objective.
+
+    There is none where the divisor is zero, or negative as a user's own objective may be.
+    """
+    above, below = np.broadcast_arrays(*((-best, -objective) if is_cost else (objective, best)))
+    return np.asarray(np.divide(above, below, np.full(objective.shape, np.nan), where=below > 0))

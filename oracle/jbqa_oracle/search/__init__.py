@@ -255,7 +255,7 @@ def _search(
     if not fixed and not limits[0].all():
         seeds = fewer_chains(problem)
         # Where every user counts, walkers that begin on few chains seldom find their way to all.
-        if effort >= 1 and not config.maximizes_sum_rate and config.bit_budget >= config.n_chains:
+        if effort >= 1 and not config.adds_rates and config.bit_budget >= config.n_chains:
             with listening(None):
                 found.append(_search(problem, stream, effort, {}, limits.clip(1)))
     rules = Rules.of(len(fixed), limits, config.bit_budget)
@@ -308,5 +308,5 @@ def _single_precision_steers(problem: Problem, seeds: Seeds) -> bool:
     if config.min_rate and control_problems([problem], *seeds).objective.max() < _LEAST_SINGLE:
         return False
     is_coarse = config.most_bits <= 8 and min(config.adc_distortion or [1]) > 1e-5
-    inverts_all = config.detector == "zf" and not config.maximizes_sum_rate
+    inverts_all = config.detector == "zf" and not config.adds_rates
     return is_coarse and not inverts_all and bool(1e-3 < np.abs(problem.gains).max() < 1e4)

@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.bank import LOG_FLOOR, Balance, allocate, load, load_errors, selects
+from jbqa_env.kernels.bank import (
+    LOG_FLOOR,
+    Balance,
+    allocate,
+    drop_absent,
+    load,
+    load_errors,
+    selects,
+)
 from jbqa_env.kernels.power import Costs, aim, ascend, equalize, put_directions
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
 from jbqa_env.runtime.lane_arrays import get, put, width
@@ -97,6 +105,7 @@ def anneal(
                 trial.log_powers[k] = LOG_FLOOR if is_silent(trial, k) else trial.log_powers[k]
             load(bank, lane, gains, trial.codewords, trial.bits, table, noise)
             put_directions(ascent, lane, trials.directions[lane])
+        drop_absent(bank)
         aim(bank, scratch, ascent, turn == 0, costs.steers)
         equalize(bank.gains, bank.awake[0], 1, powers.current)
         for lane in range(count):

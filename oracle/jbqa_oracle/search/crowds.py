@@ -15,7 +15,7 @@ _TRIALS = 8  # sets of beams, on which power control shows who is worth listing
 
 def is_crowded(config: SystemConfig) -> bool:
     """Only the sum rate can do without the users who are not listed."""
-    is_plain = config.maximizes_sum_rate and config.n_user_antennas == 1
+    is_plain = config.adds_rates and config.n_user_antennas == 1
     return is_plain and config.n_users >= _CROWD * max(config.n_chains, 4)
 
 
@@ -37,9 +37,9 @@ def shortlist(
     found = control_problems([problem], trials, np.broadcast_to(bits, trials.shape), iterations=4)
     energy = band_energy(problem.gains, config)
     purity = energy.max(axis=0) / (energy.sum(axis=0) + 1)
-    merit = np.log(found.rates.max(axis=0) + 0.3 * purity + 1e-9) + 0.5 * stream.gumbel(
-        size=len(rates)
-    )
+    merit = np.log(
+        (found.rates.max(axis=0) + 0.3 * purity) * config.weights + 1e-9
+    ) + 0.5 * stream.gumbel(size=len(rates))
     order = np.argsort(-np.where(rates > 0.1, np.inf, merit))
     return np.sort(order[: _LISTED * max(config.n_chains, 4)])
 
@@ -51,6 +51,7 @@ def among(problem: Problem, users: IntArray) -> Problem:
     changes = {
         "n_users": len(users),
         "max_power_dbm": np.broadcast_to(config.max_power_dbm, config.n_users)[users],
+        "user_weights": config.weights[users],
         "baseband_power": min(config.baseband_power + circuits, 1e4),
     }
     smaller.config = SystemConfig.restore(vars(config) | changes)

@@ -95,17 +95,18 @@ def user_shares(problem: Problem) -> FloatArray:
 
 
 def first_choices(problem: Problem, stream: np.random.Generator | None = None) -> IntArray:
-    """The codewords by strength, or where all users count, by what they add to each one's.
+    """The codewords by strength, or where all users count or have weights, by what each gains.
 
     With a stream, it is a random order instead, or one in which what they add is blurred.
     """
-    if not serves_everyone(problem.config):
+    weights = problem.config.weights
+    if not serves_everyone(problem.config) and np.ptp(weights) == 0:
         count = problem.config.n_codewords
         return np.arange(count) if stream is None else stream.permutation(count)
     shares, order = user_shares(problem), list[int]()
     heard = np.full(shares.shape[1], 0.01)
     for _ in range(problem.config.n_chains):
-        worth = np.log1p(shares / heard).sum(axis=1)
+        worth = (np.log1p(shares / heard) * weights).sum(axis=1)
         worth *= 1 if stream is None else stream.lognormal(0, _BLUR, len(worth))
         worth[order] = -1
         order.append(int(worth.argmax()))

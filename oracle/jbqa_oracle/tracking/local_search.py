@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbqa_env.base.arrays import ComplexArray, FloatArray, IntArray
-from jbqa_env.kernels.bank import Ascent, Bank, Costs, Scratch, allocate
+from jbqa_env.kernels.bank import Ascent, Bank, Costs, Scratch, allocate, drop_absent
 from jbqa_env.kernels.power import ascend, equalize
 from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
 from jbqa_env.runtime.elementary import clip, log
@@ -157,6 +157,7 @@ def _value(judge: _Judge, codewords: IntArray, bits: IntArray, iterations: int) 
         bank.circuit[0] += table[1, bits[m]]
         for k in range(guesses.shape[1]):
             bank.gains[m, k] = guesses[codewords[m], k]
+    drop_absent(bank)
     equalize(bank.gains, len(codewords), 1, ascent.powers.current)
     ascend(bank, scratch, ascent, iterations)
     ascent.value[0] = log(clip(ascent.value[0], 1e-30, 1e30))

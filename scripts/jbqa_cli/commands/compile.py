@@ -72,6 +72,7 @@ def all_jobs() -> dict[str, Job]:
         "pretrained": functools.partial(_decide, "pretrained"),
         "pretrained-small": functools.partial(_decide, "pretrained-small"),
         "pretrained-tracker": _track,
+        "traffic": _serve,
         "environments": functools.partial(_play, ENV_IDS, 1),
         "batches": functools.partial(_play, ENV_IDS, _BATCH),
         "tracking": functools.partial(_play, tracking.ENV_IDS, 1),
@@ -148,3 +149,14 @@ def _track(source: ProblemSource) -> None:
     from jbqa_studies import compare_trackers
 
     compare_trackers({"tracker": "pretrained-tracker"}, episodes=1, n_steps=3, config=source.config)
+
+
+def _serve(source: ProblemSource) -> None:
+    from jbqa_studies import compare_episodes
+
+    given: Any = {"config": source.config, "n_steps": 3, "delay_price": 1}  # Rules are then tuned.
+    compare_episodes("JBQA-Traffic-v0", rules="foresight", episodes=1, **given)
+    for count in (1, _BATCH):
+        with closing(gym.make_vec("JBQA-Traffic-Continuous-v0", count, **given)) as envs:
+            envs.reset(seed=0)
+            envs.step(envs.action_space.sample())

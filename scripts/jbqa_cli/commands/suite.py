@@ -26,9 +26,9 @@ def list_tasks() -> None:
 
     for name, task in TASKS.items():
         settings = ", ".join(f"{key}={value}" for key, value in task.options.items())
-        print(f"{name:<14}{task.size} {'episodes' if task.tracks else 'problems'}: {task.asks}")
+        print(f"{name:<18}{task.size} {'episodes' if task.tracks else 'problems'}: {task.asks}")
         if settings:
-            print(f"{'':<14}{settings}")
+            print(f"{'':<18}{settings}")
 
 
 @suite.command()
@@ -37,7 +37,7 @@ def run(
     method: Annotated[
         list[str],
         typer.Argument(
-            help="A solver, a tracking rule, pretrained, a policy's folder, .zip, .onnx or "
+            help="A solver, a rule, pretrained, a policy's folder, .zip, .onnx or "
             "module:function. Several are one method's training seeds."
         ),
     ],

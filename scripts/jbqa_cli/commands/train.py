@@ -10,6 +10,7 @@ from jbqa_env.base.checks import one_of
 from jbqa_env.system.config import FIELDS
 
 _IMITATION, _RL = "Imitation", "Reinforcement learning"
+_ALGORITHMS = ("imitation", "reward", "ppo", "maskable-ppo", "trust", "tracker", "traffic")
 
 
 def _count(meaning: str, panel: str | None = None) -> Any:
@@ -22,7 +23,8 @@ def train(
     out: Annotated[Path, typer.Option(help="The folder for the policy and its learning curve.")],
     data: Annotated[list[Path] | None, typer.Argument(help="Datasets to imitate.")] = None,
     algo: Annotated[
-        str, typer.Option(help="One of imitation, reward, ppo, maskable-ppo, trust, tracker.")
+        str,
+        typer.Option(help="One of imitation, reward, ppo, maskable-ppo, trust, tracker, traffic."),
     ] = "imitation",
     init: Annotated[
         str | None, typer.Option(help="Start from a policy's folder, or pretrained.")
@@ -70,10 +72,11 @@ def train(
     limits vary, unless flags fix them.
 
     A tracker is trained from 1 to 20 m/s and from -10 to 20 dB, unless flags fix those.
-    With trust, a policy learns how far to trust an estimated channel.
+    With trust, a policy learns how far to trust an estimated channel. With traffic, a controller
+    learns to serve queues.
     """
     objective = settings.pop("objective", None) if data else None
-    one_of("algorithm", algo, ("imitation", "reward", "ppo", "maskable-ppo", "trust", "tracker"))
+    one_of("algorithm", algo, _ALGORITHMS)
     shared = options.given(
         learning_rate=learning_rate, batch_size=batch_size, width=width, rounds=rounds
     )
@@ -84,11 +87,15 @@ def train(
     )
     rl = options.given(steps=steps, num_envs=num_envs) | environment
     tracking = settings.keys() - set(FIELDS) if algo != "tracker" else ()
-    unused = {"reward": {"num_envs"}, "trust": {"num_envs", "width", "rounds"}}.get(algo, set())
+    sizes = {"num_envs", "width", "rounds"}
+    unused = {"reward": {"num_envs"}, "trust": sizes, "traffic": sizes}.get(algo, set())
     idle = unused & {*rl, *shared}
     abilities = options.given(versatile=versatile or None, starts_powers=starts_powers or None)
     idle |= set() if algo == "reward" else abilities.keys()
-    idle |= {"receiver"} if hardware and algo in ("imitation", "trust", "tracker") else set()
+    idle |= (
+        {"receiver"} if hardware and algo in ("imitation", "trust", "tracker", "traffic") else set()
+    )
+    idle |= {"device"} if algo == "traffic" and shared.pop("device") != "cpu" else set()
     if misplaced := [*(rl if algo == "imitation" else imitation), *tracking, *idle]:
         raise ValueError(f"--{misplaced[0].replace('_', '-')} does not apply to --algo {algo}.")
     if init is not None and (width or (rounds and algo != "reward")):
@@ -100,7 +107,14 @@ def train(
     if algo != "imitation" and data and (len(data) > 1 or environment):
         raise ValueError(f"{algo} takes its system from one dataset or from flags, not from both.")
 
-    from jbqa_agents import train_imitation, train_on_reward, train_rl, train_tracker, train_trust
+    from jbqa_agents import (
+        train_imitation,
+        train_on_reward,
+        train_rl,
+        train_tracker,
+        train_traffic,
+        train_trust,
+    )
     from jbqa_datasets import open_dataset
 
     datasets = [open_dataset(path, objective=objective) for path in data or []]
@@ -112,6 +126,7 @@ def train(
         else:
             rl |= datasets[0].env_options() if datasets else {}
             learners: dict[str, Any] = {"reward": train_on_reward, "trust": train_trust}
+            learners["traffic"] = train_traffic
             learn = learners.get(algo, functools.partial(train_rl, algo))
             learn(out, progress=bar.update, **shared, **rl, **abilities, **hardware)
     print(f"Wrote the policy to {out}, with its learning curve in {out / 'curve.png'}.")

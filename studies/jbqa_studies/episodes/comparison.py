@@ -10,7 +10,7 @@ from jbqa_datasets.minari_export import with_absolute_paths
 from jbqa_env.base.checks import one_of, whole_number
 from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.seeds import given_or_test
-from jbqa_env.interface.kinds import TRACKING
+from jbqa_env.interface.kinds import TRACKING, TRAFFIC
 from jbqa_oracle.runner.episodes import Episodes
 from jbqa_oracle.runner.jobs import Progress, Runner
 from jbqa_oracle.runner.keys import system_key
@@ -20,9 +20,11 @@ from jbqa_oracle.runner.provenance import provenance
 from jbqa_oracle.runner.scores import ScoreTable
 from jbqa_oracle.solvers import Solvers, solver_table
 from jbqa_oracle.tracking.rules import TRACKING_RULES
-from jbqa_studies.episodes.report import EpisodeReport
+from jbqa_oracle.traffic.rules import TRAFFIC_RULES
+from jbqa_studies.episodes.report import EpisodeReport, at_speed
 
 _SWEEP_PART = 5  # Each further speed gets one episode in so many.
+_RULES: dict[str, Mapping[str, Any]] = {TRACKING.name: TRACKING_RULES, TRAFFIC.name: TRAFFIC_RULES}
 
 
 def compare_episodes(
@@ -33,6 +35,7 @@ def compare_episodes(
     episodes: int = 100,
     seed: int | None = None,
     speeds: Sequence[float] = (),
+    delay_prices: Sequence[float] = (),
     best_of: int = 1,
     polish: float = 0.0,
     trust: bool = False,
@@ -50,12 +53,15 @@ def compare_episodes(
             choose the form of its observations and actions. At each step, a function is given the
             problem as the base station knows it.
         rules: Their names, or {name: its options}. In tracking, they are all of `TRACKING_RULES` by
-            default, and shares are relative to "genie". For single channels, they are solvers, and
-            shares are relative to "search". That reference always plays.
+            default, and shares are relative to "genie". With traffic, they are all of
+            `TRAFFIC_RULES`, and the reference is "foresight". For single channels, they are
+            solvers, and the reference is "search". The reference always plays.
         episodes: The number of episodes for each method.
         seed: The episodes have the seeds `seed`, `seed` + 1 and so on. By default, they are a fixed
             series of test episodes that no trainer draws.
         speeds: Further speeds in m/s, for a plot against speed. Each gets a fifth as many episodes.
+        delay_prices: With traffic, further values of `delay_price`, for the plot of power against
+            delay. Each gets all episodes, and the rules are tuned for it.
         best_of, polish, trust, cache, workers, scheduler: As in `compare`.
         progress: As in `compare`.
         settings: The environment's keywords, as for `gym.make`.
@@ -74,10 +80,13 @@ def compare_episodes(
     runner = Runner(cache=cache, workers=workers, scheduler=scheduler, progress=progress)
     settings, stream = with_absolute_paths(settings), functools.partial(_stream_of, seed)
     main = Episodes(env_id, settings, stream, count)
-    few, by_speed = min(count, max(2, count // _SWEEP_PART)), {}
+    few, by_speed, by_price = min(count, max(2, count // _SWEEP_PART)), {}, {}
     for speed in speeds:
-        changed = settings | {"speed": speed, "speed_range": None}
+        changed = settings | at_speed(main.setting.interface.kind, speed)
         by_speed[float(speed)] = Episodes(env_id, changed, stream, few, f" at speed={speed}")
+    for price in delay_prices:
+        changed, place = settings | {"delay_price": price}, f" at delay_price={price}"
+        by_price[float(price)] = Episodes(env_id, changed, stream, count, place)
 
     effort: dict[str, Any] = {"best_of": best_of, "polish": polish}
     methods = lineup(policies, trust=trust, **effort)[0]
@@ -85,15 +94,16 @@ def compare_episodes(
     if taken := {each.name for each in methods} & {each.name for each in named}:
         raise ValueError(f"The name {taken.pop()!r} is taken by a rule. Rename the policy.")
     methods += named
-    jobs = [runner.plan(series, each) for series in (main, *by_speed.values()) for each in methods]
+    all_series = main, *by_speed.values(), *by_price.values()
+    jobs = [runner.plan(series, each) for series in all_series for each in methods]
     facts = {"env_id": main.setting.env_id, "options": main.setting.options, "seed": seed}
     record = provenance(methods, **system_key(main.config), **facts, episodes=count, **effort)
 
     runs = runner.run(jobs)
     tables = {each: ScoreTable(main.config, runs[each], [named[0].name]) for each in runs}
     played = {each.name: main.setting.for_method(each) for each in reversed(methods)}
-    at_speeds = {speed: tables[series] for speed, series in by_speed.items()}
-    return EpisodeReport(tables[main], runner.notes, record, played, at_speeds)
+    further = ({x: tables[series] for x, series in each.items()} for each in (by_speed, by_price))
+    return EpisodeReport(tables[main], runner.notes, record, played, *further)
 
 
 def compare_trackers(
@@ -126,11 +136,10 @@ def _stream_of(seed: int, row: int) -> np.random.Generator:
 
 def _rules(series: Episodes, rules: Solvers | None) -> list[Method]:
     """Those of the environment's kind, with the reference first."""
-    if series.setting.interface.kind != TRACKING:
+    if (table := _RULES.get(series.setting.interface.kind.name)) is None:
         wanted = solver_table(("fmp", "rhc") if rules is None else rules)
         return lineup(None, {"search": {}} | wanted)[1]
-    wanted = {"genie": {}} | solver_table([*TRACKING_RULES] if rules is None else rules)
-    names = sorted(
-        (one_of("rule", name, TRACKING_RULES) for name in wanted), key=[*TRACKING_RULES].index
-    )
+    known = list(table)
+    wanted = {known[0]: {}} | solver_table(known if rules is None else rules)
+    names = sorted((one_of("rule", name, known) for name in wanted), key=known.index)
     return [RuleMethod(name, name, wanted[name]) for name in names]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,16 @@ from rich.table import Table
 
 from jbqa_env.base.arrays import Array, FloatArray
 from jbqa_env.base.outputs import PathLike, new_output, optional_plot
+from jbqa_env.interface.kinds import TRACKING, Kind
+from jbqa_env.traffic.settings import TrafficSettings
+from jbqa_oracle.runner.columns import Columns
 from jbqa_oracle.runner.episodes import Setting
-from jbqa_oracle.runner.scores import Metric, ScoreTable
-from jbqa_studies.figures.names import styles_of
+from jbqa_oracle.runner.scores import OF_TRAFFIC, Metric, ScoreTable
+from jbqa_studies.figures.names import Style, styles_of
 from jbqa_studies.figures.page import save_figure
-from jbqa_studies.figures.plots import plot_efficiency
+from jbqa_studies.figures.plots import plot_means, plot_power_against_delay
 from jbqa_studies.results import TableResult
+from jbqa_studies.tables import write_csv
 
 
 class Plays(NamedTuple):
@@ -38,6 +43,7 @@ class EpisodeReport(TableResult):
         provenance: The settings, the seed, the methods and the versions that it was made with.
         settings: The environment in which each method has played.
         at_speeds: The `results` at each further speed.
+        at_delay_prices: With traffic, the `results` at each further `delay_price`.
 
     Example:
         >>> report = jbqa.compare_trackers(rules="random", episodes=2, n_steps=5)
@@ -51,6 +57,7 @@ class EpisodeReport(TableResult):
     provenance: dict[str, Any]
     settings: dict[str, Setting]
     at_speeds: dict[float, ScoreTable]
+    at_delay_prices: dict[float, ScoreTable]
 
     def __repr__(self) -> str:
         return f"EpisodeReport: {', '.join(self.results)} in {self.provenance['env_id']}"
@@ -68,11 +75,14 @@ class EpisodeReport(TableResult):
     @property
     def by_speed(self) -> dict[float, dict[str, Plays]]:
         """The same at each further speed."""
-        speeds = self.at_speeds.items()
-        return {v: self._plays_in(table, speed=v, speed_range=None) for v, table in speeds}
+        kind, speeds = next(iter(self.settings.values())).interface.kind, self.at_speeds.items()
+        return {v: self._plays_in(table, **at_speed(kind, v)) for v, table in speeds}
 
     def share(self, name: str) -> tuple[float, float]:
-        """The mean of the episodes' objectives over the reference's, and half of its interval."""
+        """The mean of the episodes' objectives over the reference's, and half of its interval.
+
+        With traffic, an episode's share is the reference's cost over the method's.
+        """
         return self.results.estimate(name, "share")
 
     def lead(self, name: str, other: str, metric: Metric = "share") -> tuple[float, float]:
@@ -82,8 +92,8 @@ class EpisodeReport(TableResult):
     def table(self) -> Table:
         """The main columns of `rows`, for `rich.print`."""
         count, steps = next(iter(self.plays.values())).actions.shape[:2]
-        title = f"{count} episodes of {steps} steps, EE in bit/s/Hz/W, rate in bit/s/Hz"
-        return self._table(title)
+        units = "EE in bit/s/Hz/W, rate in bit/s/Hz" if self._headline == "ee" else "cost in W"
+        return self._table(f"{count} episodes of {steps} steps, {units}")
 
     def save(
         self,
@@ -97,25 +107,41 @@ class EpisodeReport(TableResult):
         `methods` and `labels` apply to the plots, as in `SweepResult.plot`.
         """
         styles = styles_of(self.results, self.provenance, methods, labels)
+        metric, has_traffic = self._headline, self._headline == "cost"
         speeds = {
-            speed: {name: table.estimate(name, "ee")[0] for name in table}
+            speed: {name: table.estimate(name, metric)[0] for name in table}
             for speed, table in sorted(self.at_speeds.items())
         }
-        over_time = {
-            name: own["ee_by_step"].mean(axis=(0, 1)) for name, own in self.results.items()
-        }
+        over_time = {name: _over_time(own) for name, own in self.results.items()}
         with new_output(folder, folder=True) as draft:
-            columns = "objective", "ee", "share"
-            self._write_tables(draft, {"ee_by_speed": speeds}, ("seed", self.seed), columns)
+            more = ("total_power", *OF_TRAFFIC) if has_traffic else ()
+            columns = "objective", "ee", "share", *more
+            self._write_tables(draft, {f"{metric}_by_speed": speeds}, ("seed", self.seed), columns)
             with optional_plot("over-time.png"):
                 steps = 1 + np.arange(max(map(len, over_time.values())))
-                figure = plot_efficiency(steps, over_time, styles, "Step")
+                x_label = "Steps so far" if has_traffic else "Step"
+                figure = plot_means(steps, over_time, styles, x_label, metric)
                 save_figure(figure, draft / "over-time.png", 150)
             if speeds:
                 lines = {name: [each[name] for each in speeds.values()] for name in self.results}
                 with optional_plot("against-speed.png"):
-                    figure = plot_efficiency(list(speeds), lines, styles, "Speed (m/s)")
+                    figure = plot_means(list(speeds), lines, styles, "Speed (m/s)", metric)
                     save_figure(figure, draft / "against-speed.png", 150)
+            if has_traffic:
+                self._save_power_against_delay(draft, styles)
+
+    @property
+    def _headline(self) -> str:
+        return "cost" if "cost" in next(iter(self.results.values())) else "ee"
+
+    def _save_power_against_delay(self, folder: Path, styles: dict[str, Style]) -> None:
+        own = self.provenance["options"].get("delay_price", TrafficSettings.delay_price)
+        tables = sorted((self.at_delay_prices | {float(own): self.results}).items())
+        rows = [{"delay_price": x} | table.row(name) for x, table in tables for name in table]
+        write_csv(folder / "power-against-delay.csv", rows)
+        with optional_plot("power-against-delay.png"):
+            figure = plot_power_against_delay(rows, styles)
+            save_figure(figure, folder / "power-against-delay.png", 150)
 
     def _plays_in(self, table: ScoreTable, **changes: Any) -> dict[str, Plays]:
         plays = {}
@@ -128,3 +154,16 @@ class EpisodeReport(TableResult):
 
 
 TrackingReport = EpisodeReport
+
+
+def at_speed(kind: Kind, speed: float) -> dict[str, Any]:
+    """The keywords that give all users of such an environment this speed."""
+    return {"speed": speed} | ({"speed_range": None} if kind == TRACKING else {})
+
+
+def _over_time(columns: Columns) -> FloatArray:
+    """The mean EE at each step. The cost, which jumps with every file, is a running mean."""
+    if "cost" not in columns:
+        return np.asarray(columns["ee_by_step"].mean(axis=(0, 1)))
+    costs = -columns["objective_by_step"].mean(axis=(0, 1))
+    return np.asarray(costs.cumsum() / (1 + np.arange(len(costs))))

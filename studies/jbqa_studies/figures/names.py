@@ -53,6 +53,10 @@ BUILT_IN = {
     "first-candidates": Style("First candidates", _SKY, "v", ":"),
     "hold": Style("Hold", _OLIVE, "p", "-."),
     "random": Style("Random", _GRAY, "+", ":"),
+    "foresight": Style("Foresight (sees the future)", _BLACK, "h", "--"),
+    "shortest-first": Style("Shortest first", _BLUE, "o", "-."),
+    "max-weight": Style("Max-weight", _GREEN, "v", _LONG),
+    "always-on": Style("Always on", _GRAY, "s", ":"),
 }
 AXIS_NAMES = {
     "snr_db": "SNR (dB)",
@@ -76,6 +80,7 @@ AXIS_NAMES = {
     "model_power": "Total power in the model (W)",
     "objective": "Objective",
     "share": "Share",
+    "cost": "cost (W)",
     "sum_rate": "Sum rate (bit/s/Hz)",
     "total_power": "Total power (W)",
     "jain": "Jain's fairness index",

@@ -67,16 +67,29 @@ def plot_quality_against_time(
         return finish(figure)
 
 
-def plot_efficiency(
-    x: Sequence[float] | Array, lines: Mapping[str, Any], styles: Styles, x_label: str
+def plot_means(
+    x: Sequence[float] | Array, lines: Mapping[str, Any], styles: Styles, x_label: str, metric: str
 ) -> Figure:
-    """Each method's mean EE in episodes, against the step or a setting."""
+    """Each method's mean in episodes, against the step or a setting."""
     with print_style():
         figure, (axes,) = column_figure([3], WIDE_INCHES)
         for method, style in styles.items():
             axes.plot(x, lines[method], markevery=math.ceil(len(x) / 10), **look_of(style))
         axes.locator_params("x", integer=True)
-        axes.set(xlabel=x_label, ylabel=f"Mean {AXIS_NAMES['ee']}")
+        axes.set(xlabel=x_label, ylabel=f"Mean {AXIS_NAMES[metric]}")
+        axes.grid(alpha=0.3)
+        return finish(figure)
+
+
+def plot_power_against_delay(rows: Sequence[Mapping[str, Any]], styles: Styles) -> Figure:
+    """A line for each method through its rows of a summary, in their order."""
+    with print_style():
+        figure, (axes,) = column_figure([3], WIDE_INCHES)
+        for method, style in styles.items():
+            own = [row for row in rows if row["method"] == method and row["delay"] is not None]
+            delays, watts = [1e3 * r["delay"] for r in own], [r["total_power"] for r in own]
+            axes.plot(delays, watts, **look_of(style))
+        axes.set(xlabel="Mean delay of a file (ms)", ylabel=AXIS_NAMES["total_power"])
         axes.grid(alpha=0.3)
         return finish(figure)
 

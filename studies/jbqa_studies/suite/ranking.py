@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbqa_env.interface.kinds import ONE_CHANNEL, TRACKING, TRAFFIC
 from jbqa_studies.suite.results import SuiteResult
 from jbqa_studies.suite.tasks import TASKS
 from jbqa_studies.tables import Column, markdown_table
@@ -40,8 +41,9 @@ class _Entrant(NamedTuple):
 
 
 def task_groups(tasks: Sequence[str] = tuple(TASKS)) -> list[list[str]]:
-    """Those of single problems, and those of episodes. Each group has a table of its own."""
-    groups = ([name for name in tasks if TASKS[name].tracks == kind] for kind in (False, True))
+    """Those of single problems, of tracking and of traffic. Each group has a table of its own."""
+    kinds = ONE_CHANNEL, TRACKING, TRAFFIC
+    groups = ([name for name in tasks if TASKS[name].kind == kind] for kind in kinds)
     return [group for group in groups if group]
 
 

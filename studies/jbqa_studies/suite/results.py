@@ -10,9 +10,10 @@ from rich.table import Table
 
 from jbqa_env.base.arrays import FloatArray
 from jbqa_env.base.outputs import PathLike, new_output
+from jbqa_env.interface.kinds import TRAFFIC
 from jbqa_oracle.runner.columns import Columns
 from jbqa_oracle.runner.intervals import half_interval_over_seeds
-from jbqa_oracle.runner.scores import or_none
+from jbqa_oracle.runner.scores import or_none, shares_of
 from jbqa_studies.results import FORMATS, Result
 from jbqa_studies.suite.tasks import TASKS, TOLERANCE, Task, load_task
 from jbqa_studies.tables import Format, table_of
@@ -20,7 +21,7 @@ from jbqa_studies.tables import Format, table_of
 FORMAT_VERSION = 2
 FACTS = "facts"  # the entry of a file that holds its JSON
 
-_MOST_BYTES = 2**28  # of a file once it is unpacked. A hundred training seeds take far less.
+_MOST_BYTES = 2**30  # of a file once it is unpacked. Twenty training seeds with traffic take less.
 _FORMATS: dict[str, Format] = {
     "share": ("share", "{}"),
     "share_ci95": FORMATS["share_ci95"],
@@ -36,7 +37,7 @@ class Submission(NamedTuple):
     """The decisions of one training seed on the first rows of a task."""
 
     decisions: Columns
-    interface: dict[str, Any]  # of a tracking environment, as `Task.make_env` takes it
+    interface: dict[str, Any]  # of its environment, as `Task.make_env` takes it
     seconds: float | None = None  # of one decision
     yardstick: float | None = None  # in seconds, on the machine of that run
     own_powers: bool | None = None  # False if JBQA has set them. A file of format 1 does not say.
@@ -94,9 +95,10 @@ class SuiteResult(Result):
         return all(line["comparable"] for line in self.summary() if line["task"] in self.entries)
 
     def shares(self, task: str) -> FloatArray:
-        """[training seeds, rows]: each objective over the reference's."""
+        """[training seeds, rows]: each objective over the reference's, or the inverse for costs."""
         objective = self.entries[task].objective
-        return np.asarray(objective / load_task(task).reference[: objective.shape[1]])
+        reference = load_task(task).reference[: objective.shape[1]]
+        return shares_of(objective, reference, TASKS[task].kind == TRAFFIC)
 
     def summary(self) -> list[dict[str, Any]]:
         """A dictionary for each task. One that was not run has the reason in `not_run`.
@@ -188,11 +190,17 @@ class SuiteResult(Result):
 
 
 def compact(decisions: Columns) -> Columns:
-    """As a file stores them. They are scored in this form, so a check finds the same numbers."""
-    return {
+    """As a file stores them. They are scored in this form, so a check finds the same numbers.
+
+    An episode's powers keep all digits, since the last one can decide whether a file is finished.
+    """
+    stored = {
         name: v.astype(np.int16 if v.dtype.kind in "iu" else np.float32)
         for name, v in decisions.items()
     }
+    if decisions.keys() >= {"actions", "powers"}:
+        stored["powers"] = decisions["powers"]
+    return stored
 
 
 def check_size(path: Path, size: int) -> None:

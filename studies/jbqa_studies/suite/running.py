@@ -18,12 +18,11 @@ from jbqa_oracle.runner.columns import Columns, has_own_powers
 from jbqa_oracle.runner.episodes import Episodes
 from jbqa_oracle.runner.jobs import Job, Progress, Runner
 from jbqa_oracle.runner.lineup import further_lines, training_seeds
-from jbqa_oracle.runner.methods import Method, PredictorMethod, RuleMethod, SolverMethod
+from jbqa_oracle.runner.methods import RULES, Method, PredictorMethod, RuleMethod, SolverMethod
 from jbqa_oracle.runner.overlap import channel_prints, count_seen, user_prints
 from jbqa_oracle.runner.problems import Problems
 from jbqa_oracle.runner.provenance import provenance
 from jbqa_oracle.solvers import METHODS
-from jbqa_oracle.tracking.rules import TRACKING_RULES
 from jbqa_studies.suite.results import Entry, Submission, SuiteResult, compact
 from jbqa_studies.suite.tasks import TASKS, Task, load_task
 
@@ -51,8 +50,8 @@ def run_suite(
     """Run a method on the benchmark suite, and score it against the frozen references.
 
     Args:
-        method: An agent as in `compare`, or the name of a solver or of a tracking rule. A list
-            holds the training seeds of one agent.
+        method: An agent as in `compare`, or the name of a solver or of a rule. A list holds
+            the training seeds of one agent.
         tasks: The names of the tasks. By default, all are tried. A task is listed as not run if the
             method cannot do it, or is known to have been trained on its channels or users.
         name: The method's name in tables.
@@ -176,7 +175,7 @@ def _submission(job: Job, runner: Runner, yardstick: float) -> Submission:
         yardstick=yardstick,
         own_powers=own_powers,
         batched=bool(columns["batched"][0]),
-        sees_truth=isinstance(method, RuleMethod) and bool(TRACKING_RULES[method.given].reads),
+        sees_truth=isinstance(method, RuleMethod) and bool(RULES[method.given].reads),
     )
 
 

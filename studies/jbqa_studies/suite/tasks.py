@@ -6,7 +6,6 @@ import json
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +13,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from jbqa_env import Allocation, Problem, SystemConfig, open_source
-from jbqa_env.base.arrays import ComplexArray, FloatArray
+from jbqa_env import Problem, SystemConfig, open_source
+from jbqa_env.base.arrays import Array, ComplexArray, FloatArray
 from jbqa_env.base.checks import one_of
 from jbqa_env.interface import OPTIONS
+from jbqa_env.interface.kinds import ONE_CHANNEL, TRACKING, TRAFFIC, Kind
 from jbqa_env.system.allocation import check_feasible, integers
 from jbqa_env.system.problem import stack_of
 from jbqa_env.system.scoring import score
@@ -26,14 +26,22 @@ from jbqa_oracle.runner.columns import Columns, allocation_in
 REFERENCES = Path(__file__).with_name("references")
 TOLERANCE = 1e-6  # on an objective. It is wide enough for another processor's rounding.
 
-_ENV_IDS = {"indices": "JBQA-Tracking-v0", "scores": "JBQA-Tracking-Continuous-v0"}
+_ENV_IDS: dict[str, Mapping[Any, str]] = {
+    TRACKING.name: {"indices": "JBQA-Tracking-v0", "scores": "JBQA-Tracking-Continuous-v0"},
+    TRAFFIC.name: {"indices": "JBQA-Traffic-v0", "scores": "JBQA-Traffic-Continuous-v0"},
+}
 
 
 class Definition(NamedTuple):
     asks: str
-    options: Mapping[str, Any]  # of `open_source`, or of the tracking environment
+    options: Mapping[str, Any]  # of `open_source`, or of the environment
     size: int = 256
-    tracks: bool = False
+    kind: Kind = ONE_CHANNEL
+
+    @property
+    def tracks(self) -> bool:
+        """Whether it has episodes."""
+        return self.kind.is_endless
 
 
 def _sized(antennas: int, users: int, codewords: int, chains: int) -> dict[str, int]:
@@ -54,8 +62,10 @@ TASKS = {
     "munich-v1": Definition("transfer to ray-traced channels", {"channels": "munich-test"}),
     "large-v1": Definition("transfer to another size", _sized(256, 32, 64, 16), 64),
     "proven-v1": Definition("a true optimality gap", _sized(32, 5, 8, 4), 64),
-    "tracking-v1": Definition("memory", {}, 64, tracks=True),
-    "switching-v1": Definition("planning", {"switch_time": 0.3}, 64, tracks=True),
+    "tracking-v1": Definition("memory", {}, 64, TRACKING),
+    "switching-v1": Definition("planning", {"switch_time": 0.3}, 64, TRACKING),
+    "traffic-v1": Definition("energy against delay", {}, 64, TRAFFIC),
+    "heavy-traffic-v1": Definition("scheduling", {"arrival_rate": 150}, 64, TRAFFIC),
 }
 
 
@@ -67,7 +77,7 @@ class Task:
 
     Attributes:
         config: The system. In `sleep-v1`, each problem has an SNR of its own.
-        size: The number of problems, or of episodes if the task `tracks` moving users.
+        size: The number of problems, or of episodes if `tracks` is true.
 
     Example:
         >>> task = jbqa.load_task("paper-v1")
@@ -77,7 +87,8 @@ class Task:
 
     def __init__(self, name: str) -> None:
         self.name = one_of("task", name, TASKS)
-        self.asks, self.options, self.size, self.tracks = TASKS[name]
+        self.asks, self.options, self.size, self.kind = TASKS[name]
+        self.tracks = TASKS[name].tracks
         if self.tracks:
             with closing(self.make_env()) as env:
                 self.config: SystemConfig = env.get_wrapper_attr("config")
@@ -130,14 +141,15 @@ class Task:
         return [allocation_in(self._stored, row) for row in range(self.size)]
 
     def make_env(self, action: str = "indices", **interface: Any) -> gym.Env[Any, Any]:
-        """A tracking task's environment, for `reset`. The keywords choose its spaces."""
-        for name in interface:
-            one_of("option of an environment's interface:", name, OPTIONS)
-        return gym.make(self.spec(action), **self.options, **interface)
+        """The environment of its episodes, for `reset`. The keywords choose its spaces."""
+        return gym.make(self.spec(action), **self._keywords(interface))
 
     def spec(self, action: str = "indices") -> EnvSpec:
         """That of `make_env`. For its id, Gymnasium would advise a version that is another task."""
-        return gym.spec(_ENV_IDS[one_of("kind of action", action, _ENV_IDS)])
+        if not self.tracks:
+            raise ValueError(f"{self.name} has single problems, and no episodes. Use problems.")
+        ids = _ENV_IDS[self.kind.name]
+        return gym.spec(ids[one_of("kind of action", action, ids)])
 
     def reset(self, env: gym.Env[Any, Any], row: int) -> Any:
         """Start one of the task's episodes, and return the first observation."""
@@ -160,12 +172,7 @@ class Task:
         """
         count = len(next(iter(decisions.values())))
         if self.tracks:
-            objective = np.empty(count)
-            with closing(self.make_env(**{**(interface or {}), "reward": "objective"})) as env:
-                for row in range(count):
-                    with self.naming(row, index_base):
-                        objective[row] = self._replay(env, row, decisions)
-            return objective
+            return self._replay(decisions, index_base, **(interface or {}))
         for row in range(count):
             with self.naming(row, index_base):
                 check_feasible(allocation_in(decisions, row), self.config)
@@ -184,7 +191,7 @@ class Task:
 
     def check(self) -> None:
         """Refuse to go on, unless the references still give their values here."""
-        names = ("actions",) if self.tracks else ("codewords", "bits", "powers")
+        names = self._stored.keys() - {"objective", "bound"}
         found = self.score({name: self._stored[name] for name in names})
         if (is_off := ~np.isclose(found, self.reference, TOLERANCE, 0)).any():
             raise ValueError(
@@ -212,16 +219,28 @@ class Task:
         config = self.config.at_snr(low + (high - low) * stream.random())
         return Problem(channel, config, estimate=_estimate_of(channel, config, stream))
 
-    def _replay(self, env: gym.Env[Any, Any], row: int, decisions: Columns) -> float:
-        self.reset(env, row)
-        actions: Any = decisions["actions"][row]
-        if len(actions) != (horizon := env.get_wrapper_attr("horizon")):
-            raise ValueError(f"An episode has {horizon} steps, not {len(actions)}.")
-        if "powers" in decisions:
-            interface = env.get_wrapper_attr("interface")
-            chains = interface.chains(interface.checked(actions, horizon))
-            actions = list(starmap(Allocation, zip(*chains, decisions["powers"][row], strict=True)))
-        return float(np.mean([float(env.step(action)[1]) for action in actions]))
+    def _keywords(self, interface: Mapping[str, Any]) -> dict[str, Any]:
+        for name in interface:
+            one_of("option of an environment's interface:", name, OPTIONS)
+        return {**self.options, **interface}
+
+    def _replay(
+        self, decisions: Columns, index_base: int, action: str = "indices", **interface: Any
+    ) -> FloatArray:
+        """The episodes run side by side, in one batch."""
+        actions, powers = decisions["actions"], decisions.get("powers")
+        keywords = self._keywords(interface | {"reward": "objective"})
+        envs: Any = gym.make_vec(self.spec(action), len(actions), **keywords)
+        with closing(envs):
+            for row, own in enumerate(actions):
+                with self.naming(row, index_base):
+                    _check_episode(envs, own, None if powers is None else powers[row])
+            envs.reset(seed=list(map(self.stream, range(len(actions)))))
+            rewards = [
+                envs.step_with(actions[:, t], None if powers is None else powers[:, t] * 1.0)[1]
+                for t in range(actions.shape[1])
+            ]
+        return np.asarray(np.mean(rewards, axis=0))
 
 
 @functools.cache
@@ -241,6 +260,19 @@ def load_task(name: str) -> Task:
     task = Task(name)
     task.check()
     return task
+
+
+def _check_episode(envs: Any, actions: Array, powers: Array | None) -> None:
+    horizon, config = envs.horizon, envs.config
+    if (count := len(actions) if actions.ndim else 0) != horizon:
+        raise ValueError(f"An episode has {horizon} steps, not {count}.")
+    envs.interface.checked(actions, horizon)
+    if powers is None:
+        return
+    if powers.shape != (horizon, config.n_users) or powers.dtype.kind != "f":
+        raise ValueError(f"powers must be real, of shape {(horizon, config.n_users)}.")
+    if not ((powers >= 0) & (powers <= config.max_power * (1 + 1e-7))).all():
+        raise ValueError(f"powers must lie from 0 to {config.max_power:g} W.")
 
 
 def _estimate_of(

@@ -1,0 +1,1 @@
+"""The learned controller for JBQA-Traffic-v0."""

@@ -1,0 +1,1 @@
+"""Files that arrive at random, and chains that take time to wake."""
