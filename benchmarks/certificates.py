@@ -1,4 +1,4 @@
-"""How far `fmp` and `search` are from the optimum, where it can be proven."""
+"""What `exact` can prove in what time, and how far `search` and `fmp` lie below its bounds."""
 
 import time
 
@@ -9,47 +9,29 @@ from jbqa_env import Problem, open_source
 from jbqa_env.runtime.threads import thread_map
 from jbqa_oracle import Solution, solve, solve_many
 
-_LARGER = ((32, 5, 8, 4), (32, 6, 8, 4), (32, 7, 8, 4), (32, 6, 10, 5))
-_MINUTE_OF_NODES = 40_000_000
+# The number of channels for each K, S, M and SNR.
+_SYSTEMS = {(12, 12, 8, -10): 100, (8, 10, 5, 10): 24, (12, 12, 8, 0): 8, (12, 12, 8, 10): 8}
 
 
 def run() -> None:
-    problems = _problems((16, 4, 6, 3), 200)
-    solve(problems[0], "exact")
-    # Without a warm start, the certified allocation owes nothing to `search`.
-    results = thread_map(lambda p: _timed(p, warm_start=False, max_nodes=10**8), problems)
-    proofs, times = zip(*results, strict=True)
-    print(f"\n{sum(s.converged for s in proofs)} of 200 proven to 1%, in {spread(times)} s each.")
-    certified = np.array([solution.objective for solution in proofs])
-    bounds = np.array([solution.upper_bound for solution in proofs])
-    rows = []
-    for name, method, options in (
-        ("`search`", "search", {}),
-        ("`fmp`", "fmp", {}),
-        ("`fmp`, one start", "fmp", {"starts": 1}),
-    ):
-        values = np.array(
-            [s.objective for s in solve_many(problems, method, 0, workers=None, **options)]
-        )
-        gaps = 1 - values / certified, 1 - values / bounds
-        rows.append([name, *(f"{f(gap):.3%}" for gap in gaps for f in (np.mean, np.max))])
-    print_table(
-        ["below", "the certified allocation: mean", "worst", "the bound: mean", "worst"], rows
-    )
-    print_table(["N, K, S, M", "proven to 1% within a minute", "seconds"], map(_reach, _LARGER))
+    solve(open_source().problems(1)[0], "exact", max_nodes=100)
+    header = ["K, S, M, dB", "proven to 1%", "seconds on one core", "gap, %"]
+    header += [f"{name} below the bound, %: mean, worst" for name in ("search", "fmp")]
+    print_table(header, map(_row, _SYSTEMS, _SYSTEMS.values()))
 
 
-def _reach(size: tuple[int, int, int, int]) -> list[str]:
-    results = thread_map(lambda p: _timed(p, max_nodes=_MINUTE_OF_NODES), _problems(size, 4))
-    proven = sum(solution.converged and took < 60 for solution, took in results)
-    return [str(size)[1:-1], f"{proven} of {len(results)}", spread([took for _, took in results])]
+def _row(system: tuple[int, int, int, int], count: int) -> list[str]:
+    def timed(problem: Problem) -> tuple[Solution, float]:
+        start = time.thread_time()
+        return solve(problem, "exact"), time.thread_time() - start
 
-
-def _problems(size: tuple[int, int, int, int], count: int) -> list[Problem]:
-    names = ("n_antennas", "n_users", "n_codewords", "n_chains")
-    return open_source(dict(zip(names, size, strict=True))).problems(count, seed=4242)
-
-
-def _timed(problem: Problem, **options: object) -> tuple[Solution, float]:
-    start = time.thread_time()
-    return solve(problem, "exact", 0, **options), time.thread_time() - start
+    settings = dict(zip(("n_users", "n_codewords", "n_chains", "snr_db"), system, strict=True))
+    problems = open_source(settings).problems(count, seed=4242)
+    proofs, times = zip(*thread_map(timed, problems), strict=True)
+    bounds = np.array([each.upper_bound for each in proofs])
+    row = [str(system)[1:-1], f"{sum(each.converged for each in proofs)} of {count}", spread(times)]
+    row.append(spread(100 * (bounds / [each.objective for each in proofs] - 1)))
+    for method in ("search", "fmp"):
+        below = 100 * (1 - [each.objective for each in solve_many(problems, method)] / bounds)
+        row.append(f"{below.mean():.1f}, {below.max():.1f}")
+    return row

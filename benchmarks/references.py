@@ -11,7 +11,7 @@ import numpy as np
 from jbqa_agents import Task, load_policy
 from jbqa_env import Problem, evaluate
 from jbqa_env.runtime.threads import thread_map
-from jbqa_oracle import solve
+from jbqa_oracle import solve, solve_many
 from jbqa_oracle.runner.columns import Columns
 from jbqa_oracle.runner.episodes import Episodes
 from jbqa_oracle.runner.jobs import Runner
@@ -33,6 +33,15 @@ def make(name: str) -> None:
     stored |= {"objective": task.score(stored)} | bound
     np.savez_compressed(REFERENCES / f"{name}.npz", **stored)
     print(f"{name}: mean objective {stored['objective'].mean():.4f}", flush=True)
+
+
+def prove(name: str) -> None:
+    """Bounds for a task that was released without them."""
+    task = Task(name)
+    proofs = solve_many(task.true_problems, "exact", _SEED, gap=0.005, max_nodes=10**8)
+    np.save(REFERENCES / f"{name}-bound.npy", bounds := np.array([s.upper_bound for s in proofs]))
+    gaps = np.percentile(bounds / task.reference - 1, [0, 50, 95, 100])
+    print(f"{name}: least, median, 95th percentile and most of the gaps: {gaps}")
 
 
 def _episodes(task: Task) -> Columns:
@@ -85,3 +94,5 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or TASKS:
         if not (REFERENCES / f"{name}.npz").exists():
             make(name)
+    if not (REFERENCES / "low-snr-v1-bound.npy").exists():
+        prove("low-snr-v1")

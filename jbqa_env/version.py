@@ -15,8 +15,8 @@ PACKAGES = ("jbqa_env", "jbqa_oracle", "jbqa_datasets", "jbqa_studies", "jbqa_ag
 def build() -> str:
     """The version, with a hash of the code that results depend on."""
     digest = hashlib.blake2b(digest_size=6)
-    for spec in map(importlib.util.find_spec, PACKAGES):
-        assert spec is not None and spec.origin is not None
+    for spec in filter(None, map(importlib.util.find_spec, PACKAGES)):
+        assert spec.origin is not None
         for path in sorted(Path(spec.origin).parent.rglob("*.py"), key=Path.as_posix):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{__version__}+{digest.hexdigest()}"

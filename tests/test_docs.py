@@ -23,7 +23,8 @@ from support import ROOT
 
 DOCS = ROOT / "docs"
 SOURCES = sorted([*DOCS.rglob("*.md"), *DOCS.glob("*.ipynb")])
-PAGES = [ROOT / "README.md", *(page for page in SOURCES if "_build" not in page.parts)]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md"]
+PAGES += [page for page in SOURCES if "_build" not in page.parts]
 
 
 def page_id(page):

@@ -21,7 +21,7 @@ from jbqa_env import ProblemSource, SystemConfig
 from jbqa_env.base.arrays import Array
 from jbqa_oracle.runner.keys import described
 from jbqa_oracle.runner.methods import Decider, Decision, Method, PredictorMethod
-from jbqa_oracle.runner.overlap import source_prints
+from jbqa_oracle.runner.overlap import seen_files, source_prints
 from jbqa_oracle.runner.predictors import Predictor
 from jbqa_oracle.runner.state import state_digest
 
@@ -108,22 +108,25 @@ class _PolicyMethod(_OwnNetwork):
         return super().record() | {"samples": self.samples, "polish": self.polish}
 
 
-class _TrackerMethod(_OwnNetwork, PredictorMethod):
+class _EpisodeNetwork(_OwnNetwork, PredictorMethod):
+    def check_unseen(self, source: ProblemSource) -> None:
+        files = seen_files(self.given.training)
+        if files and source.pool is not None and source.pool.digest() in files:
+            raise ValueError(
+                f"{self.name} was trained on these channels, so it gets no score on them. Test on "
+                "users or routes that were left out of training."
+            )
+
+
+class _TrackerMethod(_EpisodeNetwork):
     def decider(self, config: SystemConfig) -> Decider:
         raise ValueError("A tracker plays episodes of many steps. Score it with `jbqa track`.")
 
     def agent(self, env: gym.Env[Any, Any]) -> Predictor:
         return Tracker(self.given.network, env, switching=self.given.switching)
 
-    def check_unseen(self, source: ProblemSource) -> None:
-        if self.given.seen and source.provenance()["channel_digest"] in self.given.seen:
-            raise ValueError(
-                "The tracker was trained on these frames, so it gets no score on them. Test on "
-                "routes that were left out of training."
-            )
 
-
-class _ControllerMethod(_OwnNetwork, PredictorMethod):
+class _ControllerMethod(_EpisodeNetwork):
     def decider(self, config: SystemConfig) -> Decider:
         raise ValueError("A traffic controller plays episodes. Score it with compare_episodes.")
 

@@ -141,7 +141,8 @@ class Interface:
     def chains(self, wanted: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The codewords and bits [n, M] that checked actions ask for, before any repair."""
         if self.action == "scores":
-            return scores.scored_chains(wanted, self.offered, self._is_centered)
+            by_score = self.kind.fills_chains_in_order and self.candidates is None
+            return scores.scored_chains(wanted, self.offered, self._is_centered, by_score)
         return actions.requested_chains(wanted, self.offered)
 
     def fractions(self, wanted: Array, gains: ComplexArray) -> FloatArray:

@@ -20,6 +20,7 @@ class Kind(NamedTuple):
         notes: what its observations add to the gains, in order.
         ranks_codewords: whether codewords are in order of energy. If not, they are the DFT's beams.
         is_endless: whether the world would go on, so that the last step truncates an episode.
+        fills_chains_in_order: whether only the first of an action's chains may be ready.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Kind(NamedTuple):
     notes: tuple[Note, ...] = ()
     ranks_codewords: bool = True
     is_endless: bool = False
+    fills_chains_in_order: bool = False
 
 
 ONE_CHANNEL = Kind(
@@ -52,4 +54,5 @@ TRAFFIC = Kind(
     ),
     ranks_codewords=False,
     is_endless=True,
+    fills_chains_in_order=True,
 )

@@ -11,8 +11,10 @@ _LOWEST_RATIO = 0.01
 
 def by_leverage(stack: Stack) -> AnyArray:
     """[n]: what that baseline earns."""
-    codewords = most_leverage(stack.gains, stack.config)
-    bits = beside(stack.gains, ranked_even_bits(stack.config))
+    gains, is_present = stack.gains, stack.config.weights > 0
+    known = gains if is_present.all() else gains * beside(gains, is_present)
+    codewords = most_leverage(known, stack.config)
+    bits = beside(gains, ranked_even_bits(stack.config))
     return earned(stack, codewords, namespace(bits).broadcast_to(bits, codewords.shape)).objective
 
 

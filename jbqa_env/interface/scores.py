@@ -31,11 +31,15 @@ def checked_scores(actions: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
 
 
 def scored_chains(
-    actions: AnyArray, config: SystemConfig, centered: bool = False
+    actions: AnyArray, config: SystemConfig, centered: bool = False, by_score: bool = False
 ) -> tuple[AnyArray, AnyArray]:
-    """The codewords and bits [n, M] that checked actions ask for. Ties go to the first codeword."""
+    """The codewords and bits [n, M] that checked actions ask for. Ties go to the first codeword.
+
+    The chains are in the order of the codewords, or `by_score` with the highest first.
+    """
     xp, count = namespace(actions), config.n_codewords
-    codewords = xp.sort(xp.argsort(-actions[:, :count], stable=True)[:, : config.n_chains])
+    codewords = xp.argsort(-actions[:, :count], stable=True)[:, : config.n_chains]
+    codewords = codewords if by_score else xp.sort(codewords)
     wishes = taken(actions, count + codewords)
     if centered:
         heights = _centered_bits(config)

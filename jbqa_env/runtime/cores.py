@@ -12,6 +12,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, Literal, NamedTuple, Self
 
 import psutil
@@ -98,14 +99,20 @@ class Cores:
         self._pool = self._pool or loky.ProcessPoolExecutor(
             count, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
         )
-        submitted = ((rows, self._pool.submit(work.block(rows), 1)) for rows in blocks)
+        unreported: deque[tuple[range, Future[Any]]] = deque()
+        running: dict[Future[Any], range] = {}
         try:
-            pending = deque(itertools.islice(submitted, 4 * count))
-            while pending:
-                rows, future = pending.popleft()
-                work.keep(rows, result := future.result())
-                pending.extend(itertools.islice(submitted, 1))
-                yield rows, result
+            while True:  # The others go on beside a slow block, such as a hard proof.
+                for rows in itertools.islice(blocks, 4 * count - len(running)):
+                    running[future := self._pool.submit(work.block(rows), 1)] = rows
+                    unreported.append((rows, future))
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    work.keep(running.pop(future), future.result())
+                while unreported and unreported[0][1] not in running:
+                    rows, future = unreported.popleft()
+                    yield rows, future.result()
         except loky.BrokenProcessPool:
             raise ChildProcessError(
                 "A worker process has died, perhaps for lack of memory. Use fewer workers."

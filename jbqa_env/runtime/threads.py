@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 class _Context(threading.local):
     stops: tuple[list[bool], ...] = ()  # of each enclosing `thread_map`: filled once it has failed
     listener: Callable[[float], object] | None = None
+    cores: int | None = None  # that the innermost `thread_map` has for each of its items
 
 
 class _StoppedError(BaseException):
@@ -40,6 +41,15 @@ def _count_cores() -> int:
     import loky  # It heeds the affinity and a container's quota, but takes a while to import.
 
     return int(loky.cpu_count())
+
+
+def own_cores() -> int:
+    """Those that this work may use: all, or its part of the workers of an enclosing map."""
+    return count_workers(_context.cores)
+
+
+def is_in_a_map() -> bool:
+    return bool(_context.stops)
 
 
 def breathe(progress: float = 0.0) -> None:
@@ -68,11 +78,13 @@ def thread_map(
 ) -> list[Result]:
     """`function` of each item, in order. The calling thread is one of the workers."""
     waiting, results, stop = deque(enumerate(items)), {}, list[bool]()
-    stops = (*_context.stops, stop)
+    stops, workers = (*_context.stops, stop), count_workers(workers)
+    cores = max(1, workers // max(1, len(items)))
 
     def work() -> None:
-        before, _context.stops = _context.stops, stops
+        before = _context.stops, _context.cores
         try:
+            _context.stops, _context.cores = stops, cores
             while not stop:
                 try:
                     index, item = waiting.popleft()
@@ -86,11 +98,11 @@ def thread_map(
             stop.append(True)  # After an error or Ctrl-C, the others stop too.
             raise
         finally:
-            _context.stops = before
+            _context.stops, _context.cores = before
 
     crew = Crew()
     try:
-        crew.call(work, min(count_workers(workers), len(items)) - 1)
+        crew.call(work, min(workers, len(items)) - 1)
         work()
         crew.wait()
     except BaseException:

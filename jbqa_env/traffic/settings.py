@@ -54,7 +54,7 @@ class TrafficSettings(CheckedFields):
     def flow_in(self, config: SystemConfig) -> Flow:
         """Their form for the kernels, in this system."""
         return Flow(
-            np.full(self.n_users, self.arrival_rate) * self.step_time,
+            np.multiply(self.arrival_rate, self.step_time) * (config.weights > 0),
             config.sample_rate * self.step_time / self.file_size,
             math.ceil(self.wake_time / self.step_time - 1e-9),
             self.delay_price * config.weights,

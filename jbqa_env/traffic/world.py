@@ -190,6 +190,7 @@ class TrafficWorld(World):
                 "ready. Give one value each for min_bits and max_bits."
             )
         system = source.config.replace(n_codewords=source.config.n_antennas)
+        system.warn_if_idle(["codebook"])
         return with_all_beams(source, system, options, "With traffic")
 
     def _set_off(self, chosen: BoolArray, n_paths: int) -> None:

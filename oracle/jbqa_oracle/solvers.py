@@ -21,7 +21,7 @@ from jbqa_oracle.baselines.eigenbeam import eigenbeam
 from jbqa_oracle.baselines.genetic import genetic
 from jbqa_oracle.baselines.shrinkage import shrinkage
 from jbqa_oracle.bits import fixed_bits
-from jbqa_oracle.exact import check_monotone, exact
+from jbqa_oracle.exact import check_bounds_hold, exact
 from jbqa_oracle.fmp import fmp, fmp_reference, shc
 from jbqa_oracle.own_solvers import MethodError, OwnSolver
 from jbqa_oracle.search import search, shc_search
@@ -60,7 +60,7 @@ METHODS = {
     "fmp": Solver(fmp),
     "fmp-reference": Solver(fmp_reference),
     "search": Solver(search),
-    "exact": Solver(exact, check_monotone, proves_bound=True),
+    "exact": Solver(exact, check_bounds_hold, proves_bound=True),
     "fdc": Solver(paper.fdc, paper.check_digital, "digital"),
     "mmsqe-ba": Solver(paper.mmsqe_ba, choose=paper.one_by_one(paper.least_error_chains)),
     "rhc": Solver(paper.rhc, fixed_bits, choose=paper.random_chains, is_compiled=True),

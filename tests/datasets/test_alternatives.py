@@ -128,7 +128,7 @@ def test_stable_baselines_gets_the_share_too(labeled):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"snr_db": 0}, "Leave out snr_db"), ({"env_id": "JBQA-Tracking-v1"}, "tracking cannot")],
+    [({"snr_db": 0}, "Leave out snr_db"), ({"env_id": "JBQA-Tracking-v1"}, "cannot play them")],
 )
 def test_a_batch_refuses_what_would_falsify_its_shares(labeled, options, message):
     with pytest.raises(ValueError, match=message):

@@ -146,5 +146,5 @@ def test_a_tracker_gets_no_score_on_its_training_frames(tmp_path):
     options = dict(channels="munich-routes", n_steps=4)
     train_tracker(tmp_path / "a", steps=1, num_envs=2, **TINY, **options)
     tracker = train_tracker(tmp_path / "b", steps=1, num_envs=2, n_steps=4, init=tmp_path / "a")
-    with pytest.raises(ValueError, match="trained on these frames"):
+    with pytest.raises(ValueError, match="trained on these channels"):
         compare_trackers({"mine": tracker}, episodes=2, **options)

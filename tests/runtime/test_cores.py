@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 
 import h5py
 import numpy as np
@@ -55,6 +56,18 @@ def test_compiled_blocks_run_side_by_side_and_in_order():
         blocks, threads = zip(*three.map(work, [range(9), range(20, 40)]), strict=True)
     assert [row for rows in blocks for row in rows] == sorted(kept) == [*range(9), *range(20, 40)]
     assert threads[:4] == (3, 1, 1, 1)
+
+
+def test_a_slow_block_holds_up_no_other(tmp_path, handed_over):
+    def outlasts_the_last(threads):
+        return any((tmp_path / "39").exists() or time.sleep(0.1) for _ in range(300))
+
+    def keep(rows, result):
+        (tmp_path / str(rows.start)).touch()
+
+    work = Work(lambda rows: outlasts_the_last if 2 in rows else bool, 1, 1, "portable", keep)
+    with Cores(2) as two:
+        assert list(two.map(work, [range(40)])) == [(range(n, n + 1), True) for n in range(40)]
 
 
 def test_a_worker_that_dies(handed_over):

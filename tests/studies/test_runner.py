@@ -114,7 +114,7 @@ def test_a_dataset_is_labeled_by_policies_and_their_seeds(workdir):
 
 @pytest.mark.parametrize("env_id", [name for name in gym.registry if name.startswith("JBQA")])
 def test_episodes_are_those_of_a_loop(env_id):
-    settings = SMALL | ({"n_steps": 3, "n_codewords": 16} if "Tracking" in env_id else {})
+    settings = SMALL | ({"n_steps": 3, "n_codewords": 16} if "-Tra" in env_id else {})
     env = gym.make(gym.spec(env_id), **settings)
 
     class Fixed:

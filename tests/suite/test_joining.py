@@ -113,7 +113,7 @@ def test_a_random_method_draws_from_the_task_and_the_row():
 
 def test_a_tracking_task_scores_the_objective_and_the_powers(workdir):
     task = jbqa.load_task("tracking-v1")
-    found = task.score({"actions": np.array(task.allocations()[:1])}, {"reward": "relative"})
+    found = task.score({"actions": task.allocations()[:1]}, {"reward": "relative"})
     assert found == pytest.approx(task.reference[:1])
 
     def mute(problem):

@@ -29,6 +29,8 @@ DIGESTS = {
     "proven-v1": "7cb7b715610a2679",
     "tracking-v1": "b6274cdb64eef1fb",
     "switching-v1": "978a50ce17b93019",
+    "traffic-v1": "64006f3590fd1891",
+    "heavy-traffic-v1": "003ae43a07673c1b",
 }
 ONE = "proven-v1"
 
@@ -87,6 +89,8 @@ def test_bounds_hold_and_are_close():
     task = load_task(ONE)
     assert (task.reference <= task.bound).all() and (task.reference / task.bound).mean() > 0.99
     assert load_task("paper-v1").bound is None
+    gaps = (task := load_task("low-snr-v1")).bound / task.reference - 1
+    assert gaps.min() > 0 and np.mean(gaps <= 0.01) >= 0.95
 
 
 def test_no_seed_draws_a_tasks_problem():
@@ -127,7 +131,7 @@ def test_what_a_method_cannot_do_is_listed_and_has_no_mean(tmp_path, caplog):
         return optimize_power(problem, range(8), [3] * 8)
 
     result = run_suite(eight_chains, quick=True)
-    assert result.not_run.keys() == {"large-v1", ONE, "tracking-v1", "switching-v1"}
+    assert result.not_run.keys() == {"large-v1", ONE, *(n for n in TASKS if TASKS[n].tracks)}
     assert not result.comparable and "Not run on large-v1" in caplog.text
     result.save(tmp_path / "a.npz")
     assert check_result(tmp_path / "a.npz").summary() == result.summary()

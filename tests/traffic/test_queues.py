@@ -129,6 +129,25 @@ def test_candidates_are_the_beams_of_the_users_who_wait():
     assert first == np.abs(np.fft.fft(env.unwrapped.channel[:, 2])).argmax()
 
 
+def test_the_beam_with_the_highest_score_gets_the_ready_chain():
+    env = gym.make(IDS[1], **BUSY)
+    env.reset(seed=0)
+    action = np.full(32, -1.0)
+    action[[9, 3, 5]], action[16 + 9] = (1, 0.5, 0), 0
+    for _ in range(5):
+        env.step(action)
+    action[16 + 3] = 0
+    info = env.step(action)[-1]
+    assert (info["ready_chains"], info["active_chains"]) == (1, 2)
+    assert info["codewords"].tolist() == [9, 3, 5]
+
+
+def test_a_user_of_weight_zero_gets_no_files():
+    steps = play(gym.make(IDS[0], **BUSY, user_weights=[0, 1, 1, 1]))
+    first, second, *_ = sum(step[-1]["arrived"] for step in steps)
+    assert first == 0 < second
+
+
 @pytest.mark.parametrize(
     "changes", [{"arrival_rate": 0}, {"user_weights": 0}, {"arrival_rate": 4e6, "n_steps": 30}]
 )
@@ -137,7 +156,7 @@ def test_extremes_stay_finite(changes):
     steps = play(env)
     assert all(env.observation_space.contains(s[0]) and math.isfinite(s[1]) for s in steps)
     scores = traffic_scores([step[-1] for step in steps], env.unwrapped.settings, 1e9)
-    assert math.isnan(scores["delay"]) == (changes == {"arrival_rate": 0})
+    assert math.isnan(scores["delay"]) == (0 in changes.values())
 
 
 @pytest.mark.parametrize(

@@ -53,15 +53,39 @@ def test_the_rules_simulation_has_the_environments_costs():
 
 def test_a_rule_plays_a_batch_as_it_plays_single_environments():
     envs, env = gym.make_vec(ID, 2, n_steps=30), gym.make(ID, n_steps=30)
-    rule, (observations, _), state = jbqa.TrafficRule(envs, "foresight"), envs.reset(seed=3), None
+    rule, (observations, _) = jbqa.TrafficRule(envs, "foresight"), envs.reset(seed=3)
     rewards = []
     for _ in range(30):
-        allocations, state = rule.predict(observations, state)
-        observations, reward, *_ = envs.step(allocations)
+        observations, reward, *_ = envs.step(rule.predict(observations)[0])
         rewards.append(reward[1])
     env.unwrapped.np_random = np.random.default_rng(4)
     alone = play_episode(jbqa.TrafficRule(env, "foresight"), env)
     assert [step.reward for step in alone] == pytest.approx(rewards)
+
+
+def test_a_timer_runs_out_without_any_state_from_the_caller():
+    env = gym.make(ID, arrival_rate=150)
+    rule, (observation, _), counts = jbqa.TrafficRule(env), env.reset(seed=0), []
+    for _ in range(300):
+        observation, *_, info = env.step(rule.predict(observation)[0])
+        counts.append(info["active_chains"])
+    assert rule.options["timer"] > 1 and (np.diff(counts) < 0).any()
+
+
+def test_a_rule_uses_the_bits_of_sleeping_chains_within_the_budget():
+    env = gym.make(ID, avg_bits=1, n_steps=200)
+    env.unwrapped.np_random = np.random.default_rng(0)
+    options = jbqa.TrafficRule(gym.make(ID, arrival_rate=150)).options
+    bits = np.array([s.info["bits"] for s in play_episode(jbqa.TrafficRule(env, **options), env)])
+    assert bits.max() >= 3 and bits.sum(axis=1).max() == 8
+
+
+def test_a_controller_gets_no_score_on_the_users_that_it_was_trained_on(workdir):
+    short = {"n_steps": 5, "channels": "munich-train"}
+    jbqa.train_traffic("first", steps=1, batch_size=1, **short)
+    jbqa.train_traffic("second", steps=1, batch_size=1, n_steps=5, init="first")
+    with pytest.raises(ValueError, match="trained on these channels"):
+        jbqa.compare_episodes(ID, {"mine": "second"}, rules="always-on", episodes=1, **short)
 
 
 def test_a_higher_price_of_delay_buys_less_delay_with_more_power(workdir):

@@ -60,3 +60,14 @@ def test_without_any_weight_nobody_sends(method):
 def test_bad_weights_are_refused_by_name(weights):
     with pytest.raises(ValueError, match="user_weights"):
         problems(1, **SMALL)[0].with_weights(weights)
+
+
+def test_absent_users_count_neither_in_the_relative_reward_nor_in_jains_index(workdir):
+    weights = [0] * 6 + [1] * 6
+    env = gym.make("JBQA-v0", user_weights=weights, reward="relative")
+    for seed in range(4):
+        action, _ = jbqa.Expert(env, "leverage").predict(env.reset(seed=seed)[0])
+        assert env.step(action)[1] == pytest.approx(0, abs=1e-4)
+    config = jbqa.SystemConfig(**SMALL, user_weights=[0, 0, 0, 1])
+    report = jbqa.compare(jbqa.generate("a.h5", config, 2, solvers="search"), solvers="search")
+    assert report.results["search"]["jain"] == pytest.approx(1)

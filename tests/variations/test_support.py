@@ -249,7 +249,7 @@ def track(config):
 
 def serve_traffic(config):
     settings = {k: v for k, v in vars(config).items() if k != "n_codewords"}
-    settings |= {"arrival_rate": 1e5, "wake_time": 0, "delay_price": 0}
+    settings |= {"arrival_rate": 1e5, "wake_time": 0, "delay_price": 0, "max_bits": 3}
     env = gym.make("JBQA-Traffic-v0", disable_env_checker=True, **settings)
     env.reset(seed=0)
     env.step([2, 0, 1, 1])

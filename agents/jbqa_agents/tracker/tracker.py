@@ -16,6 +16,7 @@ from jbqa_env.base.checks import NoEffectWarning, real_number, warn
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.system.chains import Chains
 from jbqa_env.tracking import Knowledge
+from jbqa_oracle.runner.overlap import seen_files
 from jbqa_oracle.tracking.agent import TrackingSeat, stream_of
 from jbqa_oracle.tracking.switching import least_gain, planned
 
@@ -83,8 +84,7 @@ class Tracker:
     @property
     def seen(self) -> list[str]:
         """The digests of the channel files that it has been trained on, in any run."""
-        earlier = self.training.get("earlier_channels") or ()
-        return list(filter(None, [*earlier, self.training.get("channel_digest")]))
+        return seen_files(self.training)
 
     @property
     def config(self) -> SystemConfig:

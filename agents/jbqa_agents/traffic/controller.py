@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import nn
 
-from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.base.arrays import FloatArray
 from jbqa_env.system.config import config_of
 from jbqa_oracle.traffic.control import CHAIN_INPUTS, HIDDEN, USER_INPUTS, Scheme
 from jbqa_oracle.traffic.rules import TrafficAgent
@@ -80,11 +80,11 @@ class TrafficController:
     def predict(
         self,
         observation: ArrayLike,
-        state: IntArray | None = None,
+        state: object = None,
         episode_start: object = None,
         deterministic: bool = True,
     ) -> tuple[Any, None]:
         """An `Allocation`, or a list of them for a batch. It needs no state."""
         if self._agent is None:
             raise ValueError("A controller needs its environment. Use load_policy(name, env).")
-        return self._agent.act(self.network.scheme(), observation, None, False)[0], None
+        return self._agent.act(self.network.scheme(), observation, False), None

@@ -27,6 +27,7 @@ from jbqa_env.base.outputs import PathLike
 from jbqa_env.base.spelling import option
 from jbqa_env.runtime.threads import thread_map
 from jbqa_env.traffic.settings import TrafficSettings
+from jbqa_oracle.runner.overlap import seen_files
 from jbqa_oracle.traffic.tuning import MOST_STEPS, Episode
 
 _PAIRS = 24  # of opposite changes, on each channel
@@ -72,13 +73,16 @@ def train_traffic(
     settings = checked_settings("traffic", seed, batch_size, learning_rate, init)
     with closing(gym.make("JBQA-Traffic-v0", **env_options)) as env:
         source, traffic = (env.get_wrapper_attr(name) for name in ("source", "settings"))
-    network = _initial_network(settings["seed"], init)
+    if traffic.speed:
+        raise ValueError("A controller is trained on channels that stand still. Leave out speed.")
+    network, known = _initial_network(settings["seed"], init)
     optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0, fused=True)
     varied = [name for name in ("arrival_rate", "delay_price") if name not in env_options]
     settings |= {"config": source.config.to_dict(), **channel_record(source)}
     settings |= {
         "traffic": vars(traffic),
         "varied": varied,
+        "earlier_channels": known or None,
         "steps": whole_number("steps", steps, 1),
     }
     unit = 2 * _PAIRS * settings["batch_size"] * min(traffic.n_steps, MOST_STEPS)
@@ -98,14 +102,14 @@ def train_traffic(
         return run.finish(TrafficController(network, source.config, is_assumed=True))
 
 
-def _initial_network(seed: int, init: PathLike | None) -> TrafficNetwork:
+def _initial_network(seed: int, init: PathLike | None) -> tuple[TrafficNetwork, list[str]]:
     if init is None:
         with torch.random.fork_rng([]):
             torch.manual_seed(seed)
-            return TrafficNetwork(TrafficArchitecture())
+            return TrafficNetwork(TrafficArchitecture()), []
     if not isinstance(start := load_policy(init), TrafficController):
         raise ValueError(f"{init} is no traffic controller. Give one as {option('init')}.")
-    return start.network
+    return start.network, seen_files(start.training)
 
 
 def _slope(

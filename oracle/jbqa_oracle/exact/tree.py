@@ -1,118 +1,131 @@
-"""Best-first branch and bound."""
+"""One walk through the tree, depth first, that closes all nodes below a threshold."""
 
-import heapq
-import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jbqa_env.base.arrays import Array, FloatArray, IntArray
-from jbqa_env.runtime.compiler import array_maker, kernel, subroutine
-from jbqa_env.runtime.pulse import Pulse, beat
-from jbqa_oracle.exact.bounds import Node, Space, tighten, upper_bound
+from jbqa_env.base.arrays import FloatArray, IntArray
+from jbqa_env.runtime.compiler import Pinned, kernel, subroutine
+from jbqa_env.runtime.lane_arrays import WIDE, get, zeros
+from jbqa_env.runtime.threads import own_cores, thread_map
+from jbqa_oracle.exact.bounds import blank_work, bound
+from jbqa_oracle.exact.branching import choose, split
+from jbqa_oracle.exact.nodes import (
+    FEWEST,
+    HIGH,
+    LANES,
+    LOW,
+    MOST,
+    OPTIONAL,
+    Space,
+    blank_nodes,
+    copy,
+    load,
+    tighten,
+    unload,
+)
+
+_KERNELS = Pinned()
+_BRANCHES = 32  # whatever the number of cores is, so that it has no effect on the result
+_QUOTAS = 512, 8192  # of a branch in a round: the least and the most nodes
+_GROWTH = 256  # of a branch in a round, at most
+_WORTH_REPEATING = 0.45  # The parts by which narrowing has cut the users' ranges add up to this.
+
+
+class Branch(NamedTuple):
+    tree: int  # the place of its `Space`
+    stack: FloatArray  # its open nodes, with the deepest last
+
+
+class Walk:
+    """It goes in rounds, in which branches are worked on side by side.
+
+    Attributes:
+        branches: the walk is over when none is left.
+    """
+
+    def __init__(self, spaces: Sequence[Space]) -> None:
+        self._spaces, self._done = spaces, 0
+        self.branches = [Branch(tree, space.root()[None]) for tree, space in enumerate(spaces)]
+
+    def advance(self, threshold: float, most: int) -> int:
+        """One round of about so many nodes at most. Returns how many were bounded."""
+        active, waiting = self.branches[:_BRANCHES], self.branches[_BRANCHES:]
+        quota = min(int(np.clip(self._done // (4 * _BRANCHES), *_QUOTAS)), most // len(active) + 1)
+
+        def work_on(branch: Branch) -> tuple[Branch, int]:
+            tree, nodes = branch
+            stack = np.concatenate([nodes, np.empty((_GROWTH, *nodes.shape[1:]))])
+            arguments = self._spaces[tree], stack, len(nodes), threshold, quota
+            size, done = _KERNELS.call(descend, *arguments)
+            return Branch(tree, stack[:size]), done
+
+        results = thread_map(work_on, active, own_cores())
+        self.branches = _spread([each for each, _ in results if len(each.stack)] + waiting)
+        self._done += (done := sum(count for _, count in results))
+        return done
+
+    def leaves(self) -> Iterator[tuple[int, IntArray, FloatArray]]:
+        """The tree, the bits [S] and the powers of each branch's deepest node with settled bits."""
+        for tree, stack in self.branches[:_BRANCHES]:
+            space = self._spaces[tree]
+            n_beams, n_users = space.gains.shape
+            optional, fewest, most = (stack[:, row, :n_beams] for row in (OPTIONAL, FEWEST, MOST))
+            is_settled = ((most == 0) | ((fewest == most) & (optional == 0))).all(axis=1)
+            fits = ((most > 0).sum(axis=1) == space.n_chains) & (most.sum(axis=1) <= space.budget)
+            for place in np.flatnonzero(is_settled & fits)[-1:]:
+                powers = stack[place, [LOW, HIGH], :n_users].mean(axis=0)
+                yield tree, most[place].astype(np.int64), powers
+
+
+def _spread(branches: list[Branch]) -> list[Branch]:
+    """Halve the largest branches until there are enough."""
+    while 0 < len(branches) < _BRANCHES:
+        branches.sort(key=lambda branch: len(branch.stack))
+        tree, stack = branches[-1]
+        if len(stack) < 2 * LANES:
+            break
+        branches[-1:] = Branch(tree, stack[::2]), Branch(tree, stack[1::2])
+    return branches
 
 
 @kernel
-def branch_and_bound(
-    space: Space,
-    picks: IntArray,
-    powers: FloatArray,
-    value: float,
-    gap: float,
-    max_nodes: int,
-    pulse: Pulse,
-) -> float:
-    """A bound on the optimum. Improves the incumbent, `picks` [S] and `powers` [K], in place."""
-    n_codewords, n_users = space.gains.shape
-    # An open node is a slot of these two arrays. Slots are reused, and double when they run out.
-    bits, boxes = np.zeros((256, 2, n_codewords), np.int8), np.zeros((256, 2, n_users))
-    bits[0, 1], boxes[0, 1] = space.max_bits, 1.0
-    free = list(range(255, 0, -1))
-    tighten(space, _node(bits, boxes, 0))
-    queue = [(-upper_bound(space, _node(bits, boxes, 0)), 0)]
-    discarded, nodes = 0.0, 1
-
-    while queue and -queue[0][0] > (1 + gap) * value and nodes + 2 <= max_nodes:
-        if not beat(pulse, nodes):
-            break
-        if len(free) < 2:
-            free.extend(range(2 * len(bits) - 1, len(bits) - 1, -1))
-            bits, boxes = np.concatenate((bits, bits)), np.concatenate((boxes, boxes))
-        inherited, slot = heapq.heappop(queue)
-        sibling = free.pop()
-        node, spare = _node(bits, boxes, slot), _node(bits, boxes, sibling)
-        if _open_codeword(node) < 0:
-            value = _try_corner(space, node, picks, powers, value)
-        _branch(space, node, spare)
-        for child in (slot, sibling):
-            node, nodes = _node(bits, boxes, child), nodes + 1
-            bound = min(-inherited, upper_bound(space, node)) if tighten(space, node) else 0.0
-            if bound > (1 + gap) * value:
-                heapq.heappush(queue, (-bound, child))
+def descend(
+    space: Space, stack: FloatArray, size: int, threshold: float, quota: int
+) -> tuple[int, int]:
+    """Bound and split the deepest nodes. Returns the stack's new size, and how many it bounded."""
+    nodes, work, found, done = blank_nodes(space), blank_work(space), zeros((2,), WIDE), 0
+    widths = zeros((space.gains.shape[1],), WIDE)
+    while size and done < quota and size + LANES <= len(stack):
+        count = min(size, LANES)
+        size, done = size - count, done + count
+        for lane in range(LANES):
+            load(space, nodes, lane, stack[size + min(lane, count - 1)], threshold)
+        for k in range(len(widths)):
+            widths[k] = nodes.box[HIGH, k] - nodes.box[LOW, k]
+        found[0] = bound(space, nodes, work)
+        found[1] = choose(space, nodes, work)
+        for lane in range(count):
+            if get(found, 0, lane) < 0:
+                continue
+            first, second, cut = stack[size], stack[size + 1], 0.0
+            unload(nodes, lane, first)
+            for k in range(len(widths)):
+                cut += 1 - (first[HIGH, k] - first[LOW, k] + 1e-9) / (get(widths, k, lane) + 1e-9)
+            if cut > _WORTH_REPEATING:
+                size += tighten(space, first)
             else:
-                discarded = max(discarded, bound)
-                free.append(child)
-    return max(value, discarded, -queue[0][0] if queue else 0.0)
-
-
-@array_maker
-def _node(bits: Array, boxes: FloatArray, slot: int) -> Node:
-    return Node(bits[slot, 0], bits[slot, 1], boxes[slot, 0], boxes[slot, 1])
+                copy(first, second)
+                split(space, work, lane, int(get(found, 1, lane)), first, second)
+                size += _keep_possible(space, first, second)
+    return size, done
 
 
 @subroutine
-def _try_corner(
-    space: Space, node: Node, picks: IntArray, powers: FloatArray, value: float
-) -> float:
-    """Make the node's high corner the incumbent, if it is better. Returns the incumbent's value."""
-    corner = upper_bound(space, Node(node.most, node.most, node.high, node.high))
-    if corner <= value:
-        return value
-    for s in range(len(picks)):
-        picks[s] = node.most[s]
-    for k in range(len(powers)):
-        powers[k] = node.high[k]
-    return corner
-
-
-@subroutine
-def _branch(space: Space, node: Node, other: Node) -> None:
-    """Split `node` in two, and leave the upper half in `other`: codewords, bits, then powers."""
-    for s in range(len(node.most)):
-        other.fewest[s], other.most[s] = node.fewest[s], node.most[s]
-    for k in range(len(node.low)):
-        other.low[k], other.high[k] = node.low[k], node.high[k]
-    s = _open_codeword(node)
-    if s < 0:
-        user, middle = _widest_power(space, node)
-        node.high[user] = other.low[user] = middle
-    elif node.fewest[s] == 0:
-        node.most[s], other.fewest[s] = 0, space.min_bits
-    else:
-        node.most[s] = (node.fewest[s] + node.most[s]) // 2
-        other.fewest[s] = node.most[s] + 1
-
-
-@subroutine
-def _open_codeword(node: Node) -> int:
-    """The first undecided codeword; else that with the widest range of bits; else -1."""
-    widest, span = -1, 0
-    for s in range(len(node.most)):
-        if node.fewest[s] == 0 and node.most[s] > 0:
-            return s
-        if node.most[s] - node.fewest[s] > span:
-            widest, span = s, node.most[s] - node.fewest[s]
-    return widest
-
-
-@subroutine
-def _widest_power(space: Space, node: Node) -> tuple[int, float]:
-    """The user whose range is widest in log(1 + SNR), and the middle of it on that scale."""
-    user, middle, widest = 0, 0.0, -1.0
-    for k in range(len(node.low)):
-        gain = 1e-30
-        for s in range(len(node.most)):
-            gain += (node.most[s] > 0) * (space.gains[s, k].real ** 2 + space.gains[s, k].imag ** 2)
-        low, high = math.log1p(gain * node.low[k]), math.log1p(gain * node.high[k])
-        if high - low > widest:
-            user, middle, widest = k, math.expm1(0.5 * (low + high)) / gain, high - low
-    return user, min(max(middle, node.low[user]), node.high[user])
+def _keep_possible(space: Space, first: FloatArray, second: FloatArray) -> int:
+    """Move those of the two that hold any allocation to the front, and return how many do."""
+    if tighten(space, first):
+        return 1 + tighten(space, second)
+    copy(second, first)
+    return int(tighten(space, first))

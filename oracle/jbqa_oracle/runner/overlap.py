@@ -1,6 +1,7 @@
 """Which stored channels and users a policy was trained on, so that no test meets them again."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -58,3 +59,9 @@ def check_unseen(
         f"{name} was trained on {count} of these {len(users)} users, in other groups. Its score is "
         "for these users, and says nothing about new ones."
     ]
+
+
+def seen_files(training: Mapping[str, Any]) -> list[str]:
+    """The digests of the channel files in a record of training, also those of earlier runs."""
+    earlier = training.get("earlier_channels") or ()
+    return list(filter(None, [*earlier, training.get("channel_digest")]))

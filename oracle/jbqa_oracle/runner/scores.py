@@ -72,7 +72,7 @@ class ScoreTable(dict[str, Columns]):
             columns["share"] = shares_of(columns["objective"], self.best, "cost" in columns)
             columns["mbit_per_joule"] = columns["ee"] * config.sample_rate / 1e6
             if "rates" in columns:  # An episode has only its means.
-                columns["jain"] = jain_index(columns["rates"])
+                columns["jain"] = jain_index(columns["rates"][..., config.weights > 0])
                 columns["all_rates_met"] = 1.0 * (columns["outage"] == 0)
                 columns["users_served"] = 1.0 * (columns["rates"] >= SERVED_RATE).sum(axis=-1)
                 columns["active_chains"] = 1.0 * (columns["bits"] > 0).sum(axis=-1)

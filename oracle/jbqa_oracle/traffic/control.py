@@ -15,7 +15,15 @@ from jbqa_env.control.power import chain_table
 from jbqa_env.runtime.compiler import kernel, outer_kernel, subroutine
 from jbqa_env.traffic.queues import ASLEEP, arrivals, files_in, served, switch, tick
 from jbqa_env.traffic.settings import Flow
-from jbqa_oracle.traffic.modes import MOST_SERVED, Menu, most_chains, most_used, refine, slot_of
+from jbqa_oracle.traffic.modes import (
+    MOST_SERVED,
+    Menu,
+    most_chains,
+    most_used,
+    refine,
+    slot_of,
+    trim,
+)
 
 HIDDEN, USER_INPUTS, CHAIN_INPUTS, CHAIN_OUTPUTS = 8, 9, 10, 3  # of the learned networks
 _USUAL_PRICE, _USUAL_LOAD = 0.2, 2.4  # watts per file, and bit/s/Hz
@@ -161,9 +169,10 @@ def decide(
     wanted = _count_chains(menu, flow, scheme, station, on, price)
     on = wanted if chains < 0 else min(max(chains, station.fewest), station.most)
     ready = switch(station.waits, on, flow.wake_steps)
-    watts = _take(menu, station, station.modes[ready])
-    if refines and menu.mode.sizes[0]:
-        watts = refine(menu, price, 3)
+    watts, mode = _take(menu, station, station.modes[ready]), menu.mode
+    mode.sizes[2] = on
+    if mode.sizes[0] and (trim(menu, mode) or refines):
+        watts = refine(menu, price, 3 if refines else 0)
     return station.asleep_watts + on * station.idle_watts + watts
 
 

@@ -25,9 +25,9 @@ _SLOT_BITS = 12
 
 
 class Mode(NamedTuple):
-    """The mode that is being worked on. `sizes` has how many of its users and chains count."""
+    """The mode that is being worked on."""
 
-    sizes: IntArray  # [2]
+    sizes: IntArray  # [3] its users, its chains, and all chains that are on
     users: IntArray  # [U]
     weights: FloatArray  # [U]
     needs: FloatArray  # [U] rates beyond which a user has nothing left to send
@@ -49,7 +49,8 @@ class Menu(NamedTuple):
     user_watts: FloatArray  # [K] at their limits
     idle_bits: int  # of a chain that is on and has nothing to carry
     usual_bits: int
-    spare_bits: int  # of the budget, when all chains are idle
+    budget: int
+    reserve: int  # chains that are taken to be on, also beside a smaller mode
     prices: FloatArray  # [L]
     codes: IntArray  # [K] whose exclusive or is a set's slot
     keys: IntArray  # [slots] the set that each holds, or 0
@@ -60,7 +61,7 @@ class Menu(NamedTuple):
     mode: Mode
 
     @classmethod
-    def of(cls, gains: ComplexArray, config: SystemConfig) -> Self:
+    def of(cls, gains: ComplexArray, config: SystemConfig, reserve: float = 0.0) -> Self:
         (excess, watts), idle = chain_table(config), max(1, config.fewest_bits)
         usual = min(max(idle, config.bit_budget // config.n_chains, 2), config.most_bits)
         size, most = MOST_SERVED, most_chains(config)
@@ -68,7 +69,7 @@ class Menu(NamedTuple):
         users, grid = np.arange(config.n_users), (slots, chains, len(_PRICES))
         favorites = np.argsort(-np.abs(gains.T), kind="stable")[:, : max(_FAVORITES, chains)]
         mode = Mode(
-            np.zeros(2, np.int64),
+            np.zeros(3, np.int64),
             np.zeros(size, np.int64),
             *(np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)),
             *(np.zeros(chains, np.int64), np.zeros(chains, np.int64)),
@@ -83,7 +84,8 @@ class Menu(NamedTuple):
             config.power_limits / config.amplifier_efficiency,
             idle,
             usual,
-            config.bit_budget - most * idle,
+            config.bit_budget,
+            min(max(round(reserve), config.n_chains - config.n_sleepers), most),
             _PRICES / (watts[usual] - watts[0] + 1e-12),
             np.where(users < _SLOT_BITS, 1 << users % _SLOT_BITS, users * 2654435761 >> 7) % slots,
             np.zeros(slots, np.int64),
@@ -128,11 +130,9 @@ def _fill(menu: Menu, slot: int) -> None:
     for level in range(len(menu.prices)):
         _equalize(menu, mode)
         for n in range(most_used(menu, count)):
-            mode.sizes[1], used = n + 1, 0
-            for m in range(n):
-                used += mode.bits[m] - menu.idle_bits
-            like = mode.bits[n - 1] if n else menu.usual_bits
-            mode.bits[n] = min(like, menu.idle_bits + menu.spare_bits - used)
+            mode.sizes[1], mode.sizes[2] = n + 1, max(n + 1, menu.reserve)
+            mode.bits[n] = mode.bits[n - 1] if n else menu.usual_bits
+            trim(menu, mode)
             if not level:
                 menu.beams[slot, n] = _best_beam(menu, mode)
             mode.beams[n], offer = menu.beams[slot, n], menu.offers[slot, n, level]
@@ -207,10 +207,28 @@ def refine(menu: Menu, price: float, sweeps: int) -> float:
 
 @subroutine
 def _may_change(menu: Menu, mode: Mode, chain: int, change: int) -> bool:
-    used = change
+    is_in_range = menu.idle_bits <= mode.bits[chain] + change < len(menu.watts)
+    return is_in_range and change <= _spare_bits(menu, mode)
+
+
+@subroutine
+def trim(menu: Menu, mode: Mode) -> bool:
+    """Take bits from the finest chains until the budget holds. Returns whether any had to go."""
+    excess = -_spare_bits(menu, mode)
+    for _ in range(excess):
+        finest = 0
+        for m in range(mode.sizes[1]):
+            finest = m if mode.bits[m] >= mode.bits[finest] else finest
+        mode.bits[finest] -= 1
+    return excess > 0
+
+
+@subroutine
+def _spare_bits(menu: Menu, mode: Mode) -> int:
+    spare = menu.budget - (mode.sizes[2] - mode.sizes[1]) * menu.idle_bits
     for m in range(mode.sizes[1]):
-        used += mode.bits[m] - menu.idle_bits
-    return used <= menu.spare_bits and menu.idle_bits <= mode.bits[chain] + change < len(menu.watts)
+        spare -= mode.bits[m]
+    return int(spare)
 
 
 @subroutine

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbqa_env import Allocation, ProblemSource, SystemConfig
-from jbqa_env.base.arrays import IntArray
 from jbqa_env.base.checks import one_of, real_number, refuse_swapped
 from jbqa_env.interface.kinds import TRAFFIC
 from jbqa_env.interface.seat import Seat, per_env
@@ -57,30 +56,29 @@ class TrafficAgent:
         self._flow = self._settings.flow_in(self._seat.config)
         self._station = Station.of(self._seat.config)
         self._menus: dict[int, Menu] = {}  # by environment
+        self._timers: dict[int, int] = {}  # likewise. One stops when all chains are asleep.
 
-    def act(
-        self, scheme: Scheme, observation: ArrayLike, state: IntArray | None, looks_ahead: bool
-    ) -> tuple[Any, IntArray]:
-        """As `predict`. The state is each episode's timer."""
+    def act(self, scheme: Scheme, observation: ArrayLike, looks_ahead: bool) -> Any:
+        """An `Allocation`, or a list of them for a batch."""
         env, station = self._env, self._station
         places = self._seat.locate(env, observation).tolist()
         gains, backlogs, waits = (
             per_env(env, name) for name in ("shown_gains", "backlog", "waits")
         )
         keys = per_env(env, "arrival_key") if looks_ahead else None
-        timers = np.zeros(len(places), np.int64) if state is None else np.array(state)
         allocations = []
-        for row, place in enumerate(places):
+        for place in places:
             menu = self._menus.get(place)
             if menu is None or not np.array_equal(menu.gains, gains[place]):
-                menu = self._menus[place] = Menu.of(gains[place], self._seat.config)
+                menu = Menu.of(gains[place], self._seat.config, scheme.reserve)
+                self._menus[place] = menu
             station.backlog[:] = backlogs[place] / self._settings.file_size
-            station.waits[:], station.unneeded[0] = waits[place], timers[row]
+            station.waits[:], station.unneeded[0] = waits[place], self._timers.get(place, 0)
             plan = Deviation() if keys is None else self._best_plan(menu, scheme, int(keys[place]))
             KERNELS.call(decide, menu, self._flow, scheme, station, *plan[1:], True)
             allocations.append(self._allocation(menu))
-            timers[row] = station.unneeded[0]
-        return (allocations if np.ndim(observation) == 2 else allocations[0]), timers
+            self._timers[place] = station.unneeded[0]
+        return allocations if np.ndim(observation) == 2 else allocations[0]
 
     def _best_plan(self, menu: Menu, scheme: Scheme, key: int) -> Deviation:
         """By rollouts over the true arrivals. They vary the number of chains, and the price."""
@@ -94,7 +92,7 @@ class TrafficAgent:
     def _allocation(self, menu: Menu) -> Allocation:
         """The mode's chains come first, and then the idle and the sleeping ones."""
         config, mode = self._seat.config, menu.mode
-        n_users, n_used = mode.sizes.tolist()
+        n_users, n_used = mode.sizes[:2].tolist()
         beams = mode.beams[:n_used].tolist()
         beams += (beam for beam in range(config.n_chains) if beam not in beams[:n_used])
         bits = menu.idle_bits * (self._station.waits != ASLEEP)
@@ -140,12 +138,12 @@ class TrafficRule(TrafficAgent):
     def predict(
         self,
         observation: ArrayLike,
-        state: IntArray | None = None,
+        state: object = None,
         episode_start: object = None,
         deterministic: bool = True,
-    ) -> tuple[Any, IntArray]:
-        """An `Allocation` or a list of them, and the `state` to pass with the next observation."""
-        return self.act(self._scheme, observation, state, self._rule.reads is not None)
+    ) -> tuple[Any, None]:
+        """An `Allocation`, or a list of them for a batch. Call it once in each step."""
+        return self.act(self._scheme, observation, self._rule.reads is not None), None
 
 
 _found: dict[Any, dict[str, float]] = {}

@@ -29,12 +29,16 @@ class Episode(NamedTuple):
 
     @classmethod
     def drawn(
-        cls, source: ProblemSource, settings: TrafficSettings, stream: np.random.Generator
+        cls,
+        source: ProblemSource,
+        settings: TrafficSettings,
+        stream: np.random.Generator,
+        reserve: float = 0.0,
     ) -> Self:
         problem, config = source.draw(stream), source.config
         gains = problem.gains[np.argsort(problem.codebook)]
         flow, steps = settings.flow_in(config), min(settings.n_steps, MOST_STEPS)
-        return cls(config, Menu.of(gains, config), flow, steps)
+        return cls(config, Menu.of(gains, config, reserve), flow, steps)
 
     def cost(self, scheme: Scheme, key: int) -> float:
         """The mean over its steps, for the arrivals of this key."""
@@ -52,7 +56,7 @@ def tune(
 ) -> dict[str, float]:
     """The values of these fields with the least cost on so many episodes, by a pattern search."""
     stream = np.random.default_rng(np.random.SeedSequence(_SEED, spawn_key=(0, 0)))
-    episodes = [Episode.drawn(source, settings, stream) for _ in range(count)]
+    episodes = [Episode.drawn(source, settings, stream, scheme.reserve) for _ in range(count)]
     keys = stream.integers(2**53, size=count).tolist()
     known: dict[tuple[float, ...], float] = {}
 

@@ -2,10 +2,12 @@ import textwrap
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from jbqa_cli.terminal import print_table
 from jbqa_env import SystemConfig
+from jbqa_env.base.arrays import Array
 from jbqa_env.hardware.bench import name_of
 
 _ALWAYS_SHOWN = ("n_antennas", "n_users", "n_codewords", "n_chains", "avg_bits", "snr_db")
@@ -59,8 +61,24 @@ def info(
     for method, options in made["solvers"].items():
         if options:
             print(f"{method}:", ", ".join(f"{name}={value}" for name, value in options.items()))
+    for method in dataset.methods:
+        if f"{method}/upper_bound" in dataset.columns:
+            names = "upper_bound", "objective", "converged"
+            print(f"{method}:", _proven(*(dataset.column(f"{method}/{name}") for name in names)))
     if dataset.alternatives:
         first, last = dataset.column("alternatives/reward")[:, [0, -1]].mean(axis=0)
         print(
             f"{dataset.alternatives} alternatives, with mean rewards of {first:.3f} to {last:.3f}"
         )
+
+
+def _proven(bounds: Array, objectives: Array, converged: Array) -> str:
+    """Gaps are rounded up, so that they hold as they are printed."""
+    ratios = np.divide(bounds, objectives, np.where(bounds > 0, np.inf, 1), where=objectives > 0)
+    gaps, is_proven = np.ceil(1e6 * (ratios - 1)) / 1e4, converged.astype(bool)
+    text = f"{is_proven.sum()} of {len(gaps)} rows are proven"
+    if is_proven.any():
+        text += f" to a gap of {gaps[is_proven].max():g}%"
+    if not is_proven.all():
+        text += f". The others have gaps of up to {np.ceil(gaps[~is_proven].max()):g}%"
+    return f"{text}."

@@ -28,7 +28,7 @@ TOLERANCE = 1e-6  # on an objective. It is wide enough for another processor's r
 
 _ENV_IDS: dict[str, Mapping[Any, str]] = {
     TRACKING.name: {"indices": "JBQA-Tracking-v0", "scores": "JBQA-Tracking-Continuous-v0"},
-    TRAFFIC.name: {"indices": "JBQA-Traffic-v0", "scores": "JBQA-Traffic-Continuous-v0"},
+    TRAFFIC.name: TRAFFIC.ids,
 }
 
 
@@ -107,6 +107,8 @@ class Task:
     @property
     def bound(self) -> FloatArray | None:
         """[size]: proven upper bounds on the objective, or None."""
+        if (later := REFERENCES / f"{self.name}-bound.npy").exists():  # It is no part of the hash.
+            return np.asarray(np.load(later))
         return self._stored["bound"].copy() if "bound" in self._stored else None
 
     @functools.cached_property
@@ -234,7 +236,8 @@ class Task:
         with closing(envs):
             for row, own in enumerate(actions):
                 with self.naming(row, index_base):
-                    _check_episode(envs, own, None if powers is None else powers[row])
+                    _check_episode(envs, np.asarray(own), None if powers is None else powers[row])
+            actions = np.asarray(actions)
             envs.reset(seed=list(map(self.stream, range(len(actions)))))
             rewards = [
                 envs.step_with(actions[:, t], None if powers is None else powers[:, t] * 1.0)[1]
