@@ -3,7 +3,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from jbqa_env import Allocation, Problem, evaluate
+from jbqa_datasets import generate
+from jbqa_env import Allocation, Problem, SystemConfig, evaluate
 from jbqa_oracle import solve, solve_many
 from jbqa_oracle.exact.nodes import FEWEST, HIGH, LOW, MOST, OPTIONAL, Space
 from jbqa_oracle.exact.tree import descend
@@ -146,6 +147,12 @@ def test_noise_that_is_not_white_is_refused():
     quiet = Problem.from_gains(problem.gains, problem.config, beam_noise=0.01 * np.eye(12))
     with pytest.raises(ValueError, match="beam_noise"):
         solve(quiet, "exact")
+
+
+def test_each_proof_is_kept_as_soon_as_it_is_done(workdir):
+    counts = []
+    generate("a.h5", SystemConfig(**TINY), 5, solvers="exact", workers=1, progress=counts.append)
+    assert 1 in counts
 
 
 def test_info_says_how_many_labels_are_proven(jbqa, workdir):

@@ -198,7 +198,7 @@ class Runner:
                     yield (index, rows), played
 
     def _play(self, job: Job, gaps: list[range], cores: Cores) -> Iterator[tuple[range, _Played]]:
-        size = _batch_rows(job) or job.series.block_rows(cores.count)
+        size = _first_rows(job, cores.count)
         for task in self._timing_tasks(job, gaps, size):
             yield task.block.rows, _perform(task, cores.count)
         work = Work(
@@ -211,7 +211,7 @@ class Runner:
         yield from cores.map(work, gaps)
 
     def _tasks_to_send(self, job: Job, gaps: list[range]) -> Iterator[_Task]:
-        size = _batch_rows(job) or job.series.block_rows(1)
+        size = _first_rows(job, 1)
         yield from self._timing_tasks(job, gaps, size)
         for gap in gaps:
             yield from (self._task(job, gap[i : i + size]) for i in range(0, len(gap), size))
@@ -230,6 +230,12 @@ class Runner:
 
 def _batch_rows(job: Job) -> int:
     return max(map(job.series.batch_rows, job.methods), default=0)
+
+
+def _first_rows(job: Job, workers: int) -> int:
+    """The size of its first block. A proof may take minutes, so each is kept once it is done."""
+    proves = any(method.proves_bound() for method in job.methods)
+    return _batch_rows(job) or (workers if proves else job.series.block_rows(workers))
 
 
 def _nature_of(job: Job) -> Nature:

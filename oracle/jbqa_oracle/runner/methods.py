@@ -96,6 +96,9 @@ class Method:
         """How its work can be spread over cores, as in `Work`."""
         return "local"
 
+    def proves_bound(self) -> bool:
+        return False
+
     def seen(self) -> Array:
         """The fingerprints of the channels and users that it is known to have been trained on."""
         return np.empty(0, np.uint64)
@@ -152,6 +155,9 @@ class SolverMethod(Method):
         if not is_built_in(self.given):
             return "local"
         return "compiled" if METHODS[self.given].is_compiled else "portable"
+
+    def proves_bound(self) -> bool:
+        return self.given in METHODS and METHODS[self.given].proves_bound
 
     def record(self) -> Any:
         return {"solver": self.given, "options": described(self.options), "seed": self.seed}
