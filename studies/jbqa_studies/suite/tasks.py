@@ -26,9 +26,10 @@ from jbqa_oracle.runner.columns import Columns, allocation_in
 REFERENCES = Path(__file__).with_name("references")
 TOLERANCE = 1e-6  # on an objective. It is wide enough for another processor's rounding.
 
+# A task keeps its version of an environment, even when its kind gets a newer one.
 _ENV_IDS: dict[str, Mapping[Any, str]] = {
     TRACKING.name: {"indices": "JBQA-Tracking-v0", "scores": "JBQA-Tracking-Continuous-v0"},
-    TRAFFIC.name: TRAFFIC.ids,
+    TRAFFIC.name: {"indices": "JBQA-Traffic-v0", "scores": "JBQA-Traffic-Continuous-v0"},
 }
 
 
